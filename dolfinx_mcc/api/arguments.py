@@ -1,0 +1,85 @@
+"""Checks of plain arguments, with errors that name the argument."""
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+
+def number(name: str, value: object, *, least: float = -np.inf, finite: bool = True) -> float:
+    """A real number from a Python or NumPy scalar, or a scalar `fem.Constant`."""
+    if isinstance(value, fem.Constant):
+        value = value.value
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, not {type(value).__name__}.")
+    result = float(value)
+    if np.isnan(result) or (finite and np.isinf(result)):
+        raise ValueError(f"{name} must be finite, not {result}.")
+    if result < least:
+        raise ValueError(f"{name} must be at least {least:g}, not {result:g}.")
+    return result
+
+
+def limit(name: str, value: object) -> float:
+    """A nonnegative limit, where None means no limit."""
+    return np.inf if value is None else number(name, value, least=0, finite=False)
+
+
+def count(name: str, value: object, *, least: int = 0) -> int:
+    """An integer."""
+    if not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    return int(number(name, value, least=least))
+
+
+def choice(name: str, value: object, options: Sequence[str]) -> str:
+    """One of some strings."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+    return value
+
+
+def pair(name: str, value: object) -> tuple[object, object]:
+    """Two items."""
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        raise TypeError(f"{name} must be a pair (lower, upper) of numbers or Functions.")
+    return value[0], value[1]
+
+
+def array(name: str, value: object, size: int) -> np.ndarray:
+    """A finite vector of this size, from a number or a sequence."""
+    values = np.asarray(value, dtype=float)
+    if values.shape not in ((), (size,)) or not np.all(np.isfinite(values)):
+        raise ValueError(f"{name} must be a finite number, or {size} of them.")
+    return np.broadcast_to(values, size).copy()
+
+
+def is_dg0(space: fem.FunctionSpace) -> bool:
+    """Whether a space holds scalar piecewise constants."""
+    return space.value_shape == () and space.ufl_element().embedded_superdegree == 0
+
+
+def dg0_function(name: str, value: object, mesh: Mesh) -> fem.Function:
+    """A piecewise constant Function on this mesh."""
+    if not isinstance(value, fem.Function):
+        raise TypeError(f"{name} must be a dolfinx.fem.Function, not {type(value).__name__}.")
+    if value.function_space.mesh is not mesh:
+        raise ValueError(f"{name} is on a different mesh than the state u. Use one mesh for both.")
+    if not is_dg0(value.function_space):
+        raise ValueError(
+            f"{name} must be a scalar DG0 Function: use functionspace(mesh, ('DG', 0))."
+        )
+    return value
+
+
+def instance[T](name: str, value: object, kind: type[T]) -> T:
+    """An object of a class."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be a {kind.__name__}, not {type(value).__name__}.")
+    return value

@@ -1,0 +1,76 @@
+"""Write the state of a search to a file, and take it up again."""
+
+import heapq
+
+import numpy as np
+
+from dolfinx_mcc.api import storage
+from dolfinx_mcc.model import Box
+from dolfinx_mcc.runtime import Clock, Team
+from dolfinx_mcc.search.incumbent import Incumbent
+from dolfinx_mcc.search.log import Progress
+from dolfinx_mcc.search.nodes import Node
+from dolfinx_mcc.search.tree import Tree
+
+
+class Checkpoints:
+    """Saves a search to one file at intervals. All methods are collective."""
+
+    def __init__(
+        self, team: Team, path: storage.PathLike, interval: float, incumbent: Incumbent, tree: Tree
+    ) -> None:
+        storage.check_writable(team, path)
+        self._team, self._path, self._interval = team, path, interval
+        self._incumbent, self._tree = incumbent, tree
+        self._next = Clock(interval)
+
+    def save_if_due(self) -> None:
+        """Save if the interval has passed."""
+        if self._team.agree(self._next.expired):
+            self.save()
+
+    def save(self) -> None:
+        """Save now."""
+        incumbent, tree = self._incumbent, self._tree
+        arrays = {
+            "proved": np.array([tree.floor, tree.lower]),
+            "history": pack_history(tree.history),
+            "nodes.bound": np.array([node.bound for node in tree.open]),
+            "nodes.depth": np.array([node.depth for node in tree.open], dtype=np.int64),
+            **storage.pack_box("envelope", tree.envelope),
+            **storage.pack_box("assumed", incumbent.assumed),
+        }
+        if self._team.rank == 0:
+            for field in storage.BOX_FIELDS:
+                arrays[f"nodes.{field}"] = np.array(
+                    [getattr(node.box, field) for node in tree.open]
+                )
+        if incumbent.best:
+            arrays["control"] = incumbent.best.control
+        header = {"nodes": tree.nodes}
+        storage.save(self._team, self._path, "checkpoint", incumbent.model, header, arrays)
+        self._next = Clock(self._interval)
+
+
+def restore(team: Team, path: storage.PathLike, incumbent: Incumbent) -> Tree:
+    """Give the incumbent a checkpoint's design and assumptions, and return its tree. Collective."""
+    header, arrays = storage.load(team, path, "checkpoint", incumbent.model)
+    incumbent.assumed = storage.unpack_box("assumed", arrays) or incumbent.assumed
+    if "control" in arrays:
+        incumbent.offer(arrays["control"])
+    boxes = map(Box, *(arrays[f"nodes.{field}"] for field in storage.BOX_FIELDS))
+    nodes = list(map(Node, arrays["nodes.bound"].tolist(), boxes, arrays["nodes.depth"].tolist()))
+    heapq.heapify(nodes)
+    floor, lower = arrays["proved"].tolist()
+    envelope = storage.unpack_box("envelope", arrays)
+    return Tree(nodes, floor, lower, envelope, header["nodes"], unpack_history(arrays["history"]))
+
+
+def pack_history(history: list[Progress]) -> np.ndarray:
+    """A history as an array with four columns."""
+    return np.array(history, dtype=float).reshape(-1, 4)
+
+
+def unpack_history(rows: np.ndarray) -> list[Progress]:
+    """The inverse of `pack_history`."""
+    return [Progress(time, int(nodes), lower, upper) for time, nodes, lower, upper in rows.tolist()]

@@ -1,0 +1,158 @@
+"""The control-to-state map and the reduced objective, with their derivatives."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
+
+from dolfinx_mcc.api import arguments, validation
+from dolfinx_mcc.api.problem import ControlProblem, Field
+from dolfinx_mcc.bounds.state import Evaluation, evaluate
+from dolfinx_mcc.fem import export
+from dolfinx_mcc.fem.partition import Partition
+from dolfinx_mcc.model import Floats
+
+
+class ReducedFunctional:
+    """The state `S(w)` and the objective `J(S(w), w)` as functions of the control.
+
+    Controls and directions are numbers or DG0 Functions, and are averaged over the control's
+    cells. They need not be admissible. All methods are collective.
+
+    Args:
+        problem: Its state equation and objective are used.
+        partition: If given, the product in the equation is `(P_h u)(P_h w)` on this partition.
+    """
+
+    def __init__(self, problem: ControlProblem, *, partition: Partition | None = None) -> None:
+        self._problem = arguments.instance("problem", problem, ControlProblem)
+        self._partition, self._guard = partition, problem._team.guard
+        with self._guard():
+            if partition is not None:
+                validation.check_partition(partition, problem.mesh)
+            self._build()
+
+    def value(self, w: Field) -> float:
+        """`J`, without the total variation."""
+        with self._guard():
+            return self._at(w).smooth_value
+
+    def objective(self, w: Field) -> float:
+        """`J + alpha·TV(w)`."""
+        with self._guard():
+            return self._at(w).value
+
+    def gradient(self, w: Field) -> fem.Function:
+        """The L² gradient of `J`: its derivative in direction `d` is the integral of `gradient·d`."""
+        with self._guard():
+            return self._in_l2(self._at(w).gradient)
+
+    def hessian_action(self, w: Field, direction: Field) -> fem.Function:
+        """The derivative of `gradient` in a direction."""
+        with self._guard():
+            return self._in_l2(self._at(w).hessian_action(self._values("direction", direction)))
+
+    def state(self, w: Field) -> fem.Function:
+        """`S(w)`."""
+        with self._guard():
+            state = self._at(w).state
+            return self._problem._state_function(self._discrete, state)
+
+    def state_derivative(self, w: Field, direction: Field) -> fem.Function:
+        """`S'(w)·direction`."""
+        with self._guard():
+            return self._change(self._at(w).derivative(self._values("direction", direction)))
+
+    def state_second_derivative(self, w: Field, first: Field, second: Field) -> fem.Function:
+        """`S''(w)[first, second]`."""
+        with self._guard():
+            evaluation = self._at(w)
+            directions = self._values("first", first), self._values("second", second)
+            return self._change(evaluation.second_derivative(*directions))
+
+    def _build(self) -> None:
+        problem, partition = self._problem, self._partition
+        self._discrete, self._model = problem._current()
+        # Maps the user's controls to the model's, which include any means.
+        self._extend = sp.eye_array(self._model.num_controls, format="csr")
+        if partition is not None:
+            self._model = export.averaged_model(
+                self._discrete, partition, partition._mean_of(problem._dofs)
+            )
+            self._extend = sp.vstack(
+                [self._extend, export.control_means(self._discrete, partition)]
+            )
+        self._last: Evaluation | None = None
+
+    def _values(self, name: str, control: Field) -> Floats:
+        return self._extend @ self._problem._control_values(name, control)
+
+    def _at(self, w: Field) -> Evaluation:
+        if self._problem._current()[0] is not self._discrete:
+            self._build()
+        return self._at_values(self._values("w", w))
+
+    def _at_values(self, control: Floats) -> Evaluation:
+        if self._last is None or not np.array_equal(self._last.control, control):
+            self._last = evaluate(self._model, control)
+        if self._last is None:
+            raise ValueError("The state equation is singular at this control.")
+        return self._last
+
+    def _in_l2(self, derivative: Floats) -> fem.Function:
+        cells = self._problem.partition
+        return cells.function(self._extend.T @ derivative / cells.volumes)
+
+    def _change(self, state: Floats) -> fem.Function:
+        return self._problem._dofs.function(self._discrete.all_dofs(state, lifted=False), "du")
+
+
+@dataclass(frozen=True)
+class TaylorTest:
+    """How fast the remainders of Taylor's formula vanish.
+
+    Attributes:
+        steps: The step lengths, each half the one before.
+        remainders: For each step, `|J(w + t·d) − model|` for the models of degree 0, 1 and 2.
+        orders: Their observed orders: 1, 2 and 3 if the derivatives are right. A remainder that
+            is at rounding level throughout has the order infinity.
+    """
+
+    steps: Floats
+    remainders: Floats
+    orders: tuple[float, ...]
+
+
+def taylor_test(
+    functional: ReducedFunctional, w: Field, direction: Field, *, step: float = 0.1
+) -> TaylorTest:
+    """Check the gradient and the Hessian against values along a line. Collective."""
+    problem = arguments.instance("functional", functional, ReducedFunctional)._problem
+    with problem._team.guard():
+        cells, steps = (
+            problem.partition,
+            arguments.number("step", step, least=1e-300) / 2.0 ** np.arange(5),
+        )
+        start, along = (
+            problem._control_values("w", w),
+            problem._control_values("direction", direction),
+        )
+        value = functional.value(w)
+        slope, curvature = (
+            (cells.volumes * along) @ problem._control_values("derivative", derivative)
+            for derivative in (functional.gradient(w), functional.hessian_action(w, direction))
+        )
+        values = np.array([functional.value(cells.function(start + t * along)) for t in steps])
+        terms = np.column_stack(
+            [np.full(len(steps), value), steps * slope, steps**2 * curvature / 2]
+        )
+        remainders = np.abs(values[:, None] - np.cumsum(terms, axis=1))
+        at_start = functional._at(w)
+        point = np.abs(np.concatenate([at_start.state, at_start.control]))
+        noise = 1e-14 * at_start.model.objective.term_size(point)
+    orders = []
+    for column in remainders.T:
+        clear = np.log2(column[column > noise])
+        orders.append(float(np.median(-np.diff(clear))) if len(clear) > 1 else np.inf)
+    return TaylorTest(steps, remainders, tuple(orders))

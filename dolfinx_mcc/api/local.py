@@ -1,0 +1,186 @@
+"""Local solvers, which give a design and no lower bound."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from dolfinx_mcc.api import arguments, validation
+from dolfinx_mcc.api.problem import ControlProblem, Field
+from dolfinx_mcc.bounds.state import evaluate
+from dolfinx_mcc.model import AdmissibleSet, Floats, Variation
+from dolfinx_mcc.runtime import Clock
+from dolfinx_mcc.search import local
+from dolfinx_mcc.search.subproblem import Subproblem
+
+
+@dataclass(frozen=True, eq=False)
+class LocalResult:
+    """Where a local solver ended.
+
+    Attributes:
+        value: `J + alpha·TV` of the control and its true state, without any smoothing.
+        control: An admissible control that is no worse than the start.
+        state: Its state.
+        iterations: How many the solver took.
+        converged: False if a limit or Ctrl-C stopped it.
+    """
+
+    value: float
+    control: fem.Function
+    state: fem.Function
+    iterations: int
+    converged: bool
+
+
+def solve_local(
+    problem: ControlProblem,
+    method: str = "auto",
+    *,
+    start: Field = 0.0,
+    smoothing: float | None = None,
+    radius: float | None = None,
+    tolerance: float = 1e-9,
+    max_iterations: int = 1000,
+    time_limit: float | None = None,
+) -> LocalResult:
+    """Improve a control by descent. Collective.
+
+    Args:
+        problem: What to solve.
+        method: For continuous controls, `"lbfgsb"` smooths the total variation, and
+            `"trust_region"` keeps it exact. For integer ones there is `"slip"`. `"auto"` runs
+            all that apply, one after the other.
+        start: It is moved into the admissible set if need be.
+        smoothing: For `"lbfgsb"`, the jump below which the Huber function is quadratic. By
+            default 1e-4 of the control's range.
+        radius: The largest trust region, in the L¹ norm. By default 1/64 of the set's diameter.
+        tolerance: The least relative decrease that is worth another iteration.
+        max_iterations: For each method.
+        time_limit: In seconds.
+    """
+    team = arguments.instance("problem", problem, ControlProblem)._team
+    with team.guard():
+        runtime = problem._runtime(arguments.limit("time_limit", time_limit))
+    with runtime.running():
+        discrete, model = problem._current()
+        admissible, clock = model.admissible, runtime.clock
+        kind, methods = (
+            ("an integer", ["slip"])
+            if admissible.integer
+            else ("a continuous", ["lbfgsb", "trust_region"])
+        )
+        if arguments.choice(f"For {kind} control, method", method, ["auto", *methods]) != "auto":
+            methods = [method]
+        if smoothing is not None:
+            smoothing = arguments.number("smoothing", smoothing, least=1e-300)
+        if radius is not None:
+            radius = arguments.number("radius", radius, least=0)
+        tolerance = arguments.number("tolerance", tolerance, least=0)
+        most = arguments.count("max_iterations", max_iterations, least=1)
+        given = problem._control_values("start", start)
+
+        def descend() -> tuple[float, Floats, Floats, int, bool]:
+            control = Subproblem(admissible, model.volumes, model.alpha).nearest_admissible(
+                given, clock
+            )
+            if control is None:
+                raise ValueError(
+                    "No admissible control was found near start. solve(problem) tells if any exists."
+                )
+            if (best := evaluate(model, control)) is None:
+                raise ValueError("The state equation is singular at start. Choose another.")
+            iterations = 0
+            for name in methods:
+                if name == "lbfgsb":
+                    end = local.lbfgsb(
+                        best, clock, smoothing=smoothing, tolerance=tolerance, max_iterations=most
+                    )
+                else:
+                    end = local.trust_region(
+                        best, clock, radius=radius, tolerance=tolerance, max_iterations=most
+                    )
+                best, iterations = end.best, iterations + end.iterations
+            return best.value, best.control, best.state, iterations, end.converged
+
+        value, control, state, iterations, converged = team.on_first(descend)
+        functions = problem.partition.function(control), problem._state_function(discrete, state)
+        return LocalResult(value, *functions, iterations, converged)
+
+
+def solve_slip_subproblem(
+    gradient: ArrayLike,
+    control: ArrayLike,
+    *,
+    bounds: tuple[ArrayLike, ArrayLike],
+    radius: float,
+    alpha: float,
+    volumes: ArrayLike = 1.0,
+    edges: ArrayLike | None = None,
+    edge_weights: ArrayLike = 1.0,
+    method: str = "auto",
+) -> Floats:
+    """Minimise `gradient·v + alpha·TV(v)` over integer `v` with `Σ volumes·|v − control| ≤ radius`.
+
+    Args:
+        gradient: One number per cell.
+        control: The integer centre of the trust region.
+        bounds: The lower and upper bounds on `v`: numbers, or one per cell.
+        radius: Of the trust region.
+        alpha: The weight of the total variation.
+        volumes: Of the cells.
+        edges: Pairs of neighbouring cells. By default the cells form a chain.
+        edge_weights: What a unit jump on each edge adds to the total variation.
+        method: `"dp"`, the dynamic program for a chain of equal cells; `"milp"`; or `"auto"`.
+    """
+    size = np.size(gradient)
+    pairs = (
+        np.column_stack([np.arange(size - 1), np.arange(1, size)])
+        if edges is None
+        else np.asarray(edges)
+    )
+    pairs = pairs.reshape(0, 2).astype(int) if pairs.size == 0 else pairs
+    if (
+        pairs.ndim != 2
+        or pairs.shape[1] != 2
+        or pairs.dtype.kind not in "iu"
+        or np.any((pairs < 0) | (pairs >= size))
+    ):
+        raise ValueError(f"edges must be pairs of cell numbers from 0 to {size - 1}.")
+    slope, centre = (
+        arguments.array("gradient", gradient, size),
+        arguments.array("control", control, size),
+    )
+    sizes, weights = (
+        arguments.array("volumes", volumes, size),
+        arguments.array("edge_weights", edge_weights, len(pairs)),
+    )
+    if size == 0 or np.any(sizes <= 0) or np.any(weights < 0):
+        raise ValueError("There must be cells, with positive volumes and nonnegative edge_weights.")
+    given = (arguments.array("bounds", side, size) for side in arguments.pair("bounds", bounds))
+    admissible = AdmissibleSet(
+        *validation.control_bounds(*given, integer=True),
+        integer=True,
+        variation=Variation(pairs[:, 1], pairs[:, 0], weights),
+        rows=sp.csr_array((0, size)),
+        row_lower=np.empty(0),
+        row_upper=np.empty(0),
+    )
+    if reason := admissible.violation(centre):
+        raise ValueError(f"control cannot be the centre of the trust region: {reason}.")
+
+    subproblem = Subproblem(admissible, sizes, arguments.number("alpha", alpha, least=0))
+    radius = arguments.number("radius", radius, least=0, finite=False)
+    if arguments.choice("method", method, ("auto", "dp", "milp")) != "milp":
+        if subproblem.suits_dynamic_program(radius):
+            return subproblem.by_dynamic_program(slope, centre, radius)
+        if method == "dp":
+            raise ValueError(
+                "method='dp' needs a chain of equal cells, and a moderate radius. Use 'milp'."
+            )
+    step = subproblem.by_linear_program(slope, centre, radius, Clock())
+    if step is None:
+        raise RuntimeError("The MILP solver failed on the subproblem.")
+    return step

@@ -1,0 +1,124 @@
+"""What `solve` returns, and how it is stored."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_mcc.api import arguments, storage
+from dolfinx_mcc.api.checkpoint import pack_history, unpack_history
+from dolfinx_mcc.api.problem import ControlProblem
+from dolfinx_mcc.model import Box, Model
+from dolfinx_mcc.search.incumbent import Design
+from dolfinx_mcc.search.log import Progress
+from dolfinx_mcc.search.target import relative_gap
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A design, and a proved lower bound on the objective of every admissible control.
+
+    Attributes:
+        lower_bound: Valid whatever the status. Infinite if no control is admissible.
+        upper_bound: The objective of `control`, total variation included.
+        status: `"optimal"` if the gap asked for is met, `"infeasible"` if no control is
+            admissible, and otherwise why the search stopped: `"time_limit"`, `"node_limit"`,
+            `"memory_limit"`, `"precision_limit"` or `"interrupted"`.
+        control: The best control found, or None.
+        state: Its state, or None.
+        state_bounds: Functions that enclose the state of every control at least as good, or None
+            if the search stopped before it had any.
+        assumes_state_bounds: Whether `lower_bound` rests on state bounds that the user gave.
+        history: Records of `time`, `nodes`, `lower_bound` and `upper_bound`.
+    """
+
+    lower_bound: float
+    upper_bound: float
+    status: str
+    control: fem.Function | None
+    state: fem.Function | None
+    state_bounds: tuple[fem.Function, fem.Function] | None
+    assumes_state_bounds: bool
+    history: list[Progress]
+    _problem: ControlProblem = field(kw_only=True)
+    _stored: tuple[Model, storage.Arrays] = field(kw_only=True)
+
+    @property
+    def gap(self) -> float:
+        """`(upper_bound − lower_bound) / |upper_bound|`."""
+        return relative_gap(self.lower_bound, self.upper_bound)
+
+    @property
+    def nodes(self) -> int:
+        """The number of nodes that branch and bound processed."""
+        return self.history[-1].nodes
+
+    @property
+    def time(self) -> float:
+        """The seconds that the search took."""
+        return self.history[-1].time
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write a file for `load_result`. Collective."""
+        team, (model, arrays) = self._problem._team, self._stored
+        header = {"status": self.status, "assumes_state_bounds": self.assumes_state_bounds}
+        with team.guard():
+            storage.save(team, path, "result", model, header, arrays)
+
+    def __repr__(self) -> str:
+        assumption = ", assuming the given state bounds" if self.assumes_state_bounds else ""
+        return (
+            f"<Result {self.status}: lower bound {self.lower_bound:.8g}, "
+            f"upper bound {self.upper_bound:.8g}, gap {self.gap:.2g}{assumption}>"
+        )
+
+
+def make_result(
+    problem: ControlProblem,
+    status: str,
+    history: list[Progress],
+    design: Design | None,
+    envelope: Box | None,
+    assumes_state_bounds: bool,
+) -> Result:
+    """Turn the end of a search on the problem's current model into Functions."""
+    discrete, model = problem._discrete, problem._model
+    arrays = {"history": pack_history(history), **storage.pack_box("envelope", envelope)}
+    control = state = bounds = None
+    if design:
+        arrays |= {"control": design.control, "state": design.state}
+        control = problem.partition.function(design.control)
+        state = problem._state_function(discrete, design.state)
+    if envelope:
+        bounds = problem._bound_functions(discrete, envelope)
+    _, _, lower, upper = history[-1]
+    return Result(
+        lower,
+        upper,
+        status,
+        control,
+        state,
+        bounds,
+        assumes_state_bounds,
+        history,
+        _problem=problem,
+        _stored=(model, arrays),
+    )
+
+
+def load_result(path: storage.PathLike, problem: ControlProblem) -> Result:
+    """Read a result that was saved for this problem, on any number of ranks. Collective.
+
+    Raises:
+        ValueError: If the file is damaged, of a newer format, or for another problem.
+    """
+    team = arguments.instance("problem", problem, ControlProblem)._team
+    with team.guard():
+        header, arrays = storage.load(team, path, "result", problem._current()[1])
+        history = unpack_history(arrays["history"])
+        upper = history[-1].upper_bound
+        design = Design(upper, arrays["control"], arrays["state"]) if upper < np.inf else None
+        envelope = storage.unpack_box("envelope", arrays)
+        return make_result(
+            problem, header["status"], history, design, envelope, header["assumes_state_bounds"]
+        )

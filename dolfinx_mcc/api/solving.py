@@ -1,0 +1,107 @@
+"""The global solver."""
+
+import logging
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from dolfinx_mcc.api import arguments, storage
+from dolfinx_mcc.api.checkpoint import Checkpoints, restore
+from dolfinx_mcc.api.problem import ControlProblem, Field
+from dolfinx_mcc.api.result import Result, make_result
+from dolfinx_mcc.bounds.relaxed import plan_solvers
+from dolfinx_mcc.search.incumbent import Incumbent
+from dolfinx_mcc.search.target import Target
+from dolfinx_mcc.search.tree import Search, Tree
+
+
+def solve(
+    problem: ControlProblem,
+    *,
+    rel_gap: float = 1e-4,
+    abs_gap: float | None = None,
+    time_limit: float | None = None,
+    node_limit: int | None = None,
+    start: Field | None = None,
+    state_bounds: Sequence[Field] | None = None,
+    solver: str | None = None,
+    checkpoint: storage.PathLike | None = None,
+    checkpoint_interval: float = 60.0,
+    resume: storage.PathLike | None = None,
+    verbose: bool = False,
+) -> Result:
+    """Find a control, and prove how far it can be from the global optimum. Collective.
+
+    SIGINT (Ctrl-C) and SIGTERM end the search like a time limit: the result holds the best
+    bounds so far.
+
+    Args:
+        problem: What to solve.
+        rel_gap: Stop when `(upper − lower)/|upper|` is at most this.
+        abs_gap: Also stop when `upper − lower` is at most this. Without it, an optimum that is
+            zero to within rounding counts as found when both bounds are.
+        time_limit: In seconds. It may be exceeded by one QP solve.
+        node_limit: The most nodes of branch and bound.
+        start: A control to start from. It is moved into the admissible set if need be.
+        state_bounds: Numbers or Functions that are assumed to enclose all states. They are
+            needed only if the package cannot prove its own.
+        solver: The QP solver to try first: `"piqp"`, `"clarabel"`, or any that CVXPY knows.
+        checkpoint: A file to keep the search in, at intervals and at its end.
+        checkpoint_interval: In seconds.
+        resume: A checkpoint to continue from. It may be the same file as `checkpoint`.
+        verbose: Print the log, which otherwise goes to the logger `dolfinx_mcc` at level INFO.
+    """
+    team = arguments.instance("problem", problem, ControlProblem)._team
+    with team.guard():
+        runtime = problem._runtime(arguments.limit("time_limit", time_limit))
+        absolute = None if abs_gap is None else arguments.number("abs_gap", abs_gap, least=0)
+        target = Target(arguments.number("rel_gap", rel_gap, least=0), absolute)
+        most_nodes = (
+            float("inf") if node_limit is None else arguments.count("node_limit", node_limit)
+        )
+        interval = arguments.limit("checkpoint_interval", checkpoint_interval)
+
+    with runtime.running(), _printing_log(verbose):
+        discrete, model = problem._current()
+        solvers = plan_solvers(model, solver, runtime)
+        assumed = (
+            None if state_bounds is None else problem._assumed_box(discrete, model, state_bounds)
+        )
+        incumbent = Incumbent(model, assumed)
+        tree = Tree() if resume is None else restore(team, resume, incumbent)
+        if start is not None:
+            control = problem._control_values("start", start)
+            if not incumbent.offer(control):
+                incumbent.offer_repaired(control, runtime.clock)
+
+        saver = (
+            None if checkpoint is None else Checkpoints(team, checkpoint, interval, incumbent, tree)
+        )
+        on_turn = saver.save_if_due if saver else lambda: None
+        status = Search(incumbent, tree, target, solvers, runtime, most_nodes, on_turn).run()
+        if saver:
+            saver.save()
+        return make_result(
+            problem,
+            status,
+            tree.history,
+            incumbent.best,
+            tree.envelope,
+            incumbent.assumed is not None,
+        )
+
+
+@contextmanager
+def _printing_log(enabled: bool) -> Iterator[None]:
+    logger, handler = logging.getLogger("dolfinx_mcc"), logging.StreamHandler(sys.stdout)
+    level, propagate = logger.level, logger.propagate
+    if enabled:
+        logger.addHandler(handler)
+        logger.setLevel(logging.INFO)
+        logger.propagate = False
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+        logger.propagate = propagate

@@ -1,0 +1,198 @@
+"""Checks of a problem's statement and data, with errors that name the cause and the cure."""
+
+from collections.abc import Sequence
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_mcc.api import arguments
+from dolfinx_mcc.backends.factor import is_positive_definite
+from dolfinx_mcc.bounds.state import evaluate
+from dolfinx_mcc.fem.assembly import Assembled
+from dolfinx_mcc.fem.partition import Partition
+from dolfinx_mcc.fem.terms import check_terms
+from dolfinx_mcc.model import Box, Floats, Model, Sparse
+
+# How far from positive semidefinite rounding may leave a Hessian, relative to its diagonal.
+_INDEFINITENESS = 1e-12
+
+
+def items[T](name: str, values: object, kind: type[T]) -> tuple[T, ...]:
+    """A sequence of objects of one class."""
+    if not isinstance(values, list | tuple) or not all(isinstance(v, kind) for v in values):
+        raise TypeError(f"{name} must be a list of {kind.__name__} objects.")
+    return tuple(values)
+
+
+def boundary_conditions(bcs: object, space: fem.FunctionSpace) -> tuple[fem.DirichletBC, ...]:
+    """Dirichlet conditions on the state's space."""
+    conditions = items("bcs", () if bcs is None else bcs, fem.DirichletBC)
+    for bc in conditions:
+        other = bc.function_space
+        if other.mesh is not space.mesh._cpp_object or other.element != space._cpp_object.element:
+            raise ValueError("Each condition in bcs must be on the function space of the state u.")
+    return conditions
+
+
+def check_partition(partition: object, mesh: Mesh) -> None:
+    """Check that a partition divides this mesh."""
+    if arguments.instance("partition", partition, Partition).mesh is not mesh:
+        raise ValueError("The partition belongs to a different mesh than the state u.")
+
+
+def check_statement(
+    residual: object,
+    objective: object,
+    state: fem.Function,
+    control: object,
+    constraints: Sequence[object],
+) -> None:
+    """Check the spaces, and the arguments and coefficients of the forms."""
+    space = state.function_space
+    if space.value_shape != ():
+        raise ValueError("The state u must be scalar. Vector and mixed states are not supported.")
+    if state.x.array.dtype != np.float64 or space.mesh.geometry.x.dtype != np.float64:
+        raise TypeError("The mesh and the state u must use float64.")
+    element = space.ufl_element()
+    if (
+        element.element_family != basix.ElementFamily.P
+        or not element.basix_element.interpolation_is_identity
+    ):
+        raise ValueError("The state u must be in a Lagrange space with nodal degrees of freedom.")
+    arguments.dg0_function("The control w", control, space.mesh)
+    if control is state:
+        raise ValueError("The state u and the control w must be different Functions.")
+
+    checked = _form("F", residual, space.mesh)
+    if [argument.ufl_function_space() for argument in checked.arguments()] != [space]:
+        raise ValueError(
+            "F must be a residual with one TestFunction, from the space of u. "
+            "Write it with the Function u in place of a TrialFunction."
+        )
+    if state not in checked.coefficients():
+        raise ValueError(
+            "F does not depend on the state u. Pass the Function that F is written in."
+        )
+    functionals = [("J", objective), *(("A constraint", form) for form in constraints)]
+    forms = [_form(name, form, space.mesh) for name, form in functionals]
+    for (name, _), form in zip(functionals, forms, strict=True):
+        if form.arguments():
+            raise ValueError(f"{name} must be a functional, without test or trial functions.")
+    if control not in (*checked.coefficients(), *forms[0].coefficients()):
+        raise ValueError(
+            "Neither F nor J depends on the control w. Pass the Function that they use."
+        )
+    for form in forms[1:]:
+        terms = check_terms(form, "a constraint", state, control)
+        if not any(term.control for term in terms):
+            raise ValueError("A constraint does not depend on the control w.")
+
+
+def control_bounds(lower: Floats, upper: Floats, *, integer: bool) -> tuple[Floats, Floats]:
+    """Bounds that hold a control, rounded inward if it is integer."""
+    if np.any(lower > upper):
+        cell = np.argmax(lower > upper)
+        raise ValueError(
+            f"The control bounds are crossed: the lower bound {lower[cell]:g} exceeds the upper "
+            f"bound {upper[cell]:g}. Give them as bounds=(lower, upper)."
+        )
+    if not integer:
+        return lower, upper
+    if np.any(np.ceil(lower) > upper):
+        cell = np.argmax(np.ceil(lower) > upper)
+        raise ValueError(
+            f"No integer lies between the bounds {lower[cell]:g} and {upper[cell]:g}. "
+            "Widen them, or set integer=False."
+        )
+    return np.ceil(lower) + 0.0, np.floor(upper)
+
+
+def constraint_limits(given: Sequence[tuple[object, object]]) -> Floats:
+    """The lower limits of the constraints in one row, and the upper limits in another."""
+    limits = np.tile([[-np.inf], [np.inf]], len(given))
+    for index, sides in enumerate(given):
+        for side, (name, value) in enumerate(zip(("lower", "upper"), sides, strict=True)):
+            if value is not None and not (
+                isinstance(value, float) and value == limits[side, index]
+            ):
+                limits[side, index] = arguments.number(f"A constraint's {name} limit", value)
+        if np.all(np.isinf(limits[:, index])):
+            raise ValueError("A constraint needs a lower or an upper limit.")
+        if limits[0, index] > limits[1, index]:
+            raise ValueError("A constraint's lower limit exceeds its upper limit.")
+    return limits
+
+
+def assumed_box(model: Model, lower: Floats, upper: Floats) -> Box:
+    """The box with the user's bounds on the probes, and none on other states."""
+    if np.any(lower > upper):
+        raise ValueError("state_bounds are crossed. Give them as (lower, upper).")
+    unbounded = np.full(model.num_states, np.inf)
+    return model.box(-unbounded, unbounded).with_states(model.probes, lower, upper)
+
+
+def check_assembled(forms: Assembled) -> None:
+    """Check that all entries are finite, and that the state has unknowns."""
+    residual = (forms.operator, forms.cell_coupling, forms.control_coupling)
+    entries = {
+        "F": [*(matrix.data for matrix in residual), forms.source],
+        "J": [forms.hessian.data, forms.linear, np.array(forms.constant)],
+        "A constraint": [forms.constraint_rows.data, forms.constraint_offsets],
+    }
+    for name, arrays in entries.items():
+        if not all(np.all(np.isfinite(array)) for array in arrays):
+            raise ValueError(
+                f"{name} assembles to NaN or infinite values. Check its Functions and Constants, "
+                "and any division, root or logarithm."
+            )
+    if not np.any(np.isnan(forms.prescribed)):
+        raise ValueError("bcs fix every degree of freedom of the state. Refine the mesh.")
+
+
+def check_model(model: Model) -> float:
+    """Check that the equation determines a state, and return the objective's indefiniteness."""
+    admissible, ones = model.admissible, np.ones(model.num_states)
+    nearest_zero = np.clip(0.0, admissible.lower, admissible.upper)
+    operator = model.linearised(nearest_zero[model.product_control])
+    if np.all(np.abs(operator @ ones) <= 1e-13 * (abs(operator) @ ones)):
+        raise ValueError(
+            "The state equation is singular at the admissible control nearest to zero: it leaves "
+            "a constant free. Add a Dirichlet or Robin boundary condition, or keep bounds away "
+            "from zero."
+        )
+    fractions = np.random.default_rng(0).uniform(size=(3, model.num_controls))
+    samples = admissible.lower + fractions * (admissible.upper - admissible.lower)
+    if not any(evaluate(model, control) for control in samples):
+        raise ValueError(
+            "The state equation is singular for every control tried. Check that no boundary "
+            "condition is missing, and that F covers the whole mesh."
+        )
+    return _indefiniteness(model.objective.hessian)
+
+
+def _indefiniteness(hessian: Sparse) -> float:
+    present = np.flatnonzero(abs(hessian).sum(axis=1) > 0)
+    hessian = hessian[present][:, present]
+    if is_positive_definite(hessian, -_INDEFINITENESS):
+        return 0.0
+    if is_positive_definite(hessian, _INDEFINITENESS / 2):
+        return _INDEFINITENESS
+    raise ValueError(
+        "J is not convex in u and w: its Hessian has a negative eigenvalue. Look for a square "
+        "with a negative weight, or a product u*w without the squares that balance it."
+    )
+
+
+def _form(name: str, form: object, mesh: Mesh) -> ufl.Form:
+    if not isinstance(form, ufl.Form):
+        raise TypeError(
+            f"{name} must be a UFL form, such as an expression times dx, not {type(form).__name__}."
+        )
+    functions = [*form.coefficients(), *form.arguments()]
+    domains = [*form.ufl_domains(), *(f.ufl_function_space().ufl_domain() for f in functions)]
+    if any(domain is not mesh.ufl_domain() for domain in domains):
+        raise ValueError(f"{name} uses a different mesh than the state u. Use one mesh throughout.")
+    return form

@@ -1,0 +1,1 @@
+"""Linear, LP, MILP and QP solvers. No other layer names one."""

@@ -1,0 +1,140 @@
+"""Convex QP solvers: PIQP and Clarabel directly, any other through CVXPY."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_mcc.backends.program import Program, Solution
+
+if TYPE_CHECKING:
+    import cvxpy
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How hard a solver should try."""
+
+    accuracy: float = 1e-9
+    max_iterations: int = 100
+    time_limit: float = np.inf
+
+
+def solver_order(preferred: str | None, *, heavy_fill: bool = False) -> list[str]:
+    """The solver to try first, and the one to fall back on.
+
+    Args:
+        preferred: A user's choice, if any.
+        heavy_fill: Whether the factors will be dense enough to need a supernodal method.
+    """
+    if preferred is None:
+        return ["clarabel", "piqp"] if heavy_fill else ["piqp", "clarabel"]
+    if not isinstance(preferred, str):
+        raise TypeError(f"solver must be a name such as 'piqp', not {preferred!r}.")
+    if preferred not in ("piqp", "clarabel"):
+        import cvxpy
+
+        if preferred.upper() not in cvxpy.installed_solvers():
+            raise ValueError(
+                f"Unknown solver {preferred!r}. Use 'piqp', 'clarabel', or one that CVXPY "
+                f"finds: {', '.join(cvxpy.installed_solvers())}."
+            )
+    return [preferred, "clarabel" if preferred == "piqp" else "piqp"]
+
+
+def solve_qp(program: Program, solver: str, effort: Effort) -> Solution:
+    """Run one solver."""
+    if solver == "piqp":
+        return _piqp(program, effort)
+    if solver == "clarabel":
+        return _clarabel(program, effort)
+    return _through_cvxpy(program, solver.upper())
+
+
+def to_cvxpy(program: Program) -> tuple["cvxpy.Problem", "cvxpy.Variable"]:
+    """The program as a CVXPY problem with two constraints: equations, then inequalities."""
+    import cvxpy
+
+    matrix, limits, equations, _ = program.one_sided()
+    point = cvxpy.Variable(len(program.linear))
+    objective = program.linear @ point + program.constant
+    if program.hessian.nnz:
+        objective += cvxpy.quad_form(point, program.hessian, assume_PSD=True) / 2
+    constraints = [
+        matrix[:equations] @ point == limits[:equations],
+        matrix[equations:] @ point <= limits[equations:],
+    ]
+    return cvxpy.Problem(cvxpy.Minimize(objective), constraints), point
+
+
+def _status(*, solved: bool, infeasible: bool) -> Literal["solved", "infeasible", "stopped"]:
+    return "solved" if solved else "infeasible" if infeasible else "stopped"
+
+
+def _piqp(program: Program, effort: Effort) -> Solution:
+    import piqp
+
+    equal = program.row_lower == program.row_upper
+    solver = piqp.SparseSolver()
+    settings = solver.settings
+    settings.kkt_solver = piqp.KKTSolver.sparse_ldlt_ineq_cond
+    settings.max_iter = effort.max_iterations
+    settings.eps_abs = settings.eps_duality_gap_abs = effort.accuracy
+    settings.eps_rel = settings.eps_duality_gap_rel = 1e-12
+    solver.setup(
+        sp.csc_matrix(program.hessian),
+        program.linear,
+        sp.csc_matrix(program.rows[equal]),
+        program.row_upper[equal],
+        sp.csc_matrix(program.rows[~equal]),
+        program.row_lower[~equal],
+        program.row_upper[~equal],
+        program.lower,
+        program.upper,
+    )
+    code = solver.solve()
+    result = solver.result
+    multipliers = np.empty(len(equal))
+    multipliers[equal], multipliers[~equal] = result.y, result.z_u - result.z_l
+    status = _status(
+        solved=code == piqp.PIQP_SOLVED, infeasible=code == piqp.PIQP_PRIMAL_INFEASIBLE
+    )
+    return Solution(status, np.array(result.x), multipliers)
+
+
+def _clarabel(program: Program, effort: Effort) -> Solution:
+    import clarabel
+
+    matrix, limits, equations, to_rows = program.one_sided()
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.max_threads = 1
+    settings.max_iter = effort.max_iterations
+    settings.time_limit = effort.time_limit
+    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = effort.accuracy
+    result = clarabel.DefaultSolver(
+        sp.csc_matrix(sp.triu(program.hessian)),
+        program.linear,
+        sp.csc_matrix(matrix),
+        limits,
+        [clarabel.ZeroConeT(equations), clarabel.NonnegativeConeT(len(limits) - equations)],
+        settings,
+    ).solve()
+    word = str(result.status)
+    status = _status(solved=word == "Solved", infeasible="PrimalInfeasible" in word)
+    return Solution(status, np.array(result.x), to_rows @ np.array(result.z))
+
+
+def _through_cvxpy(program: Program, solver: str) -> Solution:
+    problem, point = to_cvxpy(program)
+    problem.solve(solver=solver)
+    duals = [
+        np.zeros(constraint.size) if constraint.dual_value is None else constraint.dual_value
+        for constraint in problem.constraints
+    ]
+    return Solution(
+        _status(solved=problem.status == "optimal", infeasible="infeasible" in problem.status),
+        np.zeros(point.size) if point.value is None else point.value,
+        program.one_sided()[3] @ np.concatenate(duals),
+    )

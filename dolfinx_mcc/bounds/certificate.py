@@ -1,0 +1,166 @@
+"""Safe bounds: what any multipliers prove, however they were found.
+
+The objective is convex, so it lies above its tangent at any point. Add multiples of the
+constraints to that tangent, and minimise the sum in closed form over the box and the McCormick
+envelopes (Neumaier and Shcherbina's method). A solver's word plays no part: poor multipliers
+only give a poor bound.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_mcc.bounds.sweep import Ellipsoid
+from dolfinx_mcc.model import Box, Floats, Model
+from dolfinx_mcc.model.arrays import EPSILON, sum_by
+
+
+@dataclass(frozen=True, eq=False)
+class Multipliers:
+    """Multipliers for the constraints of a relaxation. Any finite values are valid.
+
+    Attributes:
+        adjoint: `p`, for the state equation.
+        transfer: `μ`: how much of its state's cost each product takes over.
+        flow: `λ`, for the jumps.
+        rows: For the linear constraints on the control, positive at their upper limits.
+        budget: For the budget on the total variation.
+    """
+
+    adjoint: Floats
+    transfer: Floats
+    flow: Floats
+    rows: Floats
+    budget: float
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """A lower bound over a box, and what each step away from the minimiser adds to it.
+
+    Every point of the relaxation has an objective of at least
+
+        bound + ½‖v − centre‖²_Q + Σ |cost|·(distance of w from its cheaper bound)
+              + Σ (capacity·|jump| − flow·jump),
+
+    and each of these terms is nonnegative.
+    """
+
+    bound: float
+    centre: Floats
+    control_cost: Floats
+    flow: Floats
+    capacity: Floats
+
+    def ellipsoid(self, cutoff: float) -> Ellipsoid:
+        """Where the points lie whose objective is at most the cutoff."""
+        return Ellipsoid(self.centre, max(cutoff - self.bound, 0.0) * (1 + 4 * EPSILON))
+
+
+def certify(model: Model, box: Box, multipliers: Multipliers, centre: Floats) -> Certificate:
+    """Bound the objective from below, by its tangent at `centre = (x, w)`."""
+    objective = model.objective
+    curvature = objective.hessian @ centre
+    gradient = curvature + objective.linear
+    intercept = objective.constant - np.sum(centre * curvature) / 2
+    bound, cost, flow, capacity = _minimise(model, box, multipliers, gradient, model.alpha)
+
+    reach = np.abs(centre) + np.concatenate([box.state_magnitude, box.control_magnitude])
+    error = reach @ (objective.rounding @ np.abs(centre))
+    error += _SUMMATION * (abs(objective.constant) + np.abs(centre) @ np.abs(curvature))
+    if objective.indefiniteness:
+        lower = np.concatenate([box.state_lower, box.control_lower])
+        upper = np.concatenate([box.state_upper, box.control_upper])
+        distance = np.maximum(upper - centre, centre - lower)
+        error += objective.indefiniteness * (objective.hessian.diagonal() @ distance**2)
+    return Certificate(_finite(intercept + bound - error), centre, cost, flow, capacity)
+
+
+def least_state(model: Model, box: Box, multipliers: Multipliers, state: int, sign: float) -> float:
+    """A lower bound on `sign·x[state]` over the relaxation."""
+    gradient = np.zeros(model.num_states + model.num_controls)
+    gradient[state] = sign
+    return _minimise(model, box, multipliers, gradient, alpha=0.0)[0]
+
+
+def proves_empty(model: Model, box: Box, ray: Multipliers) -> bool:
+    """Whether the multipliers show that the relaxation has no point: they bound 0 from below."""
+    gradient = np.zeros(model.num_states + model.num_controls)
+    return _minimise(model, box, ray, gradient, alpha=0.0)[0] > 0
+
+
+def no_multipliers(model: Model) -> Multipliers:
+    """All zero: the bound then rests on the box alone."""
+    sizes = (model.num_states, model.num_products, len(model.variation.weight))
+    adjoint, transfer, flow = (np.zeros(size) for size in sizes)
+    return Multipliers(adjoint, transfer, flow, np.zeros(len(model.admissible.row_lower)), 0.0)
+
+
+# NumPy sums pairwise, so this covers the relative error of a sum of any length.
+_SUMMATION = 32 * EPSILON
+
+
+def _finite(bound: float) -> float:
+    return float(bound) if np.isfinite(bound) else -np.inf
+
+
+@np.errstate(all="ignore")
+def _minimise(
+    model: Model,
+    box: Box,
+    multipliers: Multipliers,
+    gradient: Floats,
+    alpha: float,
+) -> tuple[float, Floats, Floats, Floats]:
+    """Bound `gradient·(x, w) + alpha·TV(w)`. Also return the costs, flows and capacities.
+
+    The bound also covers controls that violate a constraint by no more than its tolerance.
+    """
+    admissible, variation = model.admissible, model.variation
+    num_states, num_controls = model.num_states, model.num_controls
+    adjoint, transfer = multipliers.adjoint, multipliers.transfer
+
+    budget = max(multipliers.budget, 0.0) if np.isfinite(admissible.budget) else 0.0
+    capacity = (alpha + budget) * variation.weight * (1 - 4 * EPSILON)
+    flow = np.clip(multipliers.flow, -capacity, capacity)
+    limits = np.where(multipliers.rows > 0, admissible.row_upper, admissible.row_lower)
+    rows = np.where(np.isfinite(limits), multipliers.rows, 0.0)
+    constants = [-adjoint * model.source, -rows * np.where(rows != 0, limits, 0.0)]
+    constants.append(-np.abs(rows) * admissible.row_slack)
+    if budget:
+        constants.append(np.array([-budget * (admissible.budget + admissible.budget_slack)]))
+
+    state_cost, control_cost, product_cost = np.split(
+        model.equation.T @ adjoint, [num_states, num_states + num_controls]
+    )
+    state_cost = state_cost + gradient[:num_states] + model.per_state(transfer)
+    control_cost = control_cost + gradient[num_states:] + admissible.rows.T @ rows
+    control_cost += variation.divergence(flow, num_controls)
+    state_terms = np.minimum(state_cost * box.state_lower, state_cost * box.state_upper)
+
+    # The envelopes of one control's products are the convex hull of two boxes, one at each of its
+    # bounds. So the minimum is at one of those bounds.
+    y_lower, y_upper, _, _ = model.product_bounds(box)
+    ends = []
+    for control in (box.control_lower, box.control_upper):
+        slope = product_cost * control[model.product_control] - transfer
+        products = model.per_control(np.minimum(slope * y_lower, slope * y_upper))
+        ends.append(control_cost * control + products)
+    terms = np.concatenate([*constants, state_terms, np.minimum(*ends)])
+
+    states, controls = box.state_magnitude, box.control_magnitude
+    magnitudes = np.concatenate([states, controls, model.products(states, controls)])
+    error = magnitudes @ (model.adjoint_rounding @ np.abs(adjoint))
+    error += _SUMMATION * np.sum(np.abs(terms))
+    # Sums by state or by control are serial, so their error grows with the number of terms.
+    edge_ends = np.concatenate([variation.head, variation.tail])
+    product_size = np.abs(transfer) * states[model.product_state]
+    product_size += np.abs(product_cost) * magnitudes[num_states + num_controls :]
+    serial = np.abs(gradient) @ magnitudes[: len(gradient)] + np.sum(product_size)
+    serial += sum_by(edge_ends, np.tile(np.abs(flow), 2), num_controls) @ controls
+    serial += np.abs(rows) @ (abs(admissible.rows) @ controls)
+    error += (model.longest_sum + 8) * EPSILON * serial
+
+    width = box.control_width
+    cost = np.divide(ends[1] - ends[0], width, out=np.zeros(num_controls), where=width > 0)
+    return _finite(np.sum(terms) - 2 * error), cost, flow, capacity

@@ -1,0 +1,123 @@
+"""State bounds from a positive definite quadratic form."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_mcc.backends.factor import (
+    Factor,
+    SingularMatrixError,
+    blocks,
+    is_positive_definite,
+    unit_vectors,
+)
+from dolfinx_mcc.model import Floats, Model, Sparse
+from dolfinx_mcc.model.arrays import rounding_matrix
+from dolfinx_mcc.runtime import OutOfTimeError, Runtime
+
+# The least eigenvalue of a matrix with unit diagonal that rounding cannot call into doubt.
+_SAFELY_POSITIVE = 1e-10
+
+
+def ellipsoid_bounds(
+    matrix: Sparse,
+    slope: Floats,
+    slope_radius: Floats,
+    level: float,
+    runtime: OutOfTimeError,
+    Runtime,
+) -> tuple[Floats, Floats] | None:
+    """Bound each entry of an `x` that has `xᵀSx ≤ xᵀb + level` for some `b` in `slope ± radius`.
+
+    Returns None unless `S` is positive definite. Collective.
+    """
+    team = runtime.team
+    least = team.on_first(lambda: _least_eigenvalue(matrix))
+    if least is None:
+        return None
+    factor, rounding, diagonal = Factor(matrix), rounding_matrix(matrix), matrix.diagonal()
+
+    def crude_dual_norm(vectors: Floats) -> Floats:
+        return np.sqrt((1 / diagonal) @ vectors**2 / least)
+
+    def solve(vectors: Floats) -> tuple[Floats, Floats, Floats]:
+        """`p ≈ S⁻¹b`, and bounds on `‖p‖_S` and on the residual's `S⁻¹`-norm."""
+        solution = factor.solve(vectors)
+        image, error = matrix @ solution, rounding @ np.abs(solution)
+        norm = np.sqrt(np.sum(solution * image + 2 * np.abs(solution) * error, axis=0))
+        return solution, norm, crude_dual_norm(np.abs(vectors - image) + error)
+
+    # With c ≈ S⁻¹b/2, the condition is ‖x − c‖²_S ≤ ‖c‖²_S + level + xᵀ(b − 2Sc).
+    centre, norm, residual = solve(slope / 2)
+    doubt = 2 * residual + crude_dual_norm(slope_radius)
+    squared = max(float(norm**2 * (1 + 1e-10) + level + doubt * norm + doubt**2 / 4), 0.0)
+    radius = doubt / 2 + np.sqrt(squared)
+
+    norms = [np.empty(0)]
+    for states in blocks(team.share(np.arange(len(diagonal)))):
+        if not runtime.clock.expired:
+            norms.append(np.add(*solve(unit_vectors(states, len(diagonal)))[1:]))
+    if runtime.must_stop():
+        raise OutOfTimeError
+    distance = radius * np.concatenate(team.gather(np.concatenate(norms))) * (1 + 1e-9)
+    return team.agree((centre - distance, centre + distance))
+
+
+def coercive_part(model: Model, memory_budget: float) -> Sparse | None:
+    """A matrix on the degrees of freedom that lies below the symmetric part of every operator.
+
+    It is `sym A(w̄) − Σ radius_c·|sym B_c|`, where `B_c` is the block that control `c` multiplies
+    and `|·|` takes the absolute values of the eigenvalues. None if the blocks are too large.
+    """
+    admissible, size = model.admissible, model.num_dofs
+    factors = sp.vstack([sp.eye_array(size), model.means], format="csr")[model.product_state]
+    columns = sp.csr_array(model.coupling[:size].T)
+
+    # Number the pairs (control, dof), so that all blocks form one block-diagonal matrix.
+    left, right = columns.tocoo(), factors.tocoo()
+    keys = [model.product_control[m.row].astype(np.int64) * size + m.col for m in (left, right)]
+    pairs = np.unique(np.concatenate(keys))
+    block_sizes = np.bincount(pairs // size, minlength=model.num_controls)
+    if 100.0 * np.sum(block_sizes**2) > memory_budget:
+        return None
+    left, right = (
+        sp.csr_array((m.data, (m.row, np.searchsorted(pairs, key))), (m.shape[0], len(pairs)))
+        for m, key in zip((left, right), keys, strict=True)
+    )
+    diagonal_blocks = sp.csr_array(left.T @ right + right.T @ left) / 2
+
+    lowest = model.operator[:size, :size] + columns.T @ (
+        sp.diags_array(admissible.centre[model.product_control]) @ factors
+    )
+    lowest = (lowest + lowest.T) / 2
+    rounding = np.abs(lowest).sum(axis=1)
+    starts, radius = np.cumsum(block_sizes) - block_sizes, (admissible.upper - admissible.lower) / 2
+    for width in np.unique(block_sizes[block_sizes > 0]):
+        controls = np.flatnonzero(block_sizes == width)
+        index = starts[controls, None] + np.arange(width)
+        rows, cols = (a.ravel() for a in np.broadcast_arrays(index[:, :, None], index[:, None, :]))
+        values, vectors = np.linalg.eigh(diagonal_blocks[rows, cols].reshape(-1, width, width))
+        values = np.abs(values) + 1e-13 * np.abs(values).max(axis=1, keepdims=True)
+        scaled = vectors * (radius[controls, None] * values)[:, None, :]
+        entries = (scaled @ vectors.transpose(0, 2, 1)).ravel()
+        dofs = (pairs[rows] % size, pairs[cols] % size)
+        lowest = lowest - sp.csr_array((entries, dofs), shape=(size, size))
+    return sp.csr_array((lowest + lowest.T) / 2 - sp.diags_array(1e-14 * rounding))
+
+
+def _least_eigenvalue(matrix: Sparse) -> float | None:
+    """A proved `λ > 0` with `S ⪰ λ·diag(S)`: estimated by inverse iteration, then tested."""
+    if not is_positive_definite(matrix, -2 * _SAFELY_POSITIVE):
+        return None
+    try:
+        factor = Factor(matrix)
+    except SingularMatrixError:
+        return None
+    diagonal = matrix.diagonal()
+    vector = np.random.default_rng(0).uniform(0, 1, len(diagonal))
+    for _ in range(20):
+        vector = factor.solve(diagonal * vector)
+        vector /= np.sqrt(diagonal @ vector**2)
+    estimate = 0.8 * float(vector @ (matrix @ vector))
+    while estimate > 2 * _SAFELY_POSITIVE and not is_positive_definite(matrix, -estimate):
+        estimate /= 4
+    return max(estimate - _SAFELY_POSITIVE, _SAFELY_POSITIVE)

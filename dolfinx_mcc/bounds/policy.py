@@ -1,0 +1,85 @@
+"""Solve the LPs of many bounds together, by policy iteration.
+
+The LP of a bound is optimal when each product takes the side of its envelope that the sign of its
+adjoint asks for. Alternate between that choice and one defect correction each for the state and
+the adjoint, for a block of bounds at a time and with one factorisation for all. Every adjoint
+gives a safe bound. A state that converges inside the box shows which bounds cannot improve.
+"""
+
+import numpy as np
+
+from dolfinx_mcc.backends.factor import unit_vectors
+from dolfinx_mcc.bounds.sweep import Sweep
+from dolfinx_mcc.model import Box, Floats, Ints
+from dolfinx_mcc.model.arrays import EPSILON, largest
+
+_MOST_STEPS = 30
+
+
+def least_states(
+    sweep: Sweep, box: Box, states: Ints, sign: float, tolerance: float
+) -> tuple[Floats, Floats]:
+    """Minimise `sign·x[state]` over the relaxation, for each of a block of states.
+
+    Args:
+        sweep: Its factorisation and slopes precondition the iteration.
+        box: The bounds.
+        states: The block.
+        sign: 1 for lower bounds, −1 for upper ones.
+        tolerance: The absolute accuracy that is wanted.
+
+    Returns:
+        A safe lower bound for each, and the states of the feasible points found, as columns.
+    """
+    from dolfinx_mcc.bounds.policy_kernel import choose_policy, least_cell_costs
+
+    model, factor, reference = sweep.model, sweep.factor, sweep.slopes[:, None]
+    starts = np.searchsorted(model.product_control, np.arange(model.num_controls + 1))
+    intervals, controls = model.product_bounds(box), (box.control_lower, box.control_upper)
+    transposed, per_state = model.equation.T.tocsr(), model.state_selection.T.tocsr()
+    splits = [model.num_states, model.num_states + model.num_controls]
+
+    # Whatever the policy, no term of the bound exceeds these sizes times |adjoint|.
+    sizes = (box.state_magnitude, box.control_magnitude)
+    magnitudes = np.concatenate([*sizes, 3 * model.products(*sizes)])
+    rounding = 2 * magnitudes @ model.adjoint_rounding
+    terms = abs(model.equation)[:, model.num_states :] @ magnitudes[model.num_states :]
+    rounding += (len(magnitudes) + model.longest_sum) * EPSILON * (terms + np.abs(model.source))
+
+    target = sign * unit_vectors(states, model.num_states)
+    adjoint = -factor.solve_transposed(target)
+    state = factor.solve(model.source - model.control_coupling @ box.control_centre)
+    state = np.repeat(np.clip(state, box.state_lower, box.state_upper)[:, None], len(states), 1)
+    _, control_cost, cost = np.split(transposed @ adjoint, splits)
+    best, change, own = np.full(len(states), -np.inf), np.inf, (states, np.arange(len(states)))
+    for step in range(_MOST_STEPS):
+        y = state[model.product_state]
+        fractions, products, slopes = choose_policy(starts, intervals, y, cost, control_cost)
+        rhs = model.source[:, None] - model.coupling @ (products - reference * y)
+        if model.control_coupling.nnz:
+            control = box.control_lower[:, None] + fractions * box.control_width[:, None]
+            rhs -= model.control_coupling @ control
+        previous, state = state, factor.solve(rhs)
+        changes = np.abs(state - previous).max(axis=0)
+
+        adjoint = -factor.solve_transposed(target + per_state @ ((slopes - reference) * cost))
+        state_cost, control_cost, cost = np.split(transposed @ adjoint, splits)
+        state_cost += target + per_state @ (slopes * cost)
+        unexplained = box.state_magnitude @ np.abs(state_cost)
+        bound = least_cell_costs(starts, intervals, controls, slopes, cost, control_cost)
+        bound += box.state_centre @ state_cost - box.state_width / 2 @ np.abs(state_cost)
+        bound -= model.source @ adjoint + rounding @ np.abs(adjoint)
+        bound -= EPSILON * (model.num_states * unexplained + 8 * box.state_magnitude[states])
+        best = np.fmax(best, bound)
+
+        change, last_change = largest(changes), change
+        settled = change < tolerance / 4 and np.all(sign * state[own] - best < tolerance / 2)
+        if settled or (step > 2 and not change < last_change):
+            break
+
+    probes = model.probes
+    excess = (
+        np.abs(state[probes] - box.state_centre[probes, None]) - box.state_width[probes, None] / 2
+    )
+    feasible = (changes < tolerance / 2) & (excess.max(axis=0) < tolerance)
+    return best, state[:, feasible]

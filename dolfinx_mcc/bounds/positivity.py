@@ -1,0 +1,62 @@
+"""Prove that a matrix has a nonnegative inverse, without computing it.
+
+Write `K = D − L + N` with a positive diagonal `D` and `L, N ≥ 0`. If `N = 0` and `K x > 0` for
+some `x > 0`, then `K` is an M-matrix. Finite elements often miss this by a few small positive
+entries, from convection or a mass matrix on edges where the stiffness vanishes.
+
+Those are harmless when paths of negative entries outweigh them, as in Lorenz's criterion. Split
+`K = S − R` with the M-matrix `S = D − θL`, and let `W = θL·D⁻¹`. For `X ≥ 0` we have
+`S⁻¹X = D⁻¹X + S⁻¹WX ≥ S⁻¹WX`. So if `N ≤ (1 − θ)·Σ cₖWᵏL` for weights `cₖ` that sum to one,
+then `S⁻¹R ≥ 0`. The splitting is weak regular, `K x > 0` makes it converge, and `K⁻¹ ≥ 0`.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_mcc.model import Floats, Sparse
+from dolfinx_mcc.model.arrays import rounding_matrix
+
+# θ, and the weights of the paths of two and of three steps.
+_SPLITTINGS = ((0.5, (1.0,)), (0.6, (0.5, 0.5)))
+_MOST_PATHS = 2e7
+
+
+def inverse_row_sums(matrix: Sparse, witness: Floats) -> Floats | None:
+    """Upper bounds on the row sums of the inverse, if it is proved nonnegative.
+
+    Args:
+        matrix: `K`.
+        witness: An approximate solution of `K x = 1`.
+    """
+    image = matrix @ witness - rounding_matrix(matrix) @ np.abs(witness)
+    diagonal = matrix.diagonal()
+    if not (np.all(witness > 0) and np.all(image > 0.5) and np.all(diagonal > 0)):
+        return None
+    off_diagonal = matrix - sp.diags_array(diagonal)
+    negative, positive = (-off_diagonal).maximum(0), off_diagonal.maximum(0)
+    if positive.count_nonzero() == 0 or any(
+        _outweighs(diagonal, negative, positive, witness, *splitting) for splitting in _SPLITTINGS
+    ):
+        return 1.001 * witness / image.min()
+    return None
+
+
+def _outweighs(
+    diagonal: Floats,
+    negative: Sparse,
+    positive: Sparse,
+    witness: Floats,
+    theta: float,
+    weights: tuple[float, ...],
+) -> bool:
+    safety = 1 - 1e-9
+    if not np.all(theta * (negative @ witness) < safety * diagonal * witness):
+        return False
+    step = theta * negative @ sp.diags_array(1 / diagonal)
+    paths, uncovered = negative, positive
+    for weight in weights:
+        if paths.nnz * negative.nnz / len(diagonal) > _MOST_PATHS:
+            return False
+        paths = step @ paths
+        uncovered = (uncovered - safety * (1 - theta) * weight * paths).maximum(0)
+    return bool(uncovered.count_nonzero() == 0)

@@ -1,0 +1,214 @@
+"""Solve a relaxation, and keep only what its multipliers prove."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_mcc.backends import qp
+from dolfinx_mcc.backends.factor import Factor
+from dolfinx_mcc.backends.program import Solution
+from dolfinx_mcc.bounds.certificate import (
+    Certificate,
+    Multipliers,
+    certify,
+    no_multipliers,
+    proves_empty,
+)
+from dolfinx_mcc.bounds.mccormick import McCormick, counted_edges
+from dolfinx_mcc.model import Box, Floats, Model
+from dolfinx_mcc.model.arrays import largest, power_of_two, selection
+from dolfinx_mcc.runtime import Clock, Runtime, memory
+
+logger = logging.getLogger("dolfinx_mcc")
+
+# A state interval narrower than this fraction of the largest state counts as a point.
+_THIN = 1e-9
+# With more entries per row in the factors, as in 3D, a supernodal QP solver is the faster one.
+_HEAVY_FILL = 150
+# The inverse of the operator magnifies residuals of the state equation, so its rows weigh more.
+_EQUATION_SIZE = 1024.0
+# The objective is a sum over many cells, whose multipliers should not drown in regularisation.
+_OBJECTIVE_SIZE = 64.0
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxed:
+    """The outcome of solving a relaxation.
+
+    Attributes:
+        certificate: Its bound is infinite if the relaxation is proved to be empty.
+        multipliers: They gave the certificate, and give one for any other box too.
+        state: The solver's states, clipped to the box.
+        control: The solver's controls, clipped to the box.
+        products: The solver's `z`.
+        converged: Whether the bound is as near to the solver's objective as was asked.
+        solver: Whose answer this is, or None if no solver gave a usable one.
+    """
+
+    certificate: Certificate
+    multipliers: Multipliers
+    state: Floats
+    control: Floats
+    products: Floats
+    converged: bool
+    solver: str | None
+
+    @property
+    def bound(self) -> float:
+        """The safe lower bound."""
+        return self.certificate.bound
+
+
+class ScaledRelaxation:
+    """The relaxation in variables of unit size, without its fixed controls and linear products.
+
+    Four inequalities around a product whose state or control is fixed would have no interior,
+    which upsets interior-point methods. The variables `(x, w, z, t)` are `matrix·ξ + shift`.
+    """
+
+    def __init__(self, model: Model, box: Box, objective_size: float) -> None:
+        self.model, self.box = model, box
+        variation = model.variation
+        state_size = power_of_two(largest(box.state_magnitude[model.probes]))
+        free = box.control_width > 0
+        y_lower, y_upper, w_lower, w_upper = model.product_bounds(box)
+        nonlinear = np.flatnonzero((w_upper > w_lower) & (y_upper - y_lower > _THIN * state_size))
+        edges = counted_edges(model, model.alpha)
+        edges = edges[free[variation.head[edges]] | free[variation.tail[edges]]]
+        self.mccormick = mccormick = McCormick(model, box, nonlinear, edges)
+
+        # z is the plane through the corner (y_lower, w_lower), plus a variable if it is nonlinear.
+        control_size = power_of_two(box.control_width)
+        states = state_size * sp.eye_array(model.num_states, format="csr")
+        controls = sp.diags_array(control_size, format="csr")[:, free]
+        bulge = state_size * control_size[model.product_control[nonlinear]]
+        jump_size = np.maximum(
+            *((control_size * free)[ends[edges]] for ends in (variation.head, variation.tail))
+        )
+        self.matrix = sp.block_array(
+            [
+                [states, None, None, None],
+                [None, controls, None, None],
+                [
+                    sp.diags_array(w_lower) @ states[model.product_state],
+                    sp.diags_array(y_lower) @ controls[model.product_control],
+                    selection(nonlinear, model.num_products).T @ sp.diags_array(bulge),
+                    None,
+                ],
+                [None, None, None, sp.diags_array(jump_size)],
+            ],
+            format="csr",
+        )
+        centre = box.state_centre
+        products = model.products(centre, box.control_lower)
+        self.shift = np.concatenate([centre, box.control_lower, products, np.zeros(len(edges))])
+
+        # The inequalities of a nonlinear product already bound its state.
+        radius = np.full(model.num_states, np.inf)
+        radius[model.probes] = box.state_width[model.probes] / 2 / state_size + 1e-7
+        radius[model.product_state[nonlinear]] = np.inf
+        rest = np.full(len(nonlinear) + len(edges), np.inf)
+        program = mccormick.program.substituted(
+            self.matrix,
+            self.shift,
+            np.concatenate([-radius, np.zeros(free.sum()), -rest]),
+            np.concatenate([radius, (box.control_width / control_size)[free], rest]),
+        )
+        self.objective_scale = _OBJECTIVE_SIZE / power_of_two(objective_size)
+        self._row_scales = program.row_scales()
+        self._row_scales[: model.num_states] *= _EQUATION_SIZE
+        self.program = program.scaled(self.objective_scale, self._row_scales)
+
+    def interpret(self, solution: Solution, solver: str, tolerance: float) -> Relaxed:
+        """Turn a solver's answer into a safe bound."""
+        model, box, mccormick = self.model, self.box, self.mccormick
+        point = self.matrix @ np.nan_to_num(solution.point, posinf=0, neginf=0) + self.shift
+        state = np.clip(point[mccormick.states], box.state_lower, box.state_upper)
+        control = np.clip(point[mccormick.controls], box.control_lower, box.control_upper)
+        multipliers = mccormick.multipliers(
+            solution.multipliers * self._row_scales / self.objective_scale
+        )
+        centre = np.concatenate([point[mccormick.states], control])
+        certificate = certify(model, box, multipliers, centre)
+        converged = abs(model.value(state, control) - certificate.bound) <= tolerance
+        converged &= solution.status != "infeasible"
+        if solution.status != "solved" and proves_empty(model, box, multipliers):
+            certificate, converged = replace(certificate, bound=np.inf), True
+        products = point[mccormick.product_variables]
+        return Relaxed(certificate, multipliers, state, control, products, converged, solver)
+
+
+def plan_solvers(model: Model, preferred: str | None, runtime: Runtime) -> list[str]:
+    """The solvers to try in turn. Refuses a relaxation that cannot fit the memory. Collective."""
+    entries = runtime.team.on_first(lambda: model_fill(model))
+    needed = memory.for_relaxation(entries, model.num_products)
+    memory.require(needed, runtime.memory_budget, "Solving this relaxation")
+    return qp.solver_order(preferred, heavy_fill=entries > _HEAVY_FILL * model.num_states)
+
+
+def model_fill(model: Model) -> int:
+    """The number of entries in the factors of any matrix with the state equation's pattern."""
+    pattern = abs(model.operator) + abs(model.coupling) @ model.state_selection
+    return Factor(pattern + sp.diags_array(2 * pattern.sum(axis=1) + 1e-300)).num_entries
+
+
+def solve_relaxation(
+    model: Model,
+    box: Box,
+    solvers: list[str],
+    clock: Clock,
+    *,
+    objective_size: float,
+    accuracy: float = 1e-9,
+    cutoff: float = np.inf,
+    max_iterations: int = 100,
+) -> Relaxed:
+    """Try the solvers in turn until one converges, and return the best bound.
+
+    Args:
+        model: The problem.
+        box: The bounds.
+        solvers: Their names.
+        clock: No further solver starts after it expires.
+        objective_size: The order of magnitude of the optimum.
+        accuracy: What to ask of the solver, relative to that size.
+        cutoff: A bound that reaches this is good enough.
+        max_iterations: Of each solver.
+    """
+    best = unsolved(model, box)
+    scaled = ScaledRelaxation(model, box, objective_size)
+    for solver in solvers:
+        effort = qp.Effort(_OBJECTIVE_SIZE * accuracy, max_iterations, clock.remaining)
+        try:
+            solution = qp.solve_qp(scaled.program, solver, effort)
+            found = scaled.interpret(solution, solver, 1e3 * accuracy * objective_size)
+        except Exception as error:  # Whatever a solver raises, the next may succeed.
+            logger.warning("The QP solver %s failed: %r", solver, error)
+            continue
+        if found.bound > best.bound or (found.converged and best.solver is None):
+            best = found
+        if found.converged:
+            return replace(best, converged=True)
+        if best.bound >= cutoff or clock.expired:
+            break
+    return best
+
+
+def objective_size(model: Model, box: Box, upper: float) -> float:
+    """The order of magnitude of the optimum, from an upper bound that may be zero or infinite."""
+    centre = np.concatenate([box.state_centre, box.control_magnitude])
+    terms = model.objective.size(centre)
+    jump = model.alpha * largest(box.control_width) * largest(model.variation.weight)
+    size = terms + jump if upper == np.inf else max(abs(upper), 1e-7 * (terms + jump))
+    magnitudes = np.concatenate([box.state_magnitude, box.control_magnitude])
+    return size or model.objective.term_size(magnitudes) or 1.0
+
+
+def unsolved(model: Model, box: Box) -> Relaxed:
+    """What the box proves without a solver."""
+    state, control, multipliers = box.state_centre, box.control_centre, no_multipliers(model)
+    certificate = certify(model, box, multipliers, np.concatenate([state, control]))
+    products = model.products(state, control)
+    return Relaxed(certificate, multipliers, state, control, products, False, None)

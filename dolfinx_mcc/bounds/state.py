@@ -1,0 +1,87 @@
+"""The state of one control, and derivatives with respect to that control."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_mcc.backends.factor import Factor, SingularMatrixError
+from dolfinx_mcc.model import Floats, Model
+from dolfinx_mcc.model.arrays import largest
+
+
+class Evaluation:
+    """The solved state equation at a control `w`: `x = S(w)`, and `j(S(w), w)`.
+
+    Raises:
+        SingularMatrixError: If the state cannot be computed accurately.
+    """
+
+    def __init__(self, model: Model, control: Floats) -> None:
+        self.model, self.control = model, control
+        matrix = model.linearised(control[model.product_control])
+        self._factor = Factor(matrix)
+        rhs = model.source - model.control_coupling @ control
+        state = self._factor.solve(rhs)
+        correction = self._factor.solve(rhs - matrix @ state)
+        if not largest(correction) <= 1e-7 * largest(state):
+            raise SingularMatrixError
+        self.state = state + correction
+        self._point = np.concatenate([self.state, control])
+
+    @cached_property
+    def smooth_value(self) -> float:
+        """`j`."""
+        return self.model.objective(self._point)
+
+    @cached_property
+    def value(self) -> float:
+        """`j + α·TV`."""
+        return self.smooth_value + self.model.alpha * self.model.variation(self.control)
+
+    @cached_property
+    def adjoint(self) -> Floats:
+        """The `p` that makes `j + pᵀ(residual)` stationary in the state."""
+        slope = self.model.objective.gradient(self._point)[: self.model.num_states]
+        return -self._factor.solve_transposed(slope)
+
+    @cached_property
+    def gradient(self) -> Floats:
+        """The gradient of `w ↦ j(S(w), w)`."""
+        direct = self.model.objective.gradient(self._point)[self.model.num_states :]
+        return direct + self._pull_back(self.adjoint)
+
+    def derivative(self, direction: Floats) -> Floats:
+        """`S'(w)·direction`."""
+        model = self.model
+        change = model.coupling @ model.products(self.state, direction)
+        return -self._factor.solve(change + model.control_coupling @ direction)
+
+    def second_derivative(self, first: Floats, second: Floats) -> Floats:
+        """`S''(w)[first, second]`."""
+        products = self.model.products(self.derivative(first), second)
+        products += self.model.products(self.derivative(second), first)
+        return -self._factor.solve(self.model.coupling @ products)
+
+    def hessian_action(self, direction: Floats) -> Floats:
+        """The Hessian of `w ↦ j(S(w), w)` times a direction."""
+        model, tangent = self.model, self.derivative(direction)
+        weights = model.coupling.T @ self.adjoint
+        curvature = model.objective.hessian @ np.concatenate([tangent, direction])
+        by_state, by_control = np.split(curvature, [model.num_states])
+        by_state = by_state + model.per_state(weights * direction[model.product_control])
+        by_control = by_control + model.per_control(weights * tangent[model.product_state])
+        return by_control - self._pull_back(self._factor.solve_transposed(by_state))
+
+    def _pull_back(self, adjoint: Floats) -> Floats:
+        """The transposed derivative of the residual with respect to the control."""
+        model = self.model
+        weights = (model.coupling.T @ adjoint) * self.state[model.product_state]
+        return model.per_control(weights) + model.control_coupling.T @ adjoint
+
+
+def evaluate(model: Model, control: Floats) -> Evaluation | None:
+    """The evaluation at a control, or None if its state equation is singular."""
+    try:
+        return Evaluation(model, control)
+    except SingularMatrixError:
+        return None

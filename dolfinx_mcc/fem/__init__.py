@@ -1,0 +1,1 @@
+"""Finite elements: from forms and meshes to the algebraic model, and back to Functions."""

@@ -1,0 +1,201 @@
+"""Build the algebraic model of each kind of relaxation from the assembled forms."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_mcc.fem.assembly import Assembled
+from dolfinx_mcc.fem.partition import Partition
+from dolfinx_mcc.model import AdmissibleSet, Floats, Ints, Model, Quadratic, Sparse
+from dolfinx_mcc.model.arrays import selection
+
+
+@dataclass(frozen=True, eq=False)
+class Discrete:
+    """A problem at one moment: its matrices and its conditions on the control.
+
+    Attributes:
+        forms: The assembled forms.
+        partition: The control's cells.
+        admissible: The conditions on the control, on those cells.
+        alpha: The weight of the total variation.
+        indefiniteness: See `Quadratic`.
+    """
+
+    forms: Assembled
+    partition: Partition
+    admissible: AdmissibleSet
+    alpha: float
+    indefiniteness: float = 0.0
+
+    @property
+    def free(self) -> Ints:
+        """The degrees of freedom without a Dirichlet value."""
+        return np.flatnonzero(np.isnan(self.forms.prescribed))
+
+    @property
+    def lifting(self) -> Floats:
+        """The Dirichlet values, and zero elsewhere."""
+        return np.nan_to_num(self.forms.prescribed)
+
+    def all_dofs(self, state: Floats, *, lifted: bool = True) -> Floats:
+        """A model's state as values of all degrees of freedom."""
+        values, free = self.lifting * lifted, self.free
+        values[free] = state[: len(free)]
+        return values
+
+
+def exact_model(problem: Discrete) -> Model:
+    """One product for each control cell and each free degree of freedom that it multiplies."""
+    forms, free, partition = problem.forms, problem.free, problem.partition
+    control = np.repeat(partition._labels, forms.cell_dofs.shape[1])
+    state_of_dof = np.full(len(forms.source), -1)
+    state_of_dof[free] = np.arange(len(free))
+    state = state_of_dof[forms.cell_dofs.ravel()]
+
+    coupling = forms.cell_coupling[free]
+    used = np.flatnonzero((state >= 0) & (abs(coupling).sum(axis=0) > 0))
+    keys, product = np.unique(control[used] * len(free) + state[used], return_inverse=True)
+    product_control, product_state = np.divmod(keys, len(free))
+    # A Dirichlet value times the control is linear.
+    fixed = sp.diags_array(problem.lifting[forms.cell_dofs.ravel()])
+    fixed = coupling @ fixed @ selection(control, partition.num_parts)
+
+    model = _model_without_products(problem)
+    return replace(
+        model,
+        coupling=coupling[:, used] @ selection(product, len(keys)),
+        control_coupling=sp.csr_array(model.control_coupling + fixed),
+        product_state=product_state,
+        product_control=product_control,
+    )
+
+
+def pointwise_model(problem: Discrete, cell_means: Sparse) -> Model:
+    """(McC): the mean of the state on each mesh cell, times its control. Nodes are bounded."""
+    labels = problem.partition._labels
+    cells = np.argsort(labels, kind="stable")
+    model = _with_means(problem, cell_means, np.arange(len(labels)), cells, labels[cells])
+    return replace(model, probes=np.arange(model.num_dofs))
+
+
+def coarse_model(problem: Discrete, partition: Partition, means: Sparse) -> Model:
+    """(McC_hh): the control lives on the partition, and multiplies the means of the state."""
+    fine, to_coarse = problem.admissible, control_means(problem, partition)
+    admissible = replace(
+        fine,
+        lower=_exact_if_uniform(to_coarse, fine.lower),
+        upper=_exact_if_uniform(to_coarse, fine.upper),
+        integer=False,
+        variation=partition._variation(),
+        rows=problem.forms.constraint_rows @ partition._indicator(),
+    )
+    parts = np.arange(partition.num_parts)
+    coarse = replace(problem, partition=partition, admissible=admissible)
+    return _with_means(coarse, means, partition._labels, parts, parts)
+
+
+def averaged_model(problem: Discrete, partition: Partition, means: Sparse) -> Model:
+    """(McC_h): the means of the control are further controls, tied to it by constraints."""
+    fine, to_coarse = problem.admissible, control_means(problem, partition)
+    num_parts, num_fine = to_coarse.shape
+    parts, zero = np.arange(num_parts), np.zeros(num_parts)
+    model = _with_means(problem, means, partition._labels, parts, num_fine + parts)
+    admissible = replace(
+        fine,
+        lower=np.concatenate([fine.lower, _exact_if_uniform(to_coarse, fine.lower)]),
+        upper=np.concatenate([fine.upper, _exact_if_uniform(to_coarse, fine.upper)]),
+        integer=False,
+        rows=sp.block_array(
+            [[fine.rows, None], [to_coarse, -sp.eye_array(num_parts)]], format="csr"
+        ),
+        row_lower=np.concatenate([fine.row_lower, zero]),
+        row_upper=np.concatenate([fine.row_upper, zero]),
+    )
+    size = model.num_states + num_fine
+    nested = np.all(np.diff(to_coarse.tocsc().indptr) == 1)
+    return replace(
+        model,
+        control_coupling=model.control_coupling
+        @ sp.eye_array(num_fine, num_fine + num_parts, format="csr"),
+        objective=_composed(model.objective, sp.eye_array(size, size + num_parts), np.zeros(size)),
+        admissible=admissible,
+        volumes=np.concatenate([model.volumes, partition.volumes]),
+        controls_are_independent=bool(fine.is_box and nested and not model.control_coupling.nnz),
+    )
+
+
+def _model_without_products(problem: Discrete) -> Model:
+    """Eliminate the Dirichlet values, and merge the mesh cells of each control cell."""
+    forms, free, spread = problem.forms, problem.free, problem.partition._indicator()
+    extend = sp.block_diag([selection(free, len(forms.source)).T, spread], format="csr")
+    objective = Quadratic(forms.hessian, forms.linear, forms.constant, problem.indefiniteness)
+    shift = np.concatenate([problem.lifting, np.zeros(spread.shape[0])])
+    no_products = np.empty(0, dtype=np.int64)
+    return Model(
+        operator=forms.operator[free][:, free],
+        coupling=sp.csr_array((len(free), 0)),
+        control_coupling=forms.control_coupling[free] @ spread,
+        source=(forms.source - forms.operator @ problem.lifting)[free],
+        product_state=no_products,
+        product_control=no_products,
+        objective=_composed(objective, extend, shift),
+        alpha=problem.alpha,
+        admissible=problem.admissible,
+        volumes=problem.partition.volumes,
+        num_dofs=len(free),
+        probes=np.arange(len(free)),
+        controls_are_independent=problem.admissible.is_box,
+    )
+
+
+def _with_means(
+    problem: Discrete, means: Sparse, mean_of_cell: Ints, product_mean: Ints, product_control: Ints
+) -> Model:
+    """Append means to the states, and let a mean stand in for the state in the product."""
+    model, free = _model_without_products(problem), problem.free
+    num_dofs, num_means = len(free), means.shape[0]
+    num_states = num_dofs + num_means
+    # Lagrange basis functions add up to one, so a cell's columns add up to that of a constant.
+    merge = selection(np.repeat(mean_of_cell, problem.forms.cell_dofs.shape[1]), num_means)
+    coupling = (problem.forms.cell_coupling[free] @ merge)[:, product_mean]
+    used = np.flatnonzero(abs(coupling).sum(axis=0) > 0)
+    pad = sp.eye_array(num_states, num_dofs, format="csr")
+    drop_means = sp.block_diag([pad.T, sp.eye_array(model.num_controls)], format="csr")
+    return replace(
+        model,
+        operator=sp.block_array(
+            [[model.operator, None], [-means[:, free], sp.eye_array(num_means)]], format="csr"
+        ),
+        coupling=pad @ coupling[:, used],
+        control_coupling=pad @ model.control_coupling,
+        source=np.concatenate([model.source, means @ problem.lifting]),
+        product_state=num_dofs + product_mean[used],
+        product_control=product_control[used],
+        objective=_composed(model.objective, drop_means, np.zeros(drop_means.shape[0])),
+        probes=np.arange(num_dofs, num_states),
+    )
+
+
+def _composed(objective: Quadratic, matrix: Sparse, shift: Floats) -> Quadratic:
+    """`v ↦ objective(matrix·v + shift)`."""
+    return Quadratic(
+        sp.csr_array(matrix.T @ objective.hessian @ matrix),
+        matrix.T @ objective.gradient(shift),
+        objective(shift),
+        objective.indefiniteness,
+    )
+
+
+def control_means(problem: Discrete, partition: Partition) -> Sparse:
+    """`P_h` on the problem's controls."""
+    volumes = sp.diags_array(partition._cells.volumes)
+    return sp.csr_array(partition._averaging() @ volumes @ problem.partition._indicator())
+
+
+def _exact_if_uniform(averaging: Sparse, values: Floats) -> Floats:
+    """Averages that are free of rounding where the values are all equal."""
+    first = values[averaging.indices[averaging.indptr[:-1]]]
+    deviation = values[averaging.indices] - np.repeat(first, np.diff(averaging.indptr))
+    return first + np.add.reduceat(averaging.data * deviation, averaging.indptr[:-1])

@@ -1,0 +1,142 @@
+"""Check that forms have only the terms that the model can hold.
+
+The check reads the expression tree. Derivatives would not do: those of `abs(u)` or
+`max_value(u, 0)` look just like the derivatives of a linear term.
+"""
+
+from dataclasses import dataclass
+
+import ufl
+from ufl import classes
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
+
+_SPATIAL_DERIVATIVES = (
+    classes.Grad,
+    classes.Div,
+    classes.Curl,
+    classes.NablaGrad,
+    classes.NablaDiv,
+)
+_LINEAR = (
+    classes.Sum,
+    classes.Indexed,
+    classes.IndexSum,
+    classes.ComponentTensor,
+    classes.ListTensor,
+    classes.Restricted,
+    classes.Variable,
+    classes.Conj,
+    classes.Real,
+)
+
+
+@dataclass(frozen=True)
+class Monomial:
+    """The powers of the state and the control in a term, and whether the state is differentiated."""
+
+    state: int = 0
+    control: int = 0
+    differentiated: bool = False
+
+    def __mul__(self, other: "Monomial") -> "Monomial":
+        return Monomial(
+            self.state + other.state,
+            self.control + other.control,
+            self.differentiated or other.differentiated,
+        )
+
+
+_CONSTANT = frozenset({Monomial()})
+
+
+def check_terms(form: ufl.Form, name: str, state: Expr, control: Expr) -> set[Monomial]:
+    """Return the kinds of term in the form named `"F"`, `"J"` or `"a constraint"`.
+
+    Raises:
+        ValueError: Naming the first term that is not supported.
+    """
+    labels = {state: "u", control: "w"}
+    # UFL would turn a derivative of a piecewise constant into zero without a word.
+    for integral in form.integrals():
+        for node in unique_pre_traversal(integral.integrand()):
+            if isinstance(node, _SPATIAL_DERIVATIVES) and control in unique_pre_traversal(node):
+                raise _refusal(name, node, labels, "differentiates the piecewise constant control")
+
+    found: set[Monomial] = set()
+    for integral in expand_derivatives(form).integrals():
+        terms = {state: frozenset({Monomial(state=1)}), control: frozenset({Monomial(control=1)})}
+        for node in unique_post_traversal(integral.integrand()):
+            if node in terms:
+                continue
+            monomials = _monomials(node, [terms[operand] for operand in node.ufl_operands])
+            if monomials is None:
+                raise _refusal(name, node, labels, "is not a polynomial in u and w")
+            for monomial in monomials:
+                if reason := _fault(monomial, name, integral.integral_type()):
+                    raise _refusal(name, node, labels, reason)
+            terms[node] = monomials
+        found |= terms[integral.integrand()]
+    return found
+
+
+def _monomials(node: Expr, operands: list[frozenset[Monomial]]) -> frozenset[Monomial] | None:
+    if all(operand == _CONSTANT for operand in operands):
+        return _CONSTANT
+    if isinstance(node, classes.Sum | classes.ListTensor):
+        return frozenset().union(*operands)
+    if isinstance(node, _LINEAR):
+        return operands[0]
+    if isinstance(node, classes.Grad):
+        return frozenset(term * Monomial(differentiated=True) for term in operands[0])
+    if isinstance(node, classes.Product):
+        return frozenset(a * b for a in operands[0] for b in operands[1])
+    if isinstance(node, classes.Division) and operands[1] == _CONSTANT:
+        return operands[0]
+    if isinstance(node, classes.Conditional) and operands[0] == _CONSTANT:
+        return operands[1] | operands[2]
+    if isinstance(node, classes.Power):
+        exponent = node.ufl_operands[1]
+        if isinstance(exponent, classes.RealValue) and float(exponent) in range(1, 10):
+            power = _CONSTANT
+            for _ in range(int(exponent)):
+                power = frozenset(a * b for a in power for b in operands[0])
+            return power
+    return None
+
+
+def _fault(term: Monomial, name: str, integral_type: str) -> str | None:
+    if name == "a constraint":
+        return "is not linear in w alone" if term.state or term.control > 1 else None
+    if name == "J":
+        return "has a degree above two in u and w" if term.state + term.control > 2 else None
+    if term.state > 1 or term.control > 1:
+        return f"is nonlinear in {'u' if term.state > 1 else 'w'}"
+    if term.state and term.control:
+        if term.differentiated:
+            return "multiplies the control by a derivative of the state"
+        if integral_type not in ("cell", "exterior_facet"):
+            return "multiplies the control by the state outside a dx or ds integral"
+    return None
+
+
+def _refusal(name: str, node: Expr, labels: dict[Expr, str], reason: str) -> ValueError:
+    text = str(node)
+    # Functions may share a name, so those two are printed through unique stand-ins.
+    stand_ins = {function: ufl.Coefficient(function.ufl_function_space()) for function in labels}
+    try:
+        text = str(ufl.replace(node, stand_ins))
+        for function, stand_in in stand_ins.items():
+            text = text.replace(str(stand_in), labels[function])
+    except (ValueError, AssertionError):
+        pass
+    allowed = {
+        "F": "F may have terms that are constant, linear in u, linear in w, or a multiple of u*w.",
+        "J": "J must be a convex quadratic in u and w.",
+        "a constraint": "A constraint must be linear in w, and free of u.",
+    }
+    text = text if len(text) < 300 else text[:300] + "…"
+    return ValueError(
+        f"The term {text} of {name} {reason} ({type(node).__name__}). {allowed[name]}"
+    )

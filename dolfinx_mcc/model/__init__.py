@@ -1,0 +1,17 @@
+"""The algebraic model: frozen NumPy and SciPy data that knows no mesh."""
+
+from dolfinx_mcc.model.arrays import Floats, Ints, Mask, Sparse
+from dolfinx_mcc.model.box import Box
+from dolfinx_mcc.model.model import AdmissibleSet, Model, Quadratic, Variation
+
+__all__ = [
+    "AdmissibleSet",
+    "Box",
+    "Floats",
+    "Ints",
+    "Mask",
+    "Model",
+    "Quadratic",
+    "Sparse",
+    "Variation",
+]

@@ -1,0 +1,57 @@
+"""Array types, and the few array helpers that every layer needs."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+type Floats = NDArray[np.floating[Any]]
+type Ints = NDArray[np.integer[Any]]
+type Mask = NDArray[np.bool_]
+type Sparse = sp.csr_array
+
+EPSILON = float(np.finfo(float).eps)
+
+
+def sum_by(index: Ints, values: Floats, size: int) -> Floats:
+    """Add up the values that share an index."""
+    return np.bincount(index, values, size).astype(float, copy=False)
+
+
+def selection(index: Ints, size: int) -> Sparse:
+    """The matrix that maps a vector `x` of this size to `x[index]`."""
+    count = len(index)
+    return sp.csr_array((np.ones(count), index, np.arange(count + 1)), shape=(count, size))
+
+
+def largest(values: Floats) -> float:
+    """The maximum norm, which is zero for an empty array."""
+    return float(np.max(np.abs(values), initial=0.0))
+
+
+def power_of_two[T: (float, Floats)](magnitude: T) -> T:
+    """The nearest power of two, or 1 for 0. Scaling by it causes no rounding error."""
+    return np.exp2(np.round(np.log2(np.where(magnitude > 0, magnitude, 1.0))))
+
+
+def row_maxima(matrix: Sparse) -> Floats:
+    """The largest magnitude in each row."""
+    maxima = np.zeros(matrix.shape[0])
+    filled = np.diff(matrix.indptr) > 0
+    maxima[filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1][filled])
+    return maxima
+
+
+def rounding_matrix(matrix: Sparse) -> Sparse:
+    """A matrix `E` such that `E @ abs(x)` exceeds the rounding error of `matrix @ x`.
+
+    A sum of k products errs by at most k·ε/2 times the sum of their magnitudes. Six more terms
+    per row cover the few operations that form the entries and use the result.
+    """
+    matrix = sp.csr_array(matrix)
+    terms = np.diff(matrix.indptr)
+    weights = np.repeat((terms + 6) * EPSILON / 2, terms)
+    return sp.csr_array(
+        (np.abs(matrix.data) * weights, matrix.indices, matrix.indptr), shape=matrix.shape
+    )

@@ -1,0 +1,325 @@
+"""A bilinear control problem as matrices.
+
+    minimise    j(x, w) + α·TV(w)
+    subject to  A x + B z + C w = f,    z_k = x_i(k) · w_c(k),    w admissible.
+
+The states `x` are the free degrees of freedom, followed by any local means of them that enter a
+product. Each mean has its own row of `A`, so that a product always joins one state to one control.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_mcc.model.arrays import Floats, Ints, Sparse, rounding_matrix, selection, sum_by
+from dolfinx_mcc.model.box import Box
+
+# A constraint may be violated by this fraction of the size of its terms.
+FEASIBILITY_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """The convex function `j(v) = ½ vᵀQv + qᵀv + r` of `v = (x, w)`.
+
+    Attributes:
+        hessian: `Q`.
+        linear: `q`.
+        constant: `r`.
+        indefiniteness: A number `δ` for which `Q + δ·diag(Q)` is positive semidefinite.
+            Rounding can leave a singular `Q` just short of it.
+    """
+
+    hessian: Sparse
+    linear: Floats
+    constant: float
+    indefiniteness: float = 0.0
+
+    def __call__(self, point: Floats) -> float:
+        """The value at a point."""
+        return float(np.sum(point * (self.hessian @ point / 2 + self.linear)) + self.constant)
+
+    def gradient(self, point: Floats) -> Floats:
+        """The gradient at a point."""
+        return self.hessian @ point + self.linear
+
+    def size(self, point: Floats) -> float:
+        """The sum of the sizes of the quadratic, the linear and the constant part."""
+        quadratic = point @ (self.hessian @ point) / 2
+        return float(abs(quadratic) + abs(self.linear @ point) + abs(self.constant))
+
+    def term_size(self, magnitude: Floats) -> float:
+        """The sum of the sizes of all terms, which sets the rounding error of a value."""
+        terms = magnitude @ (abs(self.hessian) @ magnitude / 2 + np.abs(self.linear))
+        return float(terms) + abs(self.constant)
+
+    @cached_property
+    def rounding(self) -> Sparse:
+        """The rounding matrix of the Hessian."""
+        return rounding_matrix(self.hessian)
+
+
+@dataclass(frozen=True, eq=False)
+class Variation:
+    """Total variation on a graph: `TV(w) = Σ weight·|w[head] − w[tail]|`."""
+
+    head: Ints
+    tail: Ints
+    weight: Floats
+
+    def __call__(self, control: Floats) -> float:
+        """The total variation of a control."""
+        return float(self.weight @ np.abs(self.jumps(control)))
+
+    def jumps(self, control: Floats) -> Floats:
+        """The jump on each edge."""
+        return control[self.head] - control[self.tail]
+
+    def matrix(self, size: int) -> Sparse:
+        """The matrix `D` that maps a control to its jumps."""
+        return selection(self.head, size) - selection(self.tail, size)
+
+    def divergence(self, flow: Floats, size: int) -> Floats:
+        """`Dᵀ flow`."""
+        return sum_by(self.head, flow, size) - sum_by(self.tail, flow, size)
+
+    def is_chain(self, size: int) -> bool:
+        """Whether the edges join each control to the next one, in order, and no others."""
+        first = np.arange(size - 1)
+        return np.array_equal(self.tail, first) and np.array_equal(self.head, first + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class AdmissibleSet:
+    """The controls within bounds that have `row_lower ≤ rows·w ≤ row_upper` and `TV ≤ budget`."""
+
+    lower: Floats
+    upper: Floats
+    integer: bool
+    variation: Variation
+    rows: Sparse
+    row_lower: Floats
+    row_upper: Floats
+    budget: float = np.inf
+
+    @property
+    def is_box(self) -> bool:
+        """Whether the bounds and integrality are the only conditions."""
+        return self.rows.shape[0] == 0 and self.budget == np.inf
+
+    @property
+    def centre(self) -> Floats:
+        """The midpoint of the bounds."""
+        return (self.lower + self.upper) / 2
+
+    @cached_property
+    def row_size(self) -> Floats:
+        """The largest possible sum of the sizes of the terms in each constraint."""
+        return abs(self.rows) @ np.maximum(np.abs(self.lower), np.abs(self.upper))
+
+    @cached_property
+    def row_slack(self) -> Floats:
+        """By how much each constraint may be violated."""
+        return FEASIBILITY_TOLERANCE * self.row_size
+
+    @cached_property
+    def budget_slack(self) -> float:
+        """By how much the budget may be exceeded."""
+        spread = self.upper.max() - self.lower.min()
+        return FEASIBILITY_TOLERANCE * max(
+            self.budget, spread * self.variation.weight.max(initial=0)
+        )
+
+    def clip(self, control: Floats) -> Floats:
+        """The nearest control that is within the bounds, and integer if it must be."""
+        return np.clip(np.round(control) if self.integer else control, self.lower, self.upper) + 0.0
+
+    def violation(self, control: Floats) -> str | None:
+        """Why a control is not admissible, or None if it is."""
+        if not np.all((self.lower <= control) & (control <= self.upper)):
+            return "it lies outside the bounds"
+        if self.integer and np.any(control != np.round(control)):
+            return "it is not integer"
+        values = self.rows @ control
+        excess = np.maximum(self.row_lower - values, values - self.row_upper) - self.row_slack
+        if np.any(excess > 0):
+            return f"it violates constraint {np.argmax(excess > 0)}"
+        if self.variation(control) > self.budget + self.budget_slack:
+            return "its total variation exceeds the budget"
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The problem in this module's docstring.
+
+    Attributes:
+        operator: `A`.
+        coupling: `B`, with a column for each product.
+        control_coupling: `C`.
+        source: `f`.
+        product_state: `i(k)`.
+        product_control: `c(k)`, in ascending order.
+        objective: `j`.
+        alpha: `α`.
+        admissible: The conditions on `w`.
+        volumes: The measure of each control's cell.
+        num_dofs: How many of the states are degrees of freedom, not means.
+        probes: The states whose bounds define the relaxation, and get tightened.
+        controls_are_independent: False if constraints tie together the controls of the state
+            equation, so that a choice made cell by cell may not be admissible.
+    """
+
+    operator: Sparse
+    coupling: Sparse
+    control_coupling: Sparse
+    source: Floats
+    product_state: Ints
+    product_control: Ints
+    objective: Quadratic
+    alpha: float
+    admissible: AdmissibleSet
+    volumes: Floats
+    num_dofs: int
+    probes: Ints
+    controls_are_independent: bool
+
+    @property
+    def num_states(self) -> int:
+        """The length of `x`."""
+        return len(self.source)
+
+    @property
+    def num_controls(self) -> int:
+        """The length of `w`."""
+        return len(self.volumes)
+
+    @property
+    def num_products(self) -> int:
+        """The length of `z`."""
+        return len(self.product_state)
+
+    @property
+    def probes_are_means(self) -> bool:
+        """Whether the means are bounded, and not the degrees of freedom."""
+        return bool(self.probes[0] >= self.num_dofs)
+
+    @property
+    def variation(self) -> Variation:
+        """The total variation."""
+        return self.admissible.variation
+
+    @cached_property
+    def state_selection(self) -> Sparse:
+        """The matrix that picks the state of each product."""
+        return selection(self.product_state, self.num_states)
+
+    @cached_property
+    def equation(self) -> Sparse:
+        """`[A, C, B]`, which acts on `(x, w, z)`."""
+        return sp.hstack([self.operator, self.control_coupling, self.coupling], format="csr")
+
+    @cached_property
+    def adjoint_rounding(self) -> Sparse:
+        """The rounding matrix of the transposed equation."""
+        return rounding_matrix(self.equation.T)
+
+    @cached_property
+    def arcs(self) -> tuple[tuple[Ints, Ints, Ints], Ints]:
+        """The edges as arcs in both directions, sorted by the control that they leave.
+
+        Returns:
+            Where each control's arcs start, the control that each arc leads to, and its reverse
+            arc. Then each arc's position in the list of all tail-to-head arcs and their reverses.
+        """
+        tail, head = self.variation.tail, self.variation.head
+        origin = np.concatenate([tail, head])
+        order = np.argsort(origin, kind="stable")
+        starts = np.searchsorted(origin[order], np.arange(self.num_controls + 1))
+        reverse = np.roll(np.argsort(order), len(tail))[order]
+        return (starts, np.concatenate([head, tail])[order], reverse), order
+
+    @cached_property
+    def longest_sum(self) -> int:
+        """The most products, edges and constraints that meet at one state or control."""
+        at_control = np.concatenate(
+            [self.product_control, self.variation.head, self.variation.tail]
+        )
+        counts = (np.bincount(index).max(initial=0) for index in (self.product_state, at_control))
+        return int(max(counts)) + len(self.admissible.row_lower)
+
+    @cached_property
+    def state_hessian(self) -> Sparse:
+        """`M`, the block of the objective's Hessian for the states."""
+        return self.objective.hessian[: self.num_states, : self.num_states]
+
+    @cached_property
+    def mixed_hessian(self) -> Sparse:
+        """`N`, the block of the objective's Hessian that joins states to controls."""
+        return self.objective.hessian[: self.num_states, self.num_states :]
+
+    @cached_property
+    def means(self) -> Sparse:
+        """`P`, where the means are `P·dofs + source[num_dofs:]`."""
+        return -self.operator[self.num_dofs :, : self.num_dofs]
+
+    def without_state(self) -> "Model":
+        """The problem of finding any admissible control: one state `x = 1`, and no objective."""
+        size, none = 1 + self.num_controls, self.product_state[:0]
+        return replace(
+            self,
+            operator=sp.eye_array(1, format="csr"),
+            coupling=sp.csr_array((1, 0)),
+            control_coupling=sp.csr_array((1, self.num_controls)),
+            source=np.ones(1),
+            product_state=none,
+            product_control=none,
+            objective=Quadratic(sp.csr_array((size, size)), np.zeros(size), 0.0),
+            alpha=0.0,
+            num_dofs=1,
+            probes=np.arange(1),
+        )
+
+    def linearised(self, slopes: Floats) -> Sparse:
+        """The matrix of the state equation when each product is `slope · state`."""
+        return self.operator + self.coupling @ sp.diags_array(slopes) @ self.state_selection
+
+    def products(self, state: Floats, control: Floats) -> Floats:
+        """`z`."""
+        return state[self.product_state] * control[self.product_control]
+
+    def value(self, state: Floats, control: Floats) -> float:
+        """`j + α·TV`."""
+        smooth = self.objective(np.concatenate([state, control]))
+        return smooth + self.alpha * self.variation(control)
+
+    def per_state(self, values: Floats) -> Floats:
+        """Add up values on the products, by state."""
+        return sum_by(self.product_state, values, self.num_states)
+
+    def per_control(self, values: Floats) -> Floats:
+        """Add up values on the products, by control."""
+        return sum_by(self.product_control, values, self.num_controls)
+
+    def box(self, state_lower: Floats, state_upper: Floats) -> Box:
+        """The box of all admissible controls, with these state bounds."""
+        return Box(state_lower, state_upper, self.admissible.lower, self.admissible.upper)
+
+    def product_bounds(self, box: Box) -> tuple[Floats, Floats, Floats, Floats]:
+        """For each product: its state's lower and upper bound, then its control's."""
+        i, c = self.product_state, self.product_control
+        return box.state_lower[i], box.state_upper[i], box.control_lower[c], box.control_upper[c]
+
+    def with_bounded_means(self, box: Box) -> Box:
+        """Bound each mean that is no probe by the bounds of its degrees of freedom."""
+        if self.num_dofs == self.num_states or self.probes_are_means:
+            return box
+        dofs, means = slice(self.num_dofs), slice(self.num_dofs, None)
+        lower, upper = box.state_lower[dofs], box.state_upper[dofs]
+        centre = self.means @ (lower + upper) / 2 + self.source[means]
+        radius = abs(self.means) @ (upper - lower) / 2
+        radius += 2 * rounding_matrix(self.means) @ box.state_magnitude[dofs]
+        radius += 2 * np.spacing(np.abs(centre))
+        return box.with_states(means, centre - radius, centre + radius)

@@ -1,0 +1,64 @@
+"""What a computation runs under: its MPI ranks, its time and its memory."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Literal, Self
+
+from threadpoolctl import ThreadpoolController
+
+from dolfinx_mcc.runtime.clock import Clock, OutOfTimeError
+from dolfinx_mcc.runtime.team import Team
+
+__all__ = ["Clock", "OutOfTimeError", "Runtime", "Team"]
+
+
+@dataclass(frozen=True)
+class Runtime:
+    """The ranks, the clock, and the bytes that each rank may use."""
+
+    team: Team = field(default_factory=Team)
+    clock: Clock = field(default_factory=Clock)
+    memory_budget: float = 4e9
+
+    def alone(self) -> Self:
+        """The same limits, for work that one rank does without the others."""
+        return replace(self, team=Team())
+
+    def without_time_limit(self) -> Self:
+        """The same ranks and memory, for work that cannot be left half done."""
+        return replace(self, clock=Clock())
+
+    def stop_reason(self) -> Literal["interrupted", "time_limit"] | None:
+        """Why the work must stop, if it must. Collective."""
+        states = self.team.gather((self.clock.interrupted, self.clock.expired))
+        if any(interrupted for interrupted, _ in states):
+            return "interrupted"
+        return "time_limit" if any(expired for _, expired in states) else None
+
+    def must_stop(self) -> bool:
+        """Whether any rank is out of time or was interrupted. Collective."""
+        return self.team.any(self.clock.expired)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Share errors, turn signals into a request to stop, and keep BLAS to one thread."""
+        with self.clock.catching_signals(), self.team.guard(), _thread_pools().limit(limits=1):
+            yield
+
+    @contextmanager
+    def running_to_the_end(self) -> Iterator[None]:
+        """Like `running`, for work that has no partial result: a signal raises on all ranks."""
+        with self.running():
+            try:
+                yield
+            except OutOfTimeError:
+                raise KeyboardInterrupt from None
+            if self.must_stop():
+                raise KeyboardInterrupt
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()

@@ -1,0 +1,40 @@
+"""Estimates of memory use, so that a problem that cannot fit is refused before it allocates."""
+
+import os
+import socket
+from pathlib import Path
+
+from dolfinx_mcc.runtime.team import Team
+
+
+def default_budget(team: Team) -> float:
+    """80% of a machine's memory, shared among the ranks on it. Collective."""
+    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    container = Path("/sys/fs/cgroup/memory.max")
+    if container.exists() and (text := container.read_text().strip()).isdigit():
+        total = min(total, int(text))
+    hosts = team.gather(socket.gethostname())
+    return min(team.gather(0.8 * total / hosts.count(hosts[team.rank])))
+
+
+def for_assembly(num_cells: int, dofs_per_cell: int) -> float:
+    """Bytes for the matrices of a problem, and for their copies on the way to the model."""
+    return 160.0 * num_cells * dofs_per_cell**2
+
+
+def for_relaxation(factor_entries: int, num_products: int) -> float:
+    """Bytes for one QP solve, from the size of the state equation's LU factors."""
+    return 100.0 * factor_entries + 4000.0 * num_products
+
+
+def require(needed: float, budget: float, task: str) -> None:
+    """Refuse a task that would exceed the budget."""
+    if needed > budget:
+        raise ValueError(
+            f"{task} needs about {_size(needed)} of memory on each rank, more than the budget of "
+            f"{_size(budget)}. Use a coarser mesh or partition, or raise memory_budget."
+        )
+
+
+def _size(size: float) -> str:
+    return f"{size / 1e9:.3g} GB" if size >= 1e9 else f"{size / 1e6:.3g} MB"

@@ -1,0 +1,79 @@
+"""MPI ranks that fail together.
+
+Every exchange is the same `allgather`. A rank that raises therefore needs one more of them to
+tell the others, wherever they are waiting.
+"""
+
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dolfinx_mcc.model import Ints
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+_KNOWN_TO_ALL = "_dolfinx_mcc_known_to"
+
+
+class Team:
+    """The ranks of a communicator. Without one, this process alone."""
+
+    def __init__(self, comm: "MPI.Comm | None" = None) -> None:
+        self._comm = comm if comm is not None and comm.size > 1 else None
+        self.rank = self._comm.rank if self._comm else 0
+        self.size = self._comm.size if self._comm else 1
+
+    def gather[T](self, value: T) -> list[T]:
+        """Every rank's value, on every rank. Raises the error of a rank that has failed."""
+        if self._comm is None:
+            return [value]
+        replies = self._comm.allgather((None, value))
+        for rank, (error, _) in enumerate(replies):
+            if error is not None:
+                error.add_note(f"Raised on rank {rank}.")
+                setattr(error, _KNOWN_TO_ALL, True)
+                raise error
+        return [value for _, value in replies]
+
+    def check(self) -> None:
+        """Raise if a rank has failed. Call it before any collective of another library."""
+        self.gather(None)
+
+    def any(self, flag: bool) -> bool:
+        """Whether the flag is set on some rank."""
+        return any(self.gather(flag))
+
+    def agree[T](self, value: T) -> T:
+        """Rank 0's value, so that all ranks take the same path even if their rounding differs."""
+        return self.on_first(lambda: value)
+
+    def on_first[T](self, task: Callable[[], T]) -> T:
+        """Run a task on rank 0, and give every rank its result."""
+        return self.gather([task()] if self.rank == 0 else [])[0][0]
+
+    def share(self, items: Ints) -> Ints:
+        """This rank's contiguous part of the items."""
+        return np.array_split(items, self.size)[self.rank]
+
+    @contextmanager
+    def guard(self) -> Iterator[None]:
+        """Raise on all ranks if the block raises on any."""
+        try:
+            yield
+        except BaseException as error:
+            if self._comm is not None and not hasattr(error, _KNOWN_TO_ALL):
+                self._comm.allgather((_portable(error), None))
+                setattr(error, _KNOWN_TO_ALL, True)
+            raise
+        self.check()
+
+
+def _portable(error: BaseException) -> BaseException:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")

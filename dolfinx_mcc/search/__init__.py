@@ -1,0 +1,1 @@
+"""Algorithms that look for controls: local solvers, and branch and bound."""

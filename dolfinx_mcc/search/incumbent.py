@@ -1,0 +1,142 @@
+"""The best admissible control so far, and the heuristics that propose others."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_mcc.bounds.state import Evaluation, evaluate
+from dolfinx_mcc.model import Box, Floats, Model
+from dolfinx_mcc.model.arrays import largest
+from dolfinx_mcc.runtime import Clock, Team
+from dolfinx_mcc.search import local
+from dolfinx_mcc.search.subproblem import Subproblem
+
+logger = logging.getLogger("dolfinx_mcc")
+
+_MOST_REMEMBERED = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """An admissible control, its state, and its objective."""
+
+    value: float
+    control: Floats
+    state: Floats
+
+
+class Incumbent:
+    """Keeps the best design among those that it is offered.
+
+    Args:
+        model: The problem.
+        assumed: State bounds that the user gave. A computed state outside them is an error.
+    """
+
+    def __init__(self, model: Model, assumed: Box | None = None) -> None:
+        self.model, self.assumed = model, assumed
+        self.best: Design | None = None
+        self._tried: set[int] = set()
+        self._improved: Design | None = None
+
+    @property
+    def value(self) -> float:
+        """The upper bound."""
+        return self.best.value if self.best else np.inf
+
+    def offer(self, control: Floats) -> bool:
+        """Try a control, rounded and clipped to its bounds. Return whether it is admissible."""
+        control = self.model.admissible.clip(control)
+        if self.model.admissible.violation(control):
+            return False
+        if (key := hash(control.tobytes())) not in self._tried:
+            if len(self._tried) > _MOST_REMEMBERED:
+                self._tried.clear()
+            self._tried.add(key)
+            self.accept(evaluate(self.model, control))
+        return True
+
+    def accept(self, evaluation: Evaluation | None) -> None:
+        """Keep the evaluation of an admissible control if it is the best."""
+        if evaluation is None:
+            return
+        if self.assumed is not None:
+            check_within(self.assumed, evaluation.state)
+        if evaluation.value < self.value:
+            self.best = Design(evaluation.value, evaluation.control, evaluation.state)
+
+    def offer_near(self, relaxed: Floats, clock: Clock, *, thorough: bool) -> None:
+        """Try controls made from a relaxed one: by rounding, and by repair if none is admissible."""
+        admissible = self.model.admissible
+        if admissible.integer:
+            thresholds = (
+                (0.5, 0.3, 0.7, 0.4, 0.6, 0.1, 0.9, 0.01, 0.99) if thorough else (0.5, 0.3, 0.7)
+            )
+            candidates = [np.floor(relaxed + 1 - threshold) for threshold in thresholds]
+        else:
+            # An interior-point method stops just short of the bounds.
+            near = 1e-6 * (admissible.upper - admissible.lower)
+            snapped = np.where(relaxed - admissible.lower < near, admissible.lower, relaxed)
+            candidates = [
+                relaxed,
+                np.where(admissible.upper - relaxed < near, admissible.upper, snapped),
+            ]
+        if thorough:
+            candidates.append(
+                np.full(len(relaxed), np.average(relaxed, weights=self.model.volumes))
+            )
+        admitted = [
+            self.offer(control) for control in candidates if not (self.best and clock.expired)
+        ]
+        if admitted and not admitted[0] and (thorough or not admissible.integer):
+            self.offer_repaired(relaxed, clock)
+
+    def offer_repaired(self, control: Floats, clock: Clock) -> None:
+        """Try the nearest admissible control."""
+        subproblem = Subproblem(self.model.admissible, self.model.volumes, self.model.alpha)
+        repaired = _despite_failure(lambda: subproblem.nearest_admissible(control, clock))
+        if repaired is not None:
+            self.offer(repaired)
+
+    def improve(self, clock: Clock, tolerance: float) -> None:
+        """Run the local solvers from the best design, unless that is where they last ended."""
+        if self.best is None or self.best is self._improved or clock.expired:
+            return
+        start = Evaluation(self.model, self.best.control)
+        if not self.model.admissible.integer:
+            half = clock.at_most(clock.remaining / 2)
+            smooth = _despite_failure(lambda: local.lbfgsb(start, half, tolerance=tolerance))
+            start = smooth.best if smooth else start
+        descent = _despite_failure(lambda: local.trust_region(start, clock, tolerance=tolerance))
+        self.accept(descent.best if descent else start)
+        self._improved = self.best
+
+    def merge(self, team: Team) -> None:
+        """Give every rank the best design of all. Collective."""
+        values = team.gather(self.value)
+        if min(values) < max(values):
+            winner = int(np.argmin(values))
+            best = team.gather(self.best if team.rank == winner else None)[winner]
+            self.best = best if self.value > values[winner] else self.best
+
+
+def check_within(assumed: Box, state: Floats) -> None:
+    """Raise if a computed state refutes the user's state bounds."""
+    excess = np.maximum(assumed.state_lower - state, state - assumed.state_upper)
+    if excess.max() > 1e-8 * largest(state):
+        worst = np.argmax(excess)
+        raise ValueError(
+            f"state_bounds exclude a computed state: an admissible control gives the value "
+            f"{state[worst]:g} where they allow [{assumed.state_lower[worst]:g}, "
+            f"{assumed.state_upper[worst]:g}]. Widen them, or leave them out."
+        )
+
+
+def _despite_failure[T](heuristic: Callable[[], T]) -> T | None:
+    try:
+        return heuristic()
+    except Exception as error:  # No bound rests on a heuristic.
+        logger.warning("A local solver failed: %r", error)
+        return None

@@ -1,0 +1,71 @@
+"""The solver log, and the history of the bounds."""
+
+import logging
+from typing import NamedTuple
+
+from dolfinx_mcc.model import Model
+from dolfinx_mcc.runtime import Runtime
+from dolfinx_mcc.search.target import relative_gap
+
+logger = logging.getLogger("dolfinx_mcc")
+
+_SECONDS_BETWEEN_LINES = 5.0
+
+
+class Progress(NamedTuple):
+    """The bounds at one moment of a search. `time` is in seconds, summed over resumed runs."""
+
+    time: float
+    nodes: int
+    lower_bound: float
+    upper_bound: float
+
+
+class SearchLog:
+    """Appends to a history on all ranks, and logs on rank 0."""
+
+    def __init__(self, history: list[Progress], runtime: Runtime) -> None:
+        self.is_silent = runtime.team.rank > 0
+        self._history, self._runtime = history, runtime
+        self._time_before = history[-1].time if history else 0.0
+        self._latest = self._logged = Progress(-_SECONDS_BETWEEN_LINES, 0, 0.0, 0.0)
+
+    def begin(self, model: Model) -> None:
+        """Describe the problem."""
+        kind = "integer" if model.admissible.integer else "continuous"
+        self._say(
+            f"{model.num_states} states, {model.num_controls} {kind} controls, "
+            f"{model.num_products} products, {self._runtime.team.size} rank(s)"
+        )
+        self._say(
+            f"{'time':>9} {'nodes':>8} {'open':>7} {'lower bound':>15} {'upper bound':>15} {'gap':>9}"
+        )
+
+    def record(self, nodes: int, num_open: int, lower: float, upper: float) -> None:
+        """Note the bounds. Collective."""
+        time = self._time_before + self._runtime.team.agree(self._runtime.clock.elapsed)
+        self._latest = now = Progress(time, nodes, float(lower), float(upper))
+        if not self._history or self._history[-1][2:] != now[2:]:
+            self._history.append(now)
+        is_news = now.upper_bound != self._logged.upper_bound or (
+            nodes <= 1 and now[2:] != self._logged[2:]
+        )
+        if is_news or time >= self._logged.time + _SECONDS_BETWEEN_LINES:
+            self._line(num_open)
+
+    def end(self, status: str, num_open: int) -> None:
+        """Close the history and the log."""
+        if self._history[-1] is not self._latest:
+            self._history.append(self._latest)
+        if self._logged[1:] != self._latest[1:]:
+            self._line(num_open)
+        self._say(f"Status: {status}")
+
+    def _line(self, num_open: int) -> None:
+        time, nodes, lower, upper = self._logged = self._latest
+        gap = relative_gap(lower, upper)
+        self._say(f"{time:8.2f}s {nodes:8d} {num_open:7d} {lower:15.8e} {upper:15.8e} {gap:9.2e}")
+
+    def _say(self, text: str) -> None:
+        if not self.is_silent:
+            logger.info(text)
