@@ -19,10 +19,10 @@ def check_dolfinx() -> None:
         ) from error
     import numpy as np
 
-    if np.dtype(PETSc.ScalarType) != np.float64:  # type: ignore[attr-defined]
+    if np.dtype(PETSc.ScalarType) != np.float64:
         raise ImportError(
             f"dolfinx_mcc needs a real, double-precision PETSc, but this one uses "
-            f"{np.dtype(PETSc.ScalarType)}. Install the real build: 'petsc=*=real*' with conda, "  # type: ignore[attr-defined]
+            f"{np.dtype(PETSc.ScalarType)}. Install the real build: 'petsc=*=real*' with conda, "
             "dolfinx-solver-real with pip, or run 'source dolfinx-real-mode' in Docker."
         )
     if tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 11):

@@ -1,11 +1,12 @@
 """The problems of Leyffer and Manns's paper, and a harder one. `docs/paper.md` states their data."""
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 from dolfinx.mesh import DiagonalType, Mesh, create_unit_interval, create_unit_square
-from mpi4py import MPI
 
 from dolfinx_mcc.api.problem import ControlProblem
 from dolfinx_mcc.fem.partition import Partition

@@ -112,7 +112,10 @@ class ControlProblem:
         self._team = team = Team(space.mesh.comm)
         self.bounds, self.alpha, self.integer, self.tv_budget = bounds, alpha, integer, tv_budget
         self._F, self._J, self._u, self._w = F, J, u, w
-        self._options = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
+        self._options: dict[str, Any] = {
+            "form_compiler_options": form_compiler_options,
+            "jit_options": jit_options,
+        }
         with team.guard():
             self._bcs = validation.boundary_conditions(bcs, space)
             self._constraints = validation.items("constraints", constraints, Constraint)
@@ -206,7 +209,8 @@ class ControlProblem:
                 bool(self.integer),
                 self._partition._variation(),
                 forms.constraint_rows @ self._partition._indicator(),
-                *(limits - forms.constraint_offsets),
+                limits[0] - forms.constraint_offsets,
+                limits[1] - forms.constraint_offsets,
                 budget,
             )
             discrete = Discrete(forms, self._partition, admissible, alpha)

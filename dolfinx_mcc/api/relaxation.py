@@ -114,6 +114,10 @@ class Relaxation:
             the package proves its own.
     """
 
+    _box: Box
+    _assumes: bool
+    _solution: RelaxedSolution | None
+
     def __init__(
         self,
         problem: ControlProblem,
@@ -222,6 +226,7 @@ class Relaxation:
                     self._problem, self._partition, self._box, relaxed.bound, control, runtime
                 )
             status = "optimal" if relaxed.converged else "inaccurate"
+            self._solved_box = self._box
             self._solution = RelaxedSolution(
                 relaxed.bound,
                 lower_bound,
@@ -274,6 +279,13 @@ class Relaxation:
             )
             self._assumes |= header["assumes_state_bounds"]
 
+    def _current_solution(self) -> RelaxedSolution:
+        """The solution for the current bounds, solved only if need be."""
+        self._refresh(self._problem._runtime())
+        if self._solution is None or self._solved_box is not self._box:
+            return self.solve()
+        return self._solution
+
     def _refresh(self, runtime: Runtime) -> None:
         if self._problem._current()[0] is not self._discrete:
             self._build(runtime)
@@ -305,7 +317,7 @@ class Relaxation:
             )
         self._discrete, self._model, self._first_box, self._box = discrete, model, box, box
         self._assumes = self._given is not None
-        self._solution: RelaxedSolution | None = None
+        self._solution = None
 
     def _assumed_box(self, discrete: export.Discrete, model: Model, given: Sequence[Field]) -> Box:
         if self._is_nodal:

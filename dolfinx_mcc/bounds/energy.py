@@ -19,12 +19,7 @@ _SAFELY_POSITIVE = 1e-10
 
 
 def ellipsoid_bounds(
-    matrix: Sparse,
-    slope: Floats,
-    slope_radius: Floats,
-    level: float,
-    runtime: OutOfTimeError,
-    Runtime,
+    matrix: Sparse, slope: Floats, slope_radius: Floats, level: float, runtime: Runtime
 ) -> tuple[Floats, Floats] | None:
     """Bound each entry of an `x` that has `xᵀSx ≤ xᵀb + level` for some `b` in `slope ± radius`.
 

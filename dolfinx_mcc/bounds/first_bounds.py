@@ -7,7 +7,7 @@ from dolfinx_mcc.backends.factor import SingularMatrixError
 from dolfinx_mcc.bounds.energy import coercive_part, ellipsoid_bounds
 from dolfinx_mcc.bounds.sweep import Sweep
 from dolfinx_mcc.model import Box, Floats, Model
-from dolfinx_mcc.model.arrays import EPSILON, largest
+from dolfinx_mcc.model.arrays import EPSILON, TINY, largest
 from dolfinx_mcc.runtime import Runtime
 
 _MOST_TERMS = 300
@@ -34,7 +34,9 @@ def bounds_below(model: Model, cutoff: float, runtime: Runtime) -> Box | None:
         abs(cutoff) + objective.term_size(np.append(0 * state_slope, radius) + abs(point))
     )
     slope_radius = abs(model.mixed_hessian) @ radius
-    bounds = ellipsoid_bounds(model.state_hessian / 2, -state_slope, slope_radius, level, runtime)
+    bounds = ellipsoid_bounds(
+        model.state_hessian / 2, -state_slope, slope_radius, float(level), runtime
+    )
     return model.box(*bounds) if bounds else None
 
 
@@ -61,7 +63,7 @@ def complete_bounds(model: Model, box: Box, runtime: Runtime) -> Box | None:
             reach = max(largest(lower), largest(upper))
             if runtime.team.agree(reach < largest(size) / 2):
                 return box.with_states(dofs, lower, upper)
-            size = np.full(model.num_dofs, 4 * max(reach, box.state_scale(model.probes), 1e-100))
+            size = np.full(model.num_dofs, 4 * max(reach, box.state_scale(model.probes)))
     return None
 
 
@@ -96,7 +98,7 @@ def _by_contraction(model: Model, runtime: Runtime) -> Box | None:
 
     centre = sweep.factor.solve(model.source - model.control_coupling @ admissible.centre)
     first_step = sweep.spread(np.concatenate([model.products(np.abs(centre), radius), radius]))
-    step = max(largest(first_step), 1e-3 * largest(centre), 1e-100)
+    step = max(largest(first_step), 1e-3 * largest(centre), TINY)
     distance = 1.5 * step / (1 - size) * shape
     trial = team.agree(model.box(centre - distance, centre + distance))
     lower, upper = sweep.enclose(trial)

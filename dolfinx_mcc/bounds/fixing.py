@@ -8,6 +8,7 @@ A control cannot rise past the level at which these costs add up to the gap.
 """
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -48,7 +49,7 @@ def _highest(
     most = _LEVELS_ON_CHAIN if is_chain else _LEVELS_ON_GRAPH
     levels = levels[np.unique(np.linspace(0, len(levels) - 1, most + 1).astype(int))]
     highest, left = upper.copy(), np.full(len(upper), gap)
-    for level, next_level in zip(levels[:-1], levels[1:], strict=True):
+    for level, next_level in pairwise(levels):
         start = np.maximum(level, lower)
         length = np.minimum(next_level, highest) - start
         active = length > 0

@@ -18,7 +18,7 @@ from dolfinx_mcc.bounds.certificate import (
 )
 from dolfinx_mcc.bounds.mccormick import McCormick, counted_edges
 from dolfinx_mcc.model import Box, Floats, Model
-from dolfinx_mcc.model.arrays import largest, power_of_two, selection
+from dolfinx_mcc.model.arrays import TINY, largest, power_of_two, selection
 from dolfinx_mcc.runtime import Clock, Runtime, memory
 
 logger = logging.getLogger("dolfinx_mcc")
@@ -71,7 +71,7 @@ class ScaledRelaxation:
     def __init__(self, model: Model, box: Box, objective_size: float) -> None:
         self.model, self.box = model, box
         variation = model.variation
-        state_size = power_of_two(largest(box.state_magnitude[model.probes]))
+        state_size = power_of_two(box.state_scale(model.probes))
         free = box.control_width > 0
         y_lower, y_upper, w_lower, w_upper = model.product_bounds(box)
         nonlinear = np.flatnonzero((w_upper > w_lower) & (y_upper - y_lower > _THIN * state_size))
@@ -203,7 +203,7 @@ def objective_size(model: Model, box: Box, upper: float) -> float:
     jump = model.alpha * largest(box.control_width) * largest(model.variation.weight)
     size = terms + jump if upper == np.inf else max(abs(upper), 1e-7 * (terms + jump))
     magnitudes = np.concatenate([box.state_magnitude, box.control_magnitude])
-    return size or model.objective.term_size(magnitudes) or 1.0
+    return max(size or model.objective.term_size(magnitudes), TINY**2)
 
 
 def unsolved(model: Model, box: Box) -> Relaxed:

@@ -139,7 +139,7 @@ class Tightener:
         """The probes whose bound no known point attains."""
         probes = self.model.probes
         slack = (self._feasible[sign] - self._least(sign))[probes]
-        return probes[slack > max(self._absolute_tolerance, 1e-90)]
+        return probes[slack > self._absolute_tolerance]
 
     def _any_open(self) -> bool:
         return self._runtime.team.agree(any(len(self._open(sign)) for sign in _SIGNS))

@@ -128,4 +128,4 @@ def vector(form: fem.Form | None, numbering: NumberedSpace) -> Floats:
 
 def scalar(team: Team, form: fem.Form | None) -> float:
     """Assemble a functional."""
-    return 0.0 if form is None else float(sum(team.gather(fem.assemble_scalar(form))))
+    return 0.0 if form is None else sum(team.gather(fem.assemble_scalar(form).real))

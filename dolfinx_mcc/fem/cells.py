@@ -45,7 +45,7 @@ class Cells(NumberedSpace):
                 "The mesh has moved. Create the Partition and the ControlProblem anew."
             )
 
-    def gather_by_cell[A: np.ndarray](self, by_cell: A) -> A:
+    def gather_by_cell(self, by_cell: np.ndarray) -> np.ndarray:
         """The values of all cells by number, from arrays indexed by local cell."""
         by_dof = np.empty_like(by_cell[: self.num_owned])
         by_dof[self._dof_of_cell] = by_cell[: self.num_owned]

@@ -32,9 +32,9 @@ class Numbering:
             np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
         ]
 
-    def gather[A: np.ndarray](self, local: A) -> A:
+    def gather(self, local: np.ndarray) -> np.ndarray:
         """The values of all items by number, from each rank's local array."""
-        return np.concatenate(self._team.gather(local[: self.num_owned]))[self._order]  # type: ignore[return-value]
+        return np.concatenate(self._team.gather(local[: self.num_owned]))[self._order]
 
 
 class NumberedSpace(Numbering):

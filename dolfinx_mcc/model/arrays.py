@@ -6,12 +6,14 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-type Floats = NDArray[np.floating[Any]]
+type Floats = NDArray[np.float64]
 type Ints = NDArray[np.integer[Any]]
 type Mask = NDArray[np.bool_]
 type Sparse = sp.csr_array
 
 EPSILON = float(np.finfo(float).eps)
+# The scale of a state that is zero. Its square is still far from underflow.
+TINY = 1e-100
 
 
 def sum_by(index: Ints, values: Floats, size: int) -> Floats:
@@ -32,7 +34,8 @@ def largest(values: Floats) -> float:
 
 def power_of_two[T: (float, Floats)](magnitude: T) -> T:
     """The nearest power of two, or 1 for 0. Scaling by it causes no rounding error."""
-    return np.exp2(np.round(np.log2(np.where(magnitude > 0, magnitude, 1.0))))
+    exponent: Any = np.round(np.log2(np.where(magnitude > 0, magnitude, 1.0)))
+    return 2.0**exponent
 
 
 def row_maxima(matrix: Sparse) -> Floats:

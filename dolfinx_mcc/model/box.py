@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from dolfinx_mcc.model.arrays import Floats, Ints, largest
+from dolfinx_mcc.model.arrays import TINY, Floats, Ints, largest
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ class Box:
 
     def state_scale(self, index: Ints) -> float:
         """The size of the indexed states, to which tolerances are relative."""
-        return largest(self.state_magnitude[index])
+        return max(largest(self.state_magnitude[index]), TINY)
 
     def gain_over(self, wider: "Box", index: Ints) -> float:
         """The longest move of an indexed state bound, relative to the size of those states."""
@@ -77,4 +77,4 @@ class Box:
             largest(self.state_lower[index] - wider.state_lower[index]),
             largest(self.state_upper[index] - wider.state_upper[index]),
         )
-        return move / wider.state_scale(index) if move else 0.0
+        return move / wider.state_scale(index)

@@ -1,0 +1,72 @@
+"""Pictures of results and relaxations, and files for ParaView.
+
+Every function is collective. Each returns Matplotlib axes or a PyVista plotter with the whole
+mesh on every rank, and writes `filename`, if given, from rank 0 and off screen.
+"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from dolfinx import io
+
+from dolfinx_mcc.api import arguments
+from dolfinx_mcc.api.relaxation import Relaxation
+from dolfinx_mcc.api.result import Result
+from dolfinx_mcc.api.storage import PathLike
+from dolfinx_mcc.plot import lines, scenes
+from dolfinx_mcc.plot.fields import Fields
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pyvista import Plotter
+
+__all__ = ["control", "envelope", "history", "to_paraview"]
+
+
+def envelope(
+    source: Result | Relaxation, filename: PathLike | None = None, *, ax: "Axes | None" = None
+) -> "Axes | Plotter":
+    """Draw the state between its bounds.
+
+    In 1D this shows a relaxation's bounds before and after tightening, on `ax` if given. In 2D it
+    shows three surfaces and a map of the width, and in 3D slices of all four.
+    """
+    fields = Fields(source)
+    with fields.team.guard():
+        target = filename if fields.team.rank == 0 else None
+        if fields.dim == 1:
+            return lines.save(lines.envelope(fields, ax), target)
+        return scenes.save(scenes.envelope(fields, off_screen=filename is not None), target)
+
+
+def control(
+    source: Result | Relaxation, filename: PathLike | None = None, *, ax: "Axes | None" = None
+) -> "Axes | Plotter":
+    """Draw the control: as steps in 1D, on `ax` if given; as a map in 2D; and as cells in 3D."""
+    fields = Fields(source)
+    with fields.team.guard():
+        target = filename if fields.team.rank == 0 else None
+        if fields.dim == 1:
+            return lines.save(lines.control(fields, ax), target)
+        return scenes.save(scenes.control(fields, off_screen=filename is not None), target)
+
+
+def history(
+    result: Result, filename: PathLike | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw the lower and upper bound over time, and their gap."""
+    team = arguments.instance("result", result, Result)._problem._team
+    with team.guard():
+        return lines.save(lines.history(result, ax), filename if team.rank == 0 else None)
+
+
+def to_paraview(source: Result | Relaxation, filename: PathLike) -> None:
+    """Write the control, the state and the state bounds with DOLFINx's `VTKFile`, to a `.pvd` file."""
+    fields = Fields(source)
+    with fields.team.guard():
+        if Path(filename).suffix != ".pvd":
+            raise ValueError(f"filename must end in .pvd, not {Path(filename).name!r}.")
+        functions = [fields.state(), fields.control(), *fields.bounds()]
+        fields.team.check()
+        with io.VTKFile(fields.mesh.comm, Path(filename), "w") as file:
+            file.write_function(functions)

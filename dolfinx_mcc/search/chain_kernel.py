@@ -34,7 +34,7 @@ def cheapest_path(
                         came_from[cell, level, total] = before
         cost, reached = reached, cost
 
-    path, level, total = np.empty(size, np.int64), np.argmin(cost[:, budget]), budget
+    path, level, total = np.empty(size, np.int64), int(np.argmin(cost[:, budget])), budget
     for cell in range(size - 1, -1, -1):
         path[cell] = lower[cell] + level
         level, total = came_from[cell, level, total], total - abs(path[cell] - current[cell])

@@ -157,7 +157,7 @@ class _SmoothMerit:
         gradient = (evaluation.gradient + model.alpha * slope) / self._size
         *by_row, by_budget = forces * self._scales
         gradient += model.admissible.rows.T @ np.array(by_row) + by_budget * slope
-        return value + forces @ forces / (2 * self._penalty), gradient
+        return value + float(forces @ forces) / (2 * self._penalty), gradient
 
     def update_multipliers(self, control: Floats) -> float:
         """Take the method's outer step, and return how far the constraints were from holding."""

@@ -3,6 +3,7 @@
 import heapq
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -188,7 +189,7 @@ class Search:
         status, first, improved = None, True, False
         while status is None and np.any(tree.open[0].box.control_width):
             node = tree.open[0]
-            relaxed = team.on_first(lambda: solver.relax(tree.open[0], runtime))
+            relaxed = team.on_first(partial(solver.relax, node, runtime))
             tree.nodes += first
             tree.open = [replace(node, bound=max(node.bound, relaxed.bound))]
             if team.rank == 0 and relaxed.bound < np.inf:
@@ -197,7 +198,7 @@ class Search:
             if status := self._end_turn(counts_nodes=False):
                 break
             solver.prepare(node.box, relaxed, runtime)
-            tightened = team.on_first(lambda: solver.tighten(tree.open[0], relaxed))  # noqa: B023
+            tightened = team.on_first(partial(solver.tighten, node, relaxed))
             stalled = tightened is not None and not solver.is_worth_another_round(node, tightened)
             if stalled and not improved:
                 cutoff, improved = solver.cutoff, True
@@ -205,7 +206,7 @@ class Search:
                 stalled = cutoff - solver.cutoff < 0.1 * (cutoff - relaxed.bound)
             tree.open, first = [tightened] if tightened else [], False
             if team.agree(stalled):
-                tree.open = sorted(team.on_first(lambda: solver.split(tree.open[0], relaxed)))
+                tree.open = sorted(team.on_first(partial(solver.split, tree.open[0], relaxed)))
             tree.floor = solver.floor = min(team.gather(solver.floor))
             status = self._end_turn(counts_nodes=stalled)
             if team.agree(stalled):

@@ -1,0 +1,38 @@
+BIN := .venv/bin
+# Pictures go to files, so no target needs a screen.
+export MPLBACKEND := Agg
+# For example: make paper RANKS=2
+RANKS ?= 1
+MPIRUN = $(firstword $(wildcard $(BIN)/mpirun) mpirun)
+RUN = $(if $(filter 1,$(RANKS)),,$(MPIRUN) -n $(RANKS)) $(BIN)/python
+
+.PHONY: demo setup test lint paper bench fuzz check-install
+
+demo: setup
+	$(RUN) demos/demo_quickstart.py
+
+setup: .venv/ready
+
+.venv/ready: pyproject.toml constraints.txt scripts/setup.sh
+	@sh scripts/setup.sh
+
+test: setup
+	$(BIN)/python -m pytest
+
+lint: setup
+	$(BIN)/python -m ruff check .
+	$(BIN)/python -m ruff format --check .
+	$(BIN)/python -m mypy
+
+paper: setup
+	$(RUN) demos/demo_paper_1d.py --output output/paper
+	$(RUN) demos/demo_paper_2d.py --output output/paper
+
+bench: setup
+	$(BIN)/python -m benchmarks $(ONLY)
+
+fuzz: setup
+	$(BIN)/python -m tests.generator 0 1100
+
+check-install: setup
+	sh scripts/check_install.sh

@@ -1,0 +1,96 @@
+"""The two tables of the 2D experiment of Leyffer and Manns.
+
+The published objective values, about 3.23, do not follow from the published data, and the paper
+gives no alpha. This demo uses that data with alpha = 1e-3, and gets about 5.23. So compare gaps,
+trends and times, and not the values themselves.
+"""
+
+import published
+from common import command_line, write_table
+
+import dolfinx_mcc as mcc
+
+options = command_line(__doc__, all_rounds="run the LP rounds on every partition (many hours)")
+squares = 12 if options.small else 48
+integer, continuous = (mcc.reference.paper_2d(squares, integer=flag) for flag in (True, False))
+caveat = "The published 2D objective values do not follow from the published data: compare gaps and trends."
+
+# Table 7. The paper starts from the bounds ±1000 and runs eight rounds, each with one LP per bound
+# and all LPs of a round in parallel. That is far from the fixed point, which tighten() reaches.
+rows = []
+for n, theirs in published.ROUNDS_2D.items():
+    if n and n > squares:
+        continue
+    kind, partition = (
+        ("coarse", mcc.Partition.uniform(integer.mesh, n)) if n else ("pointwise", None)
+    )
+    relaxation, by_rounds = (
+        mcc.Relaxation(integer, kind, partition=partition, state_bounds=(-1000, 1000))
+        for _ in range(2)
+    )
+    values, seconds = [relaxation.solve().value, None, None], None
+    if options.all_rounds or (n and n <= squares // 4):
+        seconds = 0.0
+        for column, rounds in ((1, 7), (2, 1)):
+            seconds += by_rounds.tighten("lp", order="parallel", max_rounds=rounds).time
+            values[column] = by_rounds.solve().value
+    report = relaxation.tighten()
+    pairs = [value for pair in zip([*values, seconds], theirs, strict=True) for value in pair]
+    rows.append([f"{n}x{n}" if n else "(McC)", *pairs, relaxation.solve().value, report.time])
+header = [
+    "partition",
+    "0 rounds",
+    "paper's 0",
+    "7 rounds",
+    "paper's 7",
+    "8 rounds",
+    "paper's 8",
+    "seconds",
+    "paper's seconds",
+    "converged",
+    "seconds to converge",
+]
+note = f"{caveat}\nThe paper's times are for 64 cores. --all-rounds fills the blank cells. Values below 1e-7 are\nsafe bounds at the level of rounding, and may be negative."
+write_table(options.output / "2d_table_7", "2D, table 7: bound tightening", header, rows, note)
+mcc.plot.envelope(relaxation, options.output / "2d_envelope.png")
+
+# Table 6. The paper's local solvers against the pointwise envelope, and then the global solver.
+loose, tight = rows[-1][1], rows[-1][-2]
+slip = mcc.solve_local(integer, "slip", time_limit=120).value
+nlp = mcc.solve_local(continuous, "trust_region", tolerance=1e-8, time_limit=120).value
+result = mcc.solve(integer, rel_gap=1e-6)
+
+
+def gaps(lower: float, *uppers: float) -> list[float | None]:
+    """The paper's relative gaps, which divide by the lower bound."""
+    return [(upper - lower) / lower if lower > 0 else None for upper in uppers]
+
+
+theirs = published.BOUNDS_2D
+rows = [
+    ["SLIP", slip, theirs[0], *[None] * 4],
+    ["trust region", nlp, theirs[1], *[None] * 4],
+    ["(McC), tightened", tight, theirs[2], *gaps(tight, slip, nlp), *gaps(theirs[2], *theirs[:2])],
+    ["(McC), initial", loose, theirs[3], *gaps(loose, slip, nlp), *gaps(theirs[3], *theirs[:2])],
+    ["solve, integer: upper", result.upper_bound, *[None] * 5],
+    [
+        "solve, integer: lower",
+        result.lower_bound,
+        None,
+        *gaps(result.lower_bound, result.upper_bound),
+        *[None] * 3,
+    ],
+]
+header = [
+    "bound",
+    "ours",
+    "paper",
+    "integer gap",
+    "continuous gap",
+    "paper's integer gap",
+    "paper's continuous gap",
+]
+write_table(
+    options.output / "2d_table_6", "2D, table 6: upper and lower bounds", header, rows, caveat
+)
+mcc.plot.control(result, options.output / "2d_control.png")

@@ -1,0 +1,41 @@
+"""A design and a proved lower bound for the 1D problem of Leyffer and Manns.
+
+Find an integer control w between -4 and 4 so that the solution of -u'' + u w = 6 is near a target,
+with a price on every jump of w.
+"""
+
+from mpi4py import MPI
+
+import matplotlib.pyplot as plt
+import numpy as np
+from common import command_line, say, write_summary
+from dolfinx import fem, mesh
+from ufl import TestFunction, dx, grad, inner
+
+import dolfinx_mcc as mcc
+
+options = command_line(__doc__)
+
+# The state is P1, and the control is constant on each cell.
+domain = mesh.create_unit_interval(MPI.COMM_WORLD, 64 if options.small else 2048)
+V = fem.functionspace(domain, ("Lagrange", 1))
+u, v = fem.Function(V), TestFunction(V)
+w = fem.Function(fem.functionspace(domain, ("DG", 0)))
+ends = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0) | np.isclose(x[0], 1))
+u_d = fem.Function(V)
+u_d.interpolate(lambda x: mcc.reference.paper_1d_target(x[0]))
+
+# The residual and the objective are written as for any DOLFINx problem.
+F = inner(grad(u), grad(v)) * dx + u * w * v * dx - 6 * v * dx
+J = 0.5 * (u - u_d) ** 2 * dx
+bc = fem.dirichletbc(0.0, ends, V)
+problem = mcc.ControlProblem(F, J, u, w, bcs=[bc], bounds=(-4, 4), alpha=2.5e-4, integer=True)
+
+# No admissible control has an objective below result.lower_bound.
+result = mcc.solve(problem, rel_gap=1e-6, verbose=True)
+write_summary(options.output / "quickstart", "The 1D reference problem", result)
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
+mcc.plot.control(result, ax=left)
+mcc.plot.envelope(result, options.output / "quickstart.png", ax=right)
+say(f"The picture is {options.output / 'quickstart.png'}")

@@ -1,0 +1,97 @@
+"""The Functions to draw, gathered as plain arrays."""
+
+from functools import cached_property
+from importlib import import_module
+from types import ModuleType
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.plot import vtk_mesh
+
+from dolfinx_mcc.api.relaxation import Relaxation
+from dolfinx_mcc.api.result import Result
+from dolfinx_mcc.model import Floats
+
+LOWER_COLOUR, UPPER_COLOUR, STATE_COLOUR = "#0072b2", "#d55e00", "#222222"
+
+
+def library(name: str) -> ModuleType:
+    """Import a plotting library, or say how to get it."""
+    try:
+        return import_module(name)
+    except ImportError as error:
+        raise ImportError(
+            f"Plots need {name.split('.')[0]}. Install the package's 'plot' extra."
+        ) from error
+
+
+class Fields:
+    """What a result or a relaxation has to show. All methods are collective."""
+
+    def __init__(self, source: Result | Relaxation) -> None:
+        if not isinstance(source, Result | Relaxation):
+            raise TypeError(f"Expected a Result or a Relaxation, not {type(source).__name__}.")
+        self._source, self._problem = source, source._problem
+        self.mesh, self.team = self._problem.mesh, self._problem._team
+        self.dim = self.mesh.topology.dim
+
+    def bounds(self) -> tuple[fem.Function, fem.Function]:
+        """The current state bounds."""
+        return self._present("state bounds", self._source.state_bounds)
+
+    def first_bounds(self) -> tuple[fem.Function, fem.Function] | None:
+        """A relaxation's bounds before tightening, if it was tightened."""
+        source = self._source
+        if isinstance(source, Relaxation) and source._box.gain_over(
+            source._first_box, source._model.probes
+        ):
+            return source._functions(source._first_box)
+        return None
+
+    def control(self) -> fem.Function:
+        """The result's control, or the relaxation's."""
+        source = self._source
+        if isinstance(source, Result):
+            return self._present("control", source.control)
+        return source._current_solution().control
+
+    def state(self) -> fem.Function:
+        """The result's state, or the relaxation's."""
+        source = self._source
+        if isinstance(source, Result):
+            return self._present("state", source.state)
+        return source._current_solution().state
+
+    @cached_property
+    def _layout(self) -> tuple[fem.FunctionSpace, np.ndarray, int, Floats]:
+        # Discontinuous elements can draw nodal and cellwise Functions on one grid.
+        degree = max(self._problem._u.ufl_element().degree, self.mesh.geometry.cmaps[0].degree)
+        space = fem.functionspace(self.mesh, ("DG", min(degree, 2) if self.dim > 1 else degree))
+        cells, types, points = vtk_mesh(space)
+        nodes = cells.reshape(-1, 1 + space.dofmap.list.shape[1])[
+            : self._problem._cells.num_owned, 1:
+        ]
+        cell_type = int(np.concatenate(self.team.gather(types[:1]))[0])
+        return space, nodes, cell_type, self._problem._cells.gather_by_cell(points[nodes])
+
+    @property
+    def cell_type(self) -> int:
+        """VTK's number for the cells."""
+        return self._layout[2]
+
+    @property
+    def points(self) -> Floats:
+        """The coordinates of each cell's nodes, in VTK's order."""
+        return self._layout[3]
+
+    def values(self, function: fem.Function) -> Floats:
+        """A Function's values at `points`."""
+        space, nodes, _, _ = self._layout
+        sampled = fem.Function(space)
+        sampled.interpolate(function)
+        return self._problem._cells.gather_by_cell(sampled.x.array[nodes])
+
+    def _present[T](self, name: str, value: T | None) -> T:
+        if value is None:
+            raise ValueError(f"There is nothing to draw: the result has no {name}.")
+        return value

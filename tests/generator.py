@@ -1,0 +1,246 @@
+"""Seeded random problems, checked against enumeration.
+
+Run many with `python -m tests.generator FIRST_SEED NUMBER`.
+"""
+
+import sys
+import traceback
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+from ufl import ds, dx, grad, inner
+
+import dolfinx_mcc as mcc
+from tests.plain import CELL_TYPES, QUICK_JIT, Plain, boundary_dofs, labels_of, unit_mesh, unknowns
+
+ELEMENTS = [(cell, degree) for cell in CELL_TYPES for degree in (1, 2)] + [("interval", 3)]
+REFUSALS = ("No bounds on the state can be proved", "leaves a constant free")
+
+
+@dataclass
+class Case:
+    problem: mcc.ControlProblem
+    plain: Plain
+    enumerated: list
+    noise: float
+
+    @property
+    def optimum(self):
+        """The least enumerated objective: for a continuous control, only an upper bound."""
+        return min((objective for objective, _ in self.enumerated), default=np.inf)
+
+
+def random_case(seed, elements=ELEMENTS):
+    rng = np.random.default_rng(seed)
+
+    def sometimes(chance, value):
+        return value if rng.random() < chance else 0 * value
+
+    def scale(decades):
+        return 10.0 ** sometimes(0.4, rng.uniform(-decades, decades))
+
+    cell, degree = elements[seed % len(elements)]
+    dim = CELL_TYPES[cell]
+    domain = unit_mesh(cell, rng.integers(*{1: (6, 17), 2: (3, 6), 3: (2, 4)}[dim], size=dim))
+    length, state_size, objective_size = scale(3), scale(9), scale(9)
+    equation_size = scale(9) * rng.choice([1, 1, 1, -1])
+    x = domain.geometry.x
+    x[:] = x ** rng.choice([1.0, 1.0, 2.0])
+    x[:, 0] += sometimes(0.3, 0.2) * x[:, dim - 1] * (1 - x[:, 0])
+    x *= length
+    u, w, v = unknowns(domain, degree)
+
+    def constant(value):
+        return fem.Constant(domain, np.asarray(value, dtype=float))
+
+    def wave(mean, amplitude):
+        direction, phase = rng.uniform(-7, 7, 3) / length, rng.uniform(0, 7)
+        function = fem.Function(u.function_space)
+        function.interpolate(lambda x: mean + amplitude * np.sin(direction @ x + phase))
+        return function
+
+    def piecewise(values):
+        function = fem.Function(w.function_space)
+        function.x.array[:] = values
+        return function
+
+    integer = bool(rng.random() < 0.75)
+    num_parts = int(rng.integers(1, 7 if integer else 4))
+    partition = mcc.Partition.automatic(domain, num_parts)
+    labels = labels_of(partition)
+    control_size = 1.0 if integer else scale(6)
+    lower = np.full(num_parts, float(rng.integers(-2, 2)))
+    upper = lower + rng.integers(1, 2 if num_parts > 4 else 4)
+    upper = np.where(rng.random(num_parts) < sometimes(0.25, 0.4), lower, upper)
+    lower, upper = lower * control_size, upper * control_size
+
+    # In units of the domain, the state and the control, the diffusion coefficient is one.
+    strength = rng.choice([1, 3, 10, 30, 300], p=[0.25, 0.3, 0.25, 0.15, 0.05]) * rng.choice(
+        [1, 1, -1]
+    )
+    coefficient = np.full(len(labels), strength * rng.uniform(0.5, 1.5))
+    coefficient *= np.where(rng.random(len(labels)) < sometimes(0.3, 0.4), rng.choice([0, -1]), 1)
+    boundary = rng.choice(["dirichlet", "mixed", "robin"], p=[0.5, 0.3, 0.2])
+    robin = rng.uniform(1, 10) if boundary == "robin" else sometimes(0.3, 2.0)
+    volume, surface = equation_size / length**2, equation_size / length
+    source = wave(
+        *state_size * volume * sometimes(0.95, np.array([sometimes(0.7, 10), sometimes(0.6, 30)]))
+    )
+    F = (
+        constant(equation_size) * inner(grad(u), grad(v))
+        + inner(
+            constant(surface * sometimes(0.4, rng.normal(size=dim) * rng.choice([2, 30]))), grad(u)
+        )
+        * v
+        + constant(volume * sometimes(0.3, rng.uniform(-15, 15))) * u * v
+        + piecewise(volume * coefficient / control_size) * u * w * v
+        + constant(volume * state_size / control_size * sometimes(0.25, rng.normal() * 5)) * w * v
+        - source * v
+    ) * dx(degree=2 * degree + 1) + (
+        constant(surface * robin) * u * v
+        + constant(surface / control_size * sometimes(0.15, rng.uniform(-1, 2))) * u * w * v
+        - constant(surface * state_size * sometimes(0.3, rng.normal())) * v
+    ) * ds(degree=2 * degree + 1)
+
+    dofs = boundary_dofs(u.function_space)
+    if boundary == "mixed":
+        dofs = dofs[u.function_space.tabulate_dof_coordinates()[dofs, 1 if dim > 1 else 0] == 0]
+    values = wave(*state_size * sometimes(0.5, rng.normal(size=2)))
+    bcs = [] if boundary == "robin" else [fem.dirichletbc(values, dofs)]
+
+    density = objective_size / length**dim
+    target = wave(*state_size * rng.uniform(-0.3, 0.8, 2))
+    observed = piecewise(
+        density / state_size**2 * (rng.random(len(labels)) >= sometimes(0.25, 0.6))
+    )
+    misfit = u + constant(state_size / control_size * sometimes(0.15, rng.normal())) * w - target
+    J = (
+        0.5 * observed * misfit**2
+        + constant(density / control_size**2 * sometimes(0.2, 0.02)) * w**2
+        + constant(density / control_size * sometimes(0.2, 0.05 * rng.normal())) * w
+        + constant(density / state_size * sometimes(0.15, rng.normal())) * u
+        - constant(density * sometimes(0.15, 3.0))
+    ) * dx(degree=2 * degree) + constant(density * length / state_size**2 * sometimes(0.2, 0.3)) * (
+        u - target
+    ) ** 2 * ds(degree=2 * degree)
+    alpha = density * length / control_size * sometimes(0.8, 10 ** rng.uniform(-4, -1.5))
+
+    plain = Plain(F, J, u, w, bcs, alpha)
+    if rng.random() < 0.1:  # A target that some control reaches.
+        plain.objective(np.where(rng.random(num_parts) < 0.5, lower, upper)[labels])
+        target.x.array[:] = u.x.array
+
+    constraints, budget, limits = [], None, (-np.inf, np.inf)
+    if rng.random() < 0.35:
+        least, most = partition.volumes @ lower, partition.volumes @ upper
+        # An equation holds at an enumerated control. Other limits may leave no control at all.
+        exactly = partition.volumes @ np.where(rng.random(num_parts) < 0.5, lower, upper)
+        low, high = np.sort(least + (most - least) * rng.uniform(-0.1, 1.1, 2))
+        limits = [(low, np.inf), (-np.inf, high), (low, high), (exactly, exactly)][rng.integers(4)]
+        constraints = [mcc.Constraint(w * dx, lower=limits[0], upper=limits[1])]
+    if rng.random() < 0.25:
+        budget = sometimes(0.9, rng.uniform(0.2, 3)) * control_size * length ** (dim - 1)
+    total = fem.form(w * dx, jit_options=QUICK_JIT)
+
+    def admissible():
+        margin = 1e-11 * control_size * length**dim
+        in_limits = limits[0] - margin <= fem.assemble_scalar(total) <= limits[1] + margin
+        return in_limits and (budget is None or plain.variation() <= budget)
+
+    problem = mcc.ControlProblem(
+        F,
+        J,
+        u,
+        w,
+        bcs=bcs,
+        bounds=(piecewise(lower[labels]), piecewise(upper[labels])),
+        alpha=alpha,
+        integer=integer,
+        partition=partition,
+        constraints=constraints,
+        tv_budget=budget,
+        jit_options=QUICK_JIT,
+    )
+    counts = (upper - lower + 1).astype(int) if integer else np.where(upper > lower, 5, 1)
+    choices = [np.linspace(*ends) for ends in zip(lower, upper, counts, strict=True)]
+    enumerated = plain.enumerate(labels, choices, admissible)
+    best_state = min(enumerated, key=lambda entry: entry[0])[1] if enumerated else 0.0
+    size = 1 + max(np.max(np.abs(best_state)), np.abs(target.x.array).max()) / state_size
+    return Case(problem, plain, enumerated, 1e-12 * objective_size * size**2)
+
+
+def check_relaxation(case, method="auto"):
+    """The envelope holds every state, and no bound exceeds the optimum. False if it was refused."""
+    try:
+        relaxation = mcc.Relaxation(case.problem)
+    except ValueError as error:
+        assert "No bounds on all states can be proved" in str(error)
+        return False
+    for _ in range(2):
+        lower, upper = (bound.x.array for bound in relaxation.state_bounds)
+        for _, state in case.enumerated:
+            margin = 1e-11 * np.abs(state).max()
+            assert np.all(lower - margin <= state) and np.all(state <= upper + margin)
+        for iterations in (3, 100):
+            assert (
+                relaxation.solve(max_iterations=iterations).lower_bound <= case.optimum + case.noise
+            )
+        relaxation.tighten(method, max_rounds=4 if method == "auto" else 1)
+    return True
+
+
+def check_solve(case, rel_gap):
+    """`solve` brackets the enumerated optimum, and reaches it if it says so. Returns the status."""
+    integer = case.problem.integer
+    result = mcc.solve(case.problem, rel_gap=rel_gap, node_limit=None if integer else 300)
+    optimum = case.optimum
+    assert result.lower_bound <= optimum + case.noise, (result, optimum)
+    if result.control is not None:
+        recomputed = case.plain.objective(result.control.x.array)
+        assert abs(recomputed - result.upper_bound) <= 1e-8 * abs(recomputed) + case.noise, (
+            result,
+            recomputed,
+        )
+    if integer:
+        assert (
+            result.upper_bound >= optimum - 1e-9 * abs(optimum) - case.noise
+            or optimum == result.upper_bound
+        )
+        assert (result.status == "infeasible") == (optimum == np.inf), (result, optimum)
+        assert result.status in ("optimal", "infeasible", "precision_limit")
+    if result.status == "optimal":
+        assert result.upper_bound <= optimum + rel_gap * abs(result.upper_bound) + 1e4 * case.noise
+    return result.status
+
+
+def check_case(seed, elements=ELEMENTS):
+    """Run all checks on one problem, and return how it ended."""
+    try:
+        case = random_case(seed, elements)
+        check_relaxation(case, "lp" if seed % 7 == 0 else "auto")
+        return check_solve(case, rel_gap=1e-6 if case.problem.integer else 1e-3)
+    except ValueError as error:
+        if any(reason in str(error) for reason in REFUSALS):
+            return "refused"
+        raise
+
+
+def main(first, number):
+    outcomes = Counter()
+    for seed in range(first, first + number):
+        try:
+            outcome = check_case(seed)
+        except Exception:
+            outcome = "FAILED"
+            traceback.print_exc(limit=-3)
+        if outcome not in ("optimal", "infeasible"):
+            print(f"seed {seed}: {outcome}", flush=True)
+        outcomes[outcome] += 1
+    print(dict(outcomes))
+    return bool(outcomes["FAILED"])
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))
