@@ -29,7 +29,7 @@ for n, theirs in published.ROUNDS_2D.items():
         for _ in range(2)
     )
     values, seconds = [relaxation.solve().value, None, None], None
-    if options.all_rounds or (n and n <= squares // 4):
+    if options.all_rounds or (n and n <= max(squares // 4, 6)):
         seconds = 0.0
         for column, rounds in ((1, 7), (2, 1)):
             seconds += by_rounds.tighten("lp", order="parallel", max_rounds=rounds).time

@@ -1,22 +1,27 @@
 """Global optimisation of bilinear control problems in DOLFINx, with proved lower bounds.
 
-The names in `__all__` and the modules `plot` and `reference` are public. All else is internal.
+The names in `__all__` are public, and all else is internal. Each is loaded on first use, because
+importing DOLFINx takes most of a second and brings Numba with it.
 """
 
-from dolfinx_mcc._environment import check_dolfinx as _check_dolfinx
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
 
-_check_dolfinx()
+from dolfinx_mcc import _environment
 
-from dolfinx_mcc import plot, reference
-from dolfinx_mcc.api.apriori import AprioriEstimates
-from dolfinx_mcc.api.derivatives import ReducedFunctional, taylor_test
-from dolfinx_mcc.api.local import solve_local, solve_slip_subproblem
-from dolfinx_mcc.api.problem import Constraint, ControlProblem
-from dolfinx_mcc.api.relaxation import Relaxation
-from dolfinx_mcc.api.result import Result, load_result
-from dolfinx_mcc.api.solving import solve
-from dolfinx_mcc.api.verification import verify
-from dolfinx_mcc.fem.partition import Partition
+if TYPE_CHECKING:
+    from dolfinx_mcc import plot, reference
+    from dolfinx_mcc.api.apriori import AprioriEstimates
+    from dolfinx_mcc.api.derivatives import ReducedFunctional, taylor_test
+    from dolfinx_mcc.api.local import solve_local, solve_slip_subproblem
+    from dolfinx_mcc.api.problem import Constraint, ControlProblem
+    from dolfinx_mcc.api.relaxation import Relaxation
+    from dolfinx_mcc.api.result import Result, load_result
+    from dolfinx_mcc.api.solving import solve
+    from dolfinx_mcc.api.verification import verify
+    from dolfinx_mcc.fem.partition import Partition
+
+_environment.check_installation()
 
 __version__ = "0.1.0"
 
@@ -37,3 +42,32 @@ __all__ = [
     "taylor_test",
     "verify",
 ]
+
+_MODULES = {
+    "AprioriEstimates": "api.apriori",
+    "Constraint": "api.problem",
+    "ControlProblem": "api.problem",
+    "Partition": "fem.partition",
+    "ReducedFunctional": "api.derivatives",
+    "Relaxation": "api.relaxation",
+    "Result": "api.result",
+    "load_result": "api.result",
+    "solve": "api.solving",
+    "solve_local": "api.local",
+    "solve_slip_subproblem": "api.local",
+    "taylor_test": "api.derivatives",
+    "verify": "api.verification",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    _environment.check_version()
+    if name in _MODULES:
+        return getattr(_import_module(f"{__name__}.{_MODULES[name]}"), name)
+    return _import_module(f"{__name__}.{name}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -129,6 +129,7 @@ class ControlProblem:
             needed = memory.for_assembly(cells, space.dofmap.list.shape[1])
             memory.require(needed, self._memory_budget, "Assembling this problem")
 
+            team.check()
             broken_space = broken(space)
             self._parts = self._compile(split_forms(F, J, u, w, broken_space))
             self._constraint_parts = [

@@ -12,6 +12,7 @@ from dolfinx_mcc.api import arguments
 from dolfinx_mcc.api.problem import ControlProblem
 from dolfinx_mcc.api.result import Result
 from dolfinx_mcc.fem.assembly import scalar
+from dolfinx_mcc.fem.cells import CURVED_DEGREE
 from dolfinx_mcc.fem.forms import with_fixed_quadrature
 from dolfinx_mcc.model import AdmissibleSet, Floats
 from dolfinx_mcc.model.arrays import largest
@@ -119,7 +120,7 @@ class _PlainProblem:
         forms = [problem._J, *(constraint.form for constraint in problem._constraints)]
         # DOLFINx's facet integrals need ghost cells, which a distributed mesh may not have.
         if self._team.size == 1:
-            forms.append(abs(ufl.jump(problem._w)) * ufl.dS(degree=4))
+            forms.append(abs(ufl.jump(problem._w)) * ufl.dS(degree=CURVED_DEGREE))
         self._forms = [fem.form(ufl.replace(form, copies), **problem._options) for form in forms]
 
     def objective(self, control: Floats) -> float:

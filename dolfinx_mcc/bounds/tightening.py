@@ -237,6 +237,7 @@ class Tightener:
         for box, feasible in self._runtime.team.gather((self.box, self._feasible)):
             self.box = self.box.with_states(slice(None), box.state_lower, box.state_upper)
             self._feasible = {s: np.minimum(self._feasible[s], feasible[s]) for s in _SIGNS}
+        self.box = self.model.with_bounded_means(self.box)
 
 
 def _pushes(model: Model, sign: float) -> Floats:

@@ -120,8 +120,8 @@ def vector(form: fem.Form | None, numbering: NumberedSpace) -> Floats:
     """Assemble a linear form."""
     if form is None:
         return np.zeros(numbering.size)
+    numbering.team.check()
     assembled = fem.assemble_vector(form)
-    Team(numbering.space.mesh.comm).check()
     assembled.scatter_reverse(la.InsertMode.add)
     return numbering.gather(assembled.array)
 

@@ -11,6 +11,9 @@ from dolfinx_mcc.fem.numbering import NumberedSpace
 from dolfinx_mcc.model import Floats, Ints
 from dolfinx_mcc.runtime import Team
 
+# The quadrature degree for the measure of a curved cell or facet.
+CURVED_DEGREE = 7
+
 
 class Cells(NumberedSpace):
     """The numbering of a mesh's cells, which is that of its DG0 space. Construction is collective.
@@ -22,8 +25,9 @@ class Cells(NumberedSpace):
     """
 
     def __init__(self, mesh: Mesh) -> None:
-        self.mesh, self.team = mesh, Team(mesh.comm)
-        super().__init__(self.team, fem.functionspace(mesh, ("DG", 0)))
+        self.mesh, team = mesh, Team(mesh.comm)
+        team.check()
+        super().__init__(team, fem.functionspace(mesh, ("DG", 0)))
         self._cell_type = mesh.basix_cell()
         self._reference_vertices = basix.geometry(self._cell_type)
         cmap = mesh.geometry.cmaps[0]
@@ -85,7 +89,8 @@ class Cells(NumberedSpace):
         axes = vertices[1:] if is_simplex else vertices[2 ** np.arange(dim)]
         axes = axes - vertices[0]
         is_affine = self._element.dim == self.mesh.topology.dim + 1
-        degree = 0 if is_affine else 4 * self._element.degree - 1
+        is_polynomial = self._element.degree == 1 and (dim == 1 or dim == self.mesh.geometry.dim)
+        degree = 0 if is_affine else 3 if is_polynomial else CURVED_DEGREE
         points, weights = basix.make_quadrature(entity, degree)
         derivatives = self._element.tabulate(1, vertices[0] + points @ axes)[1:, :, :, 0]
         total, nodes = np.zeros(self.num_owned), self._nodes - self._nodes[:, :1]

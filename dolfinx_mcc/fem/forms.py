@@ -8,6 +8,7 @@ import basix.ufl
 import ufl
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.algorithms.compute_form_data import preprocess_form
 from ufl.utils.sorting import canonicalize_metadata
 
@@ -27,17 +28,18 @@ def split_forms(
     function of `"F_uw"` is discontinuous, so that its columns tell the cells apart, and its
     direction in `w` is the function 1.
     """
+    variables = {"u": state, "w": control}
+    # Stand-ins, so that the user's Functions are neither read nor written.
+    zeros = {function: fem.Function(function.function_space) for function in (state, control)}
+    one = fem.Function(control.function_space)
+    one.x.array[:] = 1
+
     forms, degrees = {}, set()
     for name, given in (("F", residual), ("J", objective)):
         if given is not None:
             terms = check_terms(given, name, state, control)
             degrees |= {f"{name}_{'u' * term.state}{'w' * term.control}" for term in terms}
             forms[name] = with_fixed_quadrature(given)
-    variables = {"u": state, "w": control}
-    # Stand-ins, so that the user's Functions are neither read nor written.
-    zeros = {function: fem.Function(function.function_space) for function in (state, control)}
-    one = fem.Function(control.function_space)
-    one.x.array[:] = 1
 
     parts = {}
     for key in sorted(degrees):
@@ -88,9 +90,8 @@ def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
     for group in groups.values():
         metadata: dict[str, Any] = dict(group[0].metadata())
         if metadata.get("quadrature_degree", -1) < 0:
-            degrees = [estimate_total_polynomial_degree(part.integrand()) for part in group]
-            metadata["quadrature_degree"] = max(
-                max(d) if isinstance(d, tuple) else d for d in degrees
-            )
+            degree = max(estimate_total_polynomial_degree(part.integrand()) for part in group)
+            # On cells that are not affine, the Jacobian determinant adds to the degree.
+            metadata["quadrature_degree"] = degree + compute_integrand_scaling_factor(group[0])[1]
         integrals += [part.reconstruct(metadata=metadata) for part in group]
     return ufl.Form(integrals)

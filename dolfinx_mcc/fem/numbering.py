@@ -22,7 +22,7 @@ class Numbering:
     """
 
     def __init__(self, team: Team, index_map: IndexMap, points: Floats) -> None:
-        self._team, self.size, self.num_owned = team, index_map.size_global, index_map.size_local
+        self.team, self.size, self.num_owned = team, index_map.size_global, index_map.size_local
         points = np.concatenate(team.gather(points[: self.num_owned]))
         tolerance = 1e-11 * np.ptp(points, axis=0).max() + 1e-14 * np.abs(points).max()
         self._order = np.lexsort([_ranks(axis, tolerance) for axis in points.T])
@@ -34,7 +34,7 @@ class Numbering:
 
     def gather(self, local: np.ndarray) -> np.ndarray:
         """The values of all items by number, from each rank's local array."""
-        return np.concatenate(self._team.gather(local[: self.num_owned]))[self._order]
+        return np.concatenate(self.team.gather(local[: self.num_owned]))[self._order]
 
 
 class NumberedSpace(Numbering):
@@ -46,6 +46,7 @@ class NumberedSpace(Numbering):
 
     def function(self, values: Floats, name: str) -> fem.Function:
         """A new Function with these values, by number."""
+        self.team.check()
         function = fem.Function(self.space, name=name)
         function.x.array[:] = values[self.of_local]
         return function

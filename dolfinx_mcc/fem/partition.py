@@ -76,7 +76,6 @@ class Partition:
                 raise ValueError("tags must be MeshTags on the cells of the mesh.")
             if tags._cpp_object.topology is not mesh.topology._cpp_object:
                 raise ValueError("tags belong to a different mesh.")
-            Team(mesh.comm).check()
             cells = Cells(mesh)
             labels = np.full(len(cells.of_local), np.inf)
             labels[tags.indices] = tags.values
@@ -118,8 +117,7 @@ class Partition:
         with self._cells.team.guard():
             if isinstance(f, fem.Function):
                 self._check_space(f.function_space)
-            form = fem.form(f * ufl.TestFunction(self._cells.space) * ufl.dx(self.mesh))
-            integrals = assembly.vector(form, self._cells)
+            integrals = assembly.vector(self._tested(f), self._cells)
             return sum_by(self._labels, integrals, self.num_parts) / self._volumes
 
     def project(self, f: fem.Function | ufl.core.expr.Expr) -> fem.Function:
@@ -154,9 +152,15 @@ class Partition:
         """The matrix that maps integrals over the cells to means over the parts."""
         return sp.csr_array(sp.diags_array(1 / self._volumes) @ self._indicator().T)
 
+    def _tested(self, f: ufl.core.expr.Expr) -> fem.Form:
+        """The form for the integrals of an expression over the cells."""
+        form = f * ufl.TestFunction(self._cells.space) * ufl.dx(self.mesh)
+        self._cells.team.check()
+        return fem.form(form)
+
     def _mean_matrix(self, space: fem.FunctionSpace, columns: Ints) -> Sparse:
         cells = self._cells
-        form = fem.form(ufl.TrialFunction(space) * ufl.TestFunction(cells.space) * ufl.dx)
+        form = self._tested(ufl.TrialFunction(space))
         return self._averaging() @ assembly.matrix(cells.team, form, cells.of_global, columns)
 
     def _mean_of(self, dofs: NumberedSpace) -> Sparse:

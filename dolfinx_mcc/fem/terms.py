@@ -10,15 +10,8 @@ import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
+from ufl.corealg.traversal import unique_post_traversal
 
-_SPATIAL_DERIVATIVES = (
-    classes.Grad,
-    classes.Div,
-    classes.Curl,
-    classes.NablaGrad,
-    classes.NablaDiv,
-)
 _LINEAR = (
     classes.Sum,
     classes.Indexed,
@@ -58,19 +51,12 @@ def check_terms(form: ufl.Form, name: str, state: Expr, control: Expr) -> set[Mo
         ValueError: Naming the first term that is not supported.
     """
     labels = {state: "u", control: "w"}
-    # UFL would turn a derivative of a piecewise constant into zero without a word.
-    for integral in form.integrals():
-        for node in unique_pre_traversal(integral.integrand()):
-            if isinstance(node, _SPATIAL_DERIVATIVES) and control in unique_pre_traversal(node):
-                raise _refusal(name, node, labels, "differentiates the piecewise constant control")
-
     found: set[Monomial] = set()
     for integral in expand_derivatives(form).integrals():
         terms = {state: frozenset({Monomial(state=1)}), control: frozenset({Monomial(control=1)})}
         for node in unique_post_traversal(integral.integrand()):
-            if node in terms:
-                continue
-            monomials = _monomials(node, [terms[operand] for operand in node.ufl_operands])
+            operands = [terms[operand] for operand in node.ufl_operands]
+            monomials = terms.get(node) or _monomials(node, operands)
             if monomials is None:
                 raise _refusal(name, node, labels, "is not a polynomial in u and w")
             for monomial in monomials:

@@ -28,7 +28,11 @@ def envelope(fields: Fields, *, off_screen: bool) -> "Plotter":
             plotter.subplot(*divmod(index, 2))
             colours = {"cmap": "magma"} if name == "width" else {"cmap": "viridis", "clim": limits}
             plotter.add_mesh(
-                slices.copy(), scalars=name, lighting=False, scalar_bar_args=_bar(name), **colours
+                slices.copy(),
+                scalars=name,
+                lighting=False,
+                scalar_bar_args=_bar(plotter),
+                **colours,
             )
             _finish_3d(
                 plotter, grid, "Width of the envelope" if name == "width" else name.capitalize()
@@ -65,7 +69,7 @@ def control(fields: Fields, *, off_screen: bool) -> "Plotter":
     _finish_3d(plotter, grid, f"Cells with w >= {middle:.3g}")
     plotter.subplot(0, 1)
     plotter.add_mesh(
-        _slices(grid), scalars="w", lighting=False, scalar_bar_args=_bar("w"), **colours
+        _slices(grid), scalars="w", lighting=False, scalar_bar_args=_bar(plotter), **colours
     )
     _finish_3d(plotter, grid, "Control")
     return plotter
@@ -84,6 +88,7 @@ def _plotter(shape: tuple[int, int], off_screen: bool) -> "Plotter":
         shape=shape, window_size=size, border=False, off_screen=off_screen or None
     )
     plotter.set_background("white")
+    plotter.enable_anti_aliasing("msaa")
     return plotter
 
 
@@ -104,30 +109,31 @@ def _slices(grid: "DataSet") -> "DataSet":
     return grid.slice_orthogonal(x=x, y=y, z=z).combine()
 
 
-def _bar(title: str) -> dict[str, Any]:
-    position = {"position_x": 0.2, "position_y": 0.02, "width": 0.6, "height": 0.08}
+def _bar(plotter: "Plotter") -> dict[str, Any]:
+    # PyVista shares one bar among equal titles. The panel's title already names the quantity.
     return {
-        "title": title,
+        "title": " " * (1 + len(plotter.scalar_bars)),
+        "vertical": True,
+        "position_x": 0.87,
+        "position_y": 0.2,
+        "width": 0.05,
+        "height": 0.6,
         "color": "black",
         "fmt": "%.3g",
-        "title_font_size": 18,
         "label_font_size": 16,
-        **position,
     }
 
 
-def _axes(plotter: "Plotter", **options: object) -> None:
-    labels = {
-        "n_xlabels": 3,
-        "n_ylabels": 3,
-        "n_zlabels": 3,
-        "xtitle": "x",
-        "ytitle": "y",
-        "ztitle": "z",
-    }
-    plotter.show_bounds(
-        color="black", font_size=14, fmt="%.3g", location="outer", **(labels | options)
-    )
+def _box(grid: "DataSet") -> Floats:
+    """The bounding box, without rounding errors that would be printed in place of zero."""
+    box = np.array(grid.bounds)
+    return np.where(np.abs(box) < 1e-9 * grid.length, 0.0, box)
+
+
+def _axes(plotter: "Plotter", box: Floats, **options: object) -> None:
+    labels = {f"n_{axis}labels": 3 for axis in "xyz"} | {f"{axis}title": axis for axis in "xyz"}
+    style = {"color": "black", "font_size": 16, "fmt": "%.3g", "location": "outer"}
+    plotter.show_bounds(bounds=box, **(style | labels | options))
 
 
 def _title(plotter: "Plotter", text: str) -> None:
@@ -141,52 +147,50 @@ def _look_from(plotter: "Plotter", direction: tuple[float, float, float], zoom: 
 
 def _finish_3d(plotter: "Plotter", grid: "DataSet", title: str) -> None:
     plotter.add_mesh(grid.outline(), color="grey")
-    _axes(plotter, bounds=grid.bounds)
+    _axes(plotter, _box(grid))
     _title(plotter, title)
     _look_from(plotter, (1.0, -1.5, 0.9), 0.85)
+    plotter.camera.SetWindowCenter(0.08, 0)
 
 
 def _map(plotter: "Plotter", grid: "DataSet", name: str, title: str, **colours: object) -> None:
     plotter.add_mesh(
-        grid.copy(), scalars=name, lighting=False, scalar_bar_args=_bar(name), **colours
+        grid.copy(), scalars=name, lighting=False, scalar_bar_args=_bar(plotter), **colours
     )
-    _axes(plotter, show_zaxis=False, use_2d=False)
+    box = _box(grid)
+    _axes(plotter, box, show_zaxis=False)
     _title(plotter, title)
     plotter.view_xy()
     plotter.enable_parallel_projection()
-    plotter.reset_camera()
-    plotter.camera.zoom(0.95)
+    plotter.camera.parallel_scale = 0.75 * np.max(box[1::2] - box[::2])
 
 
 def _surfaces(plotter: "Plotter", grid: "DataSet", limits: tuple[float, float]) -> None:
-    """The bounds as nets over the state, all scaled to a height that suits the domain."""
+    """Three surfaces, scaled to a height that suits the domain. The upper one is a net."""
     height = 0.55 * grid.length
-    styles: dict[str, dict[str, Any]] = {
-        "lower bound": {"color": LOWER_COLOUR},
-        "state": {"color": "#b8b8b8", "opacity": 0.8},
-        "upper bound": {"color": UPPER_COLOUR, "opacity": 0.3},
-    }
-    for name, style in styles.items():
+    colours = {"upper bound": UPPER_COLOUR, "state": "#8c8c8c", "lower bound": LOWER_COLOUR}
+    opacities = {"upper bound": 0.08, "state": 0.65, "lower bound": 1.0}
+    for line, (name, colour) in enumerate(colours.items()):
         surface = grid.copy()
         surface.points[:, 2] = height * (grid[name] - limits[0]) / (limits[1] - limits[0] or 1)
-        surface = surface.extract_surface(algorithm="dataset_surface").clean(
-            tolerance=1e-7, absolute=False
-        )
-        plotter.add_mesh(surface, smooth_shading=True, ambient=0.25, **style)
-        colour = "black" if name == "state" else style["color"]
+        surface = surface.extract_surface(algorithm="dataset_surface")
+        surface = surface.clean(tolerance=1e-7, absolute=False)
         plotter.add_mesh(
-            surface.extract_feature_edges(feature_edges=False, manifold_edges=False),
-            color=colour,
-            line_width=2,
+            surface, color=colour, opacity=opacities[name], smooth_shading=True, ambient=0.35
         )
-    box = grid.bounds[:4]
-    _axes(plotter, bounds=(*box, 0, height), axes_ranges=(*box, *limits), ztitle="u")
-    entries = [
-        (name, "#777777" if name == "state" else style["color"])
-        for name, style in reversed(styles.items())
-    ]
-    plotter.add_legend(
-        entries, bcolor="white", face="rectangle", size=(0.26, 0.12), loc="lower right"
-    )
+        curves = [surface.extract_feature_edges(feature_edges=False, manifold_edges=False)]
+        if name == "upper bound":
+            curves += [surface.slice_along_axis(n=13, axis=axis).combine() for axis in "xy"]
+        for curve in curves:
+            plotter.add_mesh(
+                curve, color="black" if name == "state" else colour, line_width=2, lighting=False
+            )
+        plotter.add_text(
+            name, position=(0.03, 0.88 - 0.04 * line), viewport=True, color=colour, font_size=10
+        )
+    box = _box(grid)[:4]
+    _axes(plotter, np.array([*box, 0, height]), axes_ranges=(*box, *limits), ztitle="u")
     _title(plotter, "State between its bounds")
-    _look_from(plotter, (0.8, -1.5, 0.6), 0.95)
+    # A surface that slopes away from the camera would be seen edge on.
+    rises = np.cov(grid.points[:, 0], grid["state"])[0, 1] > 0
+    _look_from(plotter, (-0.7 if rises else 0.7, -1.5, 0.7), 0.88)

@@ -39,7 +39,7 @@ class Incumbent:
         self.model, self.assumed = model, assumed
         self.best: Design | None = None
         self._tried: set[int] = set()
-        self._improved: Design | None = None
+        self._stationary: Design | None = None
 
     @property
     def value(self) -> float:
@@ -68,30 +68,23 @@ class Incumbent:
             self.best = Design(evaluation.value, evaluation.control, evaluation.state)
 
     def offer_near(self, relaxed: Floats, clock: Clock, *, thorough: bool) -> None:
-        """Try controls made from a relaxed one: by rounding, and by repair if none is admissible."""
-        admissible = self.model.admissible
+        """Try controls made from a relaxed one: by rounding, and by repair if that fails."""
+        admissible, volumes = self.model.admissible, self.model.volumes
         if admissible.integer:
-            thresholds = (
-                (0.5, 0.3, 0.7, 0.4, 0.6, 0.1, 0.9, 0.01, 0.99) if thorough else (0.5, 0.3, 0.7)
-            )
+            thresholds = [0.5, 0.3, 0.7] + thorough * [0.4, 0.6, 0.1, 0.9, 0.01, 0.99]
             candidates = [np.floor(relaxed + 1 - threshold) for threshold in thresholds]
+            candidates += _roundings_of_equal_volume(relaxed, volumes)
         else:
             # An interior-point method stops just short of the bounds.
             near = 1e-6 * (admissible.upper - admissible.lower)
             snapped = np.where(relaxed - admissible.lower < near, admissible.lower, relaxed)
-            candidates = [
-                relaxed,
-                np.where(admissible.upper - relaxed < near, admissible.upper, snapped),
-            ]
+            snapped = np.where(admissible.upper - relaxed < near, admissible.upper, snapped)
+            candidates = [relaxed, snapped]
         if thorough:
-            candidates.append(
-                np.full(len(relaxed), np.average(relaxed, weights=self.model.volumes))
-            )
-        admitted = [
-            self.offer(control) for control in candidates if not (self.best and clock.expired)
-        ]
-        if admitted and not admitted[0] and (thorough or not admissible.integer):
-            self.offer_repaired(relaxed, clock)
+            candidates.append(np.full(len(relaxed), np.average(relaxed, weights=volumes)))
+        refused = [not self.offer(c) for c in candidates if not (self.best and clock.expired)]
+        if refused and (any(refused) if thorough else all(refused)) and not clock.expired:
+            self.offer_repaired(relaxed, clock.at_most(max(0.5, clock.elapsed / 20)))
 
     def offer_repaired(self, control: Floats, clock: Clock) -> None:
         """Try the nearest admissible control."""
@@ -100,9 +93,14 @@ class Incumbent:
         if repaired is not None:
             self.offer(repaired)
 
+    @property
+    def may_improve(self) -> bool:
+        """Whether the local solvers have yet to converge from the best design."""
+        return self.best is not None and self.best is not self._stationary
+
     def improve(self, clock: Clock, tolerance: float) -> None:
-        """Run the local solvers from the best design, unless that is where they last ended."""
-        if self.best is None or self.best is self._improved or clock.expired:
+        """Run the local solvers from the best design."""
+        if self.best is None or not self.may_improve or clock.expired:
             return
         start = Evaluation(self.model, self.best.control)
         if not self.model.admissible.integer:
@@ -111,7 +109,8 @@ class Incumbent:
             start = smooth.best if smooth else start
         descent = _despite_failure(lambda: local.trust_region(start, clock, tolerance=tolerance))
         self.accept(descent.best if descent else start)
-        self._improved = self.best
+        if not clock.expired:
+            self._stationary = self.best
 
     def merge(self, team: Team) -> None:
         """Give every rank the best design of all. Collective."""
@@ -120,6 +119,16 @@ class Incumbent:
             winner = int(np.argmin(values))
             best = team.gather(self.best if team.rank == winner else None)[winner]
             self.best = best if self.value > values[winner] else self.best
+
+
+def _roundings_of_equal_volume(relaxed: Floats, volumes: Floats) -> list[Floats]:
+    """Round up the cells with the largest fractions, until just short of the integral and just past."""
+    floor = np.floor(relaxed + 1e-6)
+    fractions = relaxed - floor
+    # Cells are numbered in spatial order, so a plateau is filled from one side.
+    order = np.argsort(-fractions.round(4), kind="stable")
+    count = np.searchsorted(np.cumsum(volumes[order]), volumes @ fractions)
+    return [floor + (np.argsort(order) < raised) for raised in (count, count + 1)]
 
 
 def check_within(assumed: Box, state: Floats) -> None:

@@ -29,6 +29,8 @@ type Status = Literal[
 
 # Between two exchanges a rank works on about this many nodes, so that little time goes to waiting.
 _NODES_PER_TURN = 8
+# The local solvers get at most this much time for each second of branching.
+_LOCAL_SHARE = 0.3
 # Policy iteration takes work in proportion to states × products, so it is kept for small models.
 _POLICY_WORK = 2e7
 
@@ -220,17 +222,27 @@ class Search:
         is_crowded = team.size > 1 and len(tree.open) >= 2 * team.size
         count = int(min(len(tree.open), team.size * (_NODES_PER_TURN if is_crowded else 1), left))
         mine = [heapq.heappop(tree.open) for _ in range(count)][team.rank :: team.size]
-        quota = max(left // team.size, 1) if is_crowded else 1
+        quota = max(np.floor(left / team.size), 1) if is_crowded else 1
 
-        turn, done, upper = Clock(), 0, self.incumbent.value
+        # Now and then rank 0 starts its turn with the local solvers, and the turn is longer.
+        length, credit = (
+            (_NODES_PER_TURN - 0.5) * self._node_time,
+            _LOCAL_SHARE * self._search_time - self._local_time,
+        )
+        is_due = self.incumbent.may_improve and credit > max(0.5, self._local_time / 2)
+        descent_time = team.agree(credit * is_due)
+        turn, done = Clock(), 0
+        if team.rank == 0 and descent_time:
+            self._descend(descent_time)
+        descended = turn.elapsed
         while mine and done < quota and not runtime.clock.expired:
             for child in solver.process(heapq.heappop(mine), runtime.alone()):
                 heapq.heappush(mine, child)
             done += 1
-            if turn.elapsed > (_NODES_PER_TURN - 0.5) * self._node_time:
+            if turn.elapsed > max(length, descent_time / 2):
                 break
         nodes, counts, times, floors = zip(
-            *team.gather((mine, done, turn.elapsed, solver.floor)), strict=True
+            *team.gather((mine, done, turn.elapsed - descended, solver.floor)), strict=True
         )
         for node in (node for part in nodes for node in part):
             heapq.heappush(tree.open, node)
@@ -239,18 +251,18 @@ class Search:
         self._node_time = sum(times) / max(sum(counts), 1)
         self._search_time += max(times)
         self.incumbent.merge(team)
-        gained = self.incumbent.value < upper - self._allowed
-        if team.agree(gained and self._local_time < 0.1 * self._search_time):
-            self._improve()
 
     def _improve(self) -> None:
-        """Run the local solvers for about as long as the search has taken so far."""
-        clock, team, spent = self._runtime.clock, self._runtime.team, Clock()
+        """Run the local solvers for half as long as the search has taken so far."""
+        clock, team = self._runtime.clock, self._runtime.team
         if team.rank == 0:
-            allowance = min(max(clock.elapsed / 2 - self._local_time, 0.5), clock.remaining / 2)
-            self.incumbent.improve(clock.at_most(allowance), max(self.target.relative / 100, 1e-10))
+            self._descend(min(max(clock.elapsed / 2, 0.5), clock.remaining / 2))
         self.incumbent.merge(team)
-        self._local_time += spent.elapsed
+
+    def _descend(self, seconds: float) -> None:
+        clock = self._runtime.clock.at_most(seconds)
+        self.incumbent.improve(clock, max(self.target.relative / 100, 1e-10))
+        self._local_time += clock.elapsed
 
     def _end_turn(self, *, counts_nodes: bool = True) -> Status | None:
         """Update the bounds, and return a status if the search is over."""

@@ -1,0 +1,185 @@
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from ufl import dx
+
+import dolfinx_mcc as mcc
+from tests.plain import unit_mesh, unknowns, zero_boundary
+from tests.simple import Simple
+
+
+def elsewhere(degree=1):
+    return unknowns(unit_mesh("interval", 24), degree)
+
+
+def in_space(simple, *element):
+    return fem.Function(fem.functionspace(simple.mesh, element))
+
+
+def spoiled(function, value):
+    function.x.array[3] = value
+    return function
+
+
+def nan_boundary(simple):
+    return [fem.dirichletbc(np.nan, np.array([0], dtype=np.int32), simple.u.function_space)]
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "message"),
+    [
+        (
+            lambda s: {"J": (s.u - spoiled(s.target, np.nan)) ** 2 * dx},
+            ValueError,
+            "J assembles to NaN",
+        ),
+        (
+            lambda s: {"F": s.F + spoiled(s.target, np.inf) * s.v * dx},
+            ValueError,
+            "F assembles to NaN or infinite",
+        ),
+        (lambda s: {"bcs": nan_boundary(s)}, ValueError, "Dirichlet value in bcs is NaN"),
+        (lambda s: {"bounds": (1, 0)}, ValueError, "bounds are crossed"),
+        (lambda s: {"bounds": (0, np.inf)}, ValueError, "upper bound in bounds must be finite"),
+        (
+            lambda s: {"bounds": (spoiled(in_space(s, "DG", 0), np.nan), 1)},
+            ValueError,
+            "must be finite",
+        ),
+        (lambda s: {"bounds": (s.target, 1)}, ValueError, "must be a scalar DG0"),
+        (lambda s: {"bounds": (0.2, 0.8)}, ValueError, "No integer lies between"),
+        (lambda s: {"bounds": 1}, TypeError, "must be a pair"),
+        (lambda s: {"bounds": ("0", "1")}, TypeError, "must be a number"),
+        (lambda s: {"alpha": -1e-3}, ValueError, "alpha must be at least 0"),
+        (lambda s: {"alpha": np.nan}, ValueError, "alpha must be finite"),
+        (lambda s: {"integer": "yes"}, TypeError, "integer must be True or False"),
+        (lambda s: {"tv_budget": -1}, ValueError, "tv_budget must be at least 0"),
+        (lambda s: {"J": -s.J}, ValueError, "J is not convex"),
+        (lambda s: {"J": s.u**2}, TypeError, "J must be a UFL form"),
+        (lambda s: {"J": s.F}, ValueError, "J must be a functional"),
+        (lambda s: {"F": ufl.derivative(s.F, s.u)}, ValueError, "in place of a TrialFunction"),
+        (lambda s: {"u": s.u.copy()}, ValueError, "F does not depend on the state"),
+        (lambda s: {"w": s.w.copy()}, ValueError, "Neither F nor J depends on the control"),
+        (lambda s: {"u": None}, TypeError, "u must be a Function"),
+        (lambda s: {"w": s.target}, ValueError, "control w must be a scalar DG0"),
+        (lambda s: {"u": in_space(s, "Lagrange", 1, (2,))}, ValueError, "u must be scalar"),
+        (lambda s: {"w": elsewhere()[1]}, ValueError, "different mesh"),
+        (
+            lambda s: {"J": (s.u - elsewhere()[0]) ** 2 * dx(s.mesh)},
+            ValueError,
+            "J uses a different mesh",
+        ),
+        (lambda s: {"partition": Simple().partition}, ValueError, "different mesh"),
+        (lambda s: {"partition": 4}, TypeError, "must be a Partition"),
+        (
+            lambda s: {"bcs": zero_boundary(elsewhere()[0].function_space)},
+            ValueError,
+            "space of the state",
+        ),
+        (
+            lambda s: {"bcs": zero_boundary(in_space(s, "P", 2).function_space)},
+            ValueError,
+            "space of the state",
+        ),
+        (lambda s: {"bcs": s.bcs[0]}, TypeError, "list of DirichletBC"),
+        (lambda s: {"bcs": []}, ValueError, "singular.*boundary condition"),
+        (
+            lambda s: {"constraints": [mcc.Constraint(s.u * dx, upper=1)]},
+            ValueError,
+            "not linear in w alone",
+        ),
+        (
+            lambda s: {"constraints": [mcc.Constraint(s.w * dx)]},
+            ValueError,
+            "needs a lower or an upper",
+        ),
+        (
+            lambda s: {"constraints": [mcc.Constraint(s.w * dx, lower=1, upper=0)]},
+            ValueError,
+            "exceeds its upper",
+        ),
+        (lambda s: {"constraints": [s.w * dx]}, TypeError, "list of Constraint"),
+        (
+            lambda s: {"memory_budget": 1000},
+            ValueError,
+            "Assembling this problem needs about 0.0[0-9]* MB",
+        ),
+    ],
+)
+def test_a_bad_problem_is_refused_and_the_functions_are_untouched(change, error, message):
+    simple = Simple()
+    simple.u.x.array[:], simple.w.x.array[:] = 7, 8
+    with pytest.raises(error, match=message):
+        simple.problem(**change(simple))
+    assert set(simple.u.x.array) == {7} and set(simple.w.x.array) == {8}
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda p: mcc.solve(None), TypeError, "must be a ControlProblem"),
+        (lambda p: mcc.solve(p, rel_gap=-1), ValueError, "rel_gap must be at least 0"),
+        (lambda p: mcc.solve(p, time_limit="1h"), TypeError, "time_limit must be a number"),
+        (lambda p: mcc.solve(p, node_limit=1.5), TypeError, "node_limit must be an integer"),
+        (lambda p: mcc.solve(p, start=np.nan), ValueError, "start must be finite"),
+        (lambda p: mcc.solve(p, solver="best"), ValueError, "Unknown solver"),
+        (lambda p: mcc.solve(p, state_bounds=(0, 0.7)), ValueError, "exclude a computed state"),
+        (lambda p: mcc.solve(p, state_bounds=(0.1, 9)), ValueError, "exclude a Dirichlet value"),
+        (lambda p: mcc.solve(p, checkpoint="no/such/folder/file"), ValueError, "Cannot write"),
+        (
+            lambda p: mcc.Relaxation(p, state_bounds=(0, 0.7)),
+            ValueError,
+            "exclude a computed state",
+        ),
+        (
+            lambda p: mcc.Relaxation(p, "coarse", state_bounds=(0, 0.5)),
+            ValueError,
+            "exclude a computed state",
+        ),
+        (lambda p: mcc.Relaxation(p, state_bounds=(1, -1)), ValueError, "state_bounds are crossed"),
+        (lambda p: mcc.Relaxation(p, state_bounds=(0, np.inf)), ValueError, "must be finite"),
+        (lambda p: mcc.Relaxation(p, "tight"), ValueError, "kind must be one of"),
+        (lambda p: mcc.Relaxation(p, partition=p.partition), ValueError, "takes no partition"),
+        (lambda p: mcc.Relaxation(p).tighten("sweep"), ValueError, "method must be one of"),
+        (lambda p: mcc.Relaxation(p).tighten(order="parallel"), ValueError, "only to method='lp'"),
+        (
+            lambda p: mcc.solve_local(p, "lbfgsb"),
+            ValueError,
+            "For an integer control, method must be",
+        ),
+    ],
+)
+def test_a_bad_call_is_refused(call, error, message):
+    with pytest.raises(error, match=message):
+        call(Simple().problem())
+
+
+def test_a_relaxation_too_large_for_the_budget_is_refused_with_the_estimate():
+    with pytest.raises(ValueError, match=r"relaxation needs about [0-9.]+ MB.*budget of 0.05 MB"):
+        mcc.solve(Simple().problem(memory_budget=5e4))
+
+
+def test_solving_neither_reads_nor_writes_the_users_functions():
+    simple = Simple()
+    expected = mcc.solve(simple.problem()).upper_bound
+    simple.u.x.array[:], simple.w.x.array[:] = np.nan, 5
+    problem = simple.problem()
+    result = mcc.solve(problem)
+    assert result.upper_bound == expected and mcc.verify(problem, result)
+    assert np.all(np.isnan(simple.u.x.array)) and set(simple.w.x.array) == {5}
+
+
+def test_data_that_goes_bad_is_refused_until_it_is_mended():
+    simple = Simple()
+    problem = simple.problem()
+    expected = mcc.solve(problem).upper_bound
+    simple.constants["source"].value = np.nan
+    for _ in range(2):
+        with pytest.raises(ValueError, match="F assembles to NaN"):
+            mcc.solve(problem)
+    simple.constants["source"].value = 6
+    assert mcc.solve(problem).upper_bound == expected
+    simple.mesh.geometry.x[:] *= 2
+    with pytest.raises(ValueError, match="mesh has moved"):
+        mcc.solve(problem)

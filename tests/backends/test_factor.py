@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from dolfinx_mcc.backends.factor import Factor, SingularMatrixError, is_positive_definite
+
+
+@pytest.mark.parametrize("size", [8, 300])
+def test_block_solves_match_dense_ones_with_pivoting(size):
+    rng = np.random.default_rng(0)
+    matrix = sp.random_array((size, size), density=0.05, rng=rng).toarray()
+    matrix += 3 * np.eye(size)[rng.permutation(size)]
+    matrix *= 10.0 ** rng.integers(-9, 9, (size, 1)) * rng.choice([-1, 1], (size, 1))
+    factor, expected = Factor(sp.csr_array(matrix)), rng.normal(size=(size, 7))
+    assert np.allclose(factor.solve(matrix @ expected), expected)
+    weighted = expected * factor.row_scales[:, None]
+    assert np.allclose(factor.solve_transposed(matrix.T @ weighted), weighted, rtol=1e-7, atol=0)
+
+
+@pytest.mark.parametrize("corner", [4.0, 4 + 1e-15])
+def test_a_singular_matrix_is_refused(corner):
+    with pytest.raises(SingularMatrixError):
+        Factor(sp.csr_array([[1.0, 2.0], [2.0, corner]]))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_definiteness_agrees_with_the_eigenvalues(seed):
+    rng = np.random.default_rng(seed)
+    basis = np.linalg.qr(rng.normal(size=(9, 9)))[0]
+    least = (-1) ** seed * 10 ** rng.uniform(-9, -1)
+    matrix = basis @ np.diag([least, *rng.uniform(1, 2, 8)]) @ basis.T
+    assert is_positive_definite(sp.csr_array(matrix)) == (least > 0)

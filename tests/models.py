@@ -1,0 +1,87 @@
+"""Small algebraic models without any mesh, and their solutions by dense algebra."""
+
+import itertools
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_mcc.model import AdmissibleSet, Model, Quadratic, Variation
+
+
+def random_model(
+    seed, *, monotone=False, chain=True, integer=True, constrained=False, size=6, controls=4
+):
+    rng = np.random.default_rng(seed)
+    operator, coupling = rng.normal(size=(size, size)), rng.normal(size=(size, 2 * controls))
+    source, linear = rng.normal(size=size), 0.1 * rng.normal(size=(size, controls))
+    product_state = np.concatenate([rng.choice(size, 2, replace=False) for _ in range(controls)])
+    if monotone:
+        operator, source, linear = -np.abs(operator), np.abs(source), 0 * linear
+        coupling = np.abs(coupling) * (np.arange(size)[:, None] == product_state)
+    operator += np.diag(np.abs(operator).sum(axis=1) + 2)
+    root = rng.normal(size=(size + controls, size + controls)) * np.repeat(
+        [1, 0.05], [size, controls]
+    )
+    pairs = np.array(list(itertools.combinations(range(controls), 2)))
+    pairs = pairs[np.diff(pairs)[:, 0] == 1] if chain else pairs
+    rows = sp.csr_array(rng.uniform(0.5, 1, (int(constrained), controls)))
+    admissible = AdmissibleSet(
+        np.full(controls, -1.0),
+        np.full(controls, 1.0),
+        integer,
+        Variation(pairs[:, 1], pairs[:, 0], rng.uniform(0.5, 1, len(pairs))),
+        rows,
+        np.full(int(constrained), -0.5),
+        np.full(int(constrained), 1.0),
+        3.0 if constrained else np.inf,
+    )
+    return Model(
+        operator=sp.csr_array(operator),
+        coupling=sp.csr_array(0.6 * coupling),
+        control_coupling=sp.csr_array(linear),
+        source=5 * source,
+        product_state=product_state,
+        product_control=np.repeat(np.arange(controls), 2),
+        objective=Quadratic(
+            sp.csr_array(root.T @ root), root.T @ rng.normal(size=size + controls), 10.0
+        ),
+        alpha=0.05,
+        admissible=admissible,
+        volumes=np.ones(controls),
+        num_dofs=size,
+        probes=np.arange(size),
+        controls_are_independent=not constrained,
+    )
+
+
+def dense_solution(model, control):
+    """The state and the objective, without any method of the model."""
+    matrix = model.operator.toarray()
+    for column, i, c in zip(
+        model.coupling.toarray().T, model.product_state, model.product_control, strict=True
+    ):
+        matrix[:, i] += control[c] * column
+    state = np.linalg.solve(matrix, model.source - model.control_coupling @ control)
+    point, objective, edges = np.concatenate([state, control]), model.objective, model.variation
+    value = point @ objective.hessian @ point / 2 + objective.linear @ point + objective.constant
+    return state, value + model.alpha * edges.weight @ np.abs(
+        control[edges.head] - control[edges.tail]
+    )
+
+
+def enumerate_model(model, levels=(-1.0, 0.0, 1.0)):
+    """The controls, states and objectives of all admissible controls with these values."""
+    controls = np.array(list(itertools.product(levels, repeat=model.num_controls)))
+    controls = controls[[model.admissible.violation(control) is None for control in controls]]
+    states, values = zip(*(dense_solution(model, control) for control in controls), strict=True)
+    return controls, np.array(states), np.array(values)
+
+
+def holds(box, states, controls=None):
+    """Whether the box holds every row."""
+    inside = np.all(box.state_lower <= states) and np.all(states <= box.state_upper)
+    if controls is None:
+        return inside
+    return (
+        inside and np.all(box.control_lower <= controls) and np.all(controls <= box.control_upper)
+    )

@@ -1,0 +1,183 @@
+"""Programs for `mpirun`. Rank 0 prints, as JSON, what each rank got."""
+
+import json
+import signal
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import mesh
+from ufl import dx
+
+import dolfinx_mcc as mcc
+from dolfinx_mcc.backends import lp, qp
+from dolfinx_mcc.bounds import sweep
+from dolfinx_mcc.fem import assembly
+from dolfinx_mcc.search import nodes
+from tests.meshes import forms_on, ring
+from tests.plain import QUICK_JIT, unit_mesh
+from tests.simple import Simple
+
+COMM = MPI.COMM_WORLD
+
+
+def numbers(problem, *, coarse_parts=2):
+    """Values that must not depend on the number of ranks."""
+    parts, found = problem.partition, {}
+    for kind in ("exact", "pointwise", "averaged", "coarse"):
+        partition = (
+            mcc.Partition.automatic(problem.mesh, coarse_parts) if kind == "coarse" else None
+        )
+        relaxation, by_lp = (mcc.Relaxation(problem, kind, partition=partition) for _ in range(2))
+        relaxation.tighten(tolerance=1e-8)
+        by_lp.tighten("lp", order="parallel", max_rounds=2)
+        by_lp.tighten("lp", order="sequential", max_rounds=1)
+        found[kind] = [
+            relaxation.solve().value,
+            by_lp.solve().value,
+            *parts.means(relaxation.state_bounds[1]),
+        ]
+    result = mcc.solve(problem, rel_gap=1e-8)
+    ramp = parts.function(np.arange(parts.num_parts) ** 2.0)
+    found["solve"] = [
+        result.lower_bound,
+        result.upper_bound,
+        *parts.means(result.state),
+        *parts.means(result.control),
+    ]
+    found["rest"] = [
+        parts.total_variation(ramp),
+        float(bool(mcc.verify(problem, result, samples=5))),
+        mcc.solve_local(problem).value,
+        *parts.means(mcc.ReducedFunctional(problem).gradient(0.5)),
+    ]
+    return found
+
+
+def agreement(_):
+    data = ring(COMM)
+    *forms, bcs = forms_on(data.mesh, data.cell_tags, data.facet_tags)
+    partition = mcc.Partition.automatic(data.mesh, 7)
+    on_gmsh = mcc.ControlProblem(
+        *forms,
+        bcs=bcs,
+        bounds=(0, 1),
+        alpha=1e-3,
+        integer=True,
+        partition=partition,
+        jit_options=QUICK_JIT,
+    )
+
+    # Two cells and one unknown: a third rank owns no cell, and only one rank gets a subproblem.
+    tiny = Simple(cells=2, parts=2, comm=COMM)
+    signed = Simple("triangle", 4, 6, degree=2, wave=40, comm=COMM)
+    helmholtz = Simple(coefficient=25, comm=COMM)
+    domain = unit_mesh("triangle", 4, COMM, ghost_mode=mesh.GhostMode.none)
+    coarse = unit_mesh("triangle", 2, COMM)
+    constraint = mcc.Constraint(signed.w * dx, lower=0.1)
+    return {
+        **{f"gmsh {k}": v for k, v in numbers(on_gmsh).items()},
+        **{f"tiny {k}": v for k, v in numbers(tiny.problem(), coarse_parts=1).items()},
+        **{f"signed {k}": v for k, v in numbers(signed.problem()).items()},
+        "constrained": mcc.solve(
+            signed.problem(constraints=[constraint]), rel_gap=1e-8
+        ).upper_bound,
+        "helmholtz": mcc.solve(helmholtz.problem(), rel_gap=1e-8).upper_bound,
+        "tree": mcc.solve(mcc.reference.inclusion(6, alpha=3e-3), rel_gap=1e-7).upper_bound,
+        "tags": list(mcc.Partition.from_tags(data.mesh, data.cell_tags).volumes),
+        "nested": list(mcc.Partition.from_mesh(domain, coarse).means(Simple(domain=domain).target)),
+        "a rank is empty": float(
+            COMM.size < 3 or min(COMM.allgather(tiny.mesh.topology.index_map(1).size_local)) == 0
+        ),
+    }
+
+
+def outcome(call):
+    try:
+        result = call()
+    except BaseException as error:
+        return f"{type(error).__name__}: {error}"
+    return [result.status, result.lower_bound, result.upper_bound]
+
+
+def on_last_rank(owner, name, fault, call):
+    """The outcome of a call while a function on the last rank first does something else."""
+    original = getattr(owner, name)
+
+    def faulty(*arguments, **options):
+        fault()
+        return original(*arguments, **options)
+
+    if COMM.rank == COMM.size - 1:
+        setattr(owner, name, faulty)
+    try:
+        return outcome(call)
+    finally:
+        setattr(owner, name, original)
+
+
+def fail():
+    raise MemoryError("injected")
+
+
+def faults(_):
+    problem, simple = mcc.reference.inclusion(6, alpha=3e-3), Simple(comm=COMM)
+
+    def solve():
+        return mcc.solve(problem)
+
+    def with_local_nan():
+        if COMM.rank == COMM.size - 1:
+            simple.target.x.array[:] = np.nan
+        simple.problem()
+
+    return {
+        "assembly": on_last_rank(assembly, "vector", fail, simple.problem),
+        "sweep": on_last_rank(sweep.Sweep, "enclose", fail, solve),
+        "node": on_last_rank(nodes.NodeSolver, "process", fail, solve),
+        "lp": on_last_rank(
+            lp.LinearSolver, "__init__", fail, lambda: mcc.Relaxation(problem).tighten("lp")
+        ),
+        "qp": on_last_rank(qp, "solve_qp", fail, solve),
+        "sigint": on_last_rank(qp, "solve_qp", lambda: signal.raise_signal(signal.SIGINT), solve),
+        "sigterm": on_last_rank(qp, "solve_qp", lambda: signal.raise_signal(signal.SIGTERM), solve),
+        "argument": outcome(lambda: mcc.solve(problem, rel_gap=-1.0 if COMM.rank else 1e-4)),
+        "alpha": outcome(lambda: simple.problem(alpha=-1.0 if COMM.rank else 0.0)),
+        "nan": outcome(with_local_nan),
+        "file": outcome(lambda: mcc.solve(problem, resume="missing")),
+        "afterwards": outcome(solve),
+    }
+
+
+def step(path):
+    """Go on with a search for a few nodes."""
+    problem, resume = mcc.reference.inclusion(8, alpha=3e-3), path if Path(path).exists() else None
+    COMM.barrier()
+    result = mcc.solve(problem, node_limit=4, checkpoint=path, resume=resume)
+    result.save(f"{path}.result")
+    return [result.nodes, result.lower_bound, result.upper_bound]
+
+
+def cold(_):
+    return outcome(lambda: mcc.solve(mcc.reference.paper_1d(64, integer=True)))
+
+
+def endless(_):
+    """A search that only a signal will end."""
+    problem, relax = mcc.reference.inclusion(12, alpha=1e-2), nodes.NodeSolver.relax
+
+    def announcing(*arguments):
+        if COMM.rank == 0:
+            print("running", flush=True)
+        return relax(*arguments)
+
+    nodes.NodeSolver.relax = announcing
+    return outcome(lambda: mcc.solve(problem, time_limit=100))
+
+
+if __name__ == "__main__":
+    gathered = COMM.gather(globals()[sys.argv[1]](sys.argv[-1]))
+    if COMM.rank == 0:
+        print(json.dumps(gathered))

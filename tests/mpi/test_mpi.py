@@ -1,0 +1,74 @@
+import json
+import signal
+
+import pytest
+
+import dolfinx_mcc as mcc
+from tests.launch import run, started
+
+
+def same_on_all_ranks(output, ranks):
+    gathered = json.loads(output.splitlines()[-1])
+    assert gathered == [gathered[0]] * ranks
+    return gathered[0]
+
+
+def scenario(*arguments, ranks, **options):
+    return same_on_all_ranks(
+        run("-m", "tests.mpi.scenarios", *arguments, ranks=ranks, **options), ranks
+    )
+
+
+@pytest.fixture(scope="module")
+def serial():
+    return scenario("agreement", ranks=1)
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_ranks_agree_with_each_other_and_with_one(serial, ranks):
+    for name, values in scenario("agreement", ranks=ranks).items():
+        assert values == pytest.approx(serial[name], rel=2e-6, abs=1e-9), name
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_a_fault_on_one_rank_ends_the_same_way_on_all(ranks):
+    found = scenario("faults", ranks=ranks)
+    status, _, optimum = found["afterwards"]
+    assert status == "optimal"
+    for name in ("assembly", "sweep", "node", "lp"):
+        assert found[name] == "MemoryError: injected"
+    for name, expected in (
+        ("qp", "optimal"),
+        ("sigint", "interrupted"),
+        ("sigterm", "interrupted"),
+    ):
+        assert found[name][0] == expected and found[name][1] <= optimum
+    assert found["argument"].startswith("ValueError: rel_gap")
+    assert found["alpha"].startswith("ValueError: alpha")
+    assert found["nan"].startswith("ValueError: J assembles to NaN")
+    assert found["file"].startswith("FileNotFoundError")
+
+
+def test_a_checkpoint_moves_between_numbers_of_ranks(tmp_path):
+    steps = [scenario("step", tmp_path / "search", ranks=ranks) for ranks in (2, 3)]
+    assert [nodes for nodes, _, _ in steps] == [4, 8] and steps[0][1] < steps[1][1]
+    problem = mcc.reference.inclusion(8, alpha=3e-3)
+    loaded = mcc.load_result(tmp_path / "search.result", problem)
+    assert loaded.lower_bound == steps[1][1] and mcc.verify(problem, loaded)
+    resumed = mcc.solve(problem, resume=tmp_path / "search")
+    assert resumed.upper_bound == pytest.approx(mcc.solve(problem).upper_bound, rel=1e-4)
+
+
+def test_cold_compiler_caches(tmp_path):
+    caches = {"XDG_CACHE_HOME": str(tmp_path), "NUMBA_CACHE_DIR": str(tmp_path / "numba")}
+    status, _, upper = scenario("cold", ranks=2, env=caches)
+    assert status == "optimal" and upper == pytest.approx(7.6217e-2, rel=1e-4)
+    assert list(tmp_path.glob("fenics/*.so")) and list(tmp_path.glob("numba/*/*.nbi"))
+
+
+def test_ctrl_c_returns_the_bracket():
+    with started("-m", "tests.mpi.scenarios", "endless") as process:
+        assert process.stdout.readline() == "running\n"
+        process.send_signal(signal.SIGINT)
+        status, lower, upper = same_on_all_ranks(process.communicate(timeout=60)[0], 1)
+    assert status == "interrupted" and lower < upper

@@ -1,0 +1,69 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import pyvista
+
+import dolfinx_mcc as mcc
+from tests.simple import Simple
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+    pyvista.close_all()
+
+
+def is_a_picture(path):
+    return len(np.unique(plt.imread(path)[::4, ::4, :3].reshape(-1, 3), axis=0)) > 20
+
+
+@pytest.mark.parametrize("kind", ["exact", "coarse"])
+def test_the_1d_envelope_shows_the_bounds_before_and_after(kind, tmp_path):
+    relaxation = mcc.Relaxation(Simple(degree=2).problem(), kind, state_bounds=(-3, 3))
+    relaxation.tighten()
+    ax = mcc.plot.envelope(relaxation, tmp_path / "envelope.png")
+    lines = {line.get_label(): line.get_xydata() for line in ax.lines}
+    assert lines["bounds before tightening"][:, 1].min() == pytest.approx(-3)
+    assert lines["upper bound"][:, 1].max() == pytest.approx(
+        relaxation.state_bounds[1].x.array.max()
+    )
+    assert np.all(np.diff(lines["state"][:, 0]) > -1e-12)
+    assert is_a_picture(tmp_path / "envelope.png")
+
+
+def test_the_1d_control_and_the_history_show_the_result():
+    result, ax = mcc.solve(Simple().problem()), plt.subplots()[1]
+    assert mcc.plot.control(result, ax=ax) is ax
+    assert set(ax.lines[0].get_ydata().round(12)) == set(result.control.x.array)
+    upper, lower = mcc.plot.history(result).lines
+    assert (lower.get_ydata()[-1], upper.get_ydata()[-1]) == (
+        result.lower_bound,
+        result.upper_bound,
+    )
+
+
+@pytest.mark.parametrize(
+    ("cell", "degree", "kind"),
+    [("triangle", 2, None), ("quadrilateral", 1, "coarse"), ("tetrahedron", 1, None)],
+)
+def test_scenes_are_rendered_off_screen(cell, degree, kind, tmp_path):
+    problem = Simple(cell, 4, degree=degree).problem()
+    source = mcc.Relaxation(problem, kind) if kind else mcc.solve(problem)
+    plotter = mcc.plot.envelope(source, tmp_path / "envelope.png")
+    lower, upper = source.state_bounds
+    widths = [mesh["width"].max() for mesh in plotter.meshes if "width" in mesh.point_data]
+    assert max(widths) == pytest.approx((upper.x.array - lower.x.array).max(), rel=1e-2)
+    assert isinstance(mcc.plot.control(source, tmp_path / "control.png"), pyvista.Plotter)
+    assert is_a_picture(tmp_path / "envelope.png") and is_a_picture(tmp_path / "control.png")
+
+
+def test_paraview_files_hold_the_functions(tmp_path):
+    result = mcc.solve(Simple("triangle", 4).problem())
+    mcc.plot.to_paraview(result, tmp_path / "result.pvd")
+    grid = pyvista.read(next(tmp_path.glob("*.vtu")))
+    assert np.sort(grid.cell_data["w"]) == pytest.approx(np.sort(result.control.x.array))
+    assert grid["u"].max() == pytest.approx(result.state.x.array.max())
+    assert np.all(grid["u_lower"] <= grid["u_upper"])
+    with pytest.raises(ValueError, match=r"must end in \.pvd"):
+        mcc.plot.to_paraview(result, tmp_path / "result.vtk")

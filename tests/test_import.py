@@ -1,0 +1,65 @@
+import ast
+
+import pytest
+
+from tests.launch import ROOT, run, started
+
+LAYERS = ["model", "runtime", "backends", "bounds", "search", "fem", "api", "plot"]
+
+
+def test_importing_loads_no_heavy_library():
+    def loaded(imports):
+        return set(run("-c", f"import sys; {imports}; print(*sys.modules)").split())
+
+    heavy = {"matplotlib", "pyvista", "vtkmodules", "cvxpy", "numba", "highspy", "piqp"}
+    assert not heavy & loaded("import dolfinx_mcc")
+    # DOLFINx's form compiler imports Numba of its own accord.
+    with_all_names = loaded("from dolfinx_mcc import *")
+    assert "dolfinx_mcc.plot" in with_all_names
+    assert heavy & with_all_names <= loaded("import mpi4py.MPI, dolfinx.fem.petsc")
+
+
+@pytest.mark.parametrize(
+    ("fault", "advice"),
+    [
+        ("sys.modules['dolfinx'] = None", "Install it with conda"),
+        ("sys.modules['mpi4py'] = None", "'wheel' extra"),
+        (
+            "import mpi4py.MPI, dolfinx; from petsc4py import PETSc; PETSc.ScalarType = complex",
+            "Install the real build",
+        ),
+    ],
+)
+def test_a_missing_or_complex_dolfinx_says_what_to_install(fault, advice):
+    with started("-c", f"import sys; {fault}; import dolfinx_mcc") as process:
+        last_line = process.communicate(timeout=60)[1].splitlines()[-1]
+    assert last_line.startswith("ImportError: dolfinx_mcc needs") and advice in last_line
+
+
+def test_compiled_kernels_are_cached():
+    program = """
+import dolfinx_mcc as mcc
+from dolfinx_mcc.search.chain_kernel import cheapest_path
+mcc.solve_slip_subproblem([1, -1], [0, 0], bounds=(0, 1), radius=1, alpha=0)
+print(len(cheapest_path.stats.cache_hits))
+"""
+    run("-c", program)
+    assert run("-c", program).strip() == "1"
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_only_to_earlier_layers(layer):
+    forbidden = [f"dolfinx_mcc.{later}" for later in LAYERS[LAYERS.index(layer) + 1 :]]
+    if LAYERS.index(layer) < LAYERS.index("fem"):
+        forbidden += ["dolfinx", "ufl", "basix"]
+    if layer != "backends":
+        forbidden += ["piqp", "highspy", "clarabel"]
+    for path in (ROOT / "dolfinx_mcc" / layer).glob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        names = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+        names += [
+            alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names
+        ]
+        assert not [
+            name for name in names for bad in forbidden if f"{name}.".startswith(f"{bad}.")
+        ], path
