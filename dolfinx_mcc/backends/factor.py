@@ -2,20 +2,14 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import SuperLU, splu
 
+from dolfinx_mcc.backends.lu import SingularMatrixError, factorise, superlu
 from dolfinx_mcc.model import Floats, Ints, Sparse
 from dolfinx_mcc.model.arrays import largest, power_of_two, row_maxima
 
 # Right-hand sides per block: enough for vector instructions, few enough for the cache.
 BLOCK_WIDTH = 64
-# Below this many factor entries, loading the compiled solve costs more than it saves.
-_COMPILED_SOLVE_FROM = 5_000
 _SINGULAR_GROWTH = 1e13
-
-
-class SingularMatrixError(ArithmeticError):
-    """A matrix is singular to working precision."""
 
 
 class Factor:
@@ -28,16 +22,15 @@ class Factor:
     def __init__(self, matrix: Sparse) -> None:
         sign = np.where(matrix.diagonal() < 0, -1.0, 1.0)
         self.row_scales = sign / power_of_two(row_maxima(matrix))
-        self._lu = _superlu(sp.diags_array(self.row_scales) @ matrix, pivot_threshold=0.01)
-        self._triangles: dict[bool, list[tuple[Sparse, Floats]]] = {}
+        self._lu = factorise(sp.diags_array(self.row_scales) @ matrix)
         trial = np.random.default_rng(0).uniform(0, 1, matrix.shape[0])
-        if not largest(self._lu.solve(trial)) < _SINGULAR_GROWTH:
+        if not largest(self._solve(trial, transposed=False)) < _SINGULAR_GROWTH:
             raise SingularMatrixError
 
     @property
     def num_entries(self) -> int:
         """The number of entries in both factors."""
-        return int(self._lu.nnz)
+        return self._lu.num_entries
 
     def solve(self, rhs: Floats) -> Floats:
         """Solve with the matrix, for a vector or for the columns of a block."""
@@ -48,20 +41,7 @@ class Factor:
         return (self._solve(rhs, transposed=True).T * self.row_scales).T
 
     def _solve(self, rhs: Floats, *, transposed: bool) -> Floats:
-        lu = self._lu
-        if rhs.ndim == 1 or rhs.shape[1] < 4 or lu.nnz < _COMPILED_SOLVE_FROM:
-            return np.ascontiguousarray(lu.solve(rhs, "T" if transposed else "N"))
-        from dolfinx_mcc.backends.triangular import substitute
-
-        if transposed not in self._triangles:
-            factors = (lu.U.T, lu.L.T) if transposed else (lu.L, lu.U)
-            self._triangles[transposed] = [_split_diagonal(factor) for factor in factors]
-        before, after = (lu.perm_c, lu.perm_r) if transposed else (lu.perm_r, lu.perm_c)
-        block = np.empty(rhs.shape)
-        block[before] = rhs
-        for backward, (part, pivots) in enumerate(self._triangles[transposed]):
-            substitute(part.indptr, part.indices, part.data, pivots, block, bool(backward))
-        return block[after]
+        return self._lu.solve(rhs, transposed=transposed)
 
 
 def blocks(items: Ints) -> list[Ints]:
@@ -86,25 +66,8 @@ def is_positive_definite(matrix: Sparse, shift: float = 0.0) -> bool:
     if np.all(abs(unit).sum(axis=1) < 2 * (1 + shift) - 1e-9):
         return True  # Diagonally dominant.
     try:
-        lu = _superlu(unit, pivot_threshold=0.0)
+        lu = superlu(unit, pivot_threshold=0.0)
     except SingularMatrixError:
         return False
     # Elimination without row exchanges is Cholesky's method.
     return np.array_equal(lu.perm_r, lu.perm_c) and bool(np.all(lu.U.diagonal() > 0))
-
-
-def _superlu(matrix: Sparse, pivot_threshold: float) -> SuperLU:
-    try:
-        return splu(
-            sp.csc_matrix(matrix),
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=pivot_threshold,
-            options={"SymmetricMode": True},
-        )
-    except RuntimeError as error:
-        raise SingularMatrixError from error
-
-
-def _split_diagonal(triangle: Sparse) -> tuple[Sparse, Floats]:
-    pivots = triangle.diagonal()
-    return sp.csr_array(triangle - sp.diags_array(pivots)), pivots

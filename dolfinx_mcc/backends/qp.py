@@ -80,6 +80,7 @@ def _piqp(program: Program, effort: Effort) -> Solution:
     settings = solver.settings
     settings.kkt_solver = piqp.KKTSolver.sparse_ldlt_ineq_cond
     settings.max_iter = effort.max_iterations
+    settings.tau = 0.95  # With the default of 0.99, PIQP stalls on some narrow envelopes.
     settings.eps_abs = settings.eps_duality_gap_abs = effort.accuracy
     settings.eps_rel = settings.eps_duality_gap_rel = 1e-12
     solver.setup(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_mcc.backends.factor import SingularMatrixError
+from dolfinx_mcc.backends.lu import SingularMatrixError
 from dolfinx_mcc.bounds.certificate import Certificate
 from dolfinx_mcc.bounds.fixing import fix_controls
 from dolfinx_mcc.bounds.sweep import Ellipsoid, Sweep
@@ -79,7 +79,7 @@ class CutoffTightener:
         if shift not in cache:
             try:
                 sweep = Sweep(self._model, self._slopes, states, runtime, shift)
-                cache[shift] = sweep if sweep.is_cheap else None
+                cache[shift] = sweep if sweep.response.is_cheap else None
             except SingularMatrixError:
                 cache[shift] = None
             except OutOfTimeError:

@@ -3,13 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_mcc.backends.factor import (
-    Factor,
-    SingularMatrixError,
-    blocks,
-    is_positive_definite,
-    unit_vectors,
-)
+from dolfinx_mcc.backends.factor import Factor, blocks, is_positive_definite, unit_vectors
+from dolfinx_mcc.backends.lu import SingularMatrixError
 from dolfinx_mcc.model import Floats, Model, Sparse
 from dolfinx_mcc.model.arrays import rounding_matrix
 from dolfinx_mcc.runtime import OutOfTimeError, Runtime

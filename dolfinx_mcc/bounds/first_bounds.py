@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_mcc.backends.factor import SingularMatrixError
+from dolfinx_mcc.backends.lu import SingularMatrixError
 from dolfinx_mcc.bounds.energy import coercive_part, ellipsoid_bounds
 from dolfinx_mcc.bounds.sweep import Sweep
 from dolfinx_mcc.model import Box, Floats, Model
@@ -83,7 +83,7 @@ def _by_contraction(model: Model, runtime: Runtime) -> Box | None:
 
     def grow(distance: Floats) -> Floats:
         """`T·distance`: how far states at this distance from the centre can move the others."""
-        return sweep.spread(np.concatenate([model.products(distance, radius), 0 * radius]))
+        return sweep.response.spread(np.concatenate([model.products(distance, radius), 0 * radius]))
 
     # The sum d of the series 1 + T1 + T²1 + … has T d ≤ d − (1 − last term).
     term = np.ones(model.num_states)
@@ -96,8 +96,10 @@ def _by_contraction(model: Model, runtime: Runtime) -> Box | None:
     if not size < 1:
         return None
 
-    centre = sweep.factor.solve(model.source - model.control_coupling @ admissible.centre)
-    first_step = sweep.spread(np.concatenate([model.products(np.abs(centre), radius), radius]))
+    centre = sweep.response.factor.solve(model.source - model.control_coupling @ admissible.centre)
+    first_step = sweep.response.spread(
+        np.concatenate([model.products(np.abs(centre), radius), radius])
+    )
     step = max(largest(first_step), 1e-3 * largest(centre), TINY)
     distance = 1.5 * step / (1 - size) * shape
     trial = team.agree(model.box(centre - distance, centre + distance))

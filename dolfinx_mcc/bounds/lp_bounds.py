@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_mcc.backends.factor import Factor, SingularMatrixError, unit_vectors
+from dolfinx_mcc.backends.factor import Factor, unit_vectors
 from dolfinx_mcc.backends.lp import LinearSolver
+from dolfinx_mcc.backends.lu import SingularMatrixError
 from dolfinx_mcc.backends.program import Program
 from dolfinx_mcc.bounds.certificate import least_state
 from dolfinx_mcc.bounds.mccormick import McCormick, counted_edges

@@ -33,7 +33,7 @@ def least_states(
     """
     from dolfinx_mcc.bounds.policy_kernel import choose_policy, least_cell_costs
 
-    model, factor, reference = sweep.model, sweep.factor, sweep.slopes[:, None]
+    model, factor, reference = sweep.model, sweep.response.factor, sweep.slopes[:, None]
     starts = np.searchsorted(model.product_control, np.arange(model.num_controls + 1))
     intervals, controls = model.product_bounds(box), (box.control_lower, box.control_upper)
     transposed, per_state = model.equation.T.tocsr(), model.state_selection.T.tocsr()

@@ -4,7 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_mcc.backends.factor import Factor, SingularMatrixError
+from dolfinx_mcc.backends.factor import Factor
+from dolfinx_mcc.backends.lu import SingularMatrixError
 from dolfinx_mcc.model import Floats, Model
 from dolfinx_mcc.model.arrays import largest
 
@@ -12,14 +13,16 @@ from dolfinx_mcc.model.arrays import largest
 class Evaluation:
     """The solved state equation at a control `w`: `x = S(w)`, and `j(S(w), w)`.
 
+    A factorisation of the equation's matrix may be given, if there is one already.
+
     Raises:
         SingularMatrixError: If the state cannot be computed accurately.
     """
 
-    def __init__(self, model: Model, control: Floats) -> None:
+    def __init__(self, model: Model, control: Floats, factor: Factor | None = None) -> None:
         self.model, self.control = model, control
         matrix = model.linearised(control[model.product_control])
-        self._factor = Factor(matrix)
+        self._factor = factor or Factor(matrix)
         rhs = model.source - model.control_coupling @ control
         state = self._factor.solve(rhs)
         correction = self._factor.solve(rhs - matrix @ state)
@@ -79,9 +82,9 @@ class Evaluation:
         return model.per_control(weights) + model.control_coupling.T @ adjoint
 
 
-def evaluate(model: Model, control: Floats) -> Evaluation | None:
+def evaluate(model: Model, control: Floats, factor: Factor | None = None) -> Evaluation | None:
     """The evaluation at a control, or None if its state equation is singular."""
     try:
-        return Evaluation(model, control)
+        return Evaluation(model, control, factor)
     except SingularMatrixError:
         return None

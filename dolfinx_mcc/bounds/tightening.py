@@ -6,7 +6,8 @@ from itertools import count
 
 import numpy as np
 
-from dolfinx_mcc.backends.factor import SingularMatrixError, blocks
+from dolfinx_mcc.backends.factor import blocks
+from dolfinx_mcc.backends.lu import SingularMatrixError
 from dolfinx_mcc.bounds.lp_bounds import BoundPrograms
 from dolfinx_mcc.bounds.policy import least_states
 from dolfinx_mcc.bounds.state import evaluate
@@ -153,7 +154,11 @@ class Tightener:
         """Note the states of some controls, and return the first."""
         team, states = self._runtime.team, []
         for index in team.share(np.arange(len(controls))):
-            evaluation = evaluate(self.model, controls[index])
+            slopes = controls[index][self.model.product_control]
+            known = (
+                s.response.factor for s in self._sweeps.values() if np.array_equal(s.slopes, slopes)
+            )
+            evaluation = evaluate(self.model, controls[index], next(known, None))
             states += [evaluation.state] if evaluation else []
         states = [state for part in team.gather(states) for state in part]
         if states and self.model.controls_are_independent:

@@ -1,12 +1,28 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.linalg import LaplacianNd
 
-from dolfinx_mcc.backends.factor import Factor, SingularMatrixError, is_positive_definite
+from dolfinx_mcc.backends import lu
+from dolfinx_mcc.backends.factor import Factor, is_positive_definite
+from dolfinx_mcc.backends.lu import SingularMatrixError
+
+
+@pytest.fixture(params=[lu.BlockedSuperLU, lu.Mumps])
+def each_lu(request, monkeypatch):
+    monkeypatch.setattr("dolfinx_mcc.backends.factor.factorise", request.param)
+
+
+def test_mumps_is_chosen_for_3d_only():
+    def laplacian(size, dim):
+        return -LaplacianNd((size,) * dim, boundary_conditions="dirichlet", dtype=float).tosparse()
+
+    assert isinstance(lu.factorise(laplacian(22, 3)), lu.Mumps)
+    assert isinstance(lu.factorise(laplacian(100, 2)), lu.BlockedSuperLU)
 
 
 @pytest.mark.parametrize("size", [8, 300])
-def test_block_solves_match_dense_ones_with_pivoting(size):
+def test_block_solves_match_dense_ones_with_pivoting(size, each_lu):
     rng = np.random.default_rng(0)
     matrix = sp.random_array((size, size), density=0.05, rng=rng).toarray()
     matrix += 3 * np.eye(size)[rng.permutation(size)]
@@ -18,7 +34,7 @@ def test_block_solves_match_dense_ones_with_pivoting(size):
 
 
 @pytest.mark.parametrize("corner", [4.0, 4 + 1e-15])
-def test_a_singular_matrix_is_refused(corner):
+def test_a_singular_matrix_is_refused(corner, each_lu):
     with pytest.raises(SingularMatrixError):
         Factor(sp.csr_array([[1.0, 2.0], [2.0, corner]]))
 

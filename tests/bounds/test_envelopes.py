@@ -54,8 +54,8 @@ def test_a_sweep_spreads_by_the_absolute_response_whether_or_not_it_is_stored(me
     sweep = Sweep(model, slopes, model.probes, Runtime(memory_budget=memory))
     inputs = sp.hstack([model.coupling, model.control_coupling]).toarray()
     response, radius = np.linalg.solve(model.linearised(slopes).toarray(), inputs), np.arange(12.0)
-    assert sweep.is_cheap == (memory > 0)
-    assert sweep.spread(radius) == pytest.approx(np.abs(response) @ radius, rel=1e-10)
+    assert sweep.response.is_cheap == (memory > 0)
+    assert sweep.response.spread(radius) == pytest.approx(np.abs(response) @ radius, rel=1e-10)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -122,3 +122,17 @@ def test_no_bounds_are_proved_across_a_resonance():
     }
     assert signs == {-1, 1}
     assert first_bounds.prove_bounds(model, Runtime()) is None
+
+
+def test_the_negative_part_of_the_inverse_serves_when_that_of_the_response_is_too_large():
+    model, slopes = random_model(0, monotone=True), np.zeros(8)
+    operator = model.operator.toarray()
+    operator[0, 1] = 2.0  # Enough to give the inverse a negative entry.
+    model = replace(model, operator=sp.csr_array(operator), coupling=random_model(0).coupling)
+    inverse, radius = np.linalg.inv(operator), np.arange(12.0)
+    memory = 32 * 12 * (2 * np.sum(inverse < 0) + 1)
+    response = Sweep(model, slopes, model.probes, Runtime(memory_budget=memory)).response
+    assert response.is_cheap and not response.is_monotone
+    assert response.spread(radius) == pytest.approx(
+        np.abs(inverse) @ abs(model.coupling) @ radius[:8]
+    )

@@ -1,0 +1,55 @@
+"""Run all benchmarks, or the named ones, and write their tables into `docs/performance.md`."""
+
+import os
+import platform
+import re
+import sys
+from importlib import metadata
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+import dolfinx_mcc as mcc
+from benchmarks.factorisations import factorisations
+from benchmarks.gaps import gaps, hardest
+from benchmarks.measure import Table
+from benchmarks.scaling import growth, ranks
+from benchmarks.scip import scip
+from benchmarks.tightening import tightening
+
+PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
+
+
+def machine() -> Table:
+    """The hardware, and the versions of the solvers."""
+    info = Path("/proc/cpuinfo")
+    names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
+    packages = ("numpy", "scipy", "numba", "piqp", "clarabel", "highspy", "pyscipopt")
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
+    hardware = (
+        f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores, {memory:.0f} GiB"
+    )
+    return [["Hardware", "Software"], [hardware, f"Python {platform.python_version()}, {versions}"]]
+
+
+def publish(name: str, table: Table) -> None:
+    """Print a table, and put it between its markers in the page."""
+    header, *rows = table
+    text = "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows))
+    print(text, flush=True)
+    before, marker, rest = PAGE.read_text(encoding="utf-8").partition(f"<!-- {name} -->\n")
+    PAGE.write_text(before + marker + text + rest[rest.index("<!-- end -->") :], encoding="utf-8")
+
+
+SECTIONS = {f.__name__: f for f in (gaps, tightening, scip, factorisations, ranks, growth, hardest)}
+if unknown := set(sys.argv[1:]) - set(SECTIONS):
+    sys.exit(f"Unknown benchmark {unknown.pop()!r}. Choose from: {', '.join(SECTIONS)}.")
+# One BLAS thread for both sides, and compiled kernels on disk before any clock starts.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+threadpool_limits(1)
+for warm_up in (mcc.reference.paper_1d(2048, integer=True), mcc.reference.inclusion(12)):
+    mcc.solve(warm_up, node_limit=3)
+publish("machine", machine())
+for name in sys.argv[1:] or SECTIONS:
+    publish(name, SECTIONS[name]())

@@ -1,0 +1,101 @@
+"""`solve` against SCIP on the same discrete problem."""
+
+import numpy as np
+import pyscipopt
+import scipy.sparse as sp
+from pyscipopt import quicksum
+
+import dolfinx_mcc as mcc
+from benchmarks.gaps import PROBLEMS
+from benchmarks.measure import Table, seconds, timed, verdict
+from dolfinx_mcc.search.target import relative_gap
+
+
+def _rows(matrix: sp.csr_array, variables: list) -> list:
+    matrix = sp.csr_array(matrix)
+    spans = zip(matrix.indptr[:-1], matrix.indptr[1:], strict=True)
+    return [
+        quicksum(matrix.data[k] * variables[matrix.indices[k]] for k in range(a, b))
+        for a, b in spans
+    ]
+
+
+def scip_model(
+    problem: mcc.ControlProblem, lower: np.ndarray, upper: np.ndarray
+) -> pyscipopt.Model:
+    """The problem with these state bounds, and with a variable for each product and each jump."""
+    m, model = problem.matrices(), pyscipopt.Model()
+    model.hideOutput()
+    x = [model.addVar(lb=low, ub=high) for low, high in zip(lower, upper, strict=True)]
+    w = [
+        model.addVar(vtype="I", lb=low, ub=high)
+        for low, high in zip(m.control_lower, m.control_upper, strict=True)
+    ]
+    z = [model.addVar(lb=None) for _ in m.product_state]
+    for product, i, c in zip(z, m.product_state, m.product_control, strict=True):
+        model.addCons(product == x[i] * w[c])
+    equation = sp.hstack([m.operator, m.control_coupling, m.coupling])
+    for row, value in zip(_rows(equation, x + w + z), m.source, strict=True):
+        model.addCons(row == value)
+    sizes = [model.addVar() for _ in m.jump_weights]
+    for size, jump in zip(sizes, _rows(m.jumps, w), strict=True):
+        model.addCons(size >= jump)
+        model.addCons(size >= -jump)
+
+    point, smooth = x + w, model.addVar(lb=None)
+    slopes = zip(point, _rows(m.hessian / 2, point), m.linear, strict=True)
+    model.addCons(smooth >= quicksum(v * (row + linear) for v, row, linear in slopes) + m.constant)
+    model.setObjective(
+        smooth + problem.alpha * quicksum(a * t for a, t in zip(m.jump_weights, sizes, strict=True))
+    )
+    return model
+
+
+def _run_scip(
+    problem: mcc.ControlProblem, loose: float | None, limit: float
+) -> tuple[float, float, float]:
+    """Seconds, lower bound and upper bound, from the bounds ±loose or from tightened ones."""
+    relaxation = mcc.Relaxation(problem, state_bounds=None if loose is None else (-loose, loose))
+    if loose is None:
+        relaxation.tighten()
+    dofs = problem.matrices().state_dofs
+    model = scip_model(problem, *(bound.x.array[dofs] for bound in relaxation.state_bounds))
+    model.setParams({"limits/time": limit, "limits/gap": 1e-4})
+    time = timed(model.optimize)[0]
+    lower, upper = model.getDualbound(), model.getPrimalbound()
+    return time, -np.inf if lower <= -1e19 else lower, np.inf if upper >= 1e19 else upper
+
+
+def _describe(lower: float, upper: float) -> str:
+    return "no design" if upper == np.inf else f"gap {relative_gap(lower, upper):.2g}"
+
+
+def scip() -> Table:
+    """SCIP runs with default settings on one core, and its time leaves out building its model."""
+    problem = PROBLEMS["1D, 64 cells"]()
+    ours, result = timed(lambda: mcc.solve(problem), 5)
+    runs = [_run_scip(problem, loose, 600) for loose in (5.0444, None)]
+    cells = [f"{seconds(time)} ({time / ours:.0f}× ours), {upper:.6e}" for time, _, upper in runs]
+    rows = [
+        ["Problem", "`solve`", "SCIP from loose bounds", "SCIP from our bounds", "Target"],
+        [
+            "1D, 64 cells, to gap 1e-4",
+            f"{seconds(ours)}, {result.upper_bound:.6e}",
+            *cells,
+            verdict("≥ 30×", min(runs)[0] >= 30 * ours),
+        ],
+    ]
+    for name, loose in {
+        "1D, 256 cells": 5.0444,
+        "1D reference, integer": 5.0444,
+        "2D reference": 10.0,
+        "Inclusion, α = 1e-3": 10.0,
+    }.items():
+        problem = PROBLEMS[name]()
+        result = mcc.solve(problem, time_limit=6)
+        brackets = [_run_scip(problem, bound, 60)[1:] for bound in (loose, None)]
+        is_met = result.gap < min(relative_gap(*bracket) for bracket in brackets)
+        ours_text = f"gap {result.gap:.2g} after {seconds(result.time)}"
+        cells = [f"{_describe(*bracket)} after 60 s" for bracket in brackets]
+        rows.append([name, ours_text, *cells, verdict("smaller gap in 6 s", is_met)])
+    return rows

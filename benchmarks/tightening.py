@@ -1,0 +1,121 @@
+"""Bound tightening against one LP per bound, and against plain linear algebra."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import dolfinx_mcc as mcc
+from benchmarks import problems
+from benchmarks.factorisations import operator
+from benchmarks.measure import Table, isolated, peak_gigabytes, seconds, timed, verdict
+from dolfinx_mcc.backends.lu import superlu
+from dolfinx_mcc.bounds.lp_bounds import BoundPrograms
+from dolfinx_mcc.runtime import Clock
+
+
+def _coarse_1d() -> Callable[[], mcc.Relaxation]:
+    problem = mcc.reference.paper_1d()
+    partition = mcc.Partition.uniform(problem.mesh, 1024)
+    return lambda: mcc.Relaxation(
+        problem, "coarse", partition=partition, state_bounds=(-5.0444, 5.0444)
+    )
+
+
+def _tightened(
+    make: Callable[[], mcc.Relaxation], *arguments: str, **options: str
+) -> mcc.Relaxation:
+    relaxation = make()
+    if not relaxation.tighten(*arguments, **options).converged:
+        raise RuntimeError("Tightening did not converge.")
+    return relaxation
+
+
+def _against_lp(name: str, make: Callable[[], mcc.Relaxation], target: int) -> list[str]:
+    """Both methods run to the fixed point, and the faster of the two orders stands for the LPs."""
+    ours, fast = timed(lambda: _tightened(make), 5)
+    theirs, slow = timed(lambda: _tightened(make, "lp", order="parallel"))
+    rival = make().tighten("lp", order="sequential", time_limit=theirs)
+    theirs = min(theirs, rival.time) if rival.converged else theirs
+    pairs = zip(fast.state_bounds, slow.state_bounds, strict=True)
+    difference = max(np.abs(a.x.array - b.x.array).max() for a, b in pairs)
+    ratio = f"{theirs / ours:,.0f}× faster; bounds agree to {difference:.0e}"
+    is_met = theirs >= target * ours and difference < 1e-5
+    return [
+        name,
+        seconds(ours),
+        f'`"lp"`: {seconds(theirs)}',
+        ratio,
+        verdict(f"≥ {target}×", is_met),
+    ]
+
+
+def _against_cold_solves() -> list[str]:
+    make = _coarse_1d()
+    ours, first = timed(lambda: _tightened(make), 5)[0], make()
+    model, middle = first._model, int(first._model.probes[512])
+    cold = timed(lambda: BoundPrograms(model, first._box).least(middle, 1.0, Clock()), 3)[0]
+    name, ratio = "1D `coarse`, 1,024 cells", f"{ours / cold:.2g}× its time"
+    return [
+        name,
+        seconds(ours),
+        f"One cold LP: {seconds(cold)}",
+        ratio,
+        verdict("≤ 3×", ours <= 3 * cold),
+    ]
+
+
+def envelope_2d() -> dict[str, Any]:
+    """The nodal envelope of the 2D reference, and a solve against the identity."""
+    problem = mcc.reference.paper_2d()
+    ours = timed(lambda: _tightened(lambda: mcc.Relaxation(problem)), 3)[0]
+    memory, matrix = peak_gigabytes(), operator(problem)
+    identity = np.eye(matrix.shape[0], order="F")
+    return {
+        "ours": ours,
+        "memory": memory,
+        "theirs": timed(lambda: superlu(matrix, 0.01).solve(identity), 3)[0],
+    }
+
+
+def envelope_q1(cells: int) -> dict[str, Any]:
+    """The envelope of an M-matrix problem, and one factorisation and solve."""
+    problem = problems.quadrilaterals(cells)
+    ours = timed(lambda: _tightened(lambda: mcc.Relaxation(problem)))[0]
+    memory, matrix = peak_gigabytes(), operator(problem)
+    theirs = timed(lambda: superlu(matrix, 0.01).solve(np.ones(matrix.shape[0])), 3)[0]
+    return {"ours": ours, "memory": memory, "theirs": theirs}
+
+
+def _against_superlu(
+    name: str, found: dict[str, Any], work: str, factor: int, memory: float = np.inf
+) -> list[str]:
+    ratio, target = (
+        found["ours"] / found["theirs"],
+        f"≤ {factor}×" + (f", < {memory} GB" if memory < np.inf else ""),
+    )
+    return [
+        name,
+        f"{seconds(found['ours'])}, {found['memory']:.2g} GB",
+        f"{work}: {seconds(found['theirs'])}",
+        f"{ratio:.2g}× its time",
+        verdict(target, ratio <= factor and found["memory"] < memory),
+    ]
+
+
+def tightening() -> Table:
+    """Times include the construction of the relaxation, and so the proof of its first bounds."""
+    line, square = problems.sign_changing(1, 512), problems.sign_changing(2, 24)
+    return [
+        ["Work", "`tighten()`", "Compared with", "Ratio", "Target"],
+        _against_cold_solves(),
+        _against_lp("1D `coarse`, 1,024 cells", _coarse_1d(), 1000),
+        _against_lp("Sign-changing source, 1D, 512 cells", lambda: mcc.Relaxation(line), 20),
+        _against_lp("Sign-changing source, 2D, 24×24", lambda: mcc.Relaxation(square), 20),
+        _against_superlu(
+            "2D reference, nodal", isolated(envelope_2d), "SuperLU against the identity", 3, 1
+        ),
+        _against_superlu(
+            "Q1, 250,000 dofs", isolated(envelope_q1, 499), "One factorisation and solve", 20
+        ),
+    ]
