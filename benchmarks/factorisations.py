@@ -1,4 +1,4 @@
-"""Sparse direct solvers on the work of a sweep: one factorisation, then blocks of adjoint solves."""
+"""Sparse direct solvers on the work of a sweep: a factorisation, then blocks of solves."""
 
 import numpy as np
 import scipy.sparse as sp

@@ -11,7 +11,7 @@ from benchmarks.measure import Table, isolated, peak_gigabytes, seconds, timed, 
 
 def lp_rounds() -> dict[str, Any]:
     """Three rounds of LPs."""
-    relaxation = mcc.Relaxation(problems.sign_changing(2, 16))
+    relaxation = mcc.Relaxation(problems.sign_changing(2, 20))
     return {"time": relaxation.tighten("lp", order="parallel", max_rounds=3).time}
 
 
@@ -30,7 +30,7 @@ def branching() -> dict[str, Any]:
 def ranks() -> Table:
     """The same work on one rank and on two."""
     work = {
-        "Three LP rounds, sign-changing source, 16×16": lp_rounds,
+        "Three LP rounds, sign-changing source, 20×20": lp_rounds,
         "Sweeps, Q2, 16,641 dofs": sweeps,
         "Branch and bound, 600 nodes, inclusion on 16×16": branching,
     }

@@ -13,7 +13,7 @@ import dolfinx_mcc as mcc
 options = command_line(__doc__, all_rounds="run the LP rounds on every partition (many hours)")
 squares = 12 if options.small else 48
 integer, continuous = (mcc.reference.paper_2d(squares, integer=flag) for flag in (True, False))
-caveat = "The published 2D objective values do not follow from the published data: compare gaps and trends."
+caveat = "The published 2D values do not follow from the published data: compare gaps and trends."
 
 # Table 7. The paper starts from the bounds ±1000 and runs eight rounds, each with one LP per bound
 # and all LPs of a round in parallel. That is far from the fixed point, which tighten() reaches.
@@ -50,7 +50,9 @@ header = [
     "converged",
     "seconds to converge",
 ]
-note = f"{caveat}\nThe paper's times are for 64 cores. --all-rounds fills the blank cells. Values below 1e-7 are\nsafe bounds at the level of rounding, and may be negative."
+note = f"""{caveat}
+The paper's times are for 64 cores. --all-rounds fills the blank cells.
+Values below 1e-7 are safe bounds at the level of rounding, and may be negative."""
 write_table(options.output / "2d_table_7", "2D, table 7: bound tightening", header, rows, note)
 mcc.plot.envelope(relaxation, options.output / "2d_envelope.png")
 

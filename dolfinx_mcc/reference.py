@@ -1,4 +1,4 @@
-"""The problems of Leyffer and Manns's paper, and a harder one. `docs/paper.md` states their data."""
+"""The problems of Leyffer and Manns's paper, and a harder one. `docs/paper.md` has the data."""
 
 from mpi4py import MPI
 

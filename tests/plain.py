@@ -71,7 +71,7 @@ class Plain:
         return fem.assemble_scalar(self._J) + self.alpha * self.variation()
 
     def enumerate(self, labels, choices, admissible=lambda: True):
-        """The objective and the state of every admissible control with these values on the parts."""
+        """The objective and state of every admissible control with these values on the parts."""
         found = []
         for values in itertools.product(*choices):
             objective = self.objective(np.array(values, dtype=float)[labels])

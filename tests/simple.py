@@ -12,7 +12,7 @@ from tests.plain import QUICK_JIT, Plain, labels_of, unit_mesh, unknowns, zero_b
 
 
 class Simple:
-    """`−diffusion·Δu + velocity·∂u/∂x + coefficient·u·w = source + wave·sin(2πx)`, with tracking."""
+    """`−diffusion·Δu + velocity·∂u/∂x + coefficient·u·w = source + wave·sin(2πx)`."""
 
     def __init__(
         self,

@@ -104,7 +104,7 @@ class AprioriEstimates:
         state_bounds: Sequence[Field] | None = None,
         tracking_bound: float | None = None,
     ) -> float:
-        """The constant in `optimum ≥ m − c_quad·h²`, where `m` is the value of an averaged relaxation.
+        """The constant in `optimum ≥ m − c_quad·h²`, for an averaged relaxation's value `m`.
 
         With only the upper bound, this is the conservative constant. The others make it tight.
 

@@ -44,7 +44,7 @@ class ReducedFunctional:
             return self._at(w).value
 
     def gradient(self, w: Field) -> fem.Function:
-        """The L² gradient of `J`: its derivative in direction `d` is the integral of `gradient·d`."""
+        """The L² gradient of `J`: the derivative along `d` is the integral of `gradient·d`."""
         with self._guard():
             return self._in_l2(self._at(w).gradient)
 

@@ -88,7 +88,7 @@ def solve_local(
             )
             if control is None:
                 raise ValueError(
-                    "No admissible control was found near start. solve(problem) tells if any exists."
+                    "No admissible control was found near start. solve() tells if any exists."
                 )
             if (best := evaluate(model, control)) is None:
                 raise ValueError("The state equation is singular at start. Choose another.")

@@ -74,7 +74,7 @@ class ControlProblem:
     `tv_budget`.
 
     Args:
-        F: The residual. Its terms are constant, linear in `u`, linear in `w`, or multiples of `u*w`.
+        F: The residual. Its terms are constant, linear in `u` or in `w`, or multiples of `u*w`.
         J: The objective: a convex quadratic in `u` and `w`.
         u: The state, in a scalar Lagrange space.
         w: The control, in DG0 on the same mesh.
@@ -154,7 +154,7 @@ class ControlProblem:
         return self._partition
 
     def matrices(self) -> Matrices:
-        """A copy of the problem as SciPy matrices. Controls are numbered as the partition's parts."""
+        """A copy of the problem as SciPy matrices, with controls numbered as the parts are."""
         with self._team.guard():
             discrete, model = self._current()
         return Matrices(

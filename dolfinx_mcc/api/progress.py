@@ -33,7 +33,8 @@ class ProgressLine:
         """Say what the tightener is doing, at most ten times a second."""
         if self._is_shown and self._next.expired:
             width = largest(tightener.box.state_width[tightener.model.probes])
-            text = f"Tightening, round {tightener.work.rounds}: {stage} {done:4.0%}, widest interval {width:.4g}"
+            text = f"Tightening, round {tightener.work.rounds}: {stage} {done:4.0%}"
+            text += f", widest interval {width:.4g}"
             self._write(text.ljust(self._length))
             self._next, self._length = Clock(0.1), max(self._length, len(text))
 

@@ -1,8 +1,6 @@
 """Convex relaxations of a problem, and the tightening of their state bounds."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from dolfinx import fem
@@ -10,6 +8,7 @@ from dolfinx import fem
 from dolfinx_mcc.api import apriori, arguments, storage, validation
 from dolfinx_mcc.api.problem import ControlProblem, Field
 from dolfinx_mcc.api.progress import ProgressLine
+from dolfinx_mcc.api.reports import CvxpyRelaxation, RelaxedSolution, TighteningReport
 from dolfinx_mcc.backends import qp
 from dolfinx_mcc.bounds.first_bounds import complete_bounds, prove_bounds
 from dolfinx_mcc.bounds.relaxed import (
@@ -27,75 +26,6 @@ from dolfinx_mcc.model import Box, Model
 from dolfinx_mcc.model.arrays import largest, selection
 from dolfinx_mcc.runtime import Runtime
 from dolfinx_mcc.search.incumbent import check_within
-
-if TYPE_CHECKING:
-    import cvxpy
-
-
-@dataclass(frozen=True)
-class TighteningReport:
-    """What `Relaxation.tighten` did.
-
-    Attributes:
-        status: `"converged"`, `"round_limit"`, `"time_limit"` or `"interrupted"`.
-        rounds: Passes over all bounds.
-        sweeps: Updates of all bounds from one factorisation.
-        linear_programs: LPs solved, on all ranks together.
-        time: In seconds.
-        width_before: The widest interval of a state at the start.
-        width_after: The same at the end.
-    """
-
-    status: str
-    rounds: int
-    sweeps: int
-    linear_programs: int
-    time: float
-    width_before: float
-    width_after: float
-
-    @property
-    def converged(self) -> bool:
-        """Whether the bounds are at their fixed point, to the tolerance."""
-        return self.status == "converged"
-
-
-@dataclass(frozen=True, eq=False)
-class RelaxedSolution:
-    """What `Relaxation.solve` found.
-
-    Attributes:
-        value: The relaxation's optimum, as a safe bound from below.
-        lower_bound: A proved bound for the user's problem, or None if this kind gives none.
-        status: `"optimal"`, `"infeasible"`, or `"inaccurate"` if `value` may be well below the optimum.
-        control: The relaxation's control, which need not be integer.
-        state: The relaxation's state, which need not solve the state equation.
-        solver: The solver whose multipliers gave the bound, or None if all failed.
-        assumes_state_bounds: Whether the bounds rest on state bounds that the user gave.
-    """
-
-    value: float
-    lower_bound: float | None
-    status: str
-    control: fem.Function
-    state: fem.Function
-    solver: str | None
-    assumes_state_bounds: bool
-
-
-@dataclass(frozen=True, eq=False)
-class CvxpyRelaxation:
-    """A relaxation as a CVXPY problem, with expressions to build further terms from.
-
-    Attributes:
-        problem: Its value is in the objective's own units.
-        state: The values of all degrees of freedom, by DOLFINx's global index.
-        control: One value for each part of the control's partition.
-    """
-
-    problem: "cvxpy.Problem"
-    state: "cvxpy.Expression"
-    control: "cvxpy.Expression"
 
 
 class Relaxation:
@@ -146,7 +76,7 @@ class Relaxation:
 
     @property
     def state_bounds(self) -> tuple[fem.Function, fem.Function]:
-        """The lower and upper bounds: on the nodes, or in DG0 on the means for the averaged kinds."""
+        """Lower and upper bounds: on the nodes, or in DG0 on the means for the averaged kinds."""
         runtime = self._problem._runtime()
         with runtime.running_to_the_end():
             self._refresh(runtime)

@@ -65,6 +65,10 @@ class LinearSolver:
         # HiGHS counts an LP's time limit over all runs of the model.
         spent = 0.0 if self._is_mixed_integer else highs.getRunTime()
         highs.setOptionValue("time_limit", spent + clock.remaining)
+        if self._is_mixed_integer:
+            # A MILP can run for long, and Python handles signals only while it has control.
+            highs.cbMipInterrupt.clear()
+            highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(clock.expired))
         highs.run()
         found, (num_rows, num_variables) = highs.getSolution(), self._shape
         point = np.array(found.col_value) if found.value_valid else np.full(num_variables, np.nan)

@@ -83,7 +83,7 @@ def least_cell_costs(
     cost: Floats,
     control_cost: Floats,
 ) -> Floats:
-    """Sum over the controls the least `Σ cost·(z − slope·y) + control_cost·w` in their envelopes."""
+    """The least `Σ cost·(z − slope·y) + control_cost·w` over all envelopes."""
     y_lower, y_upper, w_lower, w_upper = intervals
     width = cost.shape[1]
     total, at_lower, at_upper = np.zeros(width), np.empty(width), np.empty(width)

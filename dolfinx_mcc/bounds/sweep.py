@@ -34,7 +34,7 @@ class Ellipsoid:
 
 
 class Sweep:
-    """The sweep for one choice of slopes. Construction is collective, and raises as `Response` does.
+    """The sweep for one choice of slopes. Construction is collective, and raises like `Response`.
 
     Args:
         model: The problem.

@@ -57,7 +57,7 @@ class Tightener:
         self._max_rounds = np.inf if max_rounds is None else max_rounds
         self._sweeps: dict[float, Sweep] = {}
         self._programs: BoundPrograms | None = None
-        # The least value of sign·x among the states of controls, and among points of the relaxation.
+        # The least value of sign·x among true states, and among points of the relaxation.
         self._attained = {sign: np.full(model.num_states, np.inf) for sign in _SIGNS}
         self._feasible = dict(self._attained)
 
@@ -71,7 +71,7 @@ class Tightener:
         return False
 
     def by_all_means(self) -> bool:
-        """Reach the same fixed point with sweeps, then policy iteration, then as few LPs as can be."""
+        """Reach the same fixed point with sweeps, then policy iteration, then a few LPs."""
         self.by_sweeps()
         while self._any_open():
             if not self._start_round():
@@ -209,11 +209,15 @@ class Tightener:
     def _solve_programs(
         self, pending: Callable[[float], Ints], *, parallel: bool, filtered: bool = False
     ) -> None:
-        """Solve the LPs of the pending bounds. In parallel, all see the box of the round's start."""
+        """Solve the LPs of the pending bounds. In parallel, all see the round's first box."""
         team, clock = self._runtime.team, self._runtime.clock
-        mine = {sign: team.share(pending(sign)) if parallel else pending(sign) for sign in _SIGNS}
-        tasks = [(sign, state) for sign in _SIGNS for state in mine[sign]]
-        if not parallel and team.rank > 0:
+        tasks = [(sign, state) for sign in _SIGNS for state in pending(sign)]
+        if parallel:
+            # An LP is quick only after a similar one. So a rank keeps to one sign where it can,
+            # and starts each round where it ended the last.
+            mine = team.share(np.arange(len(tasks)))
+            tasks = [tasks[index] for index in (mine if self.work.rounds % 2 else mine[::-1])]
+        elif team.rank > 0:
             tasks = []
         solved = 0
         for done, (sign, state) in enumerate(tasks):

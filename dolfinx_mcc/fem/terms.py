@@ -27,7 +27,7 @@ _LINEAR = (
 
 @dataclass(frozen=True)
 class Monomial:
-    """The powers of the state and the control in a term, and whether the state is differentiated."""
+    """The powers of state and control in a term, and whether the state is differentiated."""
 
     state: int = 0
     control: int = 0

@@ -1,8 +1,10 @@
 """The algebraic model: frozen NumPy and SciPy data that knows no mesh."""
 
+from dolfinx_mcc.model.admissible import AdmissibleSet, Variation
 from dolfinx_mcc.model.arrays import Floats, Ints, Mask, Sparse
 from dolfinx_mcc.model.box import Box
-from dolfinx_mcc.model.model import AdmissibleSet, Model, Quadratic, Variation
+from dolfinx_mcc.model.model import Model
+from dolfinx_mcc.model.quadratic import Quadratic
 
 __all__ = [
     "AdmissibleSet",

@@ -61,7 +61,7 @@ def history(
 
 
 def to_paraview(source: Result | Relaxation, filename: PathLike) -> None:
-    """Write the control, the state and the state bounds with DOLFINx's `VTKFile`, to a `.pvd` file."""
+    """Write the control, the state and its bounds to a `.pvd` file, with DOLFINx's `VTKFile`."""
     fields = Fields(source)
     with fields.team.guard():
         if Path(filename).suffix != ".pvd":

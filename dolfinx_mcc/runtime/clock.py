@@ -43,7 +43,7 @@ class Clock:
 
     @contextmanager
     def catching_signals(self) -> Iterator[None]:
-        """Let SIGINT and SIGTERM expire the clock, so that work stops where its bounds are valid."""
+        """Let SIGINT and SIGTERM expire the clock, so that work stops with valid bounds."""
         if threading.current_thread() is not threading.main_thread():
             yield
             return

@@ -19,7 +19,7 @@ def default_budget(team: Team) -> float:
 
 def for_assembly(num_cells: int, dofs_per_cell: int) -> float:
     """Bytes for the matrices of a problem, and for their copies on the way to the model."""
-    return 160.0 * num_cells * dofs_per_cell**2
+    return 300.0 * num_cells * dofs_per_cell**2
 
 
 def for_relaxation(factor_entries: int, num_products: int) -> float:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -45,6 +46,11 @@ class Incumbent:
     def value(self) -> float:
         """The upper bound."""
         return self.best.value if self.best else np.inf
+
+    @property
+    def noise(self) -> float:
+        """The size below which the best design's objective cannot be told from zero."""
+        return _noise(self.model, self.best) if self.best else 0.0
 
     def offer(self, control: Floats) -> bool:
         """Try a control, rounded and clipped to its bounds. Return whether it is admissible."""
@@ -121,8 +127,20 @@ class Incumbent:
             self.best = best if self.value > values[winner] else self.best
 
 
+@lru_cache(maxsize=1)
+def _noise(model: Model, design: Design) -> float:
+    """What is left of an objective whose terms cancel, or are all zero."""
+    objective, admissible = model.objective, model.admissible
+    point = np.concatenate([design.state, design.control])
+    noise = 1e-10 * objective.size(point) + 1e-14 * objective.term_size(np.abs(point))
+    reach = np.maximum(np.abs(admissible.lower), np.abs(admissible.upper))
+    extreme = objective.term_size(np.concatenate([np.abs(design.state), reach]))
+    extreme += model.alpha * largest(reach) * model.variation.weight.sum()
+    return noise + 1e-15 * extreme + 1e-150
+
+
 def _roundings_of_equal_volume(relaxed: Floats, volumes: Floats) -> list[Floats]:
-    """Round up the cells with the largest fractions, until just short of the integral and just past."""
+    """Round up the largest fractions, until just short of the integral and just past it."""
     floor = np.floor(relaxed + 1e-6)
     fractions = relaxed - floor
     # Cells are numbered in spatial order, so a plateau is filled from one side.

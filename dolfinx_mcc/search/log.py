@@ -37,9 +37,7 @@ class SearchLog:
             f"{model.num_states} states, {model.num_controls} {kind} controls, "
             f"{model.num_products} products, {self._runtime.team.size} rank(s)"
         )
-        self._say(
-            f"{'time':>9} {'nodes':>8} {'open':>7} {'lower bound':>15} {'upper bound':>15} {'gap':>9}"
-        )
+        self._say("     time    nodes    open     lower bound     upper bound       gap")
 
     def record(self, nodes: int, num_open: int, lower: float, upper: float) -> None:
         """Note the bounds. Collective."""

@@ -47,7 +47,7 @@ class NodeSolver:
     @property
     def cutoff(self) -> float:
         """The value from which on controls are discarded."""
-        return self.target.cutoff(self.incumbent.value)
+        return self.target.cutoff(self.incumbent)
 
     def process(self, node: Node, runtime: Runtime) -> list[Node]:
         """Replace a node by its children, or by itself with a better bound, or by nothing."""
@@ -73,14 +73,14 @@ class NodeSolver:
     def relax(self, node: Node, runtime: Runtime) -> Relaxed:
         """Solve the relaxation as accurately as the target needs."""
         size = objective_size(self.model, node.box, self.incumbent.value)
-        allowed = self.target.allowed(self.incumbent.value if self.incumbent.best else size)
+        wanted = 1e-3 * self.target.allowed(self.incumbent) / size if self.incumbent.best else 1e-7
         return solve_relaxation(
             self.model,
             node.box,
             self._solvers,
             runtime.clock,
             objective_size=size,
-            accuracy=float(np.clip(1e-3 * allowed / size, 1e-10, 1e-5)),
+            accuracy=float(np.clip(wanted, 1e-10, 1e-5)),
             cutoff=self.cutoff,
         )
 
@@ -108,7 +108,7 @@ class NodeSolver:
     def split(self, node: Node, relaxed: Relaxed) -> list[Node]:
         """The children that survive tightening with their parent's multipliers."""
         split = choose_split(self.model, node.box, relaxed, self.root)
-        if split is None:
+        if split is None or self._is_within_solver_error(node, relaxed):
             if not np.any(node.box.control_width):
                 return [node]
             self.floor = min(self.floor, node.bound)
@@ -121,6 +121,14 @@ class NodeSolver:
         if node.bound >= self.cutoff:
             self.floor = min(self.floor, node.bound)
         return node.bound >= self.cutoff
+
+    def _is_within_solver_error(self, node: Node, relaxed: Relaxed) -> bool:
+        """Whether the gap that is left is too small for any split of a continuous box to close."""
+        if self.model.admissible.integer or not relaxed.converged:
+            return False
+        error = abs(self.model.value(relaxed.state, relaxed.control) - relaxed.bound)
+        gap = self.incumbent.value - node.bound
+        return gap <= max(min(4 * error, 1e-8 * abs(node.bound)), self.incumbent.noise / 100)
 
     def _certify(self, box: Box, relaxed: Relaxed) -> Certificate:
         if relaxed.bound == np.inf:

@@ -27,7 +27,7 @@ class Subproblem:
     alpha: float
 
     def suits_dynamic_program(self, radius: float) -> bool:
-        """Whether the control is integer on a chain of equal cells, and the table is not too large."""
+        """Whether the control is integer on a chain of equal cells, and the table fits."""
         admissible, volumes = self.admissible, self.volumes
         is_chain = admissible.variation.is_chain(len(volumes))
         if not (admissible.integer and admissible.is_box and is_chain):

@@ -1,13 +1,10 @@
 """The gap at which a search ends."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_mcc.model import Model
-from dolfinx_mcc.model.arrays import largest
-from dolfinx_mcc.search.incumbent import Design
+from dolfinx_mcc.search.incumbent import Incumbent
 
 
 @dataclass(frozen=True)
@@ -17,35 +14,24 @@ class Target:
     Attributes:
         relative: As a fraction of the upper bound.
         absolute: In the objective's units, or None if the user gave none.
-        noise: An objective below this cannot be told from zero. No relative gap can be proved
-            there, so this serves as the absolute one.
     """
 
     relative: float
     absolute: float | None = None
-    noise: float = 0.0
 
-    def sized_by(self, model: Model, design: Design | None) -> Self:
-        """This target, with the noise of an objective whose terms are as large as at a design."""
-        admissible = model.admissible
-        control = np.maximum(np.abs(admissible.lower), np.abs(admissible.upper))
-        state = np.zeros(model.num_states) if design is None else design.state
-        point = np.concatenate([state, control])
-        jump = largest(admissible.upper - admissible.lower) * largest(model.variation.weight)
-        size = model.objective.size(point) + model.alpha * jump
-        return replace(
-            self, noise=1e-10 * size + 1e-14 * model.objective.term_size(np.abs(point)) + 1e-150
-        )
-
-    def allowed(self, upper: float) -> float:
+    def allowed(self, incumbent: Incumbent) -> float:
         """The largest difference between the bounds that meets the target."""
-        if self.absolute is None:
-            return 2 * self.noise if abs(upper) <= self.noise else self.relative * abs(upper)
-        return max(self.relative * abs(upper), self.absolute)
+        if incumbent.best is None:
+            return 0.0
+        upper = abs(incumbent.value)
+        # No relative gap can be proved for an objective that cannot be told from zero.
+        if self.absolute is None and upper <= incumbent.noise:
+            return 2 * incumbent.noise
+        return max(self.relative * upper, self.absolute or 0.0)
 
-    def cutoff(self, upper: float) -> float:
+    def cutoff(self, incumbent: Incumbent) -> float:
         """No control at or above this value needs to be found."""
-        return upper - 0.999 * self.allowed(upper) if upper < np.inf else upper
+        return incumbent.value - 0.999 * self.allowed(incumbent)
 
 
 def relative_gap(lower: float, upper: float) -> float:

@@ -116,10 +116,10 @@ class Search:
 
     @property
     def _allowed(self) -> float:
-        return self.target.allowed(self.incumbent.value) if self.incumbent.best else 0.0
+        return self.target.allowed(self.incumbent)
 
     def _is_closed(self) -> bool:
-        return self.incumbent.value - self.tree.lower <= self._allowed < np.inf
+        return self.incumbent.value - self.tree.lower <= self._allowed
 
     def _find_first_design(self) -> None:
         admissible, clock, team = self.model.admissible, self._runtime.clock, self._runtime.team
@@ -133,7 +133,6 @@ class Search:
                     admissible.centre, clock.at_most(max(10, clock.remaining / 4))
                 )
         incumbent.merge(team)
-        self.target = self.target.sized_by(self.model, incumbent.best)
 
     def _plant(self) -> None:
         """Make the root node from proved or assumed state bounds."""
@@ -202,16 +201,17 @@ class Search:
             solver.prepare(node.box, relaxed, runtime)
             tightened = team.on_first(partial(solver.tighten, node, relaxed))
             stalled = tightened is not None and not solver.is_worth_another_round(node, tightened)
+            stalled = team.agree(stalled)
             if stalled and not improved:
                 cutoff, improved = solver.cutoff, True
                 self._improve()
-                stalled = cutoff - solver.cutoff < 0.1 * (cutoff - relaxed.bound)
+                stalled = team.agree(cutoff - solver.cutoff < 0.1 * (cutoff - relaxed.bound))
             tree.open, first = [tightened] if tightened else [], False
-            if team.agree(stalled):
+            if stalled:
                 tree.open = sorted(team.on_first(partial(solver.split, tree.open[0], relaxed)))
             tree.floor = solver.floor = min(team.gather(solver.floor))
             status = self._end_turn(counts_nodes=stalled)
-            if team.agree(stalled):
+            if stalled:
                 break
         return status
 
@@ -225,12 +225,10 @@ class Search:
         quota = max(np.floor(left / team.size), 1) if is_crowded else 1
 
         # Now and then rank 0 starts its turn with the local solvers, and the turn is longer.
-        length, credit = (
-            (_NODES_PER_TURN - 0.5) * self._node_time,
-            _LOCAL_SHARE * self._search_time - self._local_time,
-        )
+        credit = _LOCAL_SHARE * self._search_time - self._local_time
         is_due = self.incumbent.may_improve and credit > max(0.5, self._local_time / 2)
         descent_time = team.agree(credit * is_due)
+        length = max((_NODES_PER_TURN - 0.5) * self._node_time, descent_time / 2)
         turn, done = Clock(), 0
         if team.rank == 0 and descent_time:
             self._descend(descent_time)
@@ -239,7 +237,7 @@ class Search:
             for child in solver.process(heapq.heappop(mine), runtime.alone()):
                 heapq.heappush(mine, child)
             done += 1
-            if turn.elapsed > max(length, descent_time / 2):
+            if turn.elapsed > length:
                 break
         nodes, counts, times, floors = zip(
             *team.gather((mine, done, turn.elapsed - descended, solver.floor)), strict=True

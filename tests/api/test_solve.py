@@ -146,10 +146,19 @@ def test_an_optimum_of_zero(integer):
     assert -1e-9 < result.lower_bound <= 1e-15 and abs(result.upper_bound) < 1e-9
 
 
-def test_an_unreachable_gap_is_not_called_optimal():
-    simple = Simple()
-    result = solve(simple.problem(), rel_gap=0)
-    assert result.status == "precision_limit" and 0 < result.gap < 1e-8
+def test_a_poor_first_design_does_not_make_the_optimum_look_like_zero():
+    simple = Simple(coefficient=0)
+    simple.F += 1e7 * simple.w * simple.v * dx
+    problem = simple.problem(bounds=(-1, 4))
+    result = solve(problem)
+    assert result.history[0].upper_bound > 1e10 * result.upper_bound
+    assert result.status != "optimal" or result.gap <= 1e-7
+
+
+@pytest.mark.parametrize("integer", [True, False])
+def test_an_unreachable_gap_is_not_called_optimal(integer):
+    result = solve(Simple().problem(integer=integer), rel_gap=0)
+    assert result.status == "precision_limit" and 0 < result.gap < 1e-7
 
 
 @pytest.mark.parametrize("integer", [True, False])

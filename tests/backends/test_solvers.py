@@ -1,3 +1,6 @@
+import os
+import signal
+import threading
 from dataclasses import replace
 
 import numpy as np
@@ -37,6 +40,17 @@ def test_the_lp_solver_shares_it_too_and_takes_edits():
     solver.set_rows(one, one, np.array([4.0]), np.array([2.0]), np.array([np.inf]))
     solver.set_cost(3, -1.0)
     assert solver.solve(Clock()).point == pytest.approx([1, 0.5, -3, 5])
+
+
+def test_an_interrupt_stops_a_milp():
+    # A market split problem, which no solver finishes.
+    rows = sp.csr_array(np.random.default_rng(0).integers(0, 100, (8, 70)).astype(float))
+    half, zero = rows.sum(axis=1) // 2, np.zeros(70)
+    program = Program(sp.csr_array((70, 70)), zero, 0.0, rows, half, half, zero, zero + 1)
+    clock = Clock()
+    with clock.catching_signals():
+        threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
+        assert LinearSolver(program, integer=zero == 0).solve(clock).status == "stopped"
 
 
 def test_an_unknown_solver_is_refused():

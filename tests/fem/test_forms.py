@@ -15,6 +15,7 @@ from tests.plain import (
     unknowns,
     zero_boundary,
 )
+from tests.simple import assert_solved
 
 
 @pytest.mark.parametrize(
@@ -63,6 +64,20 @@ def test_the_matrices_reproduce_the_forms(cell, degree):
     assert value + 0.1 * m.jump_weights @ np.abs(m.jumps @ control) == pytest.approx(
         expected, rel=1e-10
     )
+
+
+def test_a_discontinuous_state():
+    domain = unit_mesh("triangle", 3)
+    space, w = fem.functionspace(domain, ("DG", 1)), unknowns(domain)[1]
+    u, v = fem.Function(space), ufl.TestFunction(space)
+    F = (inner(grad(u), grad(v)) + 3 * u * w * v - v) * dx + 9 * u * v * ds
+    F += 30 * ufl.jump(u) * ufl.jump(v) * ufl.dS
+    J, partition = (u - 0.07) ** 2 * dx, mcc.Partition.automatic(domain, 4)
+    problem = mcc.ControlProblem(
+        F, J, u, w, bounds=(-1, 1), integer=True, partition=partition, jit_options=QUICK_JIT
+    )
+    found = Plain(F, J, u, w).enumerate(labels_of(partition), [(-1, 0, 1)] * 4)
+    assert_solved(mcc.solve(problem, rel_gap=1e-7), min(value for value, _ in found))
 
 
 def build(extra_residual=None, extra_objective=None):

@@ -66,9 +66,12 @@ def test_cold_compiler_caches(tmp_path):
     assert list(tmp_path.glob("fenics/*.so")) and list(tmp_path.glob("numba/*/*.nbi"))
 
 
-def test_ctrl_c_returns_the_bracket():
-    with started("-m", "tests.mpi.scenarios", "endless") as process:
+@pytest.mark.parametrize(
+    ("ranks", "number"), [(1, signal.SIGINT), (2, signal.SIGINT), (2, signal.SIGTERM)]
+)
+def test_a_signal_from_outside_returns_the_bracket(ranks, number):
+    with started("-m", "tests.mpi.scenarios", "endless", ranks=ranks) as process:
         assert process.stdout.readline() == "running\n"
-        process.send_signal(signal.SIGINT)
-        status, lower, upper = same_on_all_ranks(process.communicate(timeout=60)[0], 1)
+        process.send_signal(number)
+        status, lower, upper = same_on_all_ranks(process.communicate(timeout=30)[0], ranks)
     assert status == "interrupted" and lower < upper

@@ -1,0 +1,101 @@
+"""The total variation, and the conditions on a control."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_mcc.model.arrays import Floats, Ints, Sparse, selection, sum_by
+
+# A constraint may be violated by this fraction of the size of its terms.
+FEASIBILITY_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Variation:
+    """Total variation on a graph: `TV(w) = Σ weight·|w[head] − w[tail]|`."""
+
+    head: Ints
+    tail: Ints
+    weight: Floats
+
+    def __call__(self, control: Floats) -> float:
+        """The total variation of a control."""
+        return float(self.weight @ np.abs(self.jumps(control)))
+
+    def jumps(self, control: Floats) -> Floats:
+        """The jump on each edge."""
+        return control[self.head] - control[self.tail]
+
+    def matrix(self, size: int) -> Sparse:
+        """The matrix `D` that maps a control to its jumps."""
+        return selection(self.head, size) - selection(self.tail, size)
+
+    def divergence(self, flow: Floats, size: int) -> Floats:
+        """`Dᵀ flow`."""
+        return sum_by(self.head, flow, size) - sum_by(self.tail, flow, size)
+
+    def is_chain(self, size: int) -> bool:
+        """Whether the edges join each control to the next one, in order, and no others."""
+        first = np.arange(size - 1)
+        return np.array_equal(self.tail, first) and np.array_equal(self.head, first + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class AdmissibleSet:
+    """The controls within bounds that have `row_lower ≤ rows·w ≤ row_upper` and `TV ≤ budget`."""
+
+    lower: Floats
+    upper: Floats
+    integer: bool
+    variation: Variation
+    rows: Sparse
+    row_lower: Floats
+    row_upper: Floats
+    budget: float = np.inf
+
+    @property
+    def is_box(self) -> bool:
+        """Whether the bounds and integrality are the only conditions."""
+        return self.rows.shape[0] == 0 and self.budget == np.inf
+
+    @property
+    def centre(self) -> Floats:
+        """The midpoint of the bounds."""
+        return (self.lower + self.upper) / 2
+
+    @cached_property
+    def row_size(self) -> Floats:
+        """The largest possible sum of the sizes of the terms in each constraint."""
+        return abs(self.rows) @ np.maximum(np.abs(self.lower), np.abs(self.upper))
+
+    @cached_property
+    def row_slack(self) -> Floats:
+        """By how much each constraint may be violated."""
+        return FEASIBILITY_TOLERANCE * self.row_size
+
+    @cached_property
+    def budget_slack(self) -> float:
+        """By how much the budget may be exceeded."""
+        spread = self.upper.max() - self.lower.min()
+        return FEASIBILITY_TOLERANCE * max(
+            self.budget, spread * self.variation.weight.max(initial=0)
+        )
+
+    def clip(self, control: Floats) -> Floats:
+        """The nearest control that is within the bounds, and integer if it must be."""
+        return np.clip(np.round(control) if self.integer else control, self.lower, self.upper) + 0.0
+
+    def violation(self, control: Floats) -> str | None:
+        """Why a control is not admissible, or None if it is."""
+        if not np.all((self.lower <= control) & (control <= self.upper)):
+            return "it lies outside the bounds"
+        if self.integer and np.any(control != np.round(control)):
+            return "it is not integer"
+        values = self.rows @ control
+        excess = np.maximum(self.row_lower - values, values - self.row_upper) - self.row_slack
+        if np.any(excess > 0):
+            return f"it violates constraint {np.argmax(excess > 0)}"
+        if self.variation(control) > self.budget + self.budget_slack:
+            return "its total variation exceeds the budget"
+        return None
