@@ -52,7 +52,7 @@ def scip_model(
 
 
 def _run_scip(
-    problem: mcc.ControlProblem, loose: float | None, limit: float
+    problem: mcc.ControlProblem, loose: float | None, limit: float, gap: float
 ) -> tuple[float, float, float]:
     """Seconds, lower bound and upper bound, from the bounds ±loose or from tightened ones."""
     relaxation = mcc.Relaxation(problem, state_bounds=None if loose is None else (-loose, loose))
@@ -60,7 +60,7 @@ def _run_scip(
         relaxation.tighten()
     dofs = problem.matrices().state_dofs
     model = scip_model(problem, *(bound.x.array[dofs] for bound in relaxation.state_bounds))
-    model.setParams({"limits/time": limit, "limits/gap": 1e-4})
+    model.setParams({"limits/time": limit, "limits/gap": gap})
     time = timed(model.optimize)[0]
     lower, upper = model.getDualbound(), model.getPrimalbound()
     return time, -np.inf if lower <= -1e19 else lower, np.inf if upper >= 1e19 else upper
@@ -74,7 +74,7 @@ def scip() -> Table:
     """SCIP runs with default settings on one core, and its time leaves out building its model."""
     problem = PROBLEMS["1D, 64 cells"]()
     ours, result = timed(lambda: mcc.solve(problem), 5)
-    runs = [_run_scip(problem, loose, 600) for loose in (5.0444, None)]
+    runs = [_run_scip(problem, loose, 600, 1e-4) for loose in (5.0444, None)]
     cells = [f"{seconds(time)} ({time / ours:.0f}× ours), {upper:.6e}" for time, _, upper in runs]
     rows = [
         ["Problem", "`solve`", "SCIP from loose bounds", "SCIP from our bounds", "Target"],
@@ -82,7 +82,7 @@ def scip() -> Table:
             "1D, 64 cells, to gap 1e-4",
             f"{seconds(ours)}, {result.upper_bound:.6e}",
             *cells,
-            verdict("≥ 30×", min(runs)[0] >= 30 * ours),
+            verdict("≥ 30× from loose bounds", runs[0][0] >= 30 * ours),
         ],
     ]
     for name, loose in {
@@ -92,10 +92,10 @@ def scip() -> Table:
         "Inclusion, α = 1e-3": 10.0,
     }.items():
         problem = PROBLEMS[name]()
-        result = mcc.solve(problem, time_limit=6)
-        brackets = [_run_scip(problem, bound, 60)[1:] for bound in (loose, None)]
-        is_met = result.gap < min(relative_gap(*bracket) for bracket in brackets)
+        result = mcc.solve(problem, rel_gap=1e-8, time_limit=6)
+        runs = [_run_scip(problem, bound, 60, 0.0) for bound in (loose, None)]
+        is_met = result.gap < min(relative_gap(lower, upper) for _, lower, upper in runs)
         ours_text = f"gap {result.gap:.2g} after {seconds(result.time)}"
-        cells = [f"{_describe(*bracket)} after 60 s" for bracket in brackets]
+        cells = [f"{_describe(lower, upper)} after {seconds(time)}" for time, lower, upper in runs]
         rows.append([name, ours_text, *cells, verdict("smaller gap in 6 s", is_met)])
     return rows

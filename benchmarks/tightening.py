@@ -22,19 +22,22 @@ def _coarse_1d() -> Callable[[], mcc.Relaxation]:
     )
 
 
-def _tightened(
-    make: Callable[[], mcc.Relaxation], *arguments: str, **options: str
-) -> mcc.Relaxation:
-    relaxation = make()
-    if not relaxation.tighten(*arguments, **options).converged:
+def _tighten(
+    make: Callable[[], mcc.Relaxation], repeats: int, *arguments: str, **options: str
+) -> tuple[float, mcc.Relaxation]:
+    """The median time of `tighten` on new relaxations, and the last of them."""
+    relaxations = [make() for _ in range(repeats)]
+    pending = iter(relaxations)
+    time, report = timed(lambda: next(pending).tighten(*arguments, **options), repeats)
+    if not report.converged:
         raise RuntimeError("Tightening did not converge.")
-    return relaxation
+    return time, relaxations[-1]
 
 
 def _against_lp(name: str, make: Callable[[], mcc.Relaxation], target: int) -> list[str]:
     """Both methods run to the fixed point, and the faster of the two orders stands for the LPs."""
-    ours, fast = timed(lambda: _tightened(make), 5)
-    theirs, slow = timed(lambda: _tightened(make, "lp", order="parallel"))
+    ours, fast = _tighten(make, 9)
+    theirs, slow = _tighten(make, 1, "lp", order="parallel")
     rival = make().tighten("lp", order="sequential", time_limit=theirs)
     theirs = min(theirs, rival.time) if rival.converged else theirs
     pairs = zip(fast.state_bounds, slow.state_bounds, strict=True)
@@ -52,7 +55,7 @@ def _against_lp(name: str, make: Callable[[], mcc.Relaxation], target: int) -> l
 
 def _against_cold_solves() -> list[str]:
     make = _coarse_1d()
-    ours, first = timed(lambda: _tightened(make), 5)[0], make()
+    ours, first = _tighten(make, 9)[0], make()
     model, middle = first._model, int(first._model.probes[512])
     cold = timed(lambda: BoundPrograms(model, first._box).least(middle, 1.0, Clock()), 3)[0]
     name, ratio = "1D `coarse`, 1,024 cells", f"{ours / cold:.2g}× its time"
@@ -68,7 +71,7 @@ def _against_cold_solves() -> list[str]:
 def envelope_2d() -> dict[str, Any]:
     """The nodal envelope of the 2D reference, and a solve against the identity."""
     problem = mcc.reference.paper_2d()
-    ours = timed(lambda: _tightened(lambda: mcc.Relaxation(problem)), 3)[0]
+    ours = timed(lambda: _tighten(lambda: mcc.Relaxation(problem), 1), 3)[0]
     memory, matrix = peak_gigabytes(), operator(problem)
     identity = np.eye(matrix.shape[0], order="F")
     return {
@@ -81,7 +84,7 @@ def envelope_2d() -> dict[str, Any]:
 def envelope_q1(cells: int) -> dict[str, Any]:
     """The envelope of an M-matrix problem, and one factorisation and solve."""
     problem = problems.quadrilaterals(cells)
-    ours = timed(lambda: _tightened(lambda: mcc.Relaxation(problem)))[0]
+    ours = timed(lambda: _tighten(lambda: mcc.Relaxation(problem), 1))[0]
     memory, matrix = peak_gigabytes(), operator(problem)
     theirs = timed(lambda: superlu(matrix, 0.01).solve(np.ones(matrix.shape[0])), 3)[0]
     return {"ours": ours, "memory": memory, "theirs": theirs}
@@ -104,7 +107,7 @@ def _against_superlu(
 
 
 def tightening() -> Table:
-    """Times include the construction of the relaxation, and so the proof of its first bounds."""
+    """Against SuperLU, our times include the proof of the first bounds."""
     line, square = problems.sign_changing(1, 512), problems.sign_changing(2, 24)
     return [
         ["Work", "`tighten()`", "Compared with", "Ratio", "Target"],

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from dolfinx_mcc.backends.lu import SingularMatrixError, factorise, superlu
 from dolfinx_mcc.model import Floats, Ints, Sparse
-from dolfinx_mcc.model.arrays import largest, power_of_two, row_maxima
+from dolfinx_mcc.model.arrays import largest, power_of_two, row_maxima, scale_rows
 
 # Right-hand sides per block: enough for vector instructions, few enough for the cache.
 BLOCK_WIDTH = 64
@@ -22,7 +22,7 @@ class Factor:
     def __init__(self, matrix: Sparse) -> None:
         sign = np.where(matrix.diagonal() < 0, -1.0, 1.0)
         self.row_scales = sign / power_of_two(row_maxima(matrix))
-        self._lu = factorise(sp.diags_array(self.row_scales) @ matrix)
+        self._lu = factorise(scale_rows(matrix, self.row_scales))
         trial = np.random.default_rng(0).uniform(0, 1, matrix.shape[0])
         if not largest(self._solve(trial, transposed=False)) < _SINGULAR_GROWTH:
             raise SingularMatrixError

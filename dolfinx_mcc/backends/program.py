@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_mcc.model import Floats, Sparse
-from dolfinx_mcc.model.arrays import power_of_two, row_maxima
+from dolfinx_mcc.model.arrays import power_of_two, row_maxima, scale_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Program:
             self.hessian * objective,
             self.linear * objective,
             self.constant * objective,
-            sp.csr_array(sp.diags_array(rows) @ self.rows),
+            scale_rows(self.rows, rows),
             self.row_lower * rows,
             self.row_upper * rows,
             self.lower,

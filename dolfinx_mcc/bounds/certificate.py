@@ -131,7 +131,7 @@ def _minimise(
         constants.append(np.array([-budget * (admissible.budget + admissible.budget_slack)]))
 
     state_cost, control_cost, product_cost = np.split(
-        model.equation.T @ adjoint, [num_states, num_states + num_controls]
+        model.adjoint_equation @ adjoint, [num_states, num_states + num_controls]
     )
     state_cost = state_cost + gradient[:num_states] + model.per_state(transfer)
     control_cost = control_cost + gradient[num_states:] + admissible.rows.T @ rows

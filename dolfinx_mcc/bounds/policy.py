@@ -36,14 +36,14 @@ def least_states(
     model, factor, reference = sweep.model, sweep.response.factor, sweep.slopes[:, None]
     starts = np.searchsorted(model.product_control, np.arange(model.num_controls + 1))
     intervals, controls = model.product_bounds(box), (box.control_lower, box.control_upper)
-    transposed, per_state = model.equation.T.tocsr(), model.state_selection.T.tocsr()
+    transposed, per_state = model.adjoint_equation, model.state_selection.T
     splits = [model.num_states, model.num_states + model.num_controls]
 
     # Whatever the policy, no term of the bound exceeds these sizes times |adjoint|.
     sizes = (box.state_magnitude, box.control_magnitude)
     magnitudes = np.concatenate([*sizes, 3 * model.products(*sizes)])
-    rounding = 2 * magnitudes @ model.adjoint_rounding
-    terms = abs(model.equation)[:, model.num_states :] @ magnitudes[model.num_states :]
+    rounding = 2 * (model.adjoint_rounding.T @ magnitudes)
+    terms = abs(model.inputs) @ np.concatenate([magnitudes[splits[1] :], sizes[1]])
     rounding += (len(magnitudes) + model.longest_sum) * EPSILON * (terms + np.abs(model.source))
 
     target = sign * unit_vectors(states, model.num_states)
@@ -55,19 +55,23 @@ def least_states(
     for step in range(_MOST_STEPS):
         y = state[model.product_state]
         fractions, products, slopes = choose_policy(starts, intervals, y, cost, control_cost)
-        rhs = model.source[:, None] - model.coupling @ (products - reference * y)
+        products -= np.multiply(reference, y, out=y)
+        rhs = model.source[:, None] - model.coupling @ products
         if model.control_coupling.nnz:
             control = box.control_lower[:, None] + fractions * box.control_width[:, None]
             rhs -= model.control_coupling @ control
         previous, state = state, factor.solve(rhs)
         changes = np.abs(state - previous).max(axis=0)
 
-        adjoint = -factor.solve_transposed(target + per_state @ ((slopes - reference) * cost))
+        cost *= np.subtract(slopes, reference, out=y)
+        adjoint = -factor.solve_transposed(target + per_state @ cost)
         state_cost, control_cost, cost = np.split(transposed @ adjoint, splits)
-        state_cost += target + per_state @ (slopes * cost)
-        unexplained = box.state_magnitude @ np.abs(state_cost)
+        state_cost += target + per_state @ np.multiply(slopes, cost, out=y)
+        unexplained, loss = np.array([box.state_magnitude, box.state_width / 2]) @ np.abs(
+            state_cost
+        )
         bound = least_cell_costs(starts, intervals, controls, slopes, cost, control_cost)
-        bound += box.state_centre @ state_cost - box.state_width / 2 @ np.abs(state_cost)
+        bound += box.state_centre @ state_cost - loss
         bound -= model.source @ adjoint + rounding @ np.abs(adjoint)
         bound -= EPSILON * (model.num_states * unexplained + 8 * box.state_magnitude[states])
         best = np.fmax(best, bound)

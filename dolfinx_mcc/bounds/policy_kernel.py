@@ -8,6 +8,17 @@ from dolfinx_mcc.model import Floats, Ints
 type Intervals = tuple[Floats, Floats, Floats, Floats]
 
 
+@numba.njit(cache=True, inline="always")
+def _sort_by(keys: Floats, order: Ints, begin: int, end: int) -> None:
+    """Insertion sort of a range. The order for the bound before is nearly right, so it is quick."""
+    for position in range(begin + 1, end):
+        item = order[position]
+        while position > begin and keys[order[position - 1]] > keys[item]:
+            order[position] = order[position - 1]
+            position -= 1
+        order[position] = item
+
+
 @numba.njit(cache=True)
 def choose_policy(
     starts: Ints, intervals: Intervals, y: Floats, cost: Floats, control_cost: Floats
@@ -32,9 +43,11 @@ def choose_policy(
     width = y.shape[1]
     fractions, products, slopes = np.empty(control_cost.shape), np.empty(y.shape), np.empty(y.shape)
     first, last, kinks = np.empty(width), np.empty(width), np.empty(len(y))
+    order = np.arange(len(y))
     for control in range(len(starts) - 1):
         begin, end = starts[control], starts[control + 1]
-        first[:], last[:] = control_cost[control], control_cost[control]
+        for j in range(width):
+            first[j] = last[j] = control_cost[control, j]
         for k in range(begin, end):
             for j in range(width):
                 low, high = cost[k, j] * y_lower[k], cost[k, j] * y_upper[k]
@@ -52,12 +65,13 @@ def choose_policy(
                 continue
             for k in range(begin, end):
                 span = y_upper[k] - y_lower[k]
-                position = (y[k, j] - y_lower[k]) / span if span > 0 else 0.5
-                kinks[k] = 1 - position if cost[k, j] > 0 else position
+                height = (y[k, j] - y_lower[k]) / span if span > 0 else 0.5
+                kinks[k] = 1 - height if cost[k, j] > 0 else height
                 slopes[k, j] = w_lower[k]
             descent, fraction = -first[j], 0.0
-            for offset in np.argsort(kinks[begin:end]):
-                k = begin + offset
+            _sort_by(kinks, order, begin, end)
+            for position in range(begin, end):
+                k = order[position]
                 rise = abs(cost[k, j]) * (y_upper[k] - y_lower[k])
                 passed = 1.0 if rise <= descent else descent / rise
                 slopes[k, j] = w_lower[k] + passed * (w_upper[k] - w_lower[k])

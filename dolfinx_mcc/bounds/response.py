@@ -18,12 +18,14 @@ from dolfinx_mcc.backends.factor import BLOCK_WIDTH, Factor, blocks, unit_vector
 from dolfinx_mcc.backends.lu import SingularMatrixError
 from dolfinx_mcc.bounds.positivity import inverse_row_sums
 from dolfinx_mcc.model import Floats, Ints, Sparse
-from dolfinx_mcc.model.arrays import largest, rounding_matrix
+from dolfinx_mcc.model.arrays import largest, rounding_factor, rounding_matrix, scale_rows
 from dolfinx_mcc.runtime import OutOfTimeError, Runtime
 
 # One response may keep this share of the memory budget, and never more than these bytes.
 _MEMORY_SHARE, _MOST_BYTES = 1 / 32, 2.5e8
 _BYTES_PER_ENTRY = 12
+# Means of so many dofs that eliminating them fills this much more have no provable sign anyway.
+_FILL = 4
 
 
 class Response:
@@ -33,6 +35,7 @@ class Response:
         matrix: `K`, then a matrix of the sizes of the terms that each of its entries is made of.
         inputs: The same pair for the inputs.
         rows: The rows that are wanted.
+        num_dofs: The rows after these define means: they have a unit diagonal, and no inputs.
         runtime: Its ranks share the adjoint solves.
         metric: If given, `norms` holds each adjoint's norm in this matrix.
 
@@ -50,6 +53,7 @@ class Response:
         matrix: tuple[Sparse, Sparse],
         inputs: tuple[Sparse, Sparse],
         rows: Ints,
+        num_dofs: int,
         runtime: Runtime,
         metric: Sparse | None = None,
     ) -> None:
@@ -62,7 +66,7 @@ class Response:
         self._left = sp.diags_array(np.sign(self.factor.row_scales), format="csr")
         self._right = abs(self.inputs)
         self._negative: Sparse | None = None
-        self.is_monotone = metric is None and self._prove_monotone()
+        self.is_monotone = metric is None and self._prove_monotone(matrix[1], num_dofs)
         if not self.is_monotone:
             self._solve_adjoints(metric)
         self.leak: Floats = self.leak + self._gain * largest(
@@ -90,17 +94,32 @@ class Response:
             return signed + error + 2 * self._negative_part_again(vector)
         return signed + error + 2 * (self._negative @ vector + self._dropped * largest(vector))
 
-    def _prove_monotone(self) -> bool:
-        scales, count = self.factor.row_scales, len(self._rows)
-        scaled = sp.csr_array(sp.diags_array(scales) @ self._matrix)
-        sums = self._runtime.team.agree(inverse_row_sums(scaled, self.factor.solve(1 / scales)))
+    def _prove_monotone(self, size: Sparse, num_dofs: int) -> bool:
+        """Try to prove the sign, with the means eliminated from the rows of the dofs.
+
+        A positive slope on a mean would defeat the proof. Elimination multiplies `K` by a matrix
+        `T = I − W` with `W² = 0`, which leaves the inputs as they are.
+        """
+        scales, count, matrix = self.factor.row_scales, len(self._rows), self._matrix
+        ones, rounding, growth = 1 / scales, self._rounding, 1.0
+        if num_dofs < len(scales):
+            on_means = matrix[:num_dofs, num_dofs:]
+            if np.diff(matrix.indptr)[num_dofs:][on_means.indices].sum() > _FILL * matrix.nnz:
+                return False
+            on_means.resize(len(scales), len(scales) - num_dofs)
+            shift = on_means @ sp.eye_array(
+                on_means.shape[1], len(scales), k=num_dofs, format="csr"
+            )
+            matrix, ones = matrix - shift @ matrix, ones + shift @ ones
+            error = rounding_matrix(size + abs(shift) @ size)
+            rounding = rounding + error + abs(shift) @ error
+            growth += largest(self._weights * (abs(shift) @ (1 / self._weights)))
+        witness = self.factor.solve(ones)
+        sums = self._runtime.team.agree(inverse_row_sums(scale_rows(matrix, scales), witness))
         if sums is not None:
             # For each adjoint p, `_gain` bounds ‖p / weights‖₁.
-            self._gain, self.leak, self._dropped = (
-                sums[self._rows],
-                np.zeros(count),
-                np.zeros(count),
-            )
+            self._gain, self._rounding = growth * sums[self._rows], rounding
+            self.leak, self._dropped = np.zeros(count), np.zeros(count)
             self._negative = sp.csr_array((count, len(scales)))
         return sums is not None
 
@@ -179,7 +198,10 @@ def _factor_on_all_ranks(matrix: Sparse, runtime: Runtime) -> Factor:
 
 def _rounding_either_way(size: Sparse) -> Sparse:
     """A rounding matrix that holds for products with the matrix and with its transpose."""
-    return sp.csr_array(rounding_matrix(size).maximum(rounding_matrix(size.T).T))
+    in_row, in_column = np.diff(size.indptr), np.bincount(size.indices, minlength=size.shape[1])
+    terms = np.maximum(np.repeat(in_row, in_row), in_column[size.indices])
+    entries = size.data * rounding_factor(terms)
+    return sp.csr_array((entries, size.indices.copy(), size.indptr.copy()), shape=size.shape)
 
 
 def _arrays(matrix: Sparse) -> tuple[Ints, Ints, Floats]:

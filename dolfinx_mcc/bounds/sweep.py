@@ -21,7 +21,7 @@ import scipy.sparse as sp
 
 from dolfinx_mcc.bounds.response import Response
 from dolfinx_mcc.model import Box, Floats, Ints, Model, Sparse
-from dolfinx_mcc.model.arrays import EPSILON, largest
+from dolfinx_mcc.model.arrays import EPSILON, largest, scale_rows
 from dolfinx_mcc.runtime import Runtime
 
 
@@ -48,16 +48,15 @@ class Sweep:
         self, model: Model, slopes: Floats, states: Ints, runtime: Runtime, shift: float = 0.0
     ) -> None:
         self.model, self.slopes, self.states, self.shift = model, slopes, states, shift
-        damping, mixed = shift * model.state_hessian, shift * model.mixed_hessian
-        products = abs(model.coupling) @ sp.diags_array(np.abs(slopes)) @ model.state_selection
-        matrix = (model.linearised(slopes) + damping, abs(model.operator) + products + abs(damping))
-        inputs = (
-            sp.hstack([model.coupling, model.control_coupling + mixed], format="csr"),
-            sp.hstack(
-                [abs(model.coupling), abs(model.control_coupling) + abs(mixed)], format="csr"
-            ),
-        )
-        self.response = Response(matrix, inputs, states, runtime, _metric(model) if shift else None)
+        matrix, size = model.linearised(slopes), abs(model.operator)
+        size += abs(model.coupling) @ scale_rows(model.state_selection, np.abs(slopes))
+        inputs, metric = (model.inputs, abs(model.inputs)), None
+        if shift:
+            damping, metric = shift * model.state_hessian, _metric(model)
+            matrix, size = matrix + damping, size + abs(damping)
+            mixed = sp.hstack([0 * model.coupling, shift * model.mixed_hessian], format="csr")
+            inputs = inputs[0] + mixed, inputs[1] + abs(mixed)
+        self.response = Response((matrix, size), inputs, states, model.num_dofs, runtime, metric)
 
     def tighten(self, box: Box, ellipsoid: Ellipsoid | None = None) -> Box:
         """Intersect a box with the bounds that it implies."""

@@ -249,16 +249,10 @@ class Tightener:
         self.box = self.model.with_bounded_means(self.box)
 
 
-def _pushes(model: Model, sign: float) -> Floats:
-    """The sign of each equation's influence on `−sign·x`, if the inverse is nonnegative."""
-    diagonal = model.linearised(model.admissible.centre[model.product_control]).diagonal()
-    return sign * np.sign(diagonal)
-
-
 def _steepest_slopes(model: Model, box: Box, sign: float) -> Floats:
-    """The slope of the side of each envelope that minimises `sign·x`."""
+    """The slope of the side of each envelope that minimises `sign·x`, for a monotone operator."""
     y_lower, y_upper, w_lower, w_upper = model.product_bounds(box)
-    extreme = np.where(model.coupling.T @ _pushes(model, sign) > 0, 1.0, -1.0)
+    extreme = np.where(sign * (model.coupling.T @ model.orientation) > 0, 1.0, -1.0)
     if_positive, if_negative = (np.where(side * extreme > 0, w_upper, w_lower) for side in (1, -1))
     above, below = np.maximum(y_upper, 0), np.maximum(-y_lower, 0)
     share = np.divide(below, above + below, out=np.zeros(len(below)), where=above + below > 0)
@@ -269,7 +263,7 @@ def _steepest_slopes(model: Model, box: Box, sign: float) -> Floats:
 
 def _extreme_control(model: Model, box: Box, sign: float) -> Floats:
     """The control at its bounds that is likely to minimise `sign·x`."""
-    pushes = _pushes(model, sign)
+    pushes = sign * model.orientation
     effect = model.per_control((model.coupling.T @ pushes) * box.state_centre[model.product_state])
     effect += model.control_coupling.T @ pushes
     return np.where(effect > 0, box.control_upper, box.control_lower)

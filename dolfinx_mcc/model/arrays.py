@@ -46,15 +46,22 @@ def row_maxima(matrix: Sparse) -> Floats:
     return maxima
 
 
-def rounding_matrix(matrix: Sparse) -> Sparse:
-    """A matrix `E` such that `E @ abs(x)` exceeds the rounding error of `matrix @ x`.
-
-    A sum of k products errs by at most k·ε/2 times the sum of their magnitudes. Six more terms
-    per row cover the few operations that form the entries and use the result.
-    """
+def scale_rows(matrix: Sparse, factors: Floats) -> Sparse:
+    """`diag(factors) @ matrix`, without the overhead of a sparse product."""
     matrix = sp.csr_array(matrix)
-    terms = np.diff(matrix.indptr)
-    weights = np.repeat((terms + 6) * EPSILON / 2, terms)
-    return sp.csr_array(
-        (np.abs(matrix.data) * weights, matrix.indices, matrix.indptr), shape=matrix.shape
-    )
+    entries = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sp.csr_array((entries, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
+
+
+def rounding_factor(terms: Ints) -> Floats:
+    """The rounding error of a sum of so many products, over the sum of their magnitudes.
+
+    Each term can add ε/2. Six more cover the few operations that form the entries and use the sum.
+    """
+    return (terms + 6) * (EPSILON / 2)
+
+
+def rounding_matrix(matrix: Sparse) -> Sparse:
+    """A matrix `E` such that `E @ abs(x)` exceeds the rounding error of `matrix @ x`."""
+    matrix = sp.csr_array(matrix)
+    return scale_rows(abs(matrix), rounding_factor(np.diff(matrix.indptr)))

@@ -14,7 +14,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_mcc.model.admissible import AdmissibleSet, Variation
-from dolfinx_mcc.model.arrays import Floats, Ints, Sparse, rounding_matrix, selection, sum_by
+from dolfinx_mcc.model.arrays import (
+    Floats,
+    Ints,
+    Sparse,
+    rounding_matrix,
+    scale_rows,
+    selection,
+    sum_by,
+)
 from dolfinx_mcc.model.box import Box
 from dolfinx_mcc.model.quadratic import Quadratic
 
@@ -90,9 +98,24 @@ class Model:
         return sp.hstack([self.operator, self.control_coupling, self.coupling], format="csr")
 
     @cached_property
+    def orientation(self) -> Floats:
+        """The sign of each equation: that of its diagonal entry at the middle control."""
+        return np.sign(self.linearised(self.admissible.centre[self.product_control]).diagonal())
+
+    @cached_property
+    def inputs(self) -> Sparse:
+        """`[B, C]`, which acts on `(z, w)`."""
+        return sp.hstack([self.coupling, self.control_coupling], format="csr")
+
+    @cached_property
+    def adjoint_equation(self) -> Sparse:
+        """`[A, C, B]ᵀ`."""
+        return sp.csr_array(self.equation.T)
+
+    @cached_property
     def adjoint_rounding(self) -> Sparse:
         """The rounding matrix of the transposed equation."""
-        return rounding_matrix(self.equation.T)
+        return rounding_matrix(self.adjoint_equation)
 
     @cached_property
     def arcs(self) -> tuple[tuple[Ints, Ints, Ints], Ints]:
@@ -152,7 +175,7 @@ class Model:
 
     def linearised(self, slopes: Floats) -> Sparse:
         """The matrix of the state equation when each product is `slope · state`."""
-        return self.operator + self.coupling @ sp.diags_array(slopes) @ self.state_selection
+        return self.operator + self.coupling @ scale_rows(self.state_selection, slopes)
 
     def products(self, state: Floats, control: Floats) -> Floats:
         """`z`."""

@@ -8,6 +8,8 @@ from dolfinx import fem
 from ufl import dx
 
 import dolfinx_mcc as mcc
+from dolfinx_mcc.bounds.sweep import Sweep
+from dolfinx_mcc.runtime import Runtime
 from tests.launch import started
 from tests.simple import Simple
 
@@ -56,6 +58,23 @@ def test_random_and_extreme_controls_stay_in_the_bounds_wherever_tightening_stop
         relaxation.tighten(**options)
         low, high = (bound.x.array for bound in relaxation.state_bounds)
         assert np.all(low - 1e-13 <= states) and np.all(states <= high + 1e-13)
+
+
+@pytest.mark.parametrize(
+    ("kind", "cell", "cells"),
+    [("exact", "tetrahedron", 6), ("pointwise", "triangle", 8), ("coarse", "interval", 24)],
+)
+def test_a_sign_is_proved_beyond_m_matrices_and_gives_the_response(kind, cell, cells):
+    problem = Simple(cell, cells, 12).problem()
+    model = relaxation_of(problem, kind, parts=12)[0]._model
+    slopes = np.ones(model.num_products)
+    matrix = model.linearised(slopes).toarray()
+    response = Sweep(model, slopes, np.arange(model.num_states), Runtime()).response
+    radius = np.random.default_rng(0).random(model.inputs.shape[1])
+    expected = np.abs(np.linalg.solve(matrix, model.inputs.toarray())) @ radius
+    assert response.is_monotone and (matrix - np.diag(np.diag(matrix))).max() > 0
+    assert np.all(response.spread(radius) >= expected)
+    assert response.spread(radius) == pytest.approx(expected, abs=1e-11)
 
 
 def test_the_report_says_why_tightening_stopped():
