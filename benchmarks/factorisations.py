@@ -29,7 +29,11 @@ def _row(name: str, problem: mcc.ControlProblem) -> list[str]:
         lambda: mumps.solve(block, transposed=True),
     ]
     times = [superlu_time, mumps_time, *(timed(solve, 5)[0] / BLOCK_WIDTH for solve in solves)]
-    used = "MUMPS" if isinstance(lu.factorise(matrix), lu.Mumps) else "SuperLU, blocked"
+    used = (
+        "MUMPS"
+        if isinstance(lu.factorise(matrix, problem._model.is_3d), lu.Mumps)
+        else "SuperLU, blocked"
+    )
     return [name, f"{size:,}", *(f"{float(f'{1e3 * t:.3g}'):g}" for t in times), used]
 
 
@@ -50,5 +54,6 @@ def factorisations() -> Table:
         _row("1D reference", mcc.reference.paper_1d()),
         _row("2D reference", mcc.reference.paper_2d()),
         _row("2D, 152×152", mcc.reference.paper_2d(152)),
+        _row("2D, Q2", problems.quadrilaterals(64, degree=2)),
         _row("3D", problems.cube((24, 24, 32), 8)),
     ]

@@ -13,16 +13,16 @@ _SINGULAR_GROWTH = 1e13
 
 
 class Factor:
-    """An LU factorisation of a square matrix.
+    """An LU factorisation of a square matrix. `is_3d` only chooses the faster method.
 
     Attributes:
         row_scales: Signed powers of two that give each row unit size and a positive diagonal.
     """
 
-    def __init__(self, matrix: Sparse) -> None:
+    def __init__(self, matrix: Sparse, is_3d: bool = False) -> None:
         sign = np.where(matrix.diagonal() < 0, -1.0, 1.0)
         self.row_scales = sign / power_of_two(row_maxima(matrix))
-        self._lu = factorise(scale_rows(matrix, self.row_scales))
+        self._lu = factorise(scale_rows(matrix, self.row_scales), is_3d)
         trial = np.random.default_rng(0).uniform(0, 1, matrix.shape[0])
         if not largest(self._solve(trial, transposed=False)) < _SINGULAR_GROWTH:
             raise SingularMatrixError

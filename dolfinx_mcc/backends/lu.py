@@ -4,7 +4,6 @@ from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import SuperLU, splu
 
 from dolfinx_mcc.model import Floats, Sparse
@@ -27,10 +26,9 @@ class LU(Protocol):
         """Solve for a vector, or for the columns of a block."""
 
 
-def factorise(matrix: Sparse) -> LU:
-    """MUMPS where the fronts are large, as in 3D. SuperLU is faster elsewhere."""
-    size = matrix.shape[0]
-    if size >= _MUMPS_FROM and _bandwidth(matrix) ** 2 > 12 * size:
+def factorise(matrix: Sparse, is_3d: bool) -> LU:
+    """MUMPS for a large matrix from a 3D mesh. SuperLU is faster on the rest."""
+    if is_3d and matrix.shape[0] >= _MUMPS_FROM:
         from petsc4py import PETSc
 
         if PETSc.Sys.hasExternalPackage("mumps"):
@@ -108,13 +106,6 @@ def superlu(matrix: Sparse, pivot_threshold: float) -> SuperLU:
         )
     except RuntimeError as error:
         raise SingularMatrixError from error
-
-
-def _bandwidth(matrix: Sparse) -> int:
-    """Of the reordered matrix: about the size of a cut through the mesh."""
-    entries = matrix.tocoo()
-    position = np.argsort(reverse_cuthill_mckee(sp.csr_matrix(matrix), symmetric_mode=True))
-    return int(np.abs(position[entries.row] - position[entries.col]).max(initial=0))
 
 
 def _split_diagonal(triangle: Sparse) -> tuple[Sparse, Floats]:

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from dolfinx_mcc.backends.factor import BLOCK_WIDTH, Factor, blocks, unit_vectors
 from dolfinx_mcc.backends.lu import SingularMatrixError
 from dolfinx_mcc.bounds.positivity import inverse_row_sums
-from dolfinx_mcc.model import Floats, Ints, Sparse
+from dolfinx_mcc.model import Floats, Ints, Model, Sparse
 from dolfinx_mcc.model.arrays import largest, rounding_factor, rounding_matrix, scale_rows
 from dolfinx_mcc.runtime import OutOfTimeError, Runtime
 
@@ -35,7 +35,7 @@ class Response:
         matrix: `K`, then a matrix of the sizes of the terms that each of its entries is made of.
         inputs: The same pair for the inputs.
         rows: The rows that are wanted.
-        num_dofs: The rows after these define means: they have a unit diagonal, and no inputs.
+        model: The matrix has its rows for the means: with a unit diagonal, and without inputs.
         runtime: Its ranks share the adjoint solves.
         metric: If given, `norms` holds each adjoint's norm in this matrix.
 
@@ -53,12 +53,12 @@ class Response:
         matrix: tuple[Sparse, Sparse],
         inputs: tuple[Sparse, Sparse],
         rows: Ints,
-        num_dofs: int,
+        model: Model,
         runtime: Runtime,
         metric: Sparse | None = None,
     ) -> None:
         self._matrix, self.inputs, self._rows, self._runtime = matrix[0], inputs[0], rows, runtime
-        self.factor = _factor_on_all_ranks(self._matrix, runtime)
+        self.factor = _factor_on_all_ranks(self._matrix, model.is_3d, runtime)
         self._weights = np.abs(self.factor.row_scales)
         self._rounding, self.input_rounding = (_rounding_either_way(m[1]) for m in (matrix, inputs))
 
@@ -66,7 +66,7 @@ class Response:
         self._left = sp.diags_array(np.sign(self.factor.row_scales), format="csr")
         self._right = abs(self.inputs)
         self._negative: Sparse | None = None
-        self.is_monotone = metric is None and self._prove_monotone(matrix[1], num_dofs)
+        self.is_monotone = metric is None and self._prove_monotone(matrix[1], model.num_dofs)
         if not self.is_monotone:
             self._solve_adjoints(metric)
         self.leak: Floats = self.leak + self._gain * largest(
@@ -186,9 +186,9 @@ class Response:
         return np.concatenate(team.gather(np.concatenate(values)))
 
 
-def _factor_on_all_ranks(matrix: Sparse, runtime: Runtime) -> Factor:
+def _factor_on_all_ranks(matrix: Sparse, is_3d: bool, runtime: Runtime) -> Factor:
     try:
-        factor = Factor(matrix)
+        factor = Factor(matrix, is_3d)
     except SingularMatrixError:
         factor = None
     if runtime.team.any(factor is None) or factor is None:

@@ -22,7 +22,7 @@ class Evaluation:
     def __init__(self, model: Model, control: Floats, factor: Factor | None = None) -> None:
         self.model, self.control = model, control
         matrix = model.linearised(control[model.product_control])
-        self._factor = factor or Factor(matrix)
+        self._factor = factor or Factor(matrix, model.is_3d)
         rhs = model.source - model.control_coupling @ control
         state = self._factor.solve(rhs)
         correction = self._factor.solve(rhs - matrix @ state)

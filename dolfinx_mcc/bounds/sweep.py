@@ -56,7 +56,7 @@ class Sweep:
             matrix, size = matrix + damping, size + abs(damping)
             mixed = sp.hstack([0 * model.coupling, shift * model.mixed_hessian], format="csr")
             inputs = inputs[0] + mixed, inputs[1] + abs(mixed)
-        self.response = Response((matrix, size), inputs, states, model.num_dofs, runtime, metric)
+        self.response = Response((matrix, size), inputs, states, model, runtime, metric)
 
     def tighten(self, box: Box, ellipsoid: Ellipsoid | None = None) -> Box:
         """Intersect a box with the bounds that it implies."""

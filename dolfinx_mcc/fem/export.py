@@ -147,6 +147,7 @@ def _model_without_products(problem: Discrete) -> Model:
         num_dofs=len(free),
         probes=np.arange(len(free)),
         controls_are_independent=problem.admissible.is_box,
+        is_3d=problem.partition.mesh.topology.dim == 3,
     )
 
 

@@ -46,6 +46,7 @@ class Model:
         probes: The states whose bounds define the relaxation, and get tightened.
         controls_are_independent: False if constraints tie together the controls of the state
             equation, so that a choice made cell by cell may not be admissible.
+        is_3d: Whether the matrices fill in like those of a 3D mesh. A hint for the solvers.
     """
 
     operator: Sparse
@@ -61,6 +62,7 @@ class Model:
     num_dofs: int
     probes: Ints
     controls_are_independent: bool
+    is_3d: bool = False
 
     @property
     def num_states(self) -> int:

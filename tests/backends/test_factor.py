@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.sparse.linalg import LaplacianNd
 
 from dolfinx_mcc.backends import lu
 from dolfinx_mcc.backends.factor import Factor, is_positive_definite
@@ -10,15 +9,16 @@ from dolfinx_mcc.backends.lu import SingularMatrixError
 
 @pytest.fixture(params=[lu.BlockedSuperLU, lu.Mumps])
 def each_lu(request, monkeypatch):
-    monkeypatch.setattr("dolfinx_mcc.backends.factor.factorise", request.param)
+    monkeypatch.setattr(
+        "dolfinx_mcc.backends.factor.factorise", lambda matrix, _: request.param(matrix)
+    )
 
 
-def test_mumps_is_chosen_for_3d_only():
-    def laplacian(size, dim):
-        return -LaplacianNd((size,) * dim, boundary_conditions="dirichlet", dtype=float).tosparse()
-
-    assert isinstance(lu.factorise(laplacian(22, 3)), lu.Mumps)
-    assert isinstance(lu.factorise(laplacian(100, 2)), lu.BlockedSuperLU)
+def test_mumps_is_chosen_for_large_3d_matrices_only():
+    large, small = (sp.eye_array(size, format="csr") for size in (5000, 50))
+    assert isinstance(lu.factorise(large, is_3d=True), lu.Mumps)
+    assert isinstance(lu.factorise(large, is_3d=False), lu.BlockedSuperLU)
+    assert isinstance(lu.factorise(small, is_3d=True), lu.BlockedSuperLU)
 
 
 @pytest.mark.parametrize("size", [8, 300])
