@@ -156,7 +156,8 @@ for function, style, colour, label in curves:
     left.plot(nodes, y[np.argsort(x)], style, color=colour, label=label)
 left.plot(nodes, mcc.reference.paper_1d_target(nodes), "k", linewidth=1, label="target")
 left.set(xlabel="x", ylabel="u", title="(a) Solutions of the relaxations")
-left.legend(loc="lower center")
+left.set_ylim(top=2.7)
+left.legend(loc="upper center", ncols=2)
 mcc.plot.envelope(coarse, ax=right).set_title(f"(b) Bounds on the means, h = 1/{sizes[-1]}")
 if IS_FIRST_RANK:
     figure.savefig(options.output / "1d_figure.png", dpi=150)

@@ -52,10 +52,10 @@ def ellipsoid_bounds(
     return team.agree((centre - distance, centre + distance))
 
 
-def coercive_part(model: Model, memory_budget: float) -> Sparse | None:
-    """A matrix on the degrees of freedom that lies below the symmetric part of every operator.
+def coercive_part(model: Model, sign: float, memory_budget: float) -> Sparse | None:
+    """A matrix on the degrees of freedom that lies below `sign·sym A(w)` for every control.
 
-    It is `sym A(w̄) − Σ radius_c·|sym B_c|`, where `B_c` is the block that control `c` multiplies
+    It is `sign·sym A(w̄) − Σ radius_c·|sym B_c|`, where `B_c` is the block that control `c` multiplies
     and `|·|` takes the absolute values of the eigenvalues. None if the blocks are too large.
     """
     admissible, size = model.admissible, model.num_dofs
@@ -78,7 +78,7 @@ def coercive_part(model: Model, memory_budget: float) -> Sparse | None:
     lowest = model.operator[:size, :size] + columns.T @ (
         sp.diags_array(admissible.centre[model.product_control]) @ factors
     )
-    lowest = (lowest + lowest.T) / 2
+    lowest = sign * (lowest + lowest.T) / 2
     rounding = np.abs(lowest).sum(axis=1)
     starts, radius = np.cumsum(block_sizes) - block_sizes, (admissible.upper - admissible.lower) / 2
     for width in np.unique(block_sizes[block_sizes > 0]):

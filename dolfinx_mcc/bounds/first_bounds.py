@@ -111,7 +111,9 @@ def _by_contraction(model: Model, runtime: Runtime) -> Box | None:
 def _by_energy(model: Model, runtime: Runtime) -> Box | None:
     """Test the equation with the state: `xᵀSx ≤ xᵀ(f − Cw)` if `S` lies below every operator."""
     dofs, admissible = slice(model.num_dofs), model.admissible
-    lowest = coercive_part(model, runtime.memory_budget)
+    # A residual may be written with either sign.
+    sign = -1.0 if np.all(model.orientation[dofs] < 0) else 1.0
+    lowest = coercive_part(model, sign, runtime.memory_budget)
     if lowest is None:
         return None
     # A mean's constant part, which comes from Dirichlet values, acts like a term of C.
@@ -124,7 +126,7 @@ def _by_energy(model: Model, runtime: Runtime) -> Box | None:
     source = model.source[dofs] - load @ admissible.centre
     radius = abs(load) @ (admissible.upper - admissible.lower) / 2
     radius += 64 * EPSILON * (np.abs(source) + abs(load) @ np.abs(admissible.centre))
-    bounds = ellipsoid_bounds(lowest, source, radius, 0.0, runtime)
+    bounds = ellipsoid_bounds(lowest, sign * source, radius, 0.0, runtime)
     if bounds is None:
         return None
     centre, distance = (bounds[0] + bounds[1]) / 2, (bounds[1] - bounds[0]) / 2

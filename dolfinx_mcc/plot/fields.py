@@ -89,7 +89,9 @@ class Fields:
         space, nodes, _, _ = self._layout
         sampled = fem.Function(space)
         sampled.interpolate(function)
-        return self._problem._cells.gather_by_cell(sampled.x.array[nodes])
+        values = self._problem._cells.gather_by_cell(sampled.x.array[nodes])
+        # A colour bar should start at 0, not at a rounding error.
+        return np.where(np.abs(values) < 1e-13 * np.abs(values).max(), 0.0, values)
 
     def _present[T](self, name: str, value: T | None) -> T:
         if value is None:

@@ -28,7 +28,9 @@ def envelope(fields: Fields, ax: "Axes | None") -> "Axes":
     ax.plot(x, state, color=STATE_COLOUR, label="state")
     ax.plot(x, lower, color=LOWER_COLOUR, label="lower bound")
     ax.set(xlabel="x", ylabel="u", title="State envelope")
-    ax.legend()
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(bottom, top + 0.2 * (top - bottom))  # Room for the legend.
+    ax.legend(loc="upper center", ncols=2 if first else 3)
     return ax
 
 

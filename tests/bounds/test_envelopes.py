@@ -100,8 +100,11 @@ def test_a_faulty_lp_solver_cuts_off_no_state(fault, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_the_energy_estimate_holds_every_state(seed):
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_energy_estimate_holds_every_state(seed, sign):
     model = random_model(seed)
+    parts = ("operator", "coupling", "control_coupling", "source")
+    model = replace(model, **{part: sign * getattr(model, part) for part in parts})
     assert holds(first_bounds._by_energy(model, Runtime()), many_states(model))
 
 
