@@ -3,13 +3,13 @@
 import os
 import platform
 import re
+import runpy
 import sys
 from importlib import metadata
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-import dolfinx_mcc as mcc
 from benchmarks.factorisations import factorisations
 from benchmarks.gaps import gaps, hardest
 from benchmarks.measure import Table
@@ -48,8 +48,7 @@ if unknown := set(sys.argv[1:]) - set(SECTIONS):
 # One BLAS thread for both sides, and compiled kernels on disk before any clock starts.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 threadpool_limits(1)
-for warm_up in (mcc.reference.paper_1d(2048, integer=True), mcc.reference.inclusion(12)):
-    mcc.solve(warm_up, node_limit=3)
+runpy.run_path(str(PAGE.parents[1] / "scripts" / "warm_up.py"))
 publish("machine", machine())
 for name in sys.argv[1:] or SECTIONS:
     publish(name, SECTIONS[name]())

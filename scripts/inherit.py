@@ -18,6 +18,9 @@ def canonical(name: str) -> str:
 
 environment = Path(sys.argv[1])
 lines = [f"import site; site.addsitedir({folder!r})\n" for folder in site.getsitepackages()]
+# mpi4py's wheel looks for the MPI library only in the running environment.
+for library in Path(sys.prefix).glob("lib/libmpi.so.12"):
+    lines.append(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {str(library)!r})\n")
 (next(environment.glob("lib/python*/site-packages")) / "inherited.pth").write_text("".join(lines))
 
 # What DOLFINx was built against stays as it is. The pins apply to all that is added.

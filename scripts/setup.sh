@@ -49,5 +49,5 @@ fi
 
 echo "Installing into .venv with $python. This takes a minute or two."
 .venv/bin/python -m pip install --quiet --constraint .venv/constraints.txt --editable ".[$extras]"
-.venv/bin/python -c 'import dolfinx_mcc'
+.venv/bin/python scripts/warm_up.py
 touch .venv/ready

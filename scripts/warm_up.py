@@ -1,0 +1,6 @@
+"""Compile the Numba kernels and cache them, so that no later time limit has to wait for that."""
+
+import dolfinx_mcc as mcc
+
+mcc.solve(mcc.reference.paper_1d(integer=True), node_limit=3)
+mcc.solve(mcc.reference.inclusion(8, alpha=3e-3), node_limit=3)
