@@ -5,7 +5,8 @@ import ufl
 from dolfinx import fem
 from dolfinx.io.gmsh import model_to_mesh
 
-from tests.plain import unknowns
+import dolfinx_mcc as mcc
+from tests.plain import QUICK_JIT, unknowns
 
 LEFT, RIGHT, HOLE, OUTSIDE = 1, 2, 3, 4
 
@@ -63,3 +64,18 @@ def forms_on(domain, cell_tags, facet_tags, degree=1):
         LEFT
     )
     return F, J, u, w, [fem.dirichletbc(1.0, dofs, u.function_space)]
+
+
+def binary_problem(forms, parts):
+    """The problem with these forms and a binary control on so many parts."""
+    *unnamed, bcs = forms
+    partition = mcc.Partition.automatic(unnamed[2].function_space.mesh, parts)
+    return mcc.ControlProblem(
+        *unnamed,
+        bcs=bcs,
+        bounds=(0, 1),
+        alpha=1e-3,
+        integer=True,
+        partition=partition,
+        jit_options=QUICK_JIT,
+    )

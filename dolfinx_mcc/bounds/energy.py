@@ -55,7 +55,7 @@ def ellipsoid_bounds(
 def coercive_part(model: Model, sign: float, memory_budget: float) -> Sparse | None:
     """A matrix on the degrees of freedom that lies below `sign·sym A(w)` for every control.
 
-    It is `sign·sym A(w̄) − Σ radius_c·|sym B_c|`, where `B_c` is the block that control `c` multiplies
+    It is `sign·sym A(w̄) − Σ radius_c·|sym B_c|`, where control `c` multiplies the block `B_c`,
     and `|·|` takes the absolute values of the eigenvalues. None if the blocks are too large.
     """
     admissible, size = model.admissible, model.num_dofs

@@ -4,6 +4,7 @@ Every function is collective. Each returns Matplotlib axes or a PyVista plotter 
 mesh on every rank, and writes `filename`, if given, from rank 0 and off screen.
 """
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -31,24 +32,14 @@ def envelope(
     In 1D this shows a relaxation's bounds before and after tightening, on `ax` if given. In 2D it
     shows three surfaces and a map of the width, and in 3D slices of all four.
     """
-    fields = Fields(source)
-    with fields.team.guard():
-        target = filename if fields.team.rank == 0 else None
-        if fields.dim == 1:
-            return lines.save(lines.envelope(fields, ax), target)
-        return scenes.save(scenes.envelope(fields, off_screen=filename is not None), target)
+    return _draw(Fields(source), lines.envelope, scenes.envelope, filename, ax)
 
 
 def control(
     source: Result | Relaxation, filename: PathLike | None = None, *, ax: "Axes | None" = None
 ) -> "Axes | Plotter":
     """Draw the control: as steps in 1D, on `ax` if given; as a map in 2D; and as cells in 3D."""
-    fields = Fields(source)
-    with fields.team.guard():
-        target = filename if fields.team.rank == 0 else None
-        if fields.dim == 1:
-            return lines.save(lines.control(fields, ax), target)
-        return scenes.save(scenes.control(fields, off_screen=filename is not None), target)
+    return _draw(Fields(source), lines.control, scenes.control, filename, ax)
 
 
 def history(
@@ -70,3 +61,17 @@ def to_paraview(source: Result | Relaxation, filename: PathLike) -> None:
         fields.team.check()
         with io.VTKFile(fields.mesh.comm, Path(filename), "w") as file:
             file.write_function(functions)
+
+
+def _draw(
+    fields: Fields,
+    in_1d: Callable[..., "Axes"],
+    otherwise: Callable[..., "Plotter"],
+    filename: PathLike | None,
+    ax: "Axes | None",
+) -> "Axes | Plotter":
+    with fields.team.guard():
+        target = filename if fields.team.rank == 0 else None
+        if fields.dim == 1:
+            return lines.save(in_1d(fields, ax), target)
+        return scenes.save(otherwise(fields, off_screen=filename is not None), target)

@@ -4,24 +4,15 @@ import pytest
 from dolfinx import io
 
 import dolfinx_mcc as mcc
-from tests.meshes import forms_on, ring
-from tests.plain import QUICK_JIT, Plain, labels_of
+from tests.meshes import binary_problem, forms_on, ring
+from tests.plain import Plain, labels_of
 from tests.simple import assert_solved
 
 
 def assert_solves(domain, cell_tags, facet_tags, degree=1):
-    *forms, bcs = forms_on(domain, cell_tags, facet_tags, degree)
-    partition = mcc.Partition.automatic(domain, 6)
-    problem = mcc.ControlProblem(
-        *forms,
-        bcs=bcs,
-        bounds=(0, 1),
-        alpha=1e-3,
-        integer=True,
-        partition=partition,
-        jit_options=QUICK_JIT,
-    )
-    found = Plain(*forms, bcs, alpha=1e-3).enumerate(labels_of(partition), [(0, 1)] * 6)
+    forms = forms_on(domain, cell_tags, facet_tags, degree)
+    problem = binary_problem(forms, 6)
+    found = Plain(*forms, alpha=1e-3).enumerate(labels_of(problem.partition), [(0, 1)] * 6)
     result = mcc.solve(problem, rel_gap=1e-7)
     assert_solved(result, min(value for value, _ in found))
     assert mcc.verify(problem, result, samples=5)

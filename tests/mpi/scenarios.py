@@ -16,8 +16,8 @@ from dolfinx_mcc.backends import lp, qp
 from dolfinx_mcc.bounds import sweep
 from dolfinx_mcc.fem import assembly
 from dolfinx_mcc.search import nodes
-from tests.meshes import forms_on, ring
-from tests.plain import QUICK_JIT, unit_mesh
+from tests.meshes import binary_problem, forms_on, ring
+from tests.plain import unit_mesh
 from tests.simple import Simple
 
 COMM = MPI.COMM_WORLD
@@ -58,17 +58,7 @@ def numbers(problem, *, coarse_parts=2):
 
 def agreement(_):
     data = ring(COMM)
-    *forms, bcs = forms_on(data.mesh, data.cell_tags, data.facet_tags)
-    partition = mcc.Partition.automatic(data.mesh, 7)
-    on_gmsh = mcc.ControlProblem(
-        *forms,
-        bcs=bcs,
-        bounds=(0, 1),
-        alpha=1e-3,
-        integer=True,
-        partition=partition,
-        jit_options=QUICK_JIT,
-    )
+    on_gmsh = binary_problem(forms_on(data.mesh, data.cell_tags, data.facet_tags), 7)
 
     # Two cells and one unknown: a third rank owns no cell, and only one rank gets a subproblem.
     tiny = Simple(cells=2, parts=2, comm=COMM)
