@@ -18,14 +18,13 @@ from dolfinx_mcc.bounds.relaxed import (
     plan_solvers,
     solve_relaxation,
 )
-from dolfinx_mcc.bounds.state import evaluate
 from dolfinx_mcc.bounds.tightening import Tightener
 from dolfinx_mcc.fem import export
 from dolfinx_mcc.fem.partition import Partition
 from dolfinx_mcc.model import Box, Model
 from dolfinx_mcc.model.arrays import largest, selection
 from dolfinx_mcc.runtime import Runtime
-from dolfinx_mcc.search.incumbent import check_within
+from dolfinx_mcc.search.incumbent import Incumbent
 
 
 class Relaxation:
@@ -234,10 +233,9 @@ class Relaxation:
             box = prove_bounds(model, runtime)
         else:
             assumed = self._assumed_box(discrete, model, self._given)
-            if model.controls_are_independent:
-                for control in (model.admissible.lower, model.admissible.upper):
-                    if evaluation := evaluate(model, control):
-                        check_within(assumed, evaluation.state)
+            checker, admissible = Incumbent(model, assumed), model.admissible
+            for control in (admissible.lower, admissible.centre, admissible.upper):
+                checker.offer(control)
             box = complete_bounds(model, assumed, runtime)
         if box is None:
             raise ValueError(

@@ -58,7 +58,7 @@ def rounding_factor(terms: Ints) -> Floats:
 
     Each term can add ε/2. Six more cover the few operations that form the entries and use the sum.
     """
-    return (terms + 6) * (EPSILON / 2)
+    return (terms.astype(float) + 6) * (EPSILON / 2)
 
 
 def rounding_matrix(matrix: Sparse) -> Sparse:

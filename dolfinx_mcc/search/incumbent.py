@@ -69,7 +69,7 @@ class Incumbent:
         if evaluation is None:
             return
         if self.assumed is not None:
-            check_within(self.assumed, evaluation.state)
+            _check_within(self.assumed, evaluation.state)
         if evaluation.value < self.value:
             self.best = Design(evaluation.value, evaluation.control, evaluation.state)
 
@@ -149,7 +149,7 @@ def _roundings_of_equal_volume(relaxed: Floats, volumes: Floats) -> list[Floats]
     return [floor + (np.argsort(order) < raised) for raised in (count, count + 1)]
 
 
-def check_within(assumed: Box, state: Floats) -> None:
+def _check_within(assumed: Box, state: Floats) -> None:
     """Raise if a computed state refutes the user's state bounds."""
     excess = np.maximum(assumed.state_lower - state, state - assumed.state_upper)
     if excess.max() > 1e-8 * largest(state):

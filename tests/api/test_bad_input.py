@@ -155,6 +155,15 @@ def test_a_bad_call_is_refused(call, error, message):
         call(Simple().problem())
 
 
+def test_state_bounds_are_checked_against_admissible_controls_only():
+    simple = Simple()
+    problem = simple.problem(constraints=[mcc.Constraint(simple.w * dx, lower=-0.1)])
+    # The greatest state is 0.75 for w = 0, and above 1 for the excluded w = −1.
+    assert mcc.Relaxation(problem, state_bounds=(0, 1)).solve().assumes_state_bounds
+    with pytest.raises(ValueError, match="exclude a computed state"):
+        mcc.Relaxation(problem, state_bounds=(0, 0.7))
+
+
 def test_a_relaxation_too_large_for_the_budget_is_refused_with_the_estimate():
     with pytest.raises(ValueError, match=r"relaxation needs about [0-9.]+ MB.*budget of 0.05 MB"):
         mcc.solve(Simple().problem(memory_budget=5e4))
