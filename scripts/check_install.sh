@@ -12,9 +12,13 @@ git clone --quiet "$root" source
 awk '/^```python/ {inside = 1; next} /^```/ && inside {exit} inside' source/README.md >example.py
 rm -rf source
 
-for requirement in "$(echo dist/*.whl)[wheel]" "dolfinx-mcc[wheel] @ git+file://$root"; do
+try() {
     "$root/.venv/bin/python" -m venv --clear environment
-    environment/bin/python -m pip install --quiet --constraint "$root/constraints.txt" "$requirement"
+    environment/bin/python -m pip install --quiet --constraint "$root/constraints.txt" "$@"
     environment/bin/python example.py | tee printed
     grep -q optimal printed
-done
+}
+
+try "$(echo dist/*.whl)[wheel]"
+# Older versions of pip cannot ask for an extra of a git+file URL.
+try "git+file://$root" dolfinx-solver-real
