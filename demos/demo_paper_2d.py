@@ -10,7 +10,7 @@ from common import command_line, write_table
 
 import dolfinx_mcc as mcc
 
-options = command_line(__doc__, all_rounds="run the LP rounds on every partition (many hours)")
+options = command_line(__doc__, all_rounds="run the LP rounds on every partition (slow)")
 squares = 12 if options.small else 48
 integer, continuous = (mcc.reference.paper_2d(squares, integer=flag) for flag in (True, False))
 caveat = "The published 2D values do not follow from the published data: compare gaps and trends."
