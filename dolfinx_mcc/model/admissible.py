@@ -64,10 +64,15 @@ class AdmissibleSet:
         """The midpoint of the bounds."""
         return (self.lower + self.upper) / 2
 
+    @property
+    def magnitude(self) -> Floats:
+        """The largest absolute value of each control."""
+        return np.maximum(np.abs(self.lower), np.abs(self.upper))
+
     @cached_property
     def row_size(self) -> Floats:
         """The largest possible sum of the sizes of the terms in each constraint."""
-        return abs(self.rows) @ np.maximum(np.abs(self.lower), np.abs(self.upper))
+        return abs(self.rows) @ self.magnitude
 
     @cached_property
     def row_slack(self) -> Floats:

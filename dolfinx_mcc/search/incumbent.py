@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
@@ -21,11 +20,12 @@ _MOST_REMEMBERED = 100_000
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """An admissible control, its state, and its objective."""
+    """An admissible control, its state, its objective, and the noise in that objective."""
 
     value: float
     control: Floats
     state: Floats
+    noise: float = 0.0
 
 
 class Incumbent:
@@ -50,7 +50,7 @@ class Incumbent:
     @property
     def noise(self) -> float:
         """The size below which the best design's objective cannot be told from zero."""
-        return _noise(self.model, self.best) if self.best else 0.0
+        return self.best.noise if self.best else 0.0
 
     def offer(self, control: Floats) -> bool:
         """Try a control, rounded and clipped to its bounds. Return whether it is admissible."""
@@ -71,7 +71,8 @@ class Incumbent:
         if self.assumed is not None:
             _check_within(self.assumed, evaluation.state)
         if evaluation.value < self.value:
-            self.best = Design(evaluation.value, evaluation.control, evaluation.state)
+            noise = _noise(evaluation)
+            self.best = Design(evaluation.value, evaluation.control, evaluation.state, noise)
 
     def offer_near(self, relaxed: Floats, clock: Clock, *, thorough: bool) -> None:
         """Try controls made from a relaxed one: by rounding, and by repair if that fails."""
@@ -127,14 +128,13 @@ class Incumbent:
             self.best = best if self.value > values[winner] else self.best
 
 
-@lru_cache(maxsize=1)
-def _noise(model: Model, design: Design) -> float:
+def _noise(evaluation: Evaluation) -> float:
     """What is left of an objective whose terms cancel, or are all zero."""
-    objective, admissible = model.objective, model.admissible
-    point = np.concatenate([design.state, design.control])
+    model, state = evaluation.model, evaluation.state
+    objective, reach = model.objective, model.admissible.magnitude
+    point = np.concatenate([state, evaluation.control])
     noise = 1e-10 * objective.size(point) + 1e-14 * objective.term_size(np.abs(point))
-    reach = np.maximum(np.abs(admissible.lower), np.abs(admissible.upper))
-    extreme = objective.term_size(np.concatenate([np.abs(design.state), reach]))
+    extreme = objective.term_size(np.concatenate([np.abs(state), reach]))
     extreme += model.alpha * largest(reach) * model.variation.weight.sum()
     return noise + 1e-15 * extreme + 1e-150
 
