@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from dolfinx_mcc.backends.factor import Factor
 from dolfinx_mcc.backends.lp import LinearSolver
 from dolfinx_mcc.bounds import first_bounds
-from dolfinx_mcc.bounds.sweep import Sweep
+from dolfinx_mcc.bounds.sweep import Ellipsoid, Sweep
 from dolfinx_mcc.bounds.tightening import Tightener
 from dolfinx_mcc.runtime import Runtime
 from tests.models import dense_solution, enumerate_model, holds, random_model
@@ -58,19 +58,37 @@ def test_a_sweep_spreads_by_the_absolute_response_whether_or_not_it_is_stored(me
     assert sweep.response.spread(radius) == pytest.approx(np.abs(response) @ radius, rel=1e-10)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("monotone", [False, True])
-def test_sloppy_linear_solves_only_widen_the_bounds(seed, monotone, monkeypatch):
-    model, rng, solve = (
-        random_model(seed, monotone=monotone),
-        np.random.default_rng(0),
-        Factor._solve,
-    )
+@pytest.fixture
+def sloppy_solves(monkeypatch):
+    rng, solve = np.random.default_rng(0), Factor._solve
 
     def sloppy(self, rhs, *, transposed):
         return solve(self, rhs, transposed=transposed) * rng.uniform(0.99, 1.01, rhs.shape)
 
     monkeypatch.setattr(Factor, "_solve", sloppy)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_sloppy_linear_solves_leave_the_bounds_from_ellipsoids_valid(seed, sloppy_solves):
+    model = random_model(seed)
+    controls, states, values = enumerate_model(model)
+    assert holds(first_bounds._by_energy(model, Runtime()), many_states(model))
+    assert holds(first_bounds.bounds_below(model, values.min(), Runtime()), states[values.argmin()])
+
+    # With one control and an ellipsoid that is a point, only the errors give the bounds a width.
+    box = tightener_for(model).box.with_controls(controls[0], controls[0])
+    point = Ellipsoid(np.concatenate([states[0], controls[0]]), 0.0)
+    for shift in (0.1, 10.0):
+        sweep = Sweep(model, controls[0][model.product_control], model.probes, Runtime(), shift)
+        tightened = sweep.tighten(box, point)
+        assert holds(tightened, states[0])
+        assert tightened.state_width.sum() < box.state_width.sum()
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("monotone", [False, True])
+def test_sloppy_linear_solves_only_widen_the_bounds(seed, monotone, sloppy_solves):
+    model = random_model(seed, monotone=monotone)
     tightener = tightener_for(model)
     first = tightener.box
     tightener.by_sweeps()
