@@ -24,7 +24,8 @@ def unit_mesh(cell, shape, comm=MPI.COMM_SELF, **options):
 
 
 def unknowns(domain, degree=1):
-    space = fem.functionspace(domain, ("Lagrange", degree))
+    """The state, the control and the test function. A whole element may stand for the degree."""
+    space = fem.functionspace(domain, ("Lagrange", degree) if isinstance(degree, int) else degree)
     control = fem.Function(fem.functionspace(domain, ("DG", 0)))
     return fem.Function(space), control, ufl.TestFunction(space)
 
@@ -51,6 +52,22 @@ class Plain:
             fem.form(f, jit_options=QUICK_JIT) for f in forms
         )
 
+    def _matrix(self, free):
+        """The Jacobian. UFL's may lose the rule or the tags of F: then take differences of F."""
+        matrix = fem.assemble_matrix(self._jacobian).to_dense()[np.ix_(free, free)]
+        direction = np.random.default_rng(0).normal(size=len(free))
+        error = self._difference(free, direction) - matrix @ direction
+        if np.abs(error).max() <= 1e-12 * np.abs(matrix).max():
+            return matrix
+        return np.column_stack([self._difference(free, unit) for unit in np.eye(len(free))])
+
+    def _difference(self, free, direction):
+        """F is affine in u, so over a step this long only its linear part is left."""
+        u, before = self.u.x.array, self.u.x.array.copy()
+        u[free] = 2.0**200 * direction
+        residual, u[:] = fem.assemble_vector(self._F).array[free], before
+        return residual / 2.0**200
+
     def variation(self):
         return fem.assemble_scalar(self._variation)
 
@@ -62,11 +79,10 @@ class Plain:
         for bc in self.bcs:
             bc.set(u)
             free[bc.dof_indices()[0]] = False
-        matrix = fem.assemble_matrix(self._jacobian).to_dense()[np.ix_(free, free)]
+        matrix = self._matrix(np.flatnonzero(free))
         if np.linalg.cond(matrix) > 1e11:
             return np.inf
-        # The Jacobian may have another quadrature rule than the residual, so iterate.
-        for _ in range(3):
+        for _ in range(2):
             u[free] -= np.linalg.solve(matrix, fem.assemble_vector(self._F).array[free])
         return fem.assemble_scalar(self._J) + self.alpha * self.variation()
 

@@ -13,7 +13,7 @@ from dolfinx_mcc.api.problem import ControlProblem
 from dolfinx_mcc.api.result import Result
 from dolfinx_mcc.fem.assembly import scalar
 from dolfinx_mcc.fem.cells import CURVED_DEGREE
-from dolfinx_mcc.fem.forms import with_fixed_quadrature
+from dolfinx_mcc.fem.integrals import as_given, self_contained
 from dolfinx_mcc.model import AdmissibleSet, Floats
 from dolfinx_mcc.model.arrays import largest
 
@@ -100,7 +100,7 @@ class _PlainProblem:
         # The solve is one Newton step from zero, with the quadrature of the residual.
         zero = fem.Function(problem._u.function_space)
         residual = ufl.replace(
-            with_fixed_quadrature(problem._F), {problem._u: zero, problem._w: self._control}
+            self_contained(problem._F), {problem._u: zero, problem._w: self._control}
         )
         self._solver = LinearProblem(
             ufl.derivative(residual, zero),
@@ -121,7 +121,7 @@ class _PlainProblem:
         # DOLFINx's facet integrals need ghost cells, which a distributed mesh may not have.
         if self._team.size == 1:
             forms.append(abs(ufl.jump(problem._w)) * ufl.dS(degree=CURVED_DEGREE))
-        self._forms = [fem.form(ufl.replace(form, copies), **problem._options) for form in forms]
+        self._forms = [fem.form(as_given(form, copies), **problem._options) for form in forms]
 
     def objective(self, control: Floats) -> float:
         """Solve for the state, and assemble the objective. Infinite if the solve fails."""

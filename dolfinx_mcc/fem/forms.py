@@ -1,17 +1,12 @@
 """Split a residual and an objective into their constant, linear and quadratic parts."""
 
-from collections import defaultdict
-from collections.abc import Hashable
-from typing import Any
-
-import basix.ufl
+import numpy as np
 import ufl
-from dolfinx import fem
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
-from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
-from ufl.algorithms.compute_form_data import preprocess_form
-from ufl.utils.sorting import canonicalize_metadata
+from dolfinx import cpp, fem
+from dolfinx.common import IndexMap
+from ufl.algorithms import expand_derivatives
 
+from dolfinx_mcc.fem.integrals import self_contained
 from dolfinx_mcc.fem.terms import check_terms
 
 
@@ -39,7 +34,7 @@ def split_forms(
         if given is not None:
             terms = check_terms(given, name, state, control)
             degrees |= {f"{name}_{'u' * term.state}{'w' * term.control}" for term in terms}
-            forms[name] = with_fixed_quadrature(given)
+            forms[name] = self_contained(given)
 
     parts = {}
     for key in sorted(degrees):
@@ -47,9 +42,7 @@ def split_forms(
         form = forms[name]
         if key == "F_uw":
             form = expand_derivatives(ufl.derivative(form, control, one))
-            form = ufl.derivative(form, state, ufl.TrialFunction(state.function_space))
-            trial = {ufl.TrialFunction(state.function_space): ufl.TrialFunction(broken_space)}
-            form = ufl.replace(expand_derivatives(form), trial)
+            form = expand_derivatives(ufl.derivative(form, state, ufl.TrialFunction(broken_space)))
         else:
             for number, letter in enumerate(by, start=len(form.arguments())):
                 direction = ufl.Argument(variables[letter].function_space, number)
@@ -60,38 +53,17 @@ def split_forms(
 
 
 def broken(space: fem.FunctionSpace) -> fem.FunctionSpace:
-    """The space with the same basis on each cell, and no continuity between cells."""
-    element = space.element.basix_element
-    return fem.functionspace(
-        space.mesh,
-        basix.ufl.element(
-            element.family,
-            element.cell_type,
-            element.degree,
-            lagrange_variant=element.lagrange_variant,
-            discontinuous=True,
-        ),
-    )
+    """The space with the same element, in which each cell has degrees of freedom of its own.
 
-
-def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
-    """Give each integral the quadrature degree that the form compiler would choose for the form.
-
-    The parts would otherwise each get their own, and would not add up to the form that DOLFINx
-    assembles wherever a coefficient is no polynomial.
+    The `a`-th of cell `c` has the number `c·count + a`, both on a rank and globally.
     """
-    groups: dict[Hashable, list[ufl.Integral]] = defaultdict(list)
-    for integral in preprocess_form(form, complex_mode=False).integrals():
-        where = integral.subdomain_id()
-        for subdomain in where if isinstance(where, tuple) else (where,):
-            key = (integral.integral_type(), subdomain, canonicalize_metadata(integral.metadata()))
-            groups[key].append(integral.reconstruct(subdomain_id=subdomain))
-    integrals = []
-    for group in groups.values():
-        metadata: dict[str, Any] = dict(group[0].metadata())
-        if metadata.get("quadrature_degree", -1) < 0:
-            degree = max(estimate_total_polynomial_degree(part.integrand()) for part in group)
-            # On cells that are not affine, the Jacobian determinant adds to the degree.
-            metadata["quadrature_degree"] = degree + compute_integrand_scaling_factor(group[0])[1]
-        integrals += [part.reconstruct(metadata=metadata) for part in group]
-    return ufl.Form(integrals)
+    mesh, count = space.mesh, space.dofmap.list.shape[1]
+    cells = mesh.topology.index_map(mesh.topology.dim)
+    ghosts = (cells.ghosts[:, None] * count + np.arange(count)).ravel()
+    owners = np.repeat(cells.owners, count)
+    index_map = IndexMap(mesh.comm, cells.size_local * count, ghosts, owners, tag=1)
+    dofs = np.arange(space.dofmap.list.size, dtype=np.int32).reshape(-1, count)
+    layout, by_cell = space.dofmap.dof_layout, cpp.graph.AdjacencyList_int32(dofs)
+    dofmap = cpp.fem.DofMap(layout, index_map, 1, by_cell, 1)
+    wrapped = cpp.fem.FunctionSpace_float64(mesh._cpp_object, space.element._cpp_object, dofmap)
+    return fem.FunctionSpace(mesh, space.ufl_element(), wrapped)
