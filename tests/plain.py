@@ -1,6 +1,7 @@
 """States and objectives by plain DOLFINx assembly and dense algebra, for one rank."""
 
 import itertools
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -47,10 +48,12 @@ class Plain:
 
     def __init__(self, F, J, u, w, bcs=(), alpha=0.0):
         self.u, self.w, self.bcs, self.alpha = u, w, list(bcs), alpha
-        forms = [F, ufl.derivative(F, u), J, abs(ufl.jump(w)) * ufl.dS(degree=6)]
-        self._F, self._jacobian, self._J, self._variation = (
-            fem.form(f, jit_options=QUICK_JIT) for f in forms
-        )
+        forms = [F, ufl.derivative(F, u), J]
+        self._F, self._jacobian, self._J = (fem.form(f, jit_options=QUICK_JIT) for f in forms)
+
+    @cached_property
+    def _variation(self):
+        return fem.form(abs(ufl.jump(self.w)) * ufl.dS(degree=6), jit_options=QUICK_JIT)
 
     def _matrix(self, free):
         """The Jacobian. UFL's may lose the rule or the tags of F: then take differences of F."""
@@ -84,7 +87,7 @@ class Plain:
             return np.inf
         for _ in range(2):
             u[free] -= np.linalg.solve(matrix, fem.assemble_vector(self._F).array[free])
-        return fem.assemble_scalar(self._J) + self.alpha * self.variation()
+        return fem.assemble_scalar(self._J) + (self.alpha and self.alpha * self.variation())
 
     def enumerate(self, labels, choices, admissible=lambda: True):
         """The objective and state of every admissible control with these values on the parts."""

@@ -119,7 +119,8 @@ class _PlainProblem:
         copies = {problem._u: self.state, problem._w: self._control}
         forms = [problem._J, *(constraint.form for constraint in problem._constraints)]
         # DOLFINx's facet integrals need ghost cells, which a distributed mesh may not have.
-        if self._team.size == 1:
+        self._assembles_jumps = self._team.size == 1 and problem._cells.has_facet_integrals
+        if self._assembles_jumps:
             forms.append(abs(ufl.jump(problem._w)) * ufl.dS(degree=CURVED_DEGREE))
         self._forms = [fem.form(as_given(form, copies), **problem._options) for form in forms]
 
@@ -133,7 +134,7 @@ class _PlainProblem:
         model = problem._model
         variation = (
             scalar(self._team, self._forms[-1])
-            if self._team.size == 1
+            if self._assembles_jumps
             else model.variation(control)
         )
         return scalar(self._team, self._forms[0]) + model.alpha * variation

@@ -20,8 +20,9 @@ class Cells(NumberedSpace):
 
     Attributes:
         volumes: The measure of each cell.
-        neighbours: The two cells at each interior facet.
-        facet_measures: The measure of each interior facet; 1 for a point.
+        neighbours: Each pair of cells that share a facet.
+        facet_measures: For each pair, the measure of that facet, which is 1 for a point. Where
+            `k` cells meet, each pair has `1/(k − 1)` of it.
     """
 
     def __init__(self, mesh: Mesh) -> None:
@@ -60,34 +61,38 @@ class Cells(NumberedSpace):
         """The coordinates of each cell's vertices. Collective on first use."""
         return self.gather_by_cell(self._nodes[:, : len(self._reference_vertices)])
 
-    def _interior_facets(self) -> tuple[Ints, Floats]:
-        """Match the facets of all cells by global index, which needs no ghost cells."""
-        topology, dim = self.mesh.topology, self.mesh.topology.dim
-        topology.create_connectivity(dim, dim - 1)
-        facet_vertices = basix.topology(self._cell_type)[dim - 1]
-        local = topology.connectivity(dim, dim - 1).array[: self.num_owned * len(facet_vertices)]
-        facets = topology.index_map(dim - 1).local_to_global(local)
-        facets = self.gather_by_cell(facets.reshape(-1, len(facet_vertices))).ravel()
+    @property
+    def has_facet_integrals(self) -> bool:
+        """Whether DOLFINx's `dS` joins the same cells as `neighbours`, given ghost cells."""
+        types = basix.cell.subentity_types(self._cell_type)[self.mesh.topology.dim - 1]
+        return len(set(types)) == 1 and not self._has_junctions
 
+    def _interior_facets(self) -> tuple[Ints, Floats]:
+        """Match the facets of all cells by their vertices, which needs no ghost cells."""
+        topology, dim = self.mesh.topology, self.mesh.topology.dim
+        local = topology.connectivity(dim, 0).array.reshape(-1, len(self._reference_vertices))
+        vertices = topology.index_map(0).local_to_global(local.ravel()).reshape(local.shape)
+        vertices = self.gather_by_cell(vertices)
+
+        facet_vertices = basix.topology(self._cell_type)[dim - 1]
         types = basix.cell.subentity_types(self._cell_type)[dim - 1]
-        measures = [
-            self._measures(facet_type, self._reference_vertices[vertices])
-            for facet_type, vertices in zip(types, facet_vertices, strict=True)
-        ]
-        sizes = self.gather_by_cell(np.column_stack(measures)).ravel()
-        order = np.argsort(facets, kind="stable")
-        shared = np.flatnonzero(np.diff(facets[order]) == 0)
-        sides = np.column_stack([order[shared], order[shared + 1]])
-        return sides // len(facet_vertices), sizes[sides[:, 0]]
+        keys = np.full((self.size, len(types), max(map(len, facet_vertices))), -1)
+        sizes = np.empty((self.num_owned, len(types)))
+        for facet, corners in enumerate(facet_vertices):
+            keys[:, facet, : len(corners)] = np.sort(vertices[:, corners], axis=1)
+            sizes[:, facet] = self._measures(types[facet], self._reference_vertices[corners])
+        sides, cells_at_facet = _pairs_of_equal_rows(keys.reshape(-1, keys.shape[2]))
+        self._has_junctions = bool(np.any(cells_at_facet > 2))
+        measures = self.gather_by_cell(sizes).ravel()[sides[:, 0]]
+        return sides // len(types), measures / (cells_at_facet - 1)
 
     def _measures(self, entity: basix.CellType, vertices: Floats) -> Floats:
         """The measure, in each owned cell, of the reference entity with these vertices."""
         if entity == basix.CellType.point:
             return np.ones(self.num_owned)
-        dim = basix.geometry(entity).shape[1]
-        is_simplex = len(vertices) == dim + 1
-        axes = vertices[1:] if is_simplex else vertices[2 ** np.arange(dim)]
-        axes = axes - vertices[0]
+        reference = basix.geometry(entity)
+        dim = reference.shape[1]
+        axes = vertices[reference.sum(axis=1) == 1] - vertices[0]
         is_affine = self._element.dim == self.mesh.topology.dim + 1
         is_polynomial = self._element.degree == 1 and (dim == 1 or dim == self.mesh.geometry.dim)
         degree = 0 if is_affine else 3 if is_polynomial else CURVED_DEGREE
@@ -107,3 +112,15 @@ class Cells(NumberedSpace):
             else:
                 total += weight * np.abs(np.sum(normal * tangents[:, 2], axis=1))
         return total
+
+
+def _pairs_of_equal_rows(keys: Ints) -> tuple[Ints, Ints]:
+    """All pairs of positions with equal rows, and how often the row of each pair occurs."""
+    order = np.lexsort(keys.T)
+    group = np.cumsum(np.append(False, np.any(np.diff(keys[order], axis=0), axis=1)))
+    counts, pairs = np.bincount(group), [np.empty((0, 2), dtype=np.int64)]
+    for distance in range(1, counts.max()):
+        first = np.flatnonzero(group[distance:] == group[:-distance])
+        pairs.append(np.column_stack([first, first + distance]))
+    positions = np.concatenate(pairs)
+    return order[positions], counts[group[positions[:, 0]]]

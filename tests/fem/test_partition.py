@@ -1,12 +1,14 @@
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_mcc as mcc
-from tests.plain import CELL_TYPES, QUICK_JIT, unit_mesh, unknowns
+from tests.plain import CELL_TYPES, QUICK_JIT, Plain, labels_of, unit_mesh, unknowns
+from tests.simple import assert_solved
 
 
 @pytest.mark.parametrize("cell", CELL_TYPES)
@@ -93,3 +95,43 @@ def test_automatic_parts_are_balanced(count):
 def test_bad_partitions_are_refused(make, error, message):
     with pytest.raises(error, match=message):
         make(unit_mesh("triangle", 4))
+
+
+@pytest.mark.parametrize("arms", [3, 4])
+def test_the_variation_at_a_junction_treats_all_cells_alike(arms):
+    angles = 2 * np.pi * np.arange(arms) / arms
+    points = np.vstack([[0, 0], np.column_stack([np.cos(angles), np.sin(angles)])])
+    cells = np.column_stack([np.zeros(arms, dtype=np.int64), 1 + np.arange(arms)])
+    geometry = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(2,)))
+    star = mesh.create_mesh(MPI.COMM_SELF, cells, geometry, points, max_facet_to_cell_links=arms)
+    parts = mcc.Partition.automatic(star, arms)
+    assert [parts.total_variation(parts.function(arm)) for arm in np.eye(arms)] == pytest.approx(
+        np.ones(arms)
+    )
+    u, w, v = unknowns(star)
+    F = (ufl.inner(ufl.grad(u), ufl.grad(v)) + (1 + w) * u * v - v) * ufl.dx
+    J = (u - 0.7 - ufl.SpatialCoordinate(star)[0]) ** 2 * ufl.dx
+    problem = mcc.ControlProblem(
+        F, J, u, w, bounds=(0, 1), alpha=1e-3, integer=True, jit_options=QUICK_JIT
+    )
+    result = mcc.solve(problem)
+    assert parts.total_variation(result.control) > 0 and mcc.verify(problem, result)
+
+
+def test_prisms_have_volumes_jumps_and_an_optimum():
+    domain = mesh.create_unit_cube(MPI.COMM_SELF, 2, 2, 2, mesh.CellType.prism)
+    domain.geometry.x[:] *= [1, 2, 3]
+    boxes = mcc.Partition.uniform(domain, (2, 1, 2))
+    assert boxes.volumes == pytest.approx(np.full(4, 1.5))
+    # One face of 2 × 1.5 made of rectangles, and one of 0.5 × 2 made of triangles.
+    assert boxes.total_variation(boxes.function([1, 0, 0, 0])) == pytest.approx(4)
+    u, w, v = unknowns(domain)
+    F = (ufl.inner(ufl.grad(u), ufl.grad(v)) + (1 + 5 * w) * u * v - v) * ufl.dx
+    J = (u - 0.3 * ufl.SpatialCoordinate(domain)[2]) ** 2 * ufl.dx
+    problem = mcc.ControlProblem(
+        F, J, u, w, bounds=(0, 1), integer=True, partition=boxes, jit_options=QUICK_JIT
+    )
+    found = Plain(F, J, u, w).enumerate(labels_of(boxes), [(0, 1)] * 4)
+    result = mcc.solve(problem, rel_gap=1e-7)
+    assert_solved(result, min(value for value, _ in found))
+    assert mcc.verify(problem, result, samples=3)
