@@ -117,9 +117,9 @@ class ControlProblem:
             "jit_options": jit_options,
         }
         with team.guard():
-            self._bcs = validation.boundary_conditions(bcs, space)
             self._constraints = validation.items("constraints", constraints, Constraint)
             validation.check_statement(F, J, u, w, [c.form for c in self._constraints])
+            self._bcs = validation.boundary_conditions(bcs, space)
             if partition is not None:
                 validation.check_partition(partition, self.mesh)
             budget = arguments.limit("memory_budget", memory_budget)
@@ -262,10 +262,8 @@ class ControlProblem:
         """A number or a Function in the state's space as one finite value per degree of freedom."""
         if not isinstance(field, fem.Function):
             return np.full(self._dofs.size, arguments.number(name, field))
-        if (
-            field.function_space.mesh is not self.mesh
-            or field.ufl_element() != self._u.ufl_element()
-        ):
+        space = field.function_space
+        if not (space.mesh is self.mesh and validation.has_dofs_of(space, self._dofs.space)):
             raise ValueError(f"{name} must be in the function space of the state u.")
         values = self._dofs.values(field)
         if not np.all(np.isfinite(values)):

@@ -32,9 +32,19 @@ def boundary_conditions(bcs: object, space: fem.FunctionSpace) -> tuple[fem.Diri
     conditions = items("bcs", () if bcs is None else bcs, fem.DirichletBC)
     for bc in conditions:
         other = bc.function_space
-        if other.mesh is not space.mesh._cpp_object or other.element != space._cpp_object.element:
+        if not (other.mesh is space.mesh._cpp_object and has_dofs_of(other, space)):
             raise ValueError("Each condition in bcs must be on the function space of the state u.")
     return conditions
+
+
+def has_dofs_of(other: fem.FunctionSpace, space: fem.FunctionSpace) -> bool:
+    """Whether a space on the same mesh has the same element, and numbers its dofs alike."""
+    theirs, own = getattr(other, "_cpp_object", other), space._cpp_object
+    return (
+        not theirs.component()
+        and theirs.element.signature == own.element.signature
+        and np.array_equal(theirs.dofmap.map(), own.dofmap.map())
+    )
 
 
 def check_partition(partition: object, mesh: Mesh) -> None:
@@ -54,15 +64,22 @@ def check_statement(
     space = state.function_space
     if space.value_shape != ():
         raise ValueError("The state u must be scalar. Vector and mixed states are not supported.")
+    if len(space.mesh.geometry.cmaps) > 1:
+        raise ValueError("The mesh must have one type of cell.")
     if state.x.array.dtype != np.float64 or space.mesh.geometry.x.dtype != np.float64:
         raise TypeError("The mesh and the state u must use float64.")
     element = space.ufl_element()
     if (
-        element.element_family != basix.ElementFamily.P
+        element.is_real
+        or element.element_family != basix.ElementFamily.P
         or not element.basix_element.interpolation_is_identity
     ):
         raise ValueError("The state u must be in a Lagrange space with nodal degrees of freedom.")
-    arguments.dg0_function("The control w", control, space.mesh)
+    control = arguments.dg0_function("The control w", control, space.mesh)
+    _check_control_space(control.function_space)
+    for name, function in (("The state u", state), ("The control w", control)):
+        if function.function_space.component():
+            raise ValueError(f"{name} is a part of another Function. Give it a space of its own.")
     if control is state:
         raise ValueError("The state u and the control w must be different Functions.")
 
@@ -85,6 +102,13 @@ def check_statement(
         raise ValueError(
             "Neither F nor J depends on the control w. Pass the Function that they use."
         )
+    for data in (f for form in (checked, *forms) for f in form.coefficients()):
+        for name, unknown in (("u", state), ("w", control)):
+            if data is not unknown and np.shares_memory(data.x.array, unknown.x.array):
+                raise ValueError(
+                    f"The Function {data.name!r} shares its values with {name}, but would count as "
+                    f"data. Write the forms in {name} itself, or give that Function a copy."
+                )
     for form in forms[1:]:
         terms = check_terms(form, "a constraint", state, control)
         if not any(term.control for term in terms):
@@ -186,11 +210,21 @@ def _indefiniteness(hessian: Sparse) -> float:
     )
 
 
+def _check_control_space(space: fem.FunctionSpace) -> None:
+    if space.ufl_element().is_real:
+        raise ValueError(
+            "A control w in the Real space is not supported. For one number, put w in DG0 and "
+            "pass partition=Partition.automatic(mesh, 1)."
+        )
+
+
 def _form(name: str, form: object, mesh: Mesh) -> ufl.Form:
     if not isinstance(form, ufl.Form):
         raise TypeError(
             f"{name} must be a UFL form, such as an expression times dx, not {type(form).__name__}."
         )
+    for coefficient in form.coefficients():
+        arguments.instance(f"Each coefficient of {name}", coefficient, fem.Function)
     functions = [*form.coefficients(), *form.arguments()]
     domains = [*form.ufl_domains(), *(f.ufl_function_space().ufl_domain() for f in functions)]
     if any(domain is not mesh.ufl_domain() for domain in domains):

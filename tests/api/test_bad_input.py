@@ -1,3 +1,4 @@
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -20,6 +21,21 @@ def in_space(simple, *element):
 def spoiled(function, value):
     function.x.array[3] = value
     return function
+
+
+def on_a_subspace(simple, mixed):
+    scalar = simple.u.ufl_element()
+    element = basix.ufl.blocked_element(scalar, (2,))
+    whole = fem.functionspace(
+        simple.mesh, basix.ufl.mixed_element([scalar] * 2) if mixed else element
+    )
+    return zero_boundary(whole.sub(1))
+
+
+def one_number(simple):
+    element = basix.ufl.real_element(simple.mesh.basix_cell(), ())
+    w = fem.Function(fem.functionspace(simple.mesh, element))
+    return {"F": ufl.replace(simple.F, {simple.w: w}), "w": w}
 
 
 def nan_boundary(simple):
@@ -82,6 +98,25 @@ def nan_boundary(simple):
             ValueError,
             "space of the state",
         ),
+        (lambda s: {"bcs": on_a_subspace(s, mixed=True)}, ValueError, "space of the state"),
+        (lambda s: {"bcs": on_a_subspace(s, mixed=False)}, ValueError, "space of the state"),
+        (one_number, ValueError, "Real space is not supported.*Partition.automatic"),
+        (
+            lambda s: {"u": in_space(s, "P", 1, (2,)).sub(0), "bcs": []},
+            ValueError,
+            "part of another",
+        ),
+        (lambda s: {"w": in_space(s, "DG", 0, (2,)).sub(0)}, ValueError, "part of another"),
+        (
+            lambda s: {"J": fem.Function(s.u.function_space, s.u.x) ** 2 * dx},
+            ValueError,
+            "shares its values with u",
+        ),
+        (
+            lambda s: {"J": ufl.Coefficient(s.u.function_space) * s.u * dx},
+            TypeError,
+            "Each coefficient of J must be a Function",
+        ),
         (lambda s: {"bcs": s.bcs[0]}, TypeError, "list of DirichletBC"),
         (lambda s: {"bcs": []}, ValueError, "singular.*boundary condition"),
         (
@@ -126,6 +161,13 @@ def test_a_bad_problem_is_refused_and_the_functions_are_untouched(change, error,
         (lambda p: mcc.solve(p, solver="best"), ValueError, "Unknown solver"),
         (lambda p: mcc.solve(p, state_bounds=(0, 0.7)), ValueError, "exclude a computed state"),
         (lambda p: mcc.solve(p, state_bounds=(0.1, 9)), ValueError, "exclude a Dirichlet value"),
+        (
+            lambda p: mcc.solve(
+                p, state_bounds=(-9, fem.Function(fem.functionspace(p.mesh, ("P", 1, (2,)))).sub(0))
+            ),
+            ValueError,
+            "must be in the function space of the state",
+        ),
         (lambda p: mcc.solve(p, checkpoint="no/such/folder/file"), ValueError, "Cannot write"),
         (
             lambda p: mcc.Relaxation(p, state_bounds=(0, 0.7)),
