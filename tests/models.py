@@ -42,7 +42,7 @@ def random_model(
         source=5 * source,
         product_state=product_state,
         product_control=np.repeat(np.arange(controls), 2),
-        objective=Quadratic(
+        objective=Quadratic.about_zero(
             sp.csr_array(root.T @ root), root.T @ rng.normal(size=size + controls), 10.0
         ),
         alpha=0.05,

@@ -93,7 +93,8 @@ class AprioriEstimates:
                 self._discrete, partition, partition._mean_of(problem._dofs)
             )
             means = export.control_means(self._discrete, partition) @ control
-            products = (Evaluation(model, means).state[model.probes] * means)[partition._labels]
+            state = Evaluation(model, means).state + model.origin
+            products = (state[model.probes] * means)[partition._labels]
             residual = self._integral(np.abs(self._at_cell_ends(self._source) - products))
             return self._c_2(variation, residual) * h**2
 
@@ -176,7 +177,10 @@ def corrected_bound(
     control: fem.Function,
     runtime: Runtime,
 ) -> float | None:
-    """`value − c_quad·h²` for an averaged relaxation, or None outside the theory's setting."""
+    """`value − c_quad·h²` for an averaged relaxation, or None outside the theory's setting.
+
+    The box is in the user's values.
+    """
     try:
         estimates, h = AprioriEstimates(problem), _mesh_size(problem, partition)
     except OutsideSettingError:

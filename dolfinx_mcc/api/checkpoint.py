@@ -17,11 +17,17 @@ class Checkpoints:
     """Saves a search to one file at intervals. All methods are collective."""
 
     def __init__(
-        self, team: Team, path: storage.PathLike, interval: float, incumbent: Incumbent, tree: Tree
+        self,
+        team: Team,
+        path: storage.PathLike,
+        interval: float,
+        subject: storage.Subject,
+        incumbent: Incumbent,
+        tree: Tree,
     ) -> None:
         storage.check_writable(team, path)
         self._team, self._path, self._interval = team, path, interval
-        self._incumbent, self._tree = incumbent, tree
+        self._subject, self._incumbent, self._tree = subject, incumbent, tree
         self._next = Clock(interval)
 
     def save_if_due(self) -> None:
@@ -32,37 +38,41 @@ class Checkpoints:
     def save(self) -> None:
         """Save now."""
         incumbent, tree = self._incumbent, self._tree
+        origin = incumbent.model.origin
         arrays = {
             "proved": np.array([tree.floor, tree.lower]),
             "history": pack_history(tree.history),
             "nodes.bound": np.array([node.bound for node in tree.open]),
             "nodes.depth": np.array([node.depth for node in tree.open], dtype=np.int64),
-            **storage.pack_box("envelope", tree.envelope),
-            **storage.pack_box("assumed", incumbent.assumed),
+            **storage.pack_box("envelope", tree.envelope, origin),
+            **storage.pack_box("assumed", incumbent.assumed, origin),
         }
         if self._team.rank == 0:
+            boxes = [node.box.shifted(origin) for node in tree.open]
             for field in storage.BOX_FIELDS:
-                arrays[f"nodes.{field}"] = np.array(
-                    [getattr(node.box, field) for node in tree.open]
-                )
+                arrays[f"nodes.{field}"] = np.array([getattr(box, field) for box in boxes])
         if incumbent.best:
             arrays["control"] = incumbent.best.control
         header = {"nodes": tree.nodes}
-        storage.save(self._team, self._path, "checkpoint", incumbent.model, header, arrays)
+        storage.save(self._team, self._path, "checkpoint", self._subject, header, arrays)
         self._next = Clock(self._interval)
 
 
-def restore(team: Team, path: storage.PathLike, incumbent: Incumbent) -> Tree:
+def restore(
+    team: Team, path: storage.PathLike, subject: storage.Subject, incumbent: Incumbent
+) -> Tree:
     """Give the incumbent a checkpoint's design and assumptions, and return its tree. Collective."""
-    header, arrays = storage.load(team, path, "checkpoint", incumbent.model)
-    incumbent.assumed = storage.unpack_box("assumed", arrays) or incumbent.assumed
+    header, arrays = storage.load(team, path, "checkpoint", subject)
+    origin = incumbent.model.origin
+    incumbent.assumed = storage.unpack_box("assumed", arrays, origin) or incumbent.assumed
     if "control" in arrays:
         incumbent.offer(arrays["control"])
-    boxes = map(Box, *(arrays[f"nodes.{field}"] for field in storage.BOX_FIELDS))
+    stated = map(Box, *(arrays[f"nodes.{field}"] for field in storage.BOX_FIELDS))
+    boxes = (box.shifted(-origin) for box in stated)
     nodes = list(map(Node, arrays["nodes.bound"].tolist(), boxes, arrays["nodes.depth"].tolist()))
     heapq.heapify(nodes)
     floor, lower = arrays["proved"].tolist()
-    envelope = storage.unpack_box("envelope", arrays)
+    envelope = storage.unpack_box("envelope", arrays, origin)
     return Tree(nodes, floor, lower, envelope, header["nodes"], unpack_history(arrays["history"]))
 
 

@@ -149,8 +149,10 @@ def taylor_test(
         )
         remainders = np.abs(values[:, None] - np.cumsum(terms, axis=1))
         at_start = functional._at(w)
-        point = np.abs(np.concatenate([at_start.state, at_start.control]))
-        noise = 1e-14 * at_start.model.objective.term_size(point)
+        objective, point = at_start.model.objective, at_start.point
+        stated = np.append(at_start.state + at_start.model.origin, at_start.control)
+        noise = objective.term_size(point) + np.abs(objective.gradient(point)) @ np.abs(stated)
+        noise *= 1e-14
     orders = []
     for column in remainders.T:
         clear = np.log2(column[column > noise])

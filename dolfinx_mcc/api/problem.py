@@ -13,11 +13,13 @@ from dolfinx.mesh import Mesh
 from dolfinx_mcc.api import arguments, validation
 from dolfinx_mcc.fem.assembly import Assembler
 from dolfinx_mcc.fem.cells import Cells
+from dolfinx_mcc.fem.expansion import anchors, choose_origin
 from dolfinx_mcc.fem.export import Discrete, exact_model
 from dolfinx_mcc.fem.forms import broken, split_forms
 from dolfinx_mcc.fem.numbering import NumberedSpace
 from dolfinx_mcc.fem.partition import Partition
-from dolfinx_mcc.model import AdmissibleSet, Box, Floats, Model, Sparse
+from dolfinx_mcc.fem.plain import PlainForms
+from dolfinx_mcc.model import AdmissibleSet, Box, Floats, Model, Quadratic, Sparse
 from dolfinx_mcc.model.arrays import largest, sum_by
 from dolfinx_mcc.runtime import Clock, Runtime, Team, memory
 
@@ -130,15 +132,17 @@ class ControlProblem:
             memory.require(needed, self._memory_budget, "Assembling this problem")
 
             team.check()
-            broken_space = broken(space)
-            self._parts = self._compile(split_forms(F, J, u, w, broken_space))
-            self._constraint_parts = [
-                self._compile(split_forms(None, c.form, u, w, broken_space))
-                for c in self._constraints
-            ]
             self._cells = Cells(self.mesh) if partition is None else partition._cells
             self._partition = partition or Partition(self._cells, np.arange(self._cells.size))
             self._dofs = NumberedSpace(team, space)
+            functionals = [J, *(constraint.form for constraint in self._constraints)]
+            self._plain = PlainForms(F, functionals, (u, w), self._dofs, self._cells, self._options)
+            broken_space, stand_ins = broken(space), self._plain.stand_ins
+            self._parts = self._compile(split_forms(F, J, stand_ins, broken_space))
+            self._constraint_parts = [
+                self._compile(split_forms(None, form, stand_ins, broken_space))
+                for form in functionals[1:]
+            ]
             self._assembler = Assembler(self._dofs, self._cells, broken_space)
             self._digest = b""
             self._current()
@@ -156,7 +160,8 @@ class ControlProblem:
     def matrices(self) -> Matrices:
         """A copy of the problem as SciPy matrices, with controls numbered as the parts are."""
         with self._team.guard():
-            discrete, model = self._current()
+            discrete = self._current()[0]
+            model = exact_model(discrete.as_stated())
         return Matrices(
             model.operator.copy(),
             model.coupling.copy(),
@@ -202,7 +207,9 @@ class ControlProblem:
             digest.update(np.ascontiguousarray(values).data)
         if self._team.any(digest.digest() != self._digest):
             self._digest = b""
-            forms = self._assembler.assemble(self._parts, self._bcs, self._constraint_parts)
+            forms = self._assembler.assemble(
+                self._parts, self._bcs, self._constraint_parts, self._plain
+            )
             validation.check_assembled(forms)
             admissible = AdmissibleSet(
                 lower,
@@ -214,13 +221,33 @@ class ControlProblem:
                 limits[1] - forms.constraint_offsets,
                 budget,
             )
-            discrete = Discrete(forms, self._partition, admissible, alpha)
-            model = exact_model(discrete)
-            slack = self._team.on_first(lambda: validation.check_model(model))
-            self._discrete = replace(discrete, indefiniteness=slack)
-            self._model = replace(model, objective=replace(model.objective, indefiniteness=slack))
+            self._expand(Discrete.about_zero(forms, self._partition, admissible, alpha))
             self._digest = digest.digest()
         return self._discrete, self._model
+
+    def _expand(self, discrete: Discrete) -> None:
+        """Make the model about zero, and from a state of it the one that the solvers get."""
+        stated = exact_model(discrete)
+
+        def examine() -> tuple[Floats, list[Floats], Floats]:
+            reference = validation.reference_state(stated)
+            slack = validation.indefiniteness(discrete, stated)
+            return choose_origin(discrete, reference), anchors(reference), slack
+
+        origin, points, slack = self._team.on_first(examine)
+        expansions = []
+        for point in points:
+            state, control = np.split(point, [stated.num_states])
+            state, control = discrete.all_dofs(state), control[self._partition._labels]
+            self._plain.move_to(state, control)
+            gradient, value = self._assembler.gradient(self._parts), self._plain.objective()
+            anchor = np.concatenate([state, control])
+            expansions.append(Quadratic(discrete.forms.hessian, gradient, value, anchor, slack))
+        objective = min(expansions, key=lambda expansion: abs(expansion.constant))
+        self._discrete = replace(discrete, objective=objective, origin=origin)
+        self._model = replace(stated, objective=self._discrete.restricted(objective)).shifted(
+            origin
+        )
 
     def _data(self) -> list[np.ndarray]:
         """This rank's values of everything that assembly reads."""
@@ -284,8 +311,11 @@ class ControlProblem:
         return box
 
     def _bound_functions(self, discrete: Discrete, box: Box) -> tuple[fem.Function, fem.Function]:
-        lower = self._state_function(discrete, box.state_lower, "u_lower")
-        return lower, self._state_function(discrete, box.state_upper, "u_upper")
+        """The nodal bounds of a box in the user's values."""
+        lower = self._dofs.function(discrete.all_dofs(box.state_lower), "u_lower")
+        return lower, self._dofs.function(discrete.all_dofs(box.state_upper), "u_upper")
 
-    def _state_function(self, discrete: Discrete, state: Floats, name: str = "u") -> fem.Function:
-        return self._dofs.function(discrete.all_dofs(state), name)
+    def _state_function(self, discrete: Discrete, state: Floats) -> fem.Function:
+        """A model's state as a Function."""
+        dofs = state[: len(discrete.origin)] + discrete.origin
+        return self._dofs.function(discrete.all_dofs(dofs), "u")

@@ -1,6 +1,7 @@
 """Convex relaxations of a problem, and the tightening of their state bounds."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from dolfinx import fem
@@ -151,8 +152,9 @@ class Relaxation:
             control = cells.function(relaxed.control[: cells.num_parts])
             lower_bound = relaxed.bound if self._kind == "exact" else None
             if not self._is_nodal:
+                box = self._box.shifted(model.origin)
                 lower_bound = apriori.corrected_bound(
-                    self._problem, self._partition, self._box, relaxed.bound, control, runtime
+                    self._problem, self._partition, box, relaxed.bound, control, runtime
                 )
             status = "optimal" if relaxed.converged else "inaccurate"
             self._solved_box = self._box
@@ -182,7 +184,9 @@ class Relaxation:
         )
         point = scaled.matrix @ variable + scaled.shift
         extend = selection(discrete.free, len(discrete.lifting)).T
-        state = cvxpy.Constant(extend) @ point[: model.num_dofs] + discrete.lifting
+        state = (
+            cvxpy.Constant(extend) @ (point[: model.num_dofs] + discrete.origin) + discrete.lifting
+        )
         cells = self._partition if self._kind == "coarse" else self._problem.partition
         control = point[scaled.mccormick.controls[: cells.num_parts]]
         return CvxpyRelaxation(problem, state[self._problem._dofs.of_global], control)
@@ -193,19 +197,17 @@ class Relaxation:
         with runtime.running_to_the_end():
             self._refresh(runtime)
             header = {"relaxation": self._kind, "assumes_state_bounds": self._assumes}
-            storage.save(
-                self._team, path, "bounds", self._model, header, storage.pack_box("box", self._box)
-            )
+            arrays = storage.pack_box("box", self._box, self._model.origin)
+            storage.save(self._team, path, "bounds", self._subject, header, arrays)
 
     def load_bounds(self, path: storage.PathLike) -> None:
         """Tighten the state bounds to those in a file that was saved for the same relaxation."""
         runtime = self._problem._runtime()
         with runtime.running_to_the_end():
             self._refresh(runtime)
-            header, arrays = storage.load(self._team, path, "bounds", self._model)
-            self._box = self._box.with_states(
-                slice(None), arrays["box.state_lower"], arrays["box.state_upper"]
-            )
+            header, arrays = storage.load(self._team, path, "bounds", self._subject)
+            box = storage.unpack_box("box", arrays, self._model.origin) or self._box
+            self._box = self._box.with_states(slice(None), box.state_lower, box.state_upper)
             self._assumes |= header["assumes_state_bounds"]
 
     def _current_solution(self) -> RelaxedSolution:
@@ -222,12 +224,17 @@ class Relaxation:
     def _build(self, runtime: Runtime) -> None:
         problem = self._problem
         discrete, model = problem._current()
+        build: Callable[[export.Discrete], Model] = export.exact_model
         if self._kind == "pointwise":
             cells = Partition(problem._cells, np.arange(problem._cells.size))
-            model = export.pointwise_model(discrete, cells._mean_of(problem._dofs))
+            build = partial(export.pointwise_model, cell_means=cells._mean_of(problem._dofs))
         elif not self._is_nodal:
-            build = export.coarse_model if self._kind == "coarse" else export.averaged_model
-            model = build(discrete, self._partition, self._partition._mean_of(problem._dofs))
+            build = partial(
+                export.coarse_model if self._kind == "coarse" else export.averaged_model,
+                partition=self._partition,
+                means=self._partition._mean_of(problem._dofs),
+            )
+        model = model if self._kind == "exact" else build(discrete)
 
         if self._given is None:
             box = prove_bounds(model, runtime)
@@ -244,6 +251,7 @@ class Relaxation:
                 "bound the state by the objective."
             )
         self._discrete, self._model, self._first_box, self._box = discrete, model, box, box
+        self._subject = storage.Subject(discrete, build)
         self._assumes = self._given is not None
         self._solution = None
 
@@ -258,6 +266,7 @@ class Relaxation:
         return validation.assumed_box(model, lower, upper)
 
     def _functions(self, box: Box) -> tuple[fem.Function, fem.Function]:
+        box = box.shifted(self._model.origin)
         if self._is_nodal:
             return self._problem._bound_functions(self._discrete, box)
         lower, upper = (

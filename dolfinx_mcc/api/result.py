@@ -1,8 +1,8 @@
 """What `solve` returns, and how it is stored."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
-import numpy as np
 from dolfinx import fem
 
 from dolfinx_mcc.api import arguments, storage
@@ -11,7 +11,7 @@ from dolfinx_mcc.api.problem import ControlProblem
 from dolfinx_mcc.model import Box, Model
 from dolfinx_mcc.search.incumbent import Design
 from dolfinx_mcc.search.log import Progress
-from dolfinx_mcc.search.target import relative_gap
+from dolfinx_mcc.search.target import Target, relative_gap
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,8 +40,9 @@ class Result:
     state_bounds: tuple[fem.Function, fem.Function] | None
     assumes_state_bounds: bool
     history: list[Progress]
+    _target: Target | None = field(kw_only=True)
     _problem: ControlProblem = field(kw_only=True)
-    _stored: tuple[Model, storage.Arrays] = field(kw_only=True)
+    _stored: tuple[storage.Subject, storage.Arrays] = field(kw_only=True)
 
     @property
     def gap(self) -> float:
@@ -60,10 +61,14 @@ class Result:
 
     def save(self, path: storage.PathLike) -> None:
         """Write a file for `load_result`. Collective."""
-        team, (model, arrays) = self._problem._team, self._stored
-        header = {"status": self.status, "assumes_state_bounds": self.assumes_state_bounds}
+        team, (subject, arrays) = self._problem._team, self._stored
+        header: dict[str, Any] = {
+            "status": self.status,
+            "assumes_state_bounds": self.assumes_state_bounds,
+        }
+        header["target"] = self._target and asdict(self._target)
         with team.guard():
-            storage.save(team, path, "result", model, header, arrays)
+            storage.save(team, path, "result", subject, header, arrays)
 
     def __repr__(self) -> str:
         assumption = ", assuming the given state bounds" if self.assumes_state_bounds else ""
@@ -73,36 +78,45 @@ class Result:
         )
 
 
+def pack_result(
+    model: Model, history: list[Progress], design: Design | None, envelope: Box | None
+) -> storage.Arrays:
+    """The end of a search as arrays, in the user's values."""
+    arrays = {"history": pack_history(history)} | storage.pack_box(
+        "envelope", envelope, model.origin
+    )
+    if design:
+        arrays |= {"control": design.control, "state": design.state + model.origin}
+    return arrays
+
+
 def make_result(
     problem: ControlProblem,
-    status: str,
-    history: list[Progress],
-    design: Design | None,
-    envelope: Box | None,
-    assumes_state_bounds: bool,
+    subject: storage.Subject,
+    header: dict[str, Any],
+    arrays: storage.Arrays,
 ) -> Result:
-    """Turn the end of a search on the problem's current model into Functions."""
-    discrete, model = problem._discrete, problem._model
-    arrays = {"history": pack_history(history), **storage.pack_box("envelope", envelope)}
+    """Turn the contents of a result file into Functions."""
+    discrete, history = subject.problem, unpack_history(arrays["history"])
     control = state = bounds = None
-    if design:
-        arrays |= {"control": design.control, "state": design.state}
-        control = problem.partition.function(design.control)
-        state = problem._state_function(discrete, design.state)
-    if envelope:
+    if "control" in arrays:
+        control = problem.partition.function(arrays["control"])
+        state = problem._dofs.function(discrete.all_dofs(arrays["state"]), "u")
+    if envelope := storage.unpack_box("envelope", arrays, 0.0):
         bounds = problem._bound_functions(discrete, envelope)
     _, _, lower, upper = history[-1]
     return Result(
         lower,
         upper,
-        status,
+        header["status"],
         control,
         state,
         bounds,
-        assumes_state_bounds,
+        header["assumes_state_bounds"],
         history,
+        _target=Target(**header["target"]) if header.get("target") else None,
         _problem=problem,
-        _stored=(model, arrays),
+        _stored=(subject, arrays),
     )
 
 
@@ -114,11 +128,5 @@ def load_result(path: storage.PathLike, problem: ControlProblem) -> Result:
     """
     team = arguments.instance("problem", problem, ControlProblem)._team
     with team.guard():
-        header, arrays = storage.load(team, path, "result", problem._current()[1])
-        history = unpack_history(arrays["history"])
-        upper = history[-1].upper_bound
-        design = Design(upper, arrays["control"], arrays["state"]) if upper < np.inf else None
-        envelope = storage.unpack_box("envelope", arrays)
-        return make_result(
-            problem, header["status"], history, design, envelope, header["assumes_state_bounds"]
-        )
+        subject = storage.Subject(problem._current()[0])
+        return make_result(problem, subject, *storage.load(team, path, "result", subject))

@@ -4,11 +4,12 @@ import logging
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import asdict
 
 from dolfinx_mcc.api import arguments, storage
 from dolfinx_mcc.api.checkpoint import Checkpoints, restore
 from dolfinx_mcc.api.problem import ControlProblem, Field
-from dolfinx_mcc.api.result import Result, make_result
+from dolfinx_mcc.api.result import Result, make_result, pack_result
 from dolfinx_mcc.bounds.relaxed import plan_solvers
 from dolfinx_mcc.search.incumbent import Incumbent
 from dolfinx_mcc.search.target import Target
@@ -67,28 +68,25 @@ def solve(
         assumed = (
             None if state_bounds is None else problem._assumed_box(discrete, model, state_bounds)
         )
-        incumbent = Incumbent(model, assumed)
-        tree = Tree() if resume is None else restore(team, resume, incumbent)
+        incumbent, subject = Incumbent(model, assumed), storage.Subject(discrete)
+        tree = Tree() if resume is None else restore(team, resume, subject, incumbent)
         if start is not None:
             control = problem._control_values("start", start)
             if not incumbent.offer(control):
                 incumbent.offer_repaired(control, runtime.clock)
 
         saver = (
-            None if checkpoint is None else Checkpoints(team, checkpoint, interval, incumbent, tree)
+            None
+            if checkpoint is None
+            else Checkpoints(team, checkpoint, interval, subject, incumbent, tree)
         )
         on_turn = saver.save_if_due if saver else lambda: None
         status = Search(incumbent, tree, target, solvers, runtime, most_nodes, on_turn).run()
         if saver:
             saver.save()
-        return make_result(
-            problem,
-            status,
-            tree.history,
-            incumbent.best,
-            tree.envelope,
-            incumbent.assumed is not None,
-        )
+        arrays = pack_result(model, tree.history, incumbent.best, tree.envelope)
+        header = {"status": status, "assumes_state_bounds": incumbent.assumed is not None}
+        return make_result(problem, subject, header | {"target": asdict(target)}, arrays)
 
 
 @contextmanager

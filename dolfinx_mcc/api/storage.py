@@ -4,6 +4,9 @@ import json
 import os
 import zipfile
 import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -11,6 +14,7 @@ from uuid import uuid4
 import numpy as np
 
 from dolfinx_mcc.bounds.state import evaluate
+from dolfinx_mcc.fem.export import Discrete, exact_model
 from dolfinx_mcc.model import Box, Floats, Model
 from dolfinx_mcc.model.arrays import largest
 from dolfinx_mcc.runtime import Team
@@ -22,14 +26,27 @@ type PathLike = str | os.PathLike[str]
 type Arrays = dict[str, np.ndarray]
 
 
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """What a file is made for: a problem, and the function that builds its model."""
+
+    problem: Discrete
+    build: Callable[[Discrete], Model] = exact_model
+
+    @cached_property
+    def signature(self) -> dict[str, Floats]:
+        """What identifies it."""
+        return _signature(self.build(self.problem.as_stated()))
+
+
 def save(
-    team: Team, path: PathLike, kind: str, model: Model, header: dict[str, Any], arrays: Arrays
+    team: Team, path: PathLike, kind: str, subject: Subject, header: dict[str, Any], arrays: Arrays
 ) -> None:
     """Replace a file in one step, so that it is always whole. Rank 0 writes. Collective."""
 
     def write() -> None:
         text = json.dumps({"package": "dolfinx_mcc", "format": FORMAT, "kind": kind, **header})
-        signature = {f"signature.{name}": values for name, values in _signature(model).items()}
+        signature = {f"signature.{name}": values for name, values in subject.signature.items()}
         contents: dict[str, Any] = {"header": np.array(text), **signature, **arrays}
         target = Path(path)
         partial = target.with_name(f".{target.name}.{uuid4().hex}.partial")
@@ -59,8 +76,8 @@ def check_writable(team: Team, path: PathLike) -> None:
     team.on_first(check)
 
 
-def load(team: Team, path: PathLike, kind: str, model: Model) -> tuple[dict[str, Any], Arrays]:
-    """Read the header and the arrays of a file that was made for this model. Collective."""
+def load(team: Team, path: PathLike, kind: str, subject: Subject) -> tuple[dict[str, Any], Arrays]:
+    """Read the header and the arrays of a file that was made for this subject. Collective."""
 
     def read() -> tuple[dict[str, Any], Arrays]:
         header, arrays = _read(Path(path))
@@ -71,26 +88,29 @@ def load(team: Team, path: PathLike, kind: str, model: Model) -> tuple[dict[str,
             )
         if header["kind"] != kind:
             raise ValueError(f"{path} is a {header['kind']} file, not a {kind} file.")
-        for name, values in _signature(model).items():
+        for name, values in subject.signature.items():
             if not _matches(
                 values, arrays.get(f"signature.{name}"), 1e-8 if name == "state" else 1e-11
             ):
                 raise ValueError(f"{path} was made for another problem: they differ in the {name}.")
-        return header, arrays
+        return header, {k: v for k, v in arrays.items() if not k.startswith("signature.")}
 
     return team.on_first(read)
 
 
-def pack_box(name: str, box: Box | None) -> Arrays:
-    """A box as arrays."""
-    return {f"{name}.{field}": getattr(box, field) for field in BOX_FIELDS} if box else {}
+def pack_box(name: str, box: Box | None, origin: Floats | float) -> Arrays:
+    """A model's box as arrays, in the user's values."""
+    if box is None:
+        return {}
+    stated = box.shifted(origin)
+    return {f"{name}.{field}": getattr(stated, field) for field in BOX_FIELDS}
 
 
-def unpack_box(name: str, arrays: Arrays) -> Box | None:
+def unpack_box(name: str, arrays: Arrays, origin: Floats | float) -> Box | None:
     """The inverse of `pack_box`."""
     if f"{name}.state_lower" not in arrays:
         return None
-    return Box(*(arrays[f"{name}.{field}"] for field in BOX_FIELDS))
+    return Box(*(arrays[f"{name}.{field}"] for field in BOX_FIELDS)).shifted(-origin)
 
 
 def _read(path: Path) -> tuple[dict[str, Any], Arrays]:

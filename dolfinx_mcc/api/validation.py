@@ -10,11 +10,12 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_mcc.api import arguments
 from dolfinx_mcc.backends.factor import is_positive_definite
-from dolfinx_mcc.bounds.state import evaluate
+from dolfinx_mcc.bounds.state import Evaluation, evaluate
 from dolfinx_mcc.fem.assembly import Assembled
+from dolfinx_mcc.fem.export import Discrete
 from dolfinx_mcc.fem.partition import Partition
 from dolfinx_mcc.fem.terms import check_terms
-from dolfinx_mcc.model import Box, Floats, Model, Sparse
+from dolfinx_mcc.model import Box, Floats, Model
 
 # How far from positive semidefinite rounding may leave a Hessian, relative to its diagonal.
 _INDEFINITENESS = 1e-12
@@ -155,7 +156,8 @@ def assumed_box(model: Model, lower: Floats, upper: Floats) -> Box:
     if np.any(lower > upper):
         raise ValueError("state_bounds are crossed. Give them as (lower, upper).")
     unbounded = np.full(model.num_states, np.inf)
-    return model.box(-unbounded, unbounded).with_states(model.probes, lower, upper)
+    box = model.box(-unbounded, unbounded).with_states(model.probes, lower, upper)
+    return box.shifted(-model.origin)
 
 
 def check_assembled(forms: Assembled) -> None:
@@ -176,11 +178,10 @@ def check_assembled(forms: Assembled) -> None:
         raise ValueError("bcs fix every degree of freedom of the state. Refine the mesh.")
 
 
-def check_model(model: Model) -> float:
-    """Check that the equation determines a state, and return the objective's indefiniteness."""
+def reference_state(model: Model) -> Evaluation:
+    """The state of some control within the bounds. Raises if the equation determines none."""
     admissible, ones = model.admissible, np.ones(model.num_states)
-    nearest_zero = np.clip(0.0, admissible.lower, admissible.upper)
-    operator = model.linearised(nearest_zero[model.product_control])
+    operator = model.linearised(admissible.nearest_zero[model.product_control])
     if np.all(np.abs(operator @ ones) <= 1e-13 * (abs(operator) @ ones)):
         raise ValueError(
             "The state equation is singular at the admissible control nearest to zero: it leaves "
@@ -189,21 +190,24 @@ def check_model(model: Model) -> float:
         )
     fractions = np.random.default_rng(0).uniform(size=(3, model.num_controls))
     samples = admissible.lower + fractions * (admissible.upper - admissible.lower)
-    if not any(evaluate(model, control) for control in samples):
-        raise ValueError(
-            "The state equation is singular for every control tried. Check that no boundary "
-            "condition is missing, and that F covers the whole mesh."
-        )
-    return _indefiniteness(model.objective.hessian)
+    for control in (admissible.nearest_zero, *samples):
+        if evaluation := evaluate(model, control):
+            return evaluation
+    raise ValueError(
+        "The state equation is singular for every control tried. Check that no boundary "
+        "condition is missing, and that F covers the whole mesh."
+    )
 
 
-def _indefiniteness(hessian: Sparse) -> float:
+def indefiniteness(problem: Discrete, model: Model) -> Floats:
+    """What the Hessian's diagonal must gain to be semidefinite, on all dofs and cells."""
+    hessian = model.objective.hessian
     present = np.flatnonzero(abs(hessian).sum(axis=1) > 0)
-    hessian = hessian[present][:, present]
+    hessian, diagonal = hessian[present][:, present], problem.forms.hessian.diagonal()
     if is_positive_definite(hessian, -_INDEFINITENESS):
-        return 0.0
+        return np.zeros(len(diagonal))
     if is_positive_definite(hessian, _INDEFINITENESS / 2):
-        return _INDEFINITENESS
+        return _INDEFINITENESS * diagonal
     raise ValueError(
         "J is not convex in u and w: its Hessian has a negative eigenvalue. Look for a square "
         "with a negative weight, or a product u*w without the squares that balance it."

@@ -1,7 +1,7 @@
 """A check of a result that shares no matrix with the solver."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import ufl
@@ -11,11 +11,13 @@ from dolfinx.fem.petsc import LinearProblem
 from dolfinx_mcc.api import arguments
 from dolfinx_mcc.api.problem import ControlProblem
 from dolfinx_mcc.api.result import Result
+from dolfinx_mcc.bounds.state import evaluate
 from dolfinx_mcc.fem.assembly import scalar
 from dolfinx_mcc.fem.cells import CURVED_DEGREE
 from dolfinx_mcc.fem.integrals import as_given, self_contained
 from dolfinx_mcc.model import AdmissibleSet, Floats
-from dolfinx_mcc.model.arrays import largest
+from dolfinx_mcc.model.arrays import EPSILON, largest
+from dolfinx_mcc.search.incumbent import Design
 
 
 @dataclass(frozen=True)
@@ -43,9 +45,9 @@ def verify(
 ) -> Verification:
     """Test a result with plain DOLFINx assembly and PETSc solves. Collective.
 
-    It recomputes the state and the upper bound, checks that the control is admissible, and tries
-    random and perturbed controls against the lower bound. That can refute a lower bound, but it
-    cannot prove one.
+    It recomputes the state and the upper bound, checks that the control is admissible and that
+    the gap bears out the status, and tries random and perturbed controls against the lower bound.
+    That can refute a lower bound, but it cannot prove one.
     """
     team = arguments.instance("problem", problem, ControlProblem)._team
     with team.guard():
@@ -54,7 +56,7 @@ def verify(
         generator = np.random.default_rng(arguments.count("seed", seed))
         model = problem._current()[1]
         plain, failures = _PlainProblem(problem), []
-        upper, control, tolerance = np.inf, None, 0.0
+        upper, control, design, tolerance = np.inf, None, None, 0.0
         if result.control is not None and result.state is not None:
             control = problem._control_values("The result's control", result.control)
             on_cells = problem._cell_values("The result's control", result.control)
@@ -64,14 +66,20 @@ def verify(
             if reason := model.admissible.violation(control) or plain.violation():
                 failures.append(f"The control is not admissible: {reason}.")
             state = problem._dof_values("The result's state", result.state)
-            point = np.abs(np.concatenate([state[problem._discrete.free], control]))
-            tolerance = 1e-8 * abs(result.upper_bound) + 1e-11 * model.objective.term_size(point)
+            state_tolerance = 1e-6 * np.ptp(state) + 1e-13 * largest(state)
+            if evaluation := evaluate(model, control):
+                design = Design.of(evaluation)
+                tolerance = 1e-8 * abs(result.upper_bound) + 32 * evaluation.value_error
+                tolerance += 16 * plain.noise()
+                state_tolerance += 32 * largest(evaluation.state_error)
             if not abs(upper - result.upper_bound) <= tolerance:
                 failures.append(
                     f"The control's objective is {upper:.10g}, not {result.upper_bound:.10g}."
                 )
-            if not largest(problem._dofs.values(plain.state) - state) <= 1e-6 * largest(state):
+            if not largest(problem._dofs.values(plain.state) - state) <= state_tolerance:
                 failures.append("The state does not solve the state equation for the control.")
+        if reason := _false_status(result, design):
+            failures.append(f"The status is {result.status!r}, but {reason}.")
 
         tried = (
             c
@@ -86,6 +94,22 @@ def verify(
                 f"lower bound {result.lower_bound:.10g}."
             )
         return Verification(tuple(failures), upper, best, len(values))
+
+
+def _false_status(result: Result, design: Design | None) -> str | None:
+    """Why the bounds do not bear out the status, if they do not."""
+    if (result.status == "infeasible") != (result.lower_bound == np.inf):
+        return f"the lower bound is {result.lower_bound:.10g}"
+    if result.status != "optimal":
+        return None
+    if design is None:
+        return "there is no design"
+    if (target := result._target) is None:
+        return None
+    allowed = target.allowed(replace(design, value=result.upper_bound))
+    if not result.upper_bound - result.lower_bound <= allowed * (1 + 1e-6):
+        return f"the gap is {result.gap:.3g}, where {target.relative:.3g} was asked"
+    return None
 
 
 class _PlainProblem:
@@ -138,6 +162,14 @@ class _PlainProblem:
             else model.variation(control)
         )
         return scalar(self._team, self._forms[0]) + model.alpha * variation
+
+    def noise(self) -> float:
+        """How much the assembled `J` jitters when the last state changes in its last digits."""
+        state, values = self.state.x.array.copy(), []
+        for step in range(8, -1, -1):
+            self.state.x.array[:] = state * (1 + step * EPSILON)
+            values.append(scalar(self._team, self._forms[0]))
+        return float(np.ptp(values))
 
     def violation(self) -> str | None:
         """Which constraint the last control violates, if any."""

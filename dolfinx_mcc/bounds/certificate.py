@@ -57,22 +57,23 @@ class Certificate:
         return Ellipsoid(self.centre, max(cutoff - self.bound, 0.0) * (1 + 4 * EPSILON))
 
 
+@np.errstate(all="ignore")
 def certify(model: Model, box: Box, multipliers: Multipliers, centre: Floats) -> Certificate:
     """Bound the objective from below, by its tangent at `centre = (x, w)`."""
     objective = model.objective
-    curvature = objective.hessian @ centre
+    anchor, step = objective.anchor, centre - objective.anchor
+    curvature = objective.hessian @ step
     gradient = curvature + objective.linear
-    intercept = objective.constant - np.sum(centre * curvature) / 2
+    intercept = objective.constant - np.sum(step * curvature) / 2 - np.sum(gradient * anchor)
     bound, cost, flow, capacity = _minimise(model, box, multipliers, gradient, model.alpha)
 
-    reach = np.abs(centre) + np.concatenate([box.state_magnitude, box.control_magnitude])
-    error = reach @ (objective.rounding @ np.abs(centre))
-    error += _SUMMATION * (abs(objective.constant) + np.abs(centre) @ np.abs(curvature))
-    if objective.indefiniteness:
-        lower = np.concatenate([box.state_lower, box.control_lower])
-        upper = np.concatenate([box.state_upper, box.control_upper])
-        distance = np.maximum(upper - centre, centre - lower)
-        error += objective.indefiniteness * (objective.hessian.diagonal() @ distance**2)
+    lower = np.concatenate([box.state_lower, box.control_lower])
+    upper = np.concatenate([box.state_upper, box.control_upper])
+    reach = np.abs(step) + np.maximum(upper - anchor, anchor - lower)
+    error = reach @ (objective.rounding @ np.abs(step))
+    error += _SUMMATION * (abs(objective.constant) + np.abs(step) @ np.abs(curvature))
+    error += _SUMMATION * (np.abs(gradient) @ np.abs(anchor))
+    error += objective.indefiniteness @ np.maximum(upper - centre, centre - lower) ** 2
     return Certificate(_finite(intercept + bound - error), centre, cost, flow, capacity)
 
 

@@ -30,9 +30,7 @@ def bounds_below(model: Model, cutoff: float, runtime: Runtime) -> Box | None:
     point = np.concatenate([np.zeros(model.num_states), admissible.centre])
     state_slope, control_slope = np.split(objective.gradient(point), [model.num_states])
     level = cutoff - objective(point) + np.abs(control_slope) @ radius
-    level += 1e-11 * (
-        abs(cutoff) + objective.term_size(np.append(0 * state_slope, radius) + abs(point))
-    )
+    level += 1e-11 * (abs(cutoff) + objective.term_size(point, np.append(0 * state_slope, radius)))
     slope_radius = abs(model.mixed_hessian) @ radius
     bounds = ellipsoid_bounds(
         model.state_hessian / 2, -state_slope, slope_radius, float(level), runtime

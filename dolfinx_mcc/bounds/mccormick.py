@@ -73,13 +73,14 @@ class McCormick:
         self._row_splits = np.cumsum([rows.shape[0] for rows, _, _ in groups[:4]])
 
         smooth = sp.eye_array(model.num_states + model.num_controls, size)
-        linear = smooth.T @ model.objective.linear
+        objective = model.objective.about(np.zeros(smooth.shape[0]))
+        linear = smooth.T @ objective.linear
         linear[self.jumps] = model.alpha * weights
         free = np.full(model.num_products + len(edges), np.inf)
         self.program = Program(
-            sp.csr_array(smooth.T @ model.objective.hessian @ smooth),
+            sp.csr_array(smooth.T @ objective.hessian @ smooth),
             linear,
-            model.objective.constant + model.alpha * known_variation,
+            objective.constant + model.alpha * known_variation,
             sp.vstack([rows for rows, _, _ in groups], format="csr"),
             np.concatenate([lower for _, lower, _ in groups]),
             np.concatenate([upper for _, _, upper in groups]),

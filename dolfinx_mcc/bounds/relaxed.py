@@ -202,8 +202,8 @@ def objective_size(model: Model, box: Box, upper: float) -> float:
     terms = model.objective.size(centre)
     jump = model.alpha * largest(box.control_width) * largest(model.variation.weight)
     size = terms + jump if upper == np.inf else max(abs(upper), 1e-7 * (terms + jump))
-    magnitudes = np.concatenate([box.state_magnitude, box.control_magnitude])
-    return max(size or model.objective.term_size(magnitudes), TINY**2)
+    widths = np.concatenate([box.state_width, box.control_width])
+    return max(size or model.objective.term_size(centre, widths), TINY**2)
 
 
 def unsolved(model: Model, box: Box) -> Relaxed:

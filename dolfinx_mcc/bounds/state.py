@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_mcc.backends.factor import Factor
 from dolfinx_mcc.backends.lu import SingularMatrixError
 from dolfinx_mcc.model import Floats, Model
-from dolfinx_mcc.model.arrays import largest
+from dolfinx_mcc.model.arrays import EPSILON, largest
 
 
 class Evaluation:
@@ -21,7 +21,7 @@ class Evaluation:
 
     def __init__(self, model: Model, control: Floats, factor: Factor | None = None) -> None:
         self.model, self.control = model, control
-        matrix = model.linearised(control[model.product_control])
+        self._matrix = matrix = model.linearised(control[model.product_control])
         self._factor = factor or Factor(matrix, model.is_3d)
         rhs = model.source - model.control_coupling @ control
         state = self._factor.solve(rhs)
@@ -29,12 +29,12 @@ class Evaluation:
         if not largest(correction) <= 1e-7 * largest(state):
             raise SingularMatrixError
         self.state = state + correction
-        self._point = np.concatenate([self.state, control])
+        self.point = np.concatenate([self.state, control])
 
     @cached_property
     def smooth_value(self) -> float:
         """`j`."""
-        return self.model.objective(self._point)
+        return self.model.objective(self.point)
 
     @cached_property
     def value(self) -> float:
@@ -44,14 +44,29 @@ class Evaluation:
     @cached_property
     def adjoint(self) -> Floats:
         """The `p` that makes `j + pᵀ(residual)` stationary in the state."""
-        slope = self.model.objective.gradient(self._point)[: self.model.num_states]
+        slope = self.model.objective.gradient(self.point)[: self.model.num_states]
         return -self._factor.solve_transposed(slope)
 
     @cached_property
     def gradient(self) -> Floats:
         """The gradient of `w ↦ j(S(w), w)`."""
-        direct = self.model.objective.gradient(self._point)[self.model.num_states :]
+        direct = self.model.objective.gradient(self.point)[self.model.num_states :]
         return direct + self._pull_back(self.adjoint)
+
+    @cached_property
+    def state_error(self) -> Floats:
+        """An estimate of how far rounding in assembly or in a solve moves each of the user's states."""
+        model, stated = self.model, np.abs(self.state + self.model.origin)
+        terms = abs(self._matrix) @ stated + abs(model.control_coupling) @ np.abs(self.control)
+        moved = self._factor.solve(np.sign(self._factor.row_scales) * terms)
+        return EPSILON * (np.abs(moved) + 4 * stated)
+
+    @cached_property
+    def value_error(self) -> float:
+        """An estimate of how far rounding moves the value."""
+        objective, doubt = self.model.objective, np.append(self.state_error, 0 * self.control)
+        slope = np.abs(objective.gradient(self.point)) + objective.magnitudes @ doubt
+        return float(slope @ doubt) + 16 * EPSILON * objective.term_size(self.point)
 
     def derivative(self, direction: Floats) -> Floats:
         """`S'(w)·direction`."""

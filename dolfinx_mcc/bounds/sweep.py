@@ -81,11 +81,9 @@ class Sweep:
             objective, rows = model.objective, slice(model.num_states)
             rhs += self.shift * (objective.hessian @ ellipsoid.centre)[rows]
             rhs_error += abs(self.shift) * (objective.rounding @ np.abs(ellipsoid.centre))[rows]
-            if objective.indefiniteness:
-                # The ellipsoid is then in the norm of Q + δ·diag(Q), which differs from Q by this.
-                distance = box.state_magnitude + np.abs(ellipsoid.centre[rows])
-                excess = objective.indefiniteness * model.state_hessian.diagonal()
-                rhs_error += abs(self.shift) * excess * distance
+            # The ellipsoid is in the norm of Q + diag(δ), which differs from Q by this.
+            distance = box.state_magnitude + np.abs(ellipsoid.centre[rows])
+            rhs_error += abs(self.shift) * objective.indefiniteness[rows] * distance
             spread += abs(self.shift) * response.norms * np.sqrt(2 * ellipsoid.level)
         centre, error = response.apply(rhs, rhs_error)
         spread = (spread + error) * (1 + 1e-10) + 2 * EPSILON * np.abs(centre)
@@ -95,6 +93,6 @@ class Sweep:
 def _metric(model: Model) -> Sparse:
     """`M`, enlarged by its indefiniteness and by the rounding error of `pᵀMp`."""
     hessian = model.state_hessian
-    excess = model.objective.indefiniteness * hessian.diagonal()
-    excess += (len(excess) + 6) * EPSILON * abs(hessian).sum(axis=1)
+    excess = (model.num_states + 6) * EPSILON * abs(hessian).sum(axis=1)
+    excess += model.objective.indefiniteness[: model.num_states]
     return sp.csr_array(hessian + sp.diags_array(2 * excess))

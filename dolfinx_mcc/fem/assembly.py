@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,6 +13,9 @@ from dolfinx_mcc.fem.cells import Cells
 from dolfinx_mcc.fem.numbering import NumberedSpace
 from dolfinx_mcc.model import Floats, Ints, Sparse
 from dolfinx_mcc.runtime import Team
+
+if TYPE_CHECKING:
+    from dolfinx_mcc.fem.plain import PlainForms
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +61,12 @@ class Assembler:
         parts: dict[str, fem.Form],
         bcs: Sequence[fem.DirichletBC],
         constraints: Sequence[dict[str, fem.Form]],
+        plain: "PlainForms",
     ) -> Assembled:
         """Assemble the parts of `split_forms`, and those of each constraint."""
         team, dofs, cells = self.team, self.dofs, self.cells
         u, w = dofs.of_global, cells.of_global
+        plain.move_to(np.zeros(dofs.size), np.zeros(cells.size))
         mixed = matrix(team, parts.get("J_uw"), u, w)
         hessian = sp.block_array(
             [
@@ -74,17 +80,20 @@ class Assembler:
             operator=matrix(team, parts.get("F_u"), u, u),
             cell_coupling=matrix(team, parts.get("F_uw"), u, self._broken_of_global),
             control_coupling=matrix(team, parts.get("F_w"), u, w),
-            source=-vector(parts.get("F_"), dofs),
+            source=-plain.residual(),
             hessian=sp.csr_array((hessian + hessian.T) / 2),
-            linear=np.concatenate(
-                [vector(parts.get("J_u"), dofs), vector(parts.get("J_w"), cells)]
-            ),
-            constant=scalar(team, parts.get("J_")),
+            linear=self.gradient(parts),
+            constant=plain.objective(),
             cell_dofs=self.cell_dofs,
             prescribed=self._prescribed(bcs),
             constraint_rows=sp.vstack([sp.csr_array((0, cells.size)), *rows], format="csr"),
-            constraint_offsets=np.array([scalar(team, c.get("J_")) for c in constraints]),
+            constraint_offsets=plain.constraints(),
         )
+
+    def gradient(self, parts: dict[str, fem.Form]) -> Floats:
+        """The gradient of `J` at the present values of the stand-ins."""
+        by_state, by_control = parts.get("J_u"), parts.get("J_w")
+        return np.concatenate([vector(by_state, self.dofs), vector(by_control, self.cells)])
 
     def _prescribed(self, bcs: Sequence[fem.DirichletBC]) -> Floats:
         values, is_set = np.zeros(len(self.dofs.of_local)), np.zeros(len(self.dofs.of_local), bool)

@@ -1,6 +1,7 @@
 """Build the algebraic model of each kind of relaxation from the assembled forms."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,14 +21,29 @@ class Discrete:
         partition: The control's cells.
         admissible: The conditions on the control, on those cells.
         alpha: The weight of the total variation.
-        indefiniteness: See `Quadratic`.
+        objective: `J` on all degrees of freedom and mesh cells.
+        origin: The values of the free degrees of freedom from which models count their states.
     """
 
     forms: Assembled
     partition: Partition
     admissible: AdmissibleSet
     alpha: float
-    indefiniteness: float = 0.0
+    objective: Quadratic
+    origin: Floats
+
+    @classmethod
+    def about_zero(
+        cls, forms: Assembled, partition: Partition, admissible: AdmissibleSet, alpha: float
+    ) -> Self:
+        """The problem in the user's own values, with no offset taken out."""
+        objective = Quadratic.about_zero(forms.hessian, forms.linear, forms.constant)
+        origin = np.zeros(np.count_nonzero(np.isnan(forms.prescribed)))
+        return cls(forms, partition, admissible, alpha, objective, origin)
+
+    def as_stated(self) -> Self:
+        """The same problem about zero."""
+        return self.about_zero(self.forms, self.partition, self.admissible, self.alpha)
 
     @property
     def free(self) -> Ints:
@@ -40,10 +56,16 @@ class Discrete:
         return np.nan_to_num(self.forms.prescribed)
 
     def all_dofs(self, state: Floats, *, lifted: bool = True) -> Floats:
-        """A model's state as values of all degrees of freedom."""
+        """Values of the free degrees of freedom, completed by the Dirichlet values or by zero."""
         values, free = self.lifting * lifted, self.free
         values[free] = state[: len(free)]
         return values
+
+    def restricted(self, objective: Quadratic) -> Quadratic:
+        """An objective on all dofs and cells, as a function of the free dofs and the parts."""
+        spread = self.partition._indicator()
+        extend = sp.block_diag([selection(self.free, len(self.lifting)).T, spread], format="csr")
+        return objective.composed(extend, np.append(self.lifting, np.zeros(spread.shape[0])))
 
 
 def exact_model(problem: Discrete) -> Model:
@@ -69,7 +91,7 @@ def exact_model(problem: Discrete) -> Model:
         control_coupling=sp.csr_array(model.control_coupling + fixed),
         product_state=product_state,
         product_control=product_control,
-    )
+    ).shifted(problem.origin)
 
 
 def pointwise_model(problem: Discrete, cell_means: Sparse) -> Model:
@@ -77,7 +99,7 @@ def pointwise_model(problem: Discrete, cell_means: Sparse) -> Model:
     labels = problem.partition._labels
     cells = np.argsort(labels, kind="stable")
     model = _with_means(problem, cell_means, np.arange(len(labels)), cells, labels[cells])
-    return replace(model, probes=np.arange(model.num_dofs))
+    return replace(model, probes=np.arange(model.num_dofs)).shifted(problem.origin)
 
 
 def coarse_model(problem: Discrete, partition: Partition, means: Sparse) -> Model:
@@ -93,7 +115,7 @@ def coarse_model(problem: Discrete, partition: Partition, means: Sparse) -> Mode
     )
     parts = np.arange(partition.num_parts)
     coarse = replace(problem, partition=partition, admissible=admissible)
-    return _with_means(coarse, means, partition._labels, parts, parts)
+    return _with_means(coarse, means, partition._labels, parts, parts).shifted(problem.origin)
 
 
 def averaged_model(problem: Discrete, partition: Partition, means: Sparse) -> Model:
@@ -119,19 +141,16 @@ def averaged_model(problem: Discrete, partition: Partition, means: Sparse) -> Mo
         model,
         control_coupling=model.control_coupling
         @ sp.eye_array(num_fine, num_fine + num_parts, format="csr"),
-        objective=_composed(model.objective, sp.eye_array(size, size + num_parts), np.zeros(size)),
+        objective=model.objective.composed(sp.eye_array(size, size + num_parts), np.zeros(size)),
         admissible=admissible,
         volumes=np.concatenate([model.volumes, partition.volumes]),
         controls_are_independent=bool(fine.is_box and nested and not model.control_coupling.nnz),
-    )
+    ).shifted(problem.origin)
 
 
 def _model_without_products(problem: Discrete) -> Model:
     """Eliminate the Dirichlet values, and merge the mesh cells of each control cell."""
     forms, free, spread = problem.forms, problem.free, problem.partition._indicator()
-    extend = sp.block_diag([selection(free, len(forms.source)).T, spread], format="csr")
-    objective = Quadratic(forms.hessian, forms.linear, forms.constant, problem.indefiniteness)
-    shift = np.concatenate([problem.lifting, np.zeros(spread.shape[0])])
     no_products = np.empty(0, dtype=np.int64)
     return Model(
         operator=forms.operator[free][:, free],
@@ -140,7 +159,7 @@ def _model_without_products(problem: Discrete) -> Model:
         source=(forms.source - forms.operator @ problem.lifting)[free],
         product_state=no_products,
         product_control=no_products,
-        objective=_composed(objective, extend, shift),
+        objective=problem.restricted(problem.objective),
         alpha=problem.alpha,
         admissible=problem.admissible,
         volumes=problem.partition.volumes,
@@ -174,18 +193,8 @@ def _with_means(
         source=np.concatenate([model.source, means @ problem.lifting]),
         product_state=num_dofs + product_mean[used],
         product_control=product_control[used],
-        objective=_composed(model.objective, drop_means, np.zeros(drop_means.shape[0])),
+        objective=model.objective.composed(drop_means, np.zeros(drop_means.shape[0])),
         probes=np.arange(num_dofs, num_states),
-    )
-
-
-def _composed(objective: Quadratic, matrix: Sparse, shift: Floats) -> Quadratic:
-    """`v ↦ objective(matrix·v + shift)`."""
-    return Quadratic(
-        sp.csr_array(matrix.T @ objective.hessian @ matrix),
-        matrix.T @ objective.gradient(shift),
-        objective(shift),
-        objective.indefiniteness,
     )
 
 

@@ -13,19 +13,17 @@ from dolfinx_mcc.fem.terms import check_terms
 def split_forms(
     residual: ufl.Form | None,
     objective: ufl.Form,
-    state: fem.Function,
-    control: fem.Function,
+    stand_ins: dict[fem.Function, fem.Function],
     broken_space: fem.FunctionSpace,
 ) -> dict[str, ufl.Form]:
-    """The derivatives of `F` and `J` at `u = 0`, `w = 0`. Parts that vanish are left out.
+    """The derivatives of `F` and `J` at the stand-ins for `u` and `w`, where they do not vanish.
 
     The keys name the form and the variables of differentiation, such as `"J_uw"`. The trial
     function of `"F_uw"` is discontinuous, so that its columns tell the cells apart, and its
     direction in `w` is the function 1.
     """
+    state, control = stand_ins
     variables = {"u": state, "w": control}
-    # Stand-ins, so that the user's Functions are neither read nor written.
-    zeros = {function: fem.Function(function.function_space) for function in (state, control)}
     one = fem.Function(control.function_space)
     one.x.array[:] = 1
 
@@ -36,8 +34,10 @@ def split_forms(
             degrees |= {f"{name}_{'u' * term.state}{'w' * term.control}" for term in terms}
             forms[name] = self_contained(given)
 
+    # Away from zero, a quadratic part has a gradient.
+    degrees |= {f"J_{letter}" for key in degrees if key[0] == "J" for letter in key[2:]}
     parts = {}
-    for key in sorted(degrees):
+    for key in sorted(degrees - {"F_", "J_"}):
         name, by = key.split("_")
         form = forms[name]
         if key == "F_uw":
@@ -48,7 +48,7 @@ def split_forms(
                 direction = ufl.Argument(variables[letter].function_space, number)
                 form = expand_derivatives(ufl.derivative(form, variables[letter], direction))
         if not form.empty():
-            parts[key] = ufl.replace(form, zeros)
+            parts[key] = ufl.replace(form, stand_ins)
     return parts
 
 

@@ -65,6 +65,11 @@ class AdmissibleSet:
         return (self.lower + self.upper) / 2
 
     @property
+    def nearest_zero(self) -> Floats:
+        """The control within the bounds that is nearest to zero."""
+        return np.clip(0.0, self.lower, self.upper)
+
+    @property
     def magnitude(self) -> Floats:
         """The largest absolute value of each control."""
         return np.maximum(np.abs(self.lower), np.abs(self.upper))

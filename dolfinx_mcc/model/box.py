@@ -67,6 +67,15 @@ class Box:
             control_upper=np.fmin(self.control_upper, upper),
         )
 
+    def shifted(self, offset: Floats | float) -> Self:
+        """The box with an offset added to its states, rounded outward."""
+        lower, upper, is_exact = self.state_lower + offset, self.state_upper + offset, offset == 0
+        return replace(
+            self,
+            state_lower=np.where(is_exact, lower, np.nextafter(lower, -np.inf)),
+            state_upper=np.where(is_exact, upper, np.nextafter(upper, np.inf)),
+        )
+
     def state_scale(self, index: Ints) -> float:
         """The size of the indexed states, to which tolerances are relative."""
         return max(largest(self.state_magnitude[index]), TINY)

@@ -5,6 +5,7 @@
 
 The states `x` are the free degrees of freedom, followed by any local means of them that enter a
 product. Each mean has its own row of `A`, so that a product always joins one state to one control.
+States are counted from an origin, which takes out any large offset.
 """
 
 from dataclasses import dataclass, replace
@@ -15,6 +16,7 @@ import scipy.sparse as sp
 
 from dolfinx_mcc.model.admissible import AdmissibleSet, Variation
 from dolfinx_mcc.model.arrays import (
+    EPSILON,
     Floats,
     Ints,
     Sparse,
@@ -47,6 +49,7 @@ class Model:
         controls_are_independent: False if constraints tie together the controls of the state
             equation, so that a choice made cell by cell may not be admissible.
         is_3d: Whether the matrices fill in like those of a 3D mesh. A hint for the solvers.
+        origin: The user's values of the states at `x = 0`.
     """
 
     operator: Sparse
@@ -63,6 +66,7 @@ class Model:
     probes: Ints
     controls_are_independent: bool
     is_3d: bool = False
+    origin: Floats | float = 0.0
 
     @property
     def num_states(self) -> int:
@@ -169,10 +173,31 @@ class Model:
             source=np.ones(1),
             product_state=none,
             product_control=none,
-            objective=Quadratic(sp.csr_array((size, size)), np.zeros(size), 0.0),
+            objective=Quadratic.about_zero(sp.csr_array((size, size)), np.zeros(size), 0.0),
             alpha=0.0,
             num_dofs=1,
             probes=np.arange(1),
+            origin=0.0,
+        )
+
+    def shifted(self, dofs: Floats) -> "Model":
+        """The same problem, with the states counted from these values of the dofs."""
+        if not np.any(dofs):
+            return self
+        origin = np.concatenate([dofs, self.means @ dofs + self.source[self.num_dofs :]])
+        by_control = scale_rows(
+            selection(self.product_control, self.num_controls), origin[self.product_state]
+        )
+        linear = self.control_coupling + self.coupling @ by_control
+        # What is left of the linear part of w·(u − origin) is rounding.
+        noise = 8 * EPSILON * (abs(self.coupling) @ abs(by_control))
+        anchor = self.objective.anchor - np.append(origin, np.zeros(self.num_controls))
+        return replace(
+            self,
+            control_coupling=sp.csr_array(linear * (abs(linear) > noise)),
+            source=(self.source - self.operator @ origin.astype(np.longdouble)).astype(float),
+            objective=replace(self.objective, anchor=anchor),
+            origin=self.origin + origin,
         )
 
     def linearised(self, slopes: Floats) -> Sparse:

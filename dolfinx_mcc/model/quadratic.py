@@ -1,47 +1,84 @@
 """The smooth part of the objective."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
+import scipy.sparse as sp
 
 from dolfinx_mcc.model.arrays import Floats, Sparse, rounding_matrix
 
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """The convex function `j(v) = ½ vᵀQv + qᵀv + r` of `v = (x, w)`.
+    """The convex function `j(v) = ½ dᵀQd + qᵀd + r` of `v = (x, w)`, where `d = v − anchor`.
+
+    With the anchor near the points of interest, the three terms do not cancel.
 
     Attributes:
         hessian: `Q`.
         linear: `q`.
         constant: `r`.
-        indefiniteness: A number `δ` for which `Q + δ·diag(Q)` is positive semidefinite.
+        anchor: The point of expansion.
+        indefiniteness: A vector `δ` for which `Q + diag(δ)` is positive semidefinite.
             Rounding can leave a singular `Q` just short of it.
     """
 
     hessian: Sparse
     linear: Floats
     constant: float
-    indefiniteness: float = 0.0
+    anchor: Floats
+    indefiniteness: Floats
+
+    @classmethod
+    def about_zero(cls, hessian: Sparse, linear: Floats, constant: float) -> Self:
+        """`½ vᵀQv + qᵀv + r`."""
+        return cls(hessian, linear, constant, np.zeros(len(linear)), np.zeros(len(linear)))
 
     def __call__(self, point: Floats) -> float:
         """The value at a point."""
-        return float(np.sum(point * (self.hessian @ point / 2 + self.linear)) + self.constant)
+        step = point - self.anchor
+        return float(np.sum(step * (self.hessian @ step / 2 + self.linear)) + self.constant)
 
     def gradient(self, point: Floats) -> Floats:
         """The gradient at a point."""
-        return self.hessian @ point + self.linear
+        return self.hessian @ (point - self.anchor) + self.linear
+
+    def curvature(self, step: Floats) -> float:
+        """`stepᵀQ·step`."""
+        return float(step @ (self.hessian @ step))
+
+    def about(self, anchor: Floats) -> Self:
+        """The same function, expanded about another point."""
+        return replace(self, linear=self.gradient(anchor), constant=self(anchor), anchor=anchor)
+
+    def composed(self, spread: Sparse, shift: Floats) -> "Quadratic":
+        """`v ↦ j(spread·v + shift)`, for a matrix that copies entries of `v`."""
+        gather = sp.csr_array(spread.T)
+        anchor = gather @ (self.anchor - shift) / np.maximum(gather.sum(axis=1), 1)
+        moved = self.about(spread @ anchor + shift)
+        hessian = sp.csr_array(gather @ self.hessian @ spread)
+        return Quadratic(
+            hessian, gather @ moved.linear, moved.constant, anchor, gather @ self.indefiniteness
+        )
 
     def size(self, point: Floats) -> float:
         """The sum of the sizes of the quadratic, the linear and the constant part."""
-        quadratic = point @ (self.hessian @ point) / 2
-        return float(abs(quadratic) + abs(self.linear @ point) + abs(self.constant))
+        step = point - self.anchor
+        return float(abs(self.curvature(step)) / 2 + abs(self.linear @ step) + abs(self.constant))
 
-    def term_size(self, magnitude: Floats) -> float:
-        """The sum of the sizes of all terms, which sets the rounding error of a value."""
-        terms = magnitude @ (abs(self.hessian) @ magnitude / 2 + np.abs(self.linear))
-        return float(terms) + abs(self.constant)
+    def term_size(self, point: Floats, radius: Floats | float = 0.0) -> float:
+        """The sum of the sizes of all terms near a point. It sets the rounding error of a value."""
+        reach = np.abs(point - self.anchor) + radius
+        return float(
+            reach @ (self.magnitudes @ reach / 2 + np.abs(self.linear)) + abs(self.constant)
+        )
+
+    @cached_property
+    def magnitudes(self) -> Sparse:
+        """`|Q|`."""
+        return abs(self.hessian)
 
     @cached_property
     def rounding(self) -> Sparse:

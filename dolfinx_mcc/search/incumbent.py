@@ -3,12 +3,13 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from dolfinx_mcc.bounds.state import Evaluation, evaluate
 from dolfinx_mcc.model import Box, Floats, Model
-from dolfinx_mcc.model.arrays import largest
+from dolfinx_mcc.model.arrays import EPSILON, TINY, largest
 from dolfinx_mcc.runtime import Clock, Team
 from dolfinx_mcc.search import local
 from dolfinx_mcc.search.subproblem import Subproblem
@@ -16,16 +17,39 @@ from dolfinx_mcc.search.subproblem import Subproblem
 logger = logging.getLogger("dolfinx_mcc")
 
 _MOST_REMEMBERED = 100_000
+# A proof charges for the worst case of rounding over a whole box, which is about this much more.
+_WORST_CASE = 2.0**11
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """An admissible control, its state, its objective, and the noise in that objective."""
+    """An admissible control, its state and its objective.
+
+    Attributes:
+        noise: An objective up to this size cannot be told from zero.
+        resolution: No proof can be expected to bring a bound nearer to the objective than this.
+    """
 
     value: float
     control: Floats
     state: Floats
-    noise: float = 0.0
+    noise: float
+    resolution: float
+
+    @classmethod
+    def of(cls, evaluation: Evaluation) -> Self:
+        """The design of an evaluation.
+
+        Its noise is the rounding error of its value, and that of the part of `j` which the control
+        makes. Neither grows with the control's bounds, or with an offset beyond its own rounding.
+        """
+        model, control = evaluation.model, evaluation.control
+        step = control - model.admissible.nearest_zero
+        effect = np.abs(np.concatenate([evaluation.derivative(step), step]))
+        cancelled = 16 * EPSILON * float(effect @ (model.objective.magnitudes @ effect))
+        error = evaluation.value_error + TINY**1.5
+        resolution = 32 * error + _WORST_CASE * cancelled
+        return cls(evaluation.value, control, evaluation.state, error + cancelled, resolution)
 
 
 class Incumbent:
@@ -47,11 +71,6 @@ class Incumbent:
         """The upper bound."""
         return self.best.value if self.best else np.inf
 
-    @property
-    def noise(self) -> float:
-        """The size below which the best design's objective cannot be told from zero."""
-        return self.best.noise if self.best else 0.0
-
     def offer(self, control: Floats) -> bool:
         """Try a control, rounded and clipped to its bounds. Return whether it is admissible."""
         control = self.model.admissible.clip(control)
@@ -69,10 +88,10 @@ class Incumbent:
         if evaluation is None:
             return
         if self.assumed is not None:
-            _check_within(self.assumed, evaluation.state)
+            origin = self.model.origin
+            _check_within(self.assumed.shifted(origin), evaluation.state + origin)
         if evaluation.value < self.value:
-            noise = _noise(evaluation)
-            self.best = Design(evaluation.value, evaluation.control, evaluation.state, noise)
+            self.best = Design.of(evaluation)
 
     def offer_near(self, relaxed: Floats, clock: Clock, *, thorough: bool) -> None:
         """Try controls made from a relaxed one: by rounding, and by repair if that fails."""
@@ -126,17 +145,6 @@ class Incumbent:
             winner = int(np.argmin(values))
             best = team.gather(self.best if team.rank == winner else None)[winner]
             self.best = best if self.value > values[winner] else self.best
-
-
-def _noise(evaluation: Evaluation) -> float:
-    """What is left of an objective whose terms cancel, or are all zero."""
-    model, state = evaluation.model, evaluation.state
-    objective, reach = model.objective, model.admissible.magnitude
-    point = np.concatenate([state, evaluation.control])
-    noise = 1e-10 * objective.size(point) + 1e-14 * objective.term_size(np.abs(point))
-    extreme = objective.term_size(np.concatenate([np.abs(state), reach]))
-    extreme += model.alpha * largest(reach) * model.variation.weight.sum()
-    return noise + 1e-15 * extreme + 1e-150
 
 
 def _roundings_of_equal_volume(relaxed: Floats, volumes: Floats) -> list[Floats]:

@@ -47,7 +47,7 @@ class NodeSolver:
     @property
     def cutoff(self) -> float:
         """The value from which on controls are discarded."""
-        return self.target.cutoff(self.incumbent)
+        return self.target.cutoff(self.incumbent.best)
 
     def process(self, node: Node, runtime: Runtime) -> list[Node]:
         """Replace a node by its children, or by itself with a better bound, or by nothing."""
@@ -73,7 +73,9 @@ class NodeSolver:
     def relax(self, node: Node, runtime: Runtime) -> Relaxed:
         """Solve the relaxation as accurately as the target needs."""
         size = objective_size(self.model, node.box, self.incumbent.value)
-        wanted = 1e-3 * self.target.allowed(self.incumbent) / size if self.incumbent.best else 1e-7
+        wanted = (
+            1e-3 * self.target.allowed(self.incumbent.best) / size if self.incumbent.best else 1e-7
+        )
         return solve_relaxation(
             self.model,
             node.box,
@@ -124,11 +126,12 @@ class NodeSolver:
 
     def _is_within_solver_error(self, node: Node, relaxed: Relaxed) -> bool:
         """Whether the gap that is left is too small for any split of a continuous box to close."""
-        if self.model.admissible.integer or not relaxed.converged:
+        best = self.incumbent.best
+        if self.model.admissible.integer or best is None:
             return False
         error = abs(self.model.value(relaxed.state, relaxed.control) - relaxed.bound)
-        gap = self.incumbent.value - node.bound
-        return gap <= max(min(4 * error, 1e-8 * abs(node.bound)), self.incumbent.noise / 100)
+        by_solver = min(4 * error, 1e-8 * abs(node.bound)) if relaxed.converged else 0.0
+        return best.value - node.bound <= max(by_solver, best.resolution)
 
     def _certify(self, box: Box, relaxed: Relaxed) -> Certificate:
         if relaxed.bound == np.inf:

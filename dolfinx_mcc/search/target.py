@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_mcc.search.incumbent import Incumbent
+from dolfinx_mcc.search.incumbent import Design
 
 
 @dataclass(frozen=True)
@@ -19,19 +19,19 @@ class Target:
     relative: float
     absolute: float | None = None
 
-    def allowed(self, incumbent: Incumbent) -> float:
+    def allowed(self, best: Design | None) -> float:
         """The largest difference between the bounds that meets the target."""
-        if incumbent.best is None:
+        if best is None:
             return 0.0
-        upper = abs(incumbent.value)
+        upper = abs(best.value)
         # No relative gap can be proved for an objective that cannot be told from zero.
-        if self.absolute is None and upper <= incumbent.noise:
-            return 2 * incumbent.noise
+        if self.absolute is None and upper <= best.noise:
+            return best.resolution
         return max(self.relative * upper, self.absolute or 0.0)
 
-    def cutoff(self, incumbent: Incumbent) -> float:
+    def cutoff(self, best: Design | None) -> float:
         """No control at or above this value needs to be found."""
-        return incumbent.value - 0.999 * self.allowed(incumbent)
+        return best.value - 0.999 * self.allowed(best) if best else np.inf
 
 
 def relative_gap(lower: float, upper: float) -> float:

@@ -116,7 +116,7 @@ class Search:
 
     @property
     def _allowed(self) -> float:
-        return self.target.allowed(self.incumbent)
+        return self.target.allowed(self.incumbent.best)
 
     def _is_closed(self) -> bool:
         return self.incumbent.value - self.tree.lower <= self._allowed

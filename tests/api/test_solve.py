@@ -146,6 +146,20 @@ def test_an_optimum_of_zero(integer):
     assert -1e-9 < result.lower_bound <= 1e-15 and abs(result.upper_bound) < 1e-9
 
 
+@pytest.mark.parametrize("integer", [True, False])
+@pytest.mark.parametrize("miss", [1e-3, 1e-5, 1e-7])
+def test_a_tiny_optimum_is_not_taken_for_zero(integer, miss):
+    simple = Simple()
+    simple.plain().objective(np.array([1.0, 0, -1, 0])[labels_of(simple.partition)])
+    simple.target.x.array[:] = simple.u.x.array + miss * (-1) ** np.arange(25)
+    problem = simple.problem(alpha=0, integer=integer)
+    result = mcc.solve(problem)
+    assert result.lower_bound <= simple.optimum(alpha=0) * (1 + 1e-6)
+    assert result.status == ("optimal" if result.gap <= 1e-4 else "precision_limit")
+    assert result.status == "optimal" or (miss < 1e-3 and not integer)
+    assert mcc.verify(problem, result, samples=5)
+
+
 def test_a_poor_first_design_does_not_make_the_optimum_look_like_zero():
     simple = Simple(coefficient=0)
     simple.F += 1e7 * simple.w * simple.v * dx

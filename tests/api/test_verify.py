@@ -45,3 +45,17 @@ def test_a_poor_design_that_claims_to_be_optimal_is_refuted_by_a_sample(solved):
     poor = mcc.solve(problem, time_limit=0, start=1)
     (failure,) = mcc.verify(problem, replace(poor, lower_bound=poor.upper_bound)).failures
     assert "below the lower bound" in failure
+
+
+def test_a_status_that_the_gap_does_not_bear_out_is_refuted(solved, tmp_path):
+    _, problem, result = solved
+    result.save(tmp_path / "result")
+    for honest in (result, mcc.load_result(tmp_path / "result", problem)):
+        wider = replace(honest, lower_bound=honest.upper_bound * (1 - 2e-4))
+        (failure,) = mcc.verify(problem, wider, samples=0).failures
+        assert failure == "The status is 'optimal', but the gap is 0.0002, where 0.0001 was asked."
+        assert mcc.verify(problem, replace(wider, status="time_limit"), samples=0)
+    assert not mcc.verify(problem, replace(result, status="infeasible"), samples=0)
+    assert not mcc.verify(problem, replace(result, control=None), samples=0)
+    loose = mcc.solve(problem, abs_gap=1.0)
+    assert loose.gap > 1e-4 and mcc.verify(problem, loose, samples=0)

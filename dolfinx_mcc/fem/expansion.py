@@ -1,0 +1,70 @@
+"""Where to expand a problem, so that an offset in the state costs no digits.
+
+About zero, `(u − d)²` is `u² − 2ud + d²`. For temperatures in kelvin these terms cancel to eight
+digits, where DOLFINx, which subtracts first, loses four.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import cg
+
+from dolfinx_mcc.bounds.state import Evaluation
+from dolfinx_mcc.fem.export import Discrete
+from dolfinx_mcc.model import Floats
+from dolfinx_mcc.model.arrays import largest
+
+# A state this much larger than what the control can add to it is mostly offset.
+_OFFSET_RATIO = 1e3
+_MOST_STEPS = 300
+
+
+def choose_origin(problem: Discrete, reference: Evaluation) -> Floats:
+    """The values from which the model counts its states.
+
+    That is a computed state, unless there are products and the control moves the state far. Sweeps
+    are sharpest on the product as it was written, so the origin is then the `a` of `w·(u − a)`.
+    """
+    model, state = reference.model, reference.state
+    if not model.num_products:
+        return state
+    ambient = _ambient_value(problem)
+    if not largest(state - ambient) < largest(state) / 2:
+        ambient = 0.0
+    fractions = np.random.default_rng(0).uniform(0.5, 1, model.num_controls)
+    width = np.minimum(model.admissible.upper - model.admissible.lower, 1e30)
+    movement = largest(reference.derivative(fractions * width))
+    is_offset = largest(state - ambient) > _OFFSET_RATIO * movement
+    return state if is_offset else np.full(len(state), ambient)
+
+
+def anchors(reference: Evaluation) -> list[Floats]:
+    """Points about which to expand `j`: a computed state, and a point near the minimiser of `j`.
+
+    For a tracking objective the second is the target, and no term of the expansion cancels.
+    """
+    objective, point = reference.model.objective, reference.point
+    diagonal = objective.hessian.diagonal()
+    curved = np.flatnonzero(diagonal > 0)
+    scale = sp.diags_array(diagonal[curved] ** -0.5)
+    # The small multiple of the identity keeps the step finite where `j` has no minimiser.
+    matrix = scale @ objective.hessian[curved][:, curved] @ scale + 1e-11 * sp.eye_array(
+        len(curved)
+    )
+    least = point.copy()
+    with np.errstate(all="ignore"):
+        for _ in range(2):
+            slope = scale @ objective.gradient(least)[curved]
+            least[curved] -= scale @ cg(matrix, slope, rtol=1e-8, maxiter=_MOST_STEPS)[0]
+    return [point, least] if np.all(np.isfinite(least)) else [point]
+
+
+def _ambient_value(problem: Discrete) -> float:
+    """The `a` for which the terms in `w` are nearest to a multiple of `w·(u − a)`."""
+    forms, free = problem.forms, problem.free
+    by_cell = sp.kron(sp.eye_array(len(forms.cell_dofs)), np.ones((forms.cell_dofs.shape[1], 1)))
+    linear = forms.control_coupling[free]
+    if not linear.nnz:
+        return 0.0
+    of_one = forms.cell_coupling[free] @ by_cell
+    norm = float((of_one * of_one).sum())
+    return -float((linear * of_one).sum()) / norm if norm else 0.0

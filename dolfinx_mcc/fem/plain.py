@@ -1,0 +1,59 @@
+"""The user's own forms, assembled by DOLFINx as they are."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_mcc.fem import assembly
+from dolfinx_mcc.fem.cells import Cells
+from dolfinx_mcc.fem.integrals import as_given
+from dolfinx_mcc.fem.numbering import NumberedSpace
+from dolfinx_mcc.model import Floats
+
+
+class PlainForms:
+    """Evaluates forms at any `(u, w)`, in stand-ins for the user's two Functions. Collective.
+
+    Attributes:
+        stand_ins: The private Function for each of `u` and `w`.
+    """
+
+    def __init__(
+        self,
+        residual: ufl.Form,
+        functionals: Sequence[ufl.Form],
+        unknowns: tuple[fem.Function, fem.Function],
+        dofs: NumberedSpace,
+        cells: Cells,
+        options: dict[str, Any],
+    ) -> None:
+        self._dofs, self._cells, self._team = dofs, cells, cells.team
+        self._team.check()
+        self.stand_ins = {given: fem.Function(given.function_space) for given in unknowns}
+        self.state, self.control = self.stand_ins.values()
+        forms = [as_given(form, self.stand_ins) for form in (residual, *functionals)]
+        self._team.check()
+        self._residual, self._objective, *self._constraints = (
+            fem.form(form, **options) for form in forms
+        )
+
+    def move_to(self, state: Floats, control: Floats) -> None:
+        """Set the values of all degrees of freedom and of all mesh cells."""
+        self.state.x.array[:] = state[self._dofs.of_local]
+        own_dofs = self.control.function_space.dofmap.list
+        self.control.x.array[own_dofs] = control[self._cells.of_cell]
+
+    def residual(self) -> Floats:
+        """`F`, without any boundary condition."""
+        return assembly.vector(self._residual, self._dofs)
+
+    def objective(self) -> float:
+        """`J`."""
+        return assembly.scalar(self._team, self._objective)
+
+    def constraints(self) -> Floats:
+        """The value of each constraint's form."""
+        return np.array([assembly.scalar(self._team, form) for form in self._constraints])
