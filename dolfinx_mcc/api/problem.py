@@ -11,6 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_mcc.api import arguments, validation
+from dolfinx_mcc.fem.agreement import check_agreement
 from dolfinx_mcc.fem.assembly import Assembler
 from dolfinx_mcc.fem.cells import Cells
 from dolfinx_mcc.fem.expansion import anchors, choose_origin
@@ -222,6 +223,7 @@ class ControlProblem:
                 budget,
             )
             self._expand(Discrete.about_zero(forms, self._partition, admissible, alpha))
+            check_agreement(self._discrete, self._model, self._plain)
             self._digest = digest.digest()
         return self._discrete, self._model
 

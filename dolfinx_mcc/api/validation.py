@@ -110,6 +110,8 @@ def check_statement(
                     f"The Function {data.name!r} shares its values with {name}, but would count as "
                     f"data. Write the forms in {name} itself, or give that Function a copy."
                 )
+    check_terms(checked, "F", state, control)
+    check_terms(forms[0], "J", state, control)
     for form in forms[1:]:
         terms = check_terms(form, "a constraint", state, control)
         if not any(term.control for term in terms):

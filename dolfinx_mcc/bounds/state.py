@@ -55,7 +55,7 @@ class Evaluation:
 
     @cached_property
     def state_error(self) -> Floats:
-        """An estimate of how far rounding in assembly or in a solve moves each of the user's states."""
+        """An estimate of how far rounding in assembly or in a solve moves each state."""
         model, stated = self.model, np.abs(self.state + self.model.origin)
         terms = abs(self._matrix) @ stated + abs(model.control_coupling) @ np.abs(self.control)
         moved = self._factor.solve(np.sign(self._factor.row_scales) * terms)

@@ -30,12 +30,12 @@ class PlainForms:
         cells: Cells,
         options: dict[str, Any],
     ) -> None:
-        self._dofs, self._cells, self._team = dofs, cells, cells.team
-        self._team.check()
+        self._dofs, self._cells, self.team = dofs, cells, cells.team
+        self.team.check()
         self.stand_ins = {given: fem.Function(given.function_space) for given in unknowns}
         self.state, self.control = self.stand_ins.values()
         forms = [as_given(form, self.stand_ins) for form in (residual, *functionals)]
-        self._team.check()
+        self.team.check()
         self._residual, self._objective, *self._constraints = (
             fem.form(form, **options) for form in forms
         )
@@ -52,8 +52,8 @@ class PlainForms:
 
     def objective(self) -> float:
         """`J`."""
-        return assembly.scalar(self._team, self._objective)
+        return assembly.scalar(self.team, self._objective)
 
     def constraints(self) -> Floats:
         """The value of each constraint's form."""
-        return np.array([assembly.scalar(self._team, form) for form in self._constraints])
+        return np.array([assembly.scalar(self.team, form) for form in self._constraints])

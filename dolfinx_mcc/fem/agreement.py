@@ -1,0 +1,143 @@
+"""Compare the algebraic model with DOLFINx's assembly of the user's own forms.
+
+Each block is tested at a pseudo-random point that is scaled until the block outweighs the others,
+or by a difference in which they cancel. So a small block cannot hide behind a large one.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_mcc.fem.export import Discrete
+from dolfinx_mcc.fem.plain import PlainForms
+from dolfinx_mcc.model import Floats, Model
+from dolfinx_mcc.model.arrays import largest
+
+# Of a block's own size, and of the size of all that was added up with it.
+_TOLERANCE, _ROUNDING = 1e-11, 1e-13
+# Forms are polynomials in u and w, so this far out only the highest powers are left.
+_FAR = 2.0**100
+
+
+@dataclass(frozen=True, eq=False)
+class _Probe:
+    """One test: `error(stretch)` is the model less the form, at a point stretched by so much."""
+
+    form: str
+    block: str
+    error: Callable[[float], Floats]
+    size: Floats
+    tolerance: Floats
+
+
+def check_agreement(problem: Discrete, model: Model, plain: PlainForms) -> None:
+    """Raise unless the model reproduces the residual, the objective and the constraints. Collective.
+
+    Raises:
+        ValueError: Naming the form, and the part of it that differs.
+    """
+    comparison, team = _Comparison(problem, model, plain), plain.team
+    for probe in comparison.probes():
+        error = probe.error(1.0)
+        if team.agree(bool(np.all(np.abs(error) <= probe.tolerance))):
+            continue
+        # Terms that cancel within a form leave noise, which changes when the point does.
+        others = np.array([probe.error(1 + 1e-7 * np.sqrt(step)) for step in range(2, 10)])
+        noise = 8 * largest(np.ptp(others, axis=0))
+        if not team.agree(bool(np.all(np.abs(error) <= probe.tolerance + noise))):
+            fraction = largest(error) / max(largest(probe.size), largest(error))
+            raise ValueError(
+                f"The model does not reproduce {probe.form}: its {probe.block} differs from "
+                f"DOLFINx's own assembly by {fraction:.1e} of its size, so no bound would hold. "
+                "Please report this. A plainer element, measure or quadrature rule may avoid it."
+            )
+
+
+class _Comparison:
+    def __init__(self, problem: Discrete, model: Model, plain: PlainForms) -> None:
+        self._problem, self._model, self._plain = problem, model, plain
+        generator, anchor = np.random.default_rng(0), model.objective.anchor
+        is_state = np.arange(len(anchor)) < model.num_states
+        # Of the size of the user's states and controls, and never near zero.
+        values = generator.uniform(0.5, 1, len(anchor)) * generator.choice([-1, 1], len(anchor))
+        state_size = largest(anchor[is_state]) + largest(problem.origin) or 1.0
+        self._in_u = values * is_state * state_size
+        self._in_w = values * ~is_state * (largest(anchor[~is_state]) or 1.0)
+
+    def probes(self) -> Iterator[_Probe]:
+        in_u, in_w, objective = self._in_u, self._in_w, self._model.objective
+        # About an origin, a fault in one block also shows in those of lower degree.
+        with_w = [("product term", in_u + in_w), ("part linear in w", in_w)]
+        with_w = with_w if self._model.num_products else with_w[::-1]
+        for block, direction in [("part linear in u", in_u), *with_w, ("constant part", 0 * in_u)]:
+            yield self._of_residual(block, _FAR * direction)
+
+        far = []
+        for name, direction in (("u", in_u), ("w", in_w)):
+            curvature = np.abs(direction) @ (objective.magnitudes @ np.abs(direction))
+            # The linear part shows best where the constant and the quadratic part are equal.
+            near = max(np.sqrt(abs(objective.constant) / curvature), 1e-3) if curvature else _FAR
+            far.append(_FAR * direction / (np.sqrt(curvature) or 1.0))
+            yield self._of_objective(f"part quadratic in {name}", far[-1], None)
+            yield self._of_objective(f"part linear in {name}", near * direction, 0 * direction)
+        yield self._of_objective("product term", *far)
+
+        for index in range(len(self._model.admissible.row_lower)):
+            yield self._of_constraint(index, _FAR * in_w)
+
+    def _stated(self, point: Floats) -> tuple[Floats, Floats]:
+        """A point of the model as values of all degrees of freedom and all mesh cells."""
+        state, control = np.split(point, [self._model.num_states])
+        problem = self._problem
+        return problem.all_dofs(state + problem.origin), control[problem.partition._labels]
+
+    def _of_residual(self, block: str, point: Floats) -> _Probe:
+        model, forms, free = self._model, self._problem.forms, self._problem.free
+
+        def error(stretch: float) -> Floats:
+            state, control = np.split(stretch * point, [model.num_states])
+            values = np.concatenate([state, control, model.products(state, control)])
+            self._plain.move_to(*self._stated(stretch * point))
+            return model.equation @ values - model.source - self._plain.residual()[free]
+
+        state, control = map(np.abs, self._stated(point))
+        size = abs(forms.operator) @ state + np.abs(forms.source)
+        if control.any():
+            size += abs(forms.control_coupling) @ control
+            size += abs(forms.cell_coupling) @ (state[forms.cell_dofs] * control[:, None]).ravel()
+        return _Probe("F", block, error, size, _TOLERANCE * size[free] + _ROUNDING * largest(size))
+
+    def _of_objective(self, block: str, step: Floats, base: Floats | None) -> _Probe:
+        """Test the value after a step, or with a base, the difference of both directions."""
+        objective = self._model.objective
+        start = objective.anchor + (0.0 if base is None else base)
+
+        def at(point: Floats) -> float:
+            self._plain.move_to(*self._stated(point))
+            return objective(point) - self._plain.objective()
+
+        def error(stretch: float) -> Floats:
+            back = 0.0 if base is None else at(start - stretch * step)
+            return np.array([at(start + stretch * step) - back])
+
+        size = total = objective.term_size(start, np.abs(step))
+        slope = objective.magnitudes @ np.abs(start - objective.anchor) + np.abs(objective.linear)
+        if base is not None:
+            size = np.abs(step) @ slope
+        # A state is rounded with its offset, which the slope of J turns into an error.
+        offset = np.abs(objective.anchor + np.append(self._problem.origin, 0 * self._model.volumes))
+        total += offset @ (slope + objective.magnitudes @ np.abs(step))
+        return _Probe("J", block, error, np.array([size]), _TOLERANCE * size + _ROUNDING * total)
+
+    def _of_constraint(self, index: int, point: Floats) -> _Probe:
+        row, forms = self._model.admissible.rows[[index]], self._problem.forms
+        control = point[self._model.num_states :]
+
+        def error(stretch: float) -> Floats:
+            self._plain.move_to(*self._stated(stretch * point))
+            value = self._plain.constraints()[index] - forms.constraint_offsets[index]
+            return row @ (stretch * control) - value
+
+        size = abs(forms.constraint_rows[[index]]) @ np.abs(self._stated(point)[1])
+        return _Probe(f"constraint {index}", "part linear in w", error, size, _TOLERANCE * size)
