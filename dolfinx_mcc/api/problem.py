@@ -234,7 +234,7 @@ class ControlProblem:
         def examine() -> tuple[Floats, list[Floats], Floats]:
             reference = validation.reference_state(stated)
             slack = validation.indefiniteness(discrete, stated)
-            return choose_origin(discrete, reference), anchors(reference), slack
+            return choose_origin(discrete, reference), anchors(discrete, reference), slack
 
         origin, points, slack = self._team.on_first(examine)
         expansions = []

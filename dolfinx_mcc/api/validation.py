@@ -1,9 +1,11 @@
 """Checks of a problem's statement and data, with errors that name the cause and the cure."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import basix
 import numpy as np
+import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -203,13 +205,18 @@ def reference_state(model: Model) -> Evaluation:
 
 def indefiniteness(problem: Discrete, model: Model) -> Floats:
     """What the Hessian's diagonal must gain to be semidefinite, on all dofs and cells."""
-    hessian = model.objective.hessian
-    present = np.flatnonzero(abs(hessian).sum(axis=1) > 0)
-    hessian, diagonal = hessian[present][:, present], problem.forms.hessian.diagonal()
+    forms, present = problem.forms, np.flatnonzero(model.objective.magnitudes.sum(axis=1) > 0)
+    hessian = model.objective.hessian[present][:, present]
     if is_positive_definite(hessian, -_INDEFINITENESS):
-        return np.zeros(len(diagonal))
-    if is_positive_definite(hessian, _INDEFINITENESS / 2):
-        return _INDEFINITENESS * diagonal
+        return np.zeros(forms.hessian.shape[0])
+    diagonal = np.maximum(forms.hessian.diagonal(), 0)
+    for share in (0.01, 1.0):
+        gain = _INDEFINITENESS * (diagonal + share * forms.cell_curvature)
+        in_model = problem.restricted(
+            replace(problem.objective, indefiniteness=gain)
+        ).indefiniteness
+        if is_positive_definite(sp.csr_array(hessian + sp.diags_array(in_model[present] / 2))):
+            return gain
     raise ValueError(
         "J is not convex in u and w: its Hessian has a negative eigenvalue. Look for a square "
         "with a negative weight, or a product u*w without the squares that balance it."

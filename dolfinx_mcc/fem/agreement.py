@@ -32,7 +32,7 @@ class _Probe:
 
 
 def check_agreement(problem: Discrete, model: Model, plain: PlainForms) -> None:
-    """Raise unless the model reproduces the residual, the objective and the constraints. Collective.
+    """Raise unless the model reproduces `F`, `J` and the constraints. Collective.
 
     Raises:
         ValueError: Naming the form, and the part of it that differs.
@@ -62,6 +62,9 @@ class _Comparison:
         # Of the size of the user's states and controls, and never near zero.
         values = generator.uniform(0.5, 1, len(anchor)) * generator.choice([-1, 1], len(anchor))
         state_size = largest(anchor[is_state]) + largest(problem.origin) or 1.0
+        self._cell_curvature = np.append(
+            problem.forms.cell_curvature[problem.free], 0 * model.volumes
+        )
         self._in_u = values * is_state * state_size
         self._in_w = values * ~is_state * (largest(anchor[~is_state]) or 1.0)
 
@@ -76,6 +79,7 @@ class _Comparison:
         far = []
         for name, direction in (("u", in_u), ("w", in_w)):
             curvature = np.abs(direction) @ (objective.magnitudes @ np.abs(direction))
+            curvature += self._cell_curvature @ direction**2
             # The linear part shows best where the constant and the quadratic part are equal.
             near = max(np.sqrt(abs(objective.constant) / curvature), 1e-3) if curvature else _FAR
             far.append(_FAR * direction / (np.sqrt(curvature) or 1.0))
@@ -128,6 +132,7 @@ class _Comparison:
         # A state is rounded with its offset, which the slope of J turns into an error.
         offset = np.abs(objective.anchor + np.append(self._problem.origin, 0 * self._model.volumes))
         total += offset @ (slope + objective.magnitudes @ np.abs(step))
+        total += self._cell_curvature @ (np.abs(step) + np.abs(start - objective.anchor)) ** 2
         return _Probe("J", block, error, np.array([size]), _TOLERANCE * size + _ROUNDING * total)
 
     def _of_constraint(self, index: int, point: Floats) -> _Probe:

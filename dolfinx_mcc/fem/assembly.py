@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -44,6 +45,17 @@ class Assembled:
     prescribed: Floats
     constraint_rows: Sparse
     constraint_offsets: Floats
+
+    @cached_property
+    def cell_curvature(self) -> Floats:
+        """For each dof that `J` sees, the largest diagonal entry of the Hessian in its cells.
+
+        An entry is rounded like the largest one of its cell. So where a basis function nearly
+        vanishes at a point that `J` reads, its own entries are mostly noise.
+        """
+        diagonal, largest = self.hessian.diagonal(), np.zeros(self.hessian.shape[0])
+        np.maximum.at(largest, self.cell_dofs, diagonal[self.cell_dofs].max(axis=1, keepdims=True))
+        return largest * (abs(self.hessian).sum(axis=1) > 0)
 
 
 class Assembler:

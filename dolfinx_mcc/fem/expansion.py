@@ -15,6 +15,7 @@ from dolfinx_mcc.model.arrays import largest
 
 # A state this much larger than what the control can add to it is mostly offset.
 _OFFSET_RATIO = 1e3
+_FLATNESS = 1e3
 _MOST_STEPS = 300
 
 
@@ -37,25 +38,27 @@ def choose_origin(problem: Discrete, reference: Evaluation) -> Floats:
     return state if is_offset else np.full(len(state), ambient)
 
 
-def anchors(reference: Evaluation) -> list[Floats]:
+def anchors(problem: Discrete, reference: Evaluation) -> list[Floats]:
     """Points about which to expand `j`: a computed state, and a point near the minimiser of `j`.
 
     For a tracking objective the second is the target, and no term of the expansion cancels.
     """
     objective, point = reference.model.objective, reference.point
-    diagonal = objective.hessian.diagonal()
-    curved = np.flatnonzero(diagonal > 0)
-    scale = sp.diags_array(diagonal[curved] ** -0.5)
+    weights = objective.hessian.diagonal()
+    weights[: len(problem.origin)] = problem.forms.cell_curvature[problem.free]
+    curved = np.flatnonzero(weights > 0)
+    scale = sp.diags_array(weights[curved] ** -0.5)
     # The small multiple of the identity keeps the step finite where `j` has no minimiser.
-    matrix = scale @ objective.hessian[curved][:, curved] @ scale + 1e-11 * sp.eye_array(
-        len(curved)
-    )
-    least = point.copy()
+    matrix = scale @ objective.hessian[curved][:, curved] @ scale
+    matrix += 1e-11 * sp.eye_array(len(curved))
+    step = np.zeros(len(point))
     with np.errstate(all="ignore"):
         for _ in range(2):
-            slope = scale @ objective.gradient(least)[curved]
-            least[curved] -= scale @ cg(matrix, slope, rtol=1e-8, maxiter=_MOST_STEPS)[0]
-    return [point, least] if np.all(np.isfinite(least)) else [point]
+            slope = scale @ objective.gradient(point + step)[curved]
+            step[curved] -= scale @ cg(matrix, slope, rtol=1e-8, maxiter=_MOST_STEPS)[0]
+        # Along a direction in which `j` is nearly flat, the rounding of the Hessian would count.
+        is_near = weights @ step**2 < _FLATNESS * objective.curvature(step)
+    return [point, point + step] if is_near else [point]
 
 
 def _ambient_value(problem: Discrete) -> float:

@@ -149,3 +149,27 @@ def test_other_ways_to_write_supported_terms_are_understood():
     assert mcc.ReducedFunctional(problem).value(control) == pytest.approx(
         plain.objective(control.x.array)
     )
+
+
+@pytest.mark.parametrize(
+    "weights", [(1e-4, 0.4), (1e-9, 0.4), (1e-14, 0.5), (0, 0.3), (0, 0), (1e-8, 1e-8)]
+)
+@pytest.mark.parametrize("cell", [0, 11, 20])
+@pytest.mark.parametrize("clamped", [False, True])
+def test_a_squared_reading_is_convex_wherever_it_lies_in_its_cell(weights, cell, clamped):
+    domain = unit_mesh("triangle", 4)
+    u, w, v = unknowns(domain)
+    corners = domain.geometry.x[domain.geometry.dofmaps[0][cell], :2]
+    place = np.array([*weights, 1 - sum(weights)]) @ corners
+    here, spot = w.copy(), fem.Constant(domain, place)
+    here.x.array[cell] = 32
+    J = here * (u + inner(grad(u), spot - ufl.SpatialCoordinate(domain)) - 2) ** 2 * dx
+    F = (inner(grad(u), grad(v)) + u * v - w * v) * dx
+    bcs = zero_boundary(u.function_space) if clamped else []
+    result = mcc.solve(
+        mcc.ControlProblem(F, J, u, w, bcs=bcs, bounds=(0, 1), jit_options=QUICK_JIT)
+    )
+    # Without a boundary condition, w = 1 gives u = 1.
+    at_one = Plain(F, J, u, w, bcs).objective(1.0) if clamped else 1.0
+    assert result.status == "optimal" and result.lower_bound <= at_one
+    assert result.upper_bound == pytest.approx(at_one, rel=1e-4)
