@@ -9,7 +9,8 @@ from dolfinx_mcc.model.arrays import largest, power_of_two, row_maxima, scale_ro
 
 # Right-hand sides per block: enough for vector instructions, few enough for the cache.
 BLOCK_WIDTH = 64
-_SINGULAR_GROWTH = 1e13
+# An inverse this large, for rows of unit size, would magnify their rounding to a tenth.
+_SINGULAR_GROWTH = 5e14
 
 
 class Factor:

@@ -9,6 +9,10 @@ from dolfinx_mcc.backends.lu import SingularMatrixError
 from dolfinx_mcc.model import Floats, Model
 from dolfinx_mcc.model.arrays import EPSILON, largest
 
+# Corrections of a state, relative to its size.
+_ACCURATE, _USABLE = 1e-9, 1e-4
+_MOST_REFINEMENTS = 6
+
 
 class Evaluation:
     """The solved state equation at a control `w`: `x = S(w)`, and `j(S(w), w)`.
@@ -26,9 +30,9 @@ class Evaluation:
         rhs = model.source - model.control_coupling @ control
         state = self._factor.solve(rhs)
         correction = self._factor.solve(rhs - matrix @ state)
-        if not largest(correction) <= 1e-7 * largest(state):
-            raise SingularMatrixError
         self.state = state + correction
+        if not largest(correction) <= _ACCURATE * largest(state):
+            self._refine(rhs)
         self.point = np.concatenate([self.state, control])
 
     @cached_property
@@ -89,6 +93,19 @@ class Evaluation:
         by_state = by_state + model.per_state(weights * direction[model.product_control])
         by_control = by_control + model.per_control(weights * tangent[model.product_state])
         return by_control - self._pull_back(self._factor.solve_transposed(by_state))
+
+    def _refine(self, rhs: Floats) -> None:
+        """Refine with residuals in extended precision, as a high contrast of coefficients needs."""
+        model = self.model
+        for _ in range(_MOST_REFINEMENTS):
+            state = self.state.astype(np.longdouble)
+            image = model.operator @ state + model.coupling @ model.products(state, self.control)
+            correction = self._factor.solve((rhs - image).astype(float))
+            self.state = self.state + correction
+            if largest(correction) <= _ACCURATE * largest(self.state):
+                return
+        if not largest(correction) <= _USABLE * largest(self.state):
+            raise SingularMatrixError
 
     def _pull_back(self, adjoint: Floats) -> Floats:
         """The transposed derivative of the residual with respect to the control."""

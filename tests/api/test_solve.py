@@ -328,3 +328,23 @@ def test_the_log_and_the_history_follow_the_bounds(hard, caplog, capsys):
         )
     mcc.solve(hard[0], node_limit=1, verbose=True)
     assert "Status: node_limit" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("cell", "cells"), [("interval", 24), ("interval", 128), ("triangle", 8)])
+@pytest.mark.parametrize("island", [1e10, 1e-10])
+def test_a_contrast_of_ten_decades(cell, cells, island):
+    def with_island(value):
+        s = Simple(cell, cells)
+        inside = s.function(lambda x: 1.0 * np.all(abs(x[: s.mesh.topology.dim] - 0.5) < 0.25, 0))
+        conductivity = 1 - inside + fem.Constant(s.mesh, value) * inside
+        s.F = (conductivity * inner(grad(s.u), grad(s.v)) + (3 * s.u * s.w - 6) * s.v) * dx
+        return s
+
+    # Six decades give the same optimum to five digits, and leave dense algebra enough of its own.
+    optimum = with_island(island**0.6).optimum((0, 1))
+    problem = with_island(island).problem(bounds=(0, 1))
+    result = mcc.solve(problem)
+    assert result.upper_bound == pytest.approx(optimum, rel=1e-3)
+    assert 0.97 * optimum < result.lower_bound < optimum * (1 + 1e-3)
+    assert result.status == ("optimal" if result.gap <= 1e-4 else "precision_limit")
+    assert mcc.verify(problem, result, samples=5)
