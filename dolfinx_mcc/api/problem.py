@@ -11,6 +11,8 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_mcc.api import arguments, validation
+from dolfinx_mcc.bounds.controls import usual_bounds
+from dolfinx_mcc.bounds.state import Evaluation
 from dolfinx_mcc.fem.agreement import check_agreement
 from dolfinx_mcc.fem.assembly import Assembler
 from dolfinx_mcc.fem.cells import Cells
@@ -23,6 +25,7 @@ from dolfinx_mcc.fem.plain import PlainForms
 from dolfinx_mcc.model import AdmissibleSet, Box, Floats, Model, Quadratic, Sparse
 from dolfinx_mcc.model.arrays import largest, sum_by
 from dolfinx_mcc.runtime import Clock, Runtime, Team, memory
+from dolfinx_mcc.search.presolve import implied_bounds
 
 type Field = float | fem.Constant | fem.Function
 
@@ -82,7 +85,8 @@ class ControlProblem:
         u: The state, in a scalar Lagrange space.
         w: The control, in DG0 on the same mesh.
         bcs: Dirichlet conditions on the state.
-        bounds: The lower and the upper bound of the control: numbers or DG0 Functions.
+        bounds: The lower and the upper bound of the control: numbers or DG0 Functions. They may be
+            infinite if `J` or the constraints bound the control.
         alpha: The weight of the total variation.
         integer: Whether the control takes integer values.
         partition: The cells on which the control is constant. By default, those of the mesh.
@@ -229,16 +233,12 @@ class ControlProblem:
 
     def _expand(self, discrete: Discrete) -> None:
         """Make the model about zero, and from a state of it the one that the solvers get."""
-        stated = exact_model(discrete)
-
-        def examine() -> tuple[Floats, list[Floats], Floats]:
-            reference = validation.reference_state(stated)
-            slack = validation.indefiniteness(discrete, stated)
-            return choose_origin(discrete, reference), anchors(discrete, reference), slack
-
-        origin, points, slack = self._team.on_first(examine)
+        stated, team = exact_model(discrete), self._team
+        reference = validation.reference_state(stated)
+        slack = team.on_first(lambda: validation.indefiniteness(discrete, stated))
+        origin = team.on_first(lambda: choose_origin(discrete, reference))
         expansions = []
-        for point in points:
+        for point in team.on_first(lambda: anchors(discrete, reference)):
             state, control = np.split(point, [stated.num_states])
             state, control = discrete.all_dofs(state), control[self._partition._labels]
             self._plain.move_to(state, control)
@@ -246,10 +246,21 @@ class ControlProblem:
             anchor = np.concatenate([state, control])
             expansions.append(Quadratic(discrete.forms.hessian, gradient, value, anchor, slack))
         objective = min(expansions, key=lambda expansion: abs(expansion.constant))
-        self._discrete = replace(discrete, objective=objective, origin=origin)
-        self._model = replace(stated, objective=self._discrete.restricted(objective)).shifted(
-            origin
+        model = replace(stated, objective=discrete.restricted(objective)).shifted(origin)
+
+        reference = Evaluation(model, reference.control, reference.factor)
+        usual = team.on_first(lambda: usual_bounds(reference))
+        admissible = replace(discrete.admissible, usual=usual)
+        self._discrete = replace(
+            discrete, admissible=admissible, objective=objective, origin=origin
         )
+        self._model = model = replace(model, admissible=admissible)
+        if not admissible.is_finite:
+            reference = Evaluation(model, reference.control, reference.factor)
+            alone = self._runtime().alone()
+            validation.check_bounded(
+                *team.on_first(lambda: implied_bounds(model, alone, reference))
+            )
 
     def _data(self) -> list[np.ndarray]:
         """This rank's values of everything that assembly reads."""
@@ -262,20 +273,20 @@ class ControlProblem:
             bc.set(values)
         return [*data, values]
 
-    def _cell_values(self, name: str, field: object) -> Floats:
-        """A number or a DG0 Function as one finite value per mesh cell."""
+    def _cell_values(self, name: str, field: object, *, finite: bool = True) -> Floats:
+        """A number or a DG0 Function as one value per mesh cell."""
         if not isinstance(field, fem.Function):
-            return np.full(self._cells.size, arguments.number(name, field))
+            return np.full(self._cells.size, arguments.number(name, field, finite=finite))
         space = arguments.dg0_function(name, field, self.mesh).function_space
         values = self._cells.gather_by_cell(field.x.array[space.dofmap.list[:, 0]])
-        if not np.all(np.isfinite(values)):
+        if np.any(~np.isfinite(values) if finite else np.isnan(values)):
             raise ValueError(f"{name} must be finite, but has NaN or infinite values.")
         return values
 
     def _control_bounds(self) -> tuple[Floats, Floats]:
         given, maxima = arguments.pair("bounds", self.bounds), self._partition._maxima
-        lower = maxima(self._cell_values("The lower bound in bounds", given[0]))
-        upper = -maxima(-self._cell_values("The upper bound in bounds", given[1]))
+        lower = maxima(self._cell_values("The lower bound in bounds", given[0], finite=False))
+        upper = -maxima(-self._cell_values("The upper bound in bounds", given[1], finite=False))
         return validation.control_bounds(lower, upper, integer=bool(self.integer))
 
     def _control_values(self, name: str, control: object) -> Floats:

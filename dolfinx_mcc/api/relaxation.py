@@ -224,6 +224,11 @@ class Relaxation:
     def _build(self, runtime: Runtime) -> None:
         problem = self._problem
         discrete, model = problem._current()
+        if not model.admissible.is_finite:
+            raise ValueError(
+                "A Relaxation bounds the states of all controls, so it needs finite bounds. "
+                "Give some, or call solve(problem), which bounds the control by the objective."
+            )
         build: Callable[[export.Discrete], Model] = export.exact_model
         if self._kind == "pointwise":
             cells = Partition(problem._cells, np.arange(problem._cells.size))

@@ -6,12 +6,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 
-from dolfinx_mcc.api import arguments, storage
+from dolfinx_mcc.api import arguments, storage, validation
 from dolfinx_mcc.api.checkpoint import Checkpoints, restore
 from dolfinx_mcc.api.problem import ControlProblem, Field
 from dolfinx_mcc.api.result import Result, make_result, pack_result
 from dolfinx_mcc.bounds.relaxed import plan_solvers
 from dolfinx_mcc.search.incumbent import Incumbent
+from dolfinx_mcc.search.presolve import narrowed
 from dolfinx_mcc.search.target import Target
 from dolfinx_mcc.search.tree import Search, Tree
 
@@ -65,6 +66,8 @@ def solve(
     with runtime.running(), _printing_log(verbose):
         discrete, model = problem._current()
         solvers = plan_solvers(model, solver, runtime)
+        model = narrowed(model, runtime)
+        validation.check_bounded(model.admissible.lower, model.admissible.upper)
         assumed = (
             None if state_bounds is None else problem._assumed_box(discrete, model, state_bounds)
         )

@@ -146,7 +146,10 @@ def _signature(model: Model) -> dict[str, Floats]:
     golden = (np.sqrt(5) - 1) / 2
     x, w = (1 + (np.arange(size) * golden) % 1 for size in (model.num_states, model.num_controls))
     admissible, variation = model.admissible, model.variation
-    evaluation = evaluate(model, admissible.lower + (w - 1) * (admissible.upper - admissible.lower))
+    lower, upper = (
+        (admissible.lower, admissible.upper) if admissible.is_finite else admissible.scale_bounds
+    )
+    evaluation = evaluate(model, lower + (w - 1) * (upper - lower))
     point = np.concatenate([x, w])
     return {
         "sizes": np.array(

@@ -128,6 +128,8 @@ def control_bounds(lower: Floats, upper: Floats, *, integer: bool) -> tuple[Floa
             f"The control bounds are crossed: the lower bound {lower[cell]:g} exceeds the upper "
             f"bound {upper[cell]:g}. Give them as bounds=(lower, upper)."
         )
+    if np.any(lower == np.inf) or np.any(upper == -np.inf):
+        raise ValueError("No number lies within bounds that are both infinite on the same side.")
     if not integer:
         return lower, upper
     if np.any(np.ceil(lower) > upper):
@@ -193,7 +195,8 @@ def reference_state(model: Model) -> Evaluation:
             "from zero."
         )
     fractions = np.random.default_rng(0).uniform(size=(3, model.num_controls))
-    samples = admissible.lower + fractions * (admissible.upper - admissible.lower)
+    lower, upper = (np.clip(b, -1e6, 1e6) for b in (admissible.lower, admissible.upper))
+    samples = np.clip(lower + fractions * (upper - lower), admissible.lower, admissible.upper)
     for control in (admissible.nearest_zero, *samples):
         if evaluation := evaluate(model, control):
             return evaluation
@@ -201,6 +204,16 @@ def reference_state(model: Model) -> Evaluation:
         "The state equation is singular for every control tried. Check that no boundary "
         "condition is missing, and that F covers the whole mesh."
     )
+
+
+def check_bounded(lower: Floats, upper: Floats) -> None:
+    """Raise if a bound is still infinite after all that the objective and the constraints imply."""
+    for name, values in (("lower", lower), ("upper", upper)):
+        if not np.all(np.isfinite(values)):
+            raise ValueError(
+                f"The {name} bound in bounds must be finite, unless J or the constraints provably "
+                "bound the control. Give a finite one, or add a cost such as beta*w**2*dx to J."
+            )
 
 
 def indefiniteness(problem: Discrete, model: Model) -> Floats:

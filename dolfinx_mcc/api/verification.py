@@ -191,17 +191,12 @@ def _samples(
     admissible: AdmissibleSet, best: Floats | None, count: int, generator: np.random.Generator
 ) -> Iterator[Floats]:
     """Constant and random controls, and the best one with cells, jumps or plateaus moved."""
-    size, width, edges = (
-        len(admissible.lower),
-        admissible.upper - admissible.lower,
-        admissible.variation,
-    )
+    lower, width, edges = admissible.scale_bounds[0], admissible.span, admissible.variation
+    size = len(lower)
     for number in range(count):
         style = number % 5 if best is not None else number % 2
         if style < 2 or best is None:
-            yield admissible.clip(
-                admissible.lower + width * generator.uniform(size=size if style else 1)
-            )
+            yield admissible.clip(lower + width * generator.uniform(size=size if style else 1))
             continue
         control, cell = best.copy(), generator.integers(size)
         step = generator.choice([-1, 1]) * (

@@ -21,7 +21,7 @@ def ellipsoid_bounds(
     Returns None unless `S` is positive definite. Collective.
     """
     team = runtime.team
-    least = team.on_first(lambda: _least_eigenvalue(matrix))
+    least = team.on_first(lambda: least_eigenvalue(matrix))
     if least is None:
         return None
     factor, rounding, diagonal = Factor(matrix), rounding_matrix(matrix), matrix.diagonal()
@@ -56,7 +56,8 @@ def coercive_part(model: Model, sign: float, memory_budget: float) -> Sparse | N
     """A matrix on the degrees of freedom that lies below `sign·sym A(w)` for every control.
 
     It is `sign·sym A(w̄) − Σ radius_c·|sym B_c|`, where control `c` multiplies the block `B_c`,
-    and `|·|` takes the absolute values of the eigenvalues. None if the blocks are too large.
+    and `|·|` takes the absolute values of the eigenvalues. A definite block is simply taken at
+    its lower end. None if the blocks are too large, or there is no such matrix.
     """
     admissible, size = model.admissible, model.num_dofs
     factors = sp.vstack([sp.eye_array(size), model.means], format="csr")[model.product_state]
@@ -75,26 +76,34 @@ def coercive_part(model: Model, sign: float, memory_budget: float) -> Sparse | N
     )
     diagonal_blocks = sp.csr_array(left.T @ right + right.T @ left) / 2
 
-    lowest = model.operator[:size, :size] + columns.T @ (
-        sp.diags_array(admissible.centre[model.product_control]) @ factors
-    )
-    lowest = sign * (lowest + lowest.T) / 2
-    rounding = np.abs(lowest).sum(axis=1)
-    starts, radius = np.cumsum(block_sizes) - block_sizes, (admissible.upper - admissible.lower) / 2
+    reference, radius = admissible.centre.copy(), (admissible.upper - admissible.lower) / 2
+    starts, excess = np.cumsum(block_sizes) - block_sizes, sp.csr_array((size, size))
     for width in np.unique(block_sizes[block_sizes > 0]):
         controls = np.flatnonzero(block_sizes == width)
         index = starts[controls, None] + np.arange(width)
-        rows, cols = (a.ravel() for a in np.broadcast_arrays(index[:, :, None], index[:, None, :]))
-        values, vectors = np.linalg.eigh(diagonal_blocks[rows, cols].reshape(-1, width, width))
-        values = np.abs(values) + 1e-13 * np.abs(values).max(axis=1, keepdims=True)
-        scaled = vectors * (radius[controls, None] * values)[:, None, :]
-        entries = (scaled @ vectors.transpose(0, 2, 1)).ravel()
-        dofs = (pairs[rows] % size, pairs[cols] % size)
-        lowest = lowest - sp.csr_array((entries, dofs), shape=(size, size))
-    return sp.csr_array((lowest + lowest.T) / 2 - sp.diags_array(1e-14 * rounding))
+        rows, cols = np.broadcast_arrays(index[:, :, None], index[:, None, :])
+        entries = sign * diagonal_blocks[rows.ravel(), cols.ravel()]
+        values, vectors = np.linalg.eigh(entries.reshape(-1, width, width))
+        margin = 1e-13 * np.abs(values).max(axis=1, keepdims=True)
+        rising, falling = (np.all(side * values > margin, axis=1) for side in (1, -1))
+        reference[controls[rising]] = admissible.lower[controls[rising]]
+        reference[controls[falling]] = admissible.upper[controls[falling]]
+        rest = ~(rising | falling)
+        values = radius[controls[rest], None] * (np.abs(values) + margin)[rest]
+        entries = ((vectors[rest] * values[:, None, :]) @ vectors[rest].transpose(0, 2, 1)).ravel()
+        dofs = (pairs[rows[rest].ravel()] % size, pairs[cols[rest].ravel()] % size)
+        excess = excess + sp.csr_array((entries, dofs), shape=(size, size))
+
+    operator = model.operator[:size, :size]
+    slopes = sp.diags_array(reference[model.product_control]) @ factors
+    rounding = abs(operator) + abs(columns.T) @ abs(slopes) + abs(excess)
+    rounding = 5e-15 * (rounding.sum(axis=0) + rounding.sum(axis=1))
+    lowest = sign * (operator + columns.T @ slopes) - excess
+    lowest = sp.csr_array((lowest + lowest.T) / 2 - sp.diags_array(rounding))
+    return lowest if np.all(np.isfinite(lowest.data)) else None
 
 
-def _least_eigenvalue(matrix: Sparse) -> float | None:
+def least_eigenvalue(matrix: Sparse) -> float | None:
     """A proved `λ > 0` with `S ⪰ λ·diag(S)`: estimated by inverse iteration, then tested."""
     if not is_positive_definite(matrix, -2 * _SAFELY_POSITIVE):
         return None

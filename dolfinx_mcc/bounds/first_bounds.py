@@ -72,6 +72,8 @@ def _by_contraction(model: Model, runtime: Runtime) -> Box | None:
     exactly one solution, and that lies in the box (Krawczyk's test).
     """
     admissible, team = model.admissible, runtime.team
+    if not admissible.is_finite:
+        return None
     radius = (admissible.upper - admissible.lower) / 2
     try:
         slopes = admissible.centre[model.product_control]
@@ -125,7 +127,7 @@ def _by_energy(model: Model, runtime: Runtime) -> Box | None:
     radius = abs(load) @ (admissible.upper - admissible.lower) / 2
     radius += 64 * EPSILON * (np.abs(source) + abs(load) @ np.abs(admissible.centre))
     bounds = ellipsoid_bounds(lowest, sign * source, radius, 0.0, runtime)
-    if bounds is None:
+    if bounds is None or not np.all(np.isfinite(bounds)):
         return None
     centre, distance = (bounds[0] + bounds[1]) / 2, (bounds[1] - bounds[0]) / 2
     centre = np.concatenate([centre, model.means @ centre]) + offsets

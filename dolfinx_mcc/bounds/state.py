@@ -26,10 +26,10 @@ class Evaluation:
     def __init__(self, model: Model, control: Floats, factor: Factor | None = None) -> None:
         self.model, self.control = model, control
         self._matrix = matrix = model.linearised(control[model.product_control])
-        self._factor = factor or Factor(matrix, model.is_3d)
+        self.factor = factor or Factor(matrix, model.is_3d)
         rhs = model.source - model.control_coupling @ control
-        state = self._factor.solve(rhs)
-        correction = self._factor.solve(rhs - matrix @ state)
+        state = self.factor.solve(rhs)
+        correction = self.factor.solve(rhs - matrix @ state)
         self.state = state + correction
         if not largest(correction) <= _ACCURATE * largest(state):
             self._refine(rhs)
@@ -49,7 +49,7 @@ class Evaluation:
     def adjoint(self) -> Floats:
         """The `p` that makes `j + pᵀ(residual)` stationary in the state."""
         slope = self.model.objective.gradient(self.point)[: self.model.num_states]
-        return -self._factor.solve_transposed(slope)
+        return -self.factor.solve_transposed(slope)
 
     @cached_property
     def gradient(self) -> Floats:
@@ -62,7 +62,7 @@ class Evaluation:
         """An estimate of how far rounding in assembly or in a solve moves each state."""
         model, stated = self.model, np.abs(self.state + self.model.origin)
         terms = abs(self._matrix) @ stated + abs(model.control_coupling) @ np.abs(self.control)
-        moved = self._factor.solve(np.sign(self._factor.row_scales) * terms)
+        moved = self.factor.solve(np.sign(self.factor.row_scales) * terms)
         return EPSILON * (np.abs(moved) + 4 * stated)
 
     @cached_property
@@ -76,13 +76,13 @@ class Evaluation:
         """`S'(w)·direction`."""
         model = self.model
         change = model.coupling @ model.products(self.state, direction)
-        return -self._factor.solve(change + model.control_coupling @ direction)
+        return -self.factor.solve(change + model.control_coupling @ direction)
 
     def second_derivative(self, first: Floats, second: Floats) -> Floats:
         """`S''(w)[first, second]`."""
         products = self.model.products(self.derivative(first), second)
         products += self.model.products(self.derivative(second), first)
-        return -self._factor.solve(self.model.coupling @ products)
+        return -self.factor.solve(self.model.coupling @ products)
 
     def hessian_action(self, direction: Floats) -> Floats:
         """The Hessian of `w ↦ j(S(w), w)` times a direction."""
@@ -92,7 +92,7 @@ class Evaluation:
         by_state, by_control = np.split(curvature, [model.num_states])
         by_state = by_state + model.per_state(weights * direction[model.product_control])
         by_control = by_control + model.per_control(weights * tangent[model.product_state])
-        return by_control - self._pull_back(self._factor.solve_transposed(by_state))
+        return by_control - self._pull_back(self.factor.solve_transposed(by_state))
 
     def _refine(self, rhs: Floats) -> None:
         """Refine with residuals in extended precision, as a high contrast of coefficients needs."""
@@ -100,7 +100,7 @@ class Evaluation:
         for _ in range(_MOST_REFINEMENTS):
             state = self.state.astype(np.longdouble)
             image = model.operator @ state + model.coupling @ model.products(state, self.control)
-            correction = self._factor.solve((rhs - image).astype(float))
+            correction = self.factor.solve((rhs - image).astype(float))
             self.state = self.state + correction
             if largest(correction) <= _ACCURATE * largest(self.state):
                 return

@@ -110,6 +110,7 @@ def coarse_model(problem: Discrete, partition: Partition, means: Sparse) -> Mode
         lower=_exact_if_uniform(to_coarse, fine.lower),
         upper=_exact_if_uniform(to_coarse, fine.upper),
         integer=False,
+        usual=None,
         variation=partition._variation(),
         rows=problem.forms.constraint_rows @ partition._indicator(),
     )
@@ -129,6 +130,7 @@ def averaged_model(problem: Discrete, partition: Partition, means: Sparse) -> Mo
         lower=np.concatenate([fine.lower, _exact_if_uniform(to_coarse, fine.lower)]),
         upper=np.concatenate([fine.upper, _exact_if_uniform(to_coarse, fine.upper)]),
         integer=False,
+        usual=None,
         rows=sp.block_array(
             [[fine.rows, None], [to_coarse, -sp.eye_array(num_parts)]], format="csr"
         ),

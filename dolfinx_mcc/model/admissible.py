@@ -43,7 +43,12 @@ class Variation:
 
 @dataclass(frozen=True, eq=False)
 class AdmissibleSet:
-    """The controls within bounds that have `row_lower ≤ rows·w ≤ row_upper` and `TV ≤ budget`."""
+    """The controls within bounds that have `row_lower ≤ rows·w ≤ row_upper` and `TV ≤ budget`.
+
+    Attributes:
+        usual: If the bounds are infinite or far too wide, those in which good controls are likely.
+            They stand in for the bounds wherever a scale is needed.
+    """
 
     lower: Floats
     upper: Floats
@@ -53,6 +58,7 @@ class AdmissibleSet:
     row_lower: Floats
     row_upper: Floats
     budget: float = np.inf
+    usual: tuple[Floats, Floats] | None = None
 
     @property
     def is_box(self) -> bool:
@@ -60,9 +66,9 @@ class AdmissibleSet:
         return self.rows.shape[0] == 0 and self.budget == np.inf
 
     @property
-    def centre(self) -> Floats:
-        """The midpoint of the bounds."""
-        return (self.lower + self.upper) / 2
+    def is_finite(self) -> bool:
+        """Whether all bounds are."""
+        return bool(np.all(np.isfinite(self.lower) & np.isfinite(self.upper)))
 
     @property
     def nearest_zero(self) -> Floats:
@@ -70,14 +76,27 @@ class AdmissibleSet:
         return np.clip(0.0, self.lower, self.upper)
 
     @property
-    def magnitude(self) -> Floats:
-        """The largest absolute value of each control."""
-        return np.maximum(np.abs(self.lower), np.abs(self.upper))
+    def centre(self) -> Floats:
+        """The midpoint of the bounds, or the point nearest to zero where one is infinite."""
+        with np.errstate(invalid="ignore"):
+            middle = (self.lower + self.upper) / 2
+        return np.where(np.isfinite(middle), middle, self.nearest_zero)
+
+    @property
+    def scale_bounds(self) -> tuple[Floats, Floats]:
+        """The finite bounds that set scales and tolerances."""
+        return self.usual or (self.lower, self.upper)
+
+    @property
+    def span(self) -> Floats:
+        """The width of each control's bounds, as a scale."""
+        lower, upper = self.scale_bounds
+        return np.minimum(upper - lower, self.upper - self.lower)
 
     @cached_property
     def row_size(self) -> Floats:
-        """The largest possible sum of the sizes of the terms in each constraint."""
-        return abs(self.rows) @ self.magnitude
+        """The largest sum of the sizes of the terms in each constraint."""
+        return abs(self.rows) @ np.abs(self.scale_bounds).max(axis=0)
 
     @cached_property
     def row_slack(self) -> Floats:
@@ -87,10 +106,8 @@ class AdmissibleSet:
     @cached_property
     def budget_slack(self) -> float:
         """By how much the budget may be exceeded."""
-        spread = self.upper.max() - self.lower.min()
-        return FEASIBILITY_TOLERANCE * max(
-            self.budget, spread * self.variation.weight.max(initial=0)
-        )
+        jump = np.ptp(self.scale_bounds) * self.variation.weight.max(initial=0)
+        return FEASIBILITY_TOLERANCE * max(self.budget, jump)
 
     def clip(self, control: Floats) -> Floats:
         """The nearest control that is within the bounds, and integer if it must be."""

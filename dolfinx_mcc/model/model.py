@@ -180,6 +180,10 @@ class Model:
             origin=0.0,
         )
 
+    def with_control_bounds(self, lower: Floats, upper: Floats) -> "Model":
+        """The same problem within other bounds."""
+        return replace(self, admissible=replace(self.admissible, lower=lower, upper=upper))
+
     def shifted(self, dofs: Floats) -> "Model":
         """The same problem, with the states counted from these values of the dofs."""
         if not np.any(dofs):

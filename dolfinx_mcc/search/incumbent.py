@@ -102,7 +102,7 @@ class Incumbent:
             candidates += _roundings_of_equal_volume(relaxed, volumes)
         else:
             # An interior-point method stops just short of the bounds.
-            near = 1e-6 * (admissible.upper - admissible.lower)
+            near = 1e-6 * admissible.span
             snapped = np.where(relaxed - admissible.lower < near, admissible.lower, relaxed)
             snapped = np.where(admissible.upper - relaxed < near, admissible.upper, snapped)
             candidates = [relaxed, snapped]

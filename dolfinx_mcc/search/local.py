@@ -43,9 +43,12 @@ def trust_region(
     model, current = start.model, start
     admissible = model.admissible
     subproblem = Subproblem(admissible, model.volumes, model.alpha)
-    whole = float(model.volumes @ (admissible.upper - admissible.lower))
+    whole = float(model.volumes @ admissible.span)
     smallest = model.volumes.min() * (1 - 1e-6) if admissible.integer else 1e-12 * whole
-    largest_radius = radius = max(whole / 64, 4 * smallest) if radius is None else radius
+    # Where the span is only a guess, a continuous step may outgrow it.
+    may_grow = radius is None and admissible.usual is not None and not admissible.integer
+    radius = max(whole / 64, 4 * smallest) if radius is None else radius
+    largest_radius = np.inf if may_grow else radius
     for iteration in range(max_iterations):
         if radius <= smallest:
             return Descent(current, iteration, converged=True)
@@ -90,7 +93,7 @@ def lbfgsb(
     from scipy.optimize import minimize
 
     model, admissible = start.model, start.model.admissible
-    width = admissible.upper - admissible.lower
+    width = admissible.span
     if not np.any(width):
         return Descent(start, 0, converged=True)
     merit = _SmoothMerit(model, smoothing or 1e-4 * largest(width), abs(start.value) or 1.0)

@@ -76,11 +76,7 @@ class Subproblem:
             distance_cost: A price on the distance from `w`, added to the objective.
         """
         admissible, variation, size = self.admissible, self.admissible.variation, len(control)
-        unit = (
-            1.0
-            if admissible.integer
-            else power_of_two(largest(admissible.upper - admissible.lower))
-        )
+        unit = 1.0 if admissible.integer else power_of_two(largest(admissible.span))
         num_edges, weights = len(variation.weight), np.tile(variation.weight, 2)
         change = sp.hstack([sp.eye_array(size), -sp.eye_array(size)])
         jump = sp.hstack([sp.eye_array(num_edges), -sp.eye_array(num_edges)])
