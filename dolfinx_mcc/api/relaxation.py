@@ -27,6 +27,8 @@ from dolfinx_mcc.model.arrays import largest, selection
 from dolfinx_mcc.runtime import Runtime
 from dolfinx_mcc.search.incumbent import Incumbent
 
+_KINDS = ("exact", "pointwise", "averaged", "coarse")
+
 
 class Relaxation:
     """A convex QP in which each product `u·w` is replaced by its McCormick envelope.
@@ -60,9 +62,7 @@ class Relaxation:
         self._team, self._given = problem._team, state_bounds
         runtime = problem._runtime()
         with runtime.running_to_the_end():
-            self._kind = arguments.choice(
-                "kind", kind, ("exact", "pointwise", "averaged", "coarse")
-            )
+            self._kind = arguments.choice("kind", kind, _KINDS)
             self._is_nodal = kind in ("exact", "pointwise")
             if partition is not None:
                 validation.check_partition(partition, problem.mesh)
@@ -239,6 +239,10 @@ class Relaxation:
                 partition=self._partition,
                 means=self._partition._mean_of(problem._dofs),
             )
+        labels = [] if self._is_nodal else self._partition._labels
+        subject = storage.Subject(
+            discrete, model, build, np.append(labels, _KINDS.index(self._kind))
+        )
         model = model if self._kind == "exact" else build(discrete)
 
         if self._given is None:
@@ -256,7 +260,7 @@ class Relaxation:
                 "bound the state by the objective."
             )
         self._discrete, self._model, self._first_box, self._box = discrete, model, box, box
-        self._subject = storage.Subject(discrete, build)
+        self._subject = subject
         self._assumes = self._given is not None
         self._solution = None
 

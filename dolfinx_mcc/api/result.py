@@ -128,5 +128,5 @@ def load_result(path: storage.PathLike, problem: ControlProblem) -> Result:
     """
     team = arguments.instance("problem", problem, ControlProblem)._team
     with team.guard():
-        subject = storage.Subject(problem._current()[0])
+        subject = storage.Subject(*problem._current())
         return make_result(problem, subject, *storage.load(team, path, "result", subject))

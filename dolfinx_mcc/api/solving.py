@@ -71,7 +71,7 @@ def solve(
         assumed = (
             None if state_bounds is None else problem._assumed_box(discrete, model, state_bounds)
         )
-        incumbent, subject = Incumbent(model, assumed), storage.Subject(discrete)
+        incumbent, subject = Incumbent(model, assumed), storage.Subject(*problem._current())
         tree = Tree() if resume is None else restore(team, resume, subject, incumbent)
         if start is not None:
             control = problem._control_values("start", start)

@@ -4,39 +4,21 @@ import json
 import os
 import zipfile
 import zlib
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
 import numpy as np
 
-from dolfinx_mcc.bounds.state import evaluate
-from dolfinx_mcc.fem.export import Discrete, exact_model
-from dolfinx_mcc.model import Box, Floats, Model
-from dolfinx_mcc.model.arrays import largest
+from dolfinx_mcc.api import format_1
+from dolfinx_mcc.api.signature import Arrays, Subject
+from dolfinx_mcc.model import Box, Floats
 from dolfinx_mcc.runtime import Team
 
-FORMAT = 1
+FORMAT = 2
 BOX_FIELDS = ("state_lower", "state_upper", "control_lower", "control_upper")
 
 type PathLike = str | os.PathLike[str]
-type Arrays = dict[str, np.ndarray]
-
-
-@dataclass(frozen=True, eq=False)
-class Subject:
-    """What a file is made for: a problem, and the function that builds its model."""
-
-    problem: Discrete
-    build: Callable[[Discrete], Model] = exact_model
-
-    @cached_property
-    def signature(self) -> dict[str, Floats]:
-        """What identifies it."""
-        return _signature(self.build(self.problem.as_stated()))
 
 
 def save(
@@ -88,12 +70,15 @@ def load(team: Team, path: PathLike, kind: str, subject: Subject) -> tuple[dict[
             )
         if header["kind"] != kind:
             raise ValueError(f"{path} is a {header['kind']} file, not a {kind} file.")
-        for name, values in subject.signature.items():
-            if not _matches(
-                values, arrays.get(f"signature.{name}"), 1e-8 if name == "state" else 1e-11
-            ):
-                raise ValueError(f"{path} was made for another problem: they differ in the {name}.")
-        return header, {k: v for k, v in arrays.items() if not k.startswith("signature.")}
+        names = [name for name in arrays if name.startswith("signature.")]
+        signature = {name.removeprefix("signature."): arrays.pop(name) for name in names}
+        if header["format"] == 1:
+            part = format_1.difference(subject, signature, arrays)
+        else:
+            part = subject.difference(signature)
+        if part:
+            raise ValueError(f"{path} was made for another problem: they differ in the {part}.")
+        return header, arrays
 
     return team.on_first(read)
 
@@ -136,45 +121,3 @@ def _read(path: Path) -> tuple[dict[str, Any], Arrays]:
         ):
             pass
     raise ValueError(f"{path} is truncated or damaged, or is not a dolfinx_mcc file.")
-
-
-def _signature(model: Model) -> dict[str, Floats]:
-    """Each part of the model applied to fixed vectors.
-
-    A hash would not do: assembly on another number of ranks rounds differently.
-    """
-    golden = (np.sqrt(5) - 1) / 2
-    x, w = (1 + (np.arange(size) * golden) % 1 for size in (model.num_states, model.num_controls))
-    admissible, variation = model.admissible, model.variation
-    lower, upper = (
-        (admissible.lower, admissible.upper) if admissible.is_finite else admissible.scale_bounds
-    )
-    evaluation = evaluate(model, lower + (w - 1) * (upper - lower))
-    point = np.concatenate([x, w])
-    return {
-        "sizes": np.array(
-            [model.num_states, model.num_dofs, model.num_controls, len(model.probes)], float
-        ),
-        "operator": model.operator @ x,
-        "product term": model.coupling @ model.products(x, w),
-        "linear control term": model.control_coupling @ w,
-        "source": model.source,
-        "objective's quadratic part": model.objective.hessian @ point,
-        "objective's linear part": model.objective.linear,
-        "objective's constant": np.array([model.objective.constant]),
-        "weight alpha": np.array([model.alpha]),
-        "total variation": variation.divergence(variation.weight * variation.jumps(w), len(w)),
-        "control bounds": np.concatenate([admissible.lower, admissible.upper]),
-        "integrality": np.array([float(admissible.integer)]),
-        "constraints": np.array([admissible.rows @ w, admissible.row_lower, admissible.row_upper]),
-        "budget": np.array([admissible.budget]),
-        "state": evaluation.state if evaluation else np.zeros(0),
-    }
-
-
-def _matches(values: Floats, stored: Floats | None, tolerance: float) -> bool:
-    if stored is None or stored.shape != values.shape:
-        return False
-    return bool(
-        np.allclose(values, stored, rtol=0, atol=tolerance * largest(values[np.isfinite(values)]))
-    )

@@ -5,9 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
+from ufl import dx
 
 import dolfinx_mcc as mcc
 from tests.launch import started
+from tests.plain import boundary_dofs
 from tests.simple import Simple
 
 DATA = Path(__file__).parents[1] / "data"
@@ -136,8 +140,8 @@ def test_a_newer_a_pickled_a_missing_or_a_different_kind_of_file_is_refused(prob
         mcc.solve(problem, resume=saved)
     with pytest.raises(FileNotFoundError):
         mcc.solve(problem, resume=saved.with_name("other"))
-    rewrite(saved, header=json.dumps({"package": "dolfinx_mcc", "format": 2}))
-    with pytest.raises(ValueError, match="format 2, which is newer"):
+    rewrite(saved, header=json.dumps({"package": "dolfinx_mcc", "format": 3}))
+    with pytest.raises(ValueError, match="format 3, which is newer"):
         mcc.load_result(saved, problem)
     rewrite(saved, control=np.array([{}]))
     with pytest.raises(ValueError, match="not a dolfinx_mcc file"):
@@ -164,12 +168,13 @@ def test_a_file_for_another_problem_is_refused(values, change, part, tmp_path):
         mcc.load_result(tmp_path / "result", Simple(**values).problem(**change))
 
 
-def test_files_of_format_1_still_open(tmp_path):
+@pytest.mark.parametrize("number", [1, 2])
+def test_files_of_every_format_open(number, tmp_path):
     problem = mcc.reference.inclusion(6, alpha=3e-3)
-    result = mcc.load_result(DATA / "result-1.mcc", problem)
+    result = mcc.load_result(DATA / f"result-{number}.mcc", problem)
     assert result.status == "optimal" and mcc.verify(problem, result)
 
-    shutil.copy(DATA / "checkpoint-1.mcc", tmp_path / "search")
+    shutil.copy(DATA / f"checkpoint-{number}.mcc", tmp_path / "search")
     paused = mcc.solve(problem, resume=tmp_path / "search", node_limit=0)
     assert (paused.status, paused.nodes) == ("node_limit", 3)
     assert mcc.solve(problem, resume=tmp_path / "search").upper_bound == pytest.approx(
@@ -178,5 +183,103 @@ def test_files_of_format_1_still_open(tmp_path):
 
     relaxation = mcc.Relaxation(problem)
     before = relaxation.solve().value
-    relaxation.load_bounds(DATA / "bounds-1.mcc")
+    relaxation.load_bounds(DATA / f"bounds-{number}.mcc")
     assert before < relaxation.solve().value < result.upper_bound
+
+
+def with_small_units(cost):
+    """The state is near 1e-7, so its block of the Hessian dwarfs that of the control."""
+    s = Simple(cells=16, parts=8, coefficient=20, source=30e-7)
+    s.J = 0.5 * (1e7 * s.u - 1.8 * ufl.sin(np.pi * s.x[0])) ** 2 * dx
+    s.J += fem.Constant(s.mesh, cost) * s.w**2 * dx
+    return s.problem(bounds=(0, 1), alpha=1e-4)
+
+
+def with_small_slope(slope):
+    s = Simple(source=6e-13, weight=1e26)
+    s.target.x.array[:] *= 1e-13
+    s.J += fem.Constant(s.mesh, slope) * s.w * dx
+    return s.problem()
+
+
+def with_wide_upper_bound(lower):
+    s = Simple(coefficient=0)
+    s.F += s.w * s.v * dx
+    return s.problem(bounds=(lower, 1e20))
+
+
+def with_two_constraints(limit):
+    s = Simple()
+    return s.problem(
+        constraints=[
+            mcc.Constraint(1e14 * s.w * dx, upper=1e14),
+            mcc.Constraint(s.w * dx, upper=limit),
+        ]
+    )
+
+
+def with_offset_target(height):
+    s = Simple(coefficient=0)
+    s.F += s.w * s.v * dx
+    s.bcs = [fem.dirichletbc(1e6, boundary_dofs(s.u.function_space), s.u.function_space)]
+    s.target.x.array[:] += 1e6
+    s.target.x.array[7] += height
+    return s.problem()
+
+
+def with_change_that_cancels(size):
+    """The added constraint row is orthogonal to the probe of format 1."""
+    s, probe = Simple(), 1 + (np.arange(4) * (np.sqrt(5) - 1) / 2) % 1
+    weights = s.partition.function(1 + size * np.array([probe[1], -probe[0], 0, 0]))
+    return s.problem(constraints=[mcc.Constraint(weights * s.w * dx, upper=0.1)])
+
+
+NEAR_MISSES = [
+    (with_small_units, 5.0, 0.01, "objective's quadratic part"),
+    (with_small_slope, 0.0, 0.01, "objective's linear part"),
+    (with_wide_upper_bound, -1, -2, "control bounds"),
+    (with_two_constraints, 0.3, -0.3, "constraints"),
+    (with_offset_target, 0.0, 3e-6, "objective's linear part"),
+    (with_change_that_cancels, 0.0, 0.5, "constraints"),
+]
+
+
+@pytest.mark.parametrize(("state", "saved_for", "other", "part"), NEAR_MISSES)
+def test_a_change_that_is_small_beside_another_block_is_noticed(
+    state, saved_for, other, part, tmp_path
+):
+    mcc.solve(state(saved_for), checkpoint=tmp_path / "search").save(tmp_path / "result")
+    assert mcc.load_result(tmp_path / "result", state(saved_for)).status == "optimal"
+    with pytest.raises(ValueError, match=f"differ in the {part}"):
+        mcc.load_result(tmp_path / "result", state(other))
+    with pytest.raises(ValueError, match=f"differ in the {part}"):
+        mcc.solve(state(other), resume=tmp_path / "search")
+
+
+@pytest.mark.parametrize(("state", "saved_for", "other", "part"), NEAR_MISSES[:4])
+def test_format_1_is_checked_block_by_block(state, saved_for, other, part):
+    path = DATA / f"checkpoint-1-{state.__name__}.mcc"
+    assert mcc.solve(state(saved_for), resume=path).status == "optimal"
+    with pytest.raises(ValueError, match=f"differ in the {part}"):
+        mcc.solve(state(other), resume=path)
+
+
+@pytest.mark.parametrize(
+    ("column", "factor", "message"),
+    [(3, 1 + 1e-6, "objective of the stored design"), (2, 1e3, "below the stored bound")],
+)
+def test_format_1_is_refused_if_its_bounds_do_not_hold(column, factor, message, tmp_path):
+    shutil.copy(DATA / "result-1.mcc", tmp_path / "result")
+    with np.load(tmp_path / "result") as archive:
+        history = archive["history"]
+    history[-1, column] *= factor
+    rewrite(tmp_path / "result", history=history)
+    with pytest.raises(ValueError, match=message):
+        mcc.load_result(tmp_path / "result", mcc.reference.inclusion(6, alpha=3e-3))
+
+
+def test_bounds_on_another_partition_of_equal_size_are_refused(problem, tmp_path):
+    rows, columns = (mcc.Partition.uniform(problem.mesh, n) for n in ((1, 4), (4, 1)))
+    mcc.Relaxation(problem, "coarse", partition=rows).save_bounds(tmp_path / "bounds")
+    with pytest.raises(ValueError, match="differ in the relaxation"):
+        mcc.Relaxation(problem, "coarse", partition=columns).load_bounds(tmp_path / "bounds")

@@ -65,7 +65,7 @@ def test_the_poisson_problem_with_a_cost_has_the_optimum_of_its_normal_equations
     assert result.status == "optimal" and result.lower_bound <= optimum * (1 + 1e-10)
     assert result.upper_bound == pytest.approx(optimum, rel=1e-4)
     assert mcc.solve_local(problem).value == pytest.approx(optimum, rel=1e-3)
-    with pytest.raises(ValueError, match="Relaxation.*needs finite bounds"):
+    with pytest.raises(ValueError, match=r"Relaxation.*needs finite bounds"):
         mcc.Relaxation(problem)
 
 
