@@ -1,7 +1,5 @@
 """Write the state of a search to a file, and take it up again."""
 
-import heapq
-
 import numpy as np
 
 from dolfinx_mcc.api import storage
@@ -61,19 +59,32 @@ class Checkpoints:
 def restore(
     team: Team, path: storage.PathLike, subject: storage.Subject, incumbent: Incumbent
 ) -> Tree:
-    """Give the incumbent a checkpoint's design and assumptions, and return its tree. Collective."""
+    """Give the incumbent a checkpoint's design, and return its tree. Collective.
+
+    State bounds that the incumbent assumes replace the checkpoint's. All that was proved under
+    narrower ones is dropped.
+    """
     header, arrays = storage.load(team, path, "checkpoint", subject)
-    origin = incumbent.model.origin
-    incumbent.assumed = storage.unpack_box("assumed", arrays, origin) or incumbent.assumed
+    origin, given = incumbent.model.origin, incumbent.assumed
+    assumed = storage.unpack_box("assumed", arrays, origin)
+    incumbent.assumed = given or assumed
     if "control" in arrays:
         incumbent.offer(arrays["control"])
+    history = unpack_history(arrays["history"])
+    if given and assumed and not assumed.holds_states_of(given):
+        history = [record._replace(lower_bound=-np.inf) for record in history]
+        return Tree(nodes=header["nodes"], history=history)
+
+    def restored(box: Box) -> Box:
+        return box.with_states(slice(None), given.state_lower, given.state_upper) if given else box
+
     stated = map(Box, *(arrays[f"nodes.{field}"] for field in storage.BOX_FIELDS))
-    boxes = (box.shifted(-origin) for box in stated)
-    nodes = list(map(Node, arrays["nodes.bound"].tolist(), boxes, arrays["nodes.depth"].tolist()))
-    heapq.heapify(nodes)
+    boxes = (restored(box.shifted(-origin)) for box in stated)
+    nodes = map(Node, arrays["nodes.bound"].tolist(), boxes, arrays["nodes.depth"].tolist())
     floor, lower = arrays["proved"].tolist()
     envelope = storage.unpack_box("envelope", arrays, origin)
-    return Tree(nodes, floor, lower, envelope, header["nodes"], unpack_history(arrays["history"]))
+    remaining = sorted(node for node in nodes if not node.box.is_empty)
+    return Tree(remaining, floor, lower, envelope and restored(envelope), header["nodes"], history)
 
 
 def pack_history(history: list[Progress]) -> np.ndarray:

@@ -33,8 +33,8 @@ _KINDS = ("exact", "pointwise", "averaged", "coarse")
 class Relaxation:
     """A convex QP in which each product `u·w` is replaced by its McCormick envelope.
 
-    If the problem's data changes, the next call starts again from untightened bounds. All calls
-    are collective, and so is reading `state_bounds`.
+    If the problem's data or the given state bounds change, the next call starts again from
+    untightened bounds. All calls are collective, and so is reading `state_bounds`.
 
     Args:
         problem: What to relax.
@@ -218,7 +218,11 @@ class Relaxation:
         return self._solution
 
     def _refresh(self, runtime: Runtime) -> None:
-        if self._problem._current()[0] is not self._discrete:
+        is_stale = self._problem._current()[0] is not self._discrete
+        if not is_stale and self._given is not None:
+            now, before = self._assumed_box(self._discrete, self._model, self._given), self._assumed
+            is_stale = not (now.holds_states_of(before) and before.holds_states_of(now))
+        if is_stale:
             self._build(runtime)
 
     def _build(self, runtime: Runtime) -> None:
@@ -245,10 +249,10 @@ class Relaxation:
         )
         model = model if self._kind == "exact" else build(discrete)
 
-        if self._given is None:
+        assumed = None if self._given is None else self._assumed_box(discrete, model, self._given)
+        if assumed is None:
             box = prove_bounds(model, runtime)
         else:
-            assumed = self._assumed_box(discrete, model, self._given)
             checker, admissible = Incumbent(model, assumed), model.admissible
             for control in (admissible.lower, admissible.centre, admissible.upper):
                 checker.offer(control)
@@ -261,7 +265,7 @@ class Relaxation:
             )
         self._discrete, self._model, self._first_box, self._box = discrete, model, box, box
         self._subject = subject
-        self._assumes = self._given is not None
+        self._assumed, self._assumes = assumed or box, assumed is not None
         self._solution = None
 
     def _assumed_box(self, discrete: export.Discrete, model: Model, given: Sequence[Field]) -> Box:

@@ -50,7 +50,8 @@ def solve(
         solver: The QP solver to try first: `"piqp"`, `"clarabel"`, or any that CVXPY knows.
         checkpoint: A file to keep the search in, at intervals and at its end.
         checkpoint_interval: In seconds.
-        resume: A checkpoint to continue from. It may be the same file as `checkpoint`.
+        resume: A checkpoint to continue from. It may be the same file as `checkpoint`. Its
+            `state_bounds` still apply, unless others are given.
         verbose: Print the log, which otherwise goes to the logger `dolfinx_mcc` at level INFO.
     """
     team = arguments.instance("problem", problem, ControlProblem)._team

@@ -52,6 +52,11 @@ class Box:
         """The largest absolute value of each control."""
         return np.maximum(np.abs(self.control_lower), np.abs(self.control_upper))
 
+    def holds_states_of(self, other: "Box") -> bool:
+        """Whether the other box's state bounds lie within these."""
+        inside = (self.state_lower <= other.state_lower) & (other.state_upper <= self.state_upper)
+        return bool(inside.all())
+
     def with_states(self, index: Ints | slice, lower: Floats, upper: Floats) -> Self:
         """Intersect the bounds of the indexed states with new ones. A NaN changes nothing."""
         state_lower, state_upper = self.state_lower.copy(), self.state_upper.copy()

@@ -12,7 +12,7 @@ from ufl import dx
 import dolfinx_mcc as mcc
 from tests.launch import started
 from tests.plain import boundary_dofs
-from tests.simple import Simple
+from tests.simple import Simple, assert_solved
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -283,3 +283,27 @@ def test_bounds_on_another_partition_of_equal_size_are_refused(problem, tmp_path
     mcc.Relaxation(problem, "coarse", partition=rows).save_bounds(tmp_path / "bounds")
     with pytest.raises(ValueError, match="differ in the relaxation"):
         mcc.Relaxation(problem, "coarse", partition=columns).load_bounds(tmp_path / "bounds")
+
+
+def test_state_bounds_given_with_resume_replace_those_of_the_checkpoint(tmp_path):
+    simple, path = Simple(coefficient=0, source=10), tmp_path / "search"
+    simple.F -= simple.function(lambda x: np.where(x[0] < 0.75, 10, -20)) * simple.w * simple.v * dx
+    simple.J = 0.5 * (simple.u - 3 * ufl.sin(np.pi * simple.x[0])) ** 2 * dx
+    problem, optimum = simple.problem(bounds=(0, 1), alpha=0.05), simple.optimum((0, 1), 0.05)
+    # A false assumption that no constant control refutes.
+    guess, state = simple.u.copy(), mcc.ReducedFunctional(problem).state
+    guess.x.array[:] = np.maximum(state(0).x.array, state(1).x.array) + 1e-9
+    assert mcc.solve(problem, state_bounds=(-1, guess), checkpoint=path).lower_bound > optimum
+
+    result = mcc.solve(problem, state_bounds=(-100, 100), resume=path, rel_gap=1e-7)
+    assert_solved(result, optimum)
+    assert all(record.lower_bound <= optimum for record in result.history)
+    with pytest.raises(ValueError, match="exclude a computed state"):
+        mcc.solve(problem, state_bounds=(-1, 0.1), resume=path)
+
+
+@pytest.mark.parametrize("first", [None, (-9, 9)])
+def test_narrower_state_bounds_keep_the_tree(problem, first, tmp_path):
+    paused = mcc.solve(problem, state_bounds=first, node_limit=2, checkpoint=tmp_path / "search")
+    result = mcc.solve(problem, state_bounds=(-8, 8), node_limit=0, resume=tmp_path / "search")
+    assert result.lower_bound == paused.lower_bound and result.assumes_state_bounds

@@ -170,3 +170,19 @@ def test_progress_is_shown_on_a_terminal_by_one_rank(ranks, capfd):
     assert os.read(reader, 9999).decode().count("Tightening, round 1: linear programs   0%") == 1
     os.close(reader)
     os.close(terminal)
+
+
+@pytest.mark.parametrize("kind", ["exact", "coarse"])
+def test_changed_state_bounds_are_noticed(kind):
+    simple = Simple()
+    upper = (simple.u if kind == "exact" else simple.w).copy()
+    upper.x.array[:], lower = 2, fem.Constant(simple.mesh, -1.0)
+    relaxation = mcc.Relaxation(simple.problem(), kind, state_bounds=(lower, upper))
+    values = [relaxation.solve().value]
+    for array, value in ((upper.x.array, 50), (lower.value, -50)):
+        array[...] = value
+        values.append(relaxation.solve().value)
+    fresh = mcc.Relaxation(simple.problem(), kind, state_bounds=(-50, 50))
+    assert values[0] > values[1] > values[2] == fresh.solve().value
+    relaxation.tighten()
+    assert relaxation.solve().value > values[2]
