@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from dolfinx_mcc.fem.partition import Partition
 
 _environment.check_installation()
+_import_module(f"{__name__}._gradients").watch()
 
 __version__ = "0.1.0"
 

@@ -125,7 +125,9 @@ class ControlProblem:
         }
         with team.guard():
             self._constraints = validation.items("constraints", constraints, Constraint)
-            validation.check_statement(F, J, u, w, [c.form for c in self._constraints])
+            functionals = [J, *(constraint.form for constraint in self._constraints)]
+            validation.check_statement(F, J, u, w, functionals[1:])
+            validation.warn_of_vanishing_terms([F, *functionals], w)
             self._bcs = validation.boundary_conditions(bcs, space)
             if partition is not None:
                 validation.check_partition(partition, self.mesh)
@@ -140,7 +142,6 @@ class ControlProblem:
             self._cells = Cells(self.mesh) if partition is None else partition._cells
             self._partition = partition or Partition(self._cells, np.arange(self._cells.size))
             self._dofs = NumberedSpace(team, space)
-            functionals = [J, *(constraint.form for constraint in self._constraints)]
             self._plain = PlainForms(F, functionals, (u, w), self._dofs, self._cells, self._options)
             broken_space, stand_ins = broken(space), self._plain.stand_ins
             self._parts = self._compile(split_forms(F, J, stand_ins, broken_space))

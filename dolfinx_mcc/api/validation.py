@@ -1,5 +1,6 @@
 """Checks of a problem's statement and data, with errors that name the cause and the cure."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -10,13 +11,15 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_mcc._gradients import was_differentiated
 from dolfinx_mcc.api import arguments
 from dolfinx_mcc.backends.factor import is_positive_definite
 from dolfinx_mcc.bounds.state import Evaluation, evaluate
 from dolfinx_mcc.fem.assembly import Assembled
 from dolfinx_mcc.fem.export import Discrete
+from dolfinx_mcc.fem.integrals import untagged_subdomains
 from dolfinx_mcc.fem.partition import Partition
-from dolfinx_mcc.fem.terms import check_terms
+from dolfinx_mcc.fem.terms import check_terms, is_differentiated
 from dolfinx_mcc.model import Box, Floats, Model
 
 # How far from positive semidefinite rounding may leave a Hessian, relative to its diagonal.
@@ -118,6 +121,22 @@ def check_statement(
         terms = check_terms(form, "a constraint", state, control)
         if not any(term.control for term in terms):
             raise ValueError("A constraint does not depend on the control w.")
+
+
+def warn_of_vanishing_terms(forms: Sequence[ufl.Form], control: fem.Function) -> None:
+    """Warn of terms that UFL or DOLFINx would take as zero without a word."""
+    if was_differentiated(control) or any(is_differentiated(form, control) for form in forms):
+        warnings.warn(
+            "grad(w) is zero within each cell, so a term in it has no effect: the control is "
+            "piecewise constant. To put a price on its jumps use alpha, or jump(w)**2*dS in J.",
+            stacklevel=3,
+        )
+    for integral in (integral for form in forms for integral in untagged_subdomains(form)):
+        warnings.warn(
+            f"The integral over subdomain {integral.subdomain_id()} is empty, because its form has "
+            "no tags for it. Give its measure subdomain_data.",
+            stacklevel=3,
+        )
 
 
 def control_bounds(lower: Floats, upper: Floats, *, integer: bool) -> tuple[Floats, Floats]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
@@ -65,6 +65,15 @@ def check_terms(form: ufl.Form, name: str, state: Expr, control: Expr) -> set[Mo
             terms[node] = monomials
         found |= terms[integral.integrand()]
     return found
+
+
+def is_differentiated(form: ufl.Form, function: Expr) -> bool:
+    """Whether the form has a spatial derivative of an expression in this function."""
+    return any(
+        isinstance(node, classes.CompoundDerivative) and function in extract_coefficients(node)
+        for integral in form.integrals()
+        for node in unique_post_traversal(integral.integrand())
+    )
 
 
 def _monomials(node: Expr, operands: list[frozenset[Monomial]]) -> frozenset[Monomial] | None:

@@ -173,3 +173,29 @@ def test_a_squared_reading_is_convex_wherever_it_lies_in_its_cell(weights, cell,
     at_one = Plain(F, J, u, w, bcs).objective(1.0) if clamped else 1.0
     assert result.status == "optimal" and result.lower_bound <= at_one
     assert result.upper_bound == pytest.approx(at_one, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("residual", "objective", "message"),
+    [
+        (None, lambda u, w: (u**2 + inner(grad(w), grad(w))) * dx, r"grad\(w\) is zero"),
+        (None, lambda u, w: w.dx(0) ** 2 * dx(w.function_space.mesh), r"grad\(w\) is zero"),
+        (lambda u, w, v: (u + ufl.nabla_grad(w)[0]) * v * dx, None, r"grad\(w\) is zero"),
+        (
+            None,
+            lambda u, w: (w * ufl.SpatialCoordinate(w.function_space.mesh)[0]).dx(0) * dx,
+            r"grad\(w\) is zero",
+        ),
+        (lambda u, w, v: u * w * v * dx(2), None, "subdomain 2 is empty"),
+    ],
+)
+def test_a_term_that_vanishes_gets_a_warning(residual, objective, message):
+    with pytest.warns(UserWarning, match=message) as caught:
+        build(residual, objective)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_gradient_of_other_piecewise_constants_gets_none():
+    problem, _ = build(None, lambda u, w: (u**2 + grad(w.copy())[0]) * dx)
+    assert mcc.verify(problem, mcc.solve(problem, node_limit=1), samples=1)
