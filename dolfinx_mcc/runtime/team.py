@@ -1,28 +1,29 @@
 """MPI ranks that fail together.
 
-Every exchange is the same `allgather`. A rank that raises therefore needs one more of them to
-tell the others, wherever they are waiting.
+Every exchange starts with the same `allgather`. A rank that raises therefore needs one more of them
+to tell the others, wherever they are waiting. A value too long for it follows in a broadcast.
 """
 
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+
+from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 
 from dolfinx_mcc.model import Ints
 
-if TYPE_CHECKING:
-    from mpi4py import MPI
-
 _KNOWN_TO_ALL = "_dolfinx_mcc_known_to"
+# Before MPI 4, all messages of one `allgather` together must stay below 2 GB.
+_MOST_BYTES = 2**30
 
 
 class Team:
     """The ranks of a communicator. Without one, this process alone."""
 
-    def __init__(self, comm: "MPI.Comm | None" = None) -> None:
+    def __init__(self, comm: MPI.Comm | None = None) -> None:
         self._comm = comm if comm is not None and comm.size > 1 else None
         self.rank = self._comm.rank if self._comm else 0
         self.size = self._comm.size if self._comm else 1
@@ -31,13 +32,19 @@ class Team:
         """Every rank's value, on every rank. Raises the error of a rank that has failed."""
         if self._comm is None:
             return [value]
-        replies = self._comm.allgather((None, value))
+        message = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+        is_short = len(message) * self.size <= _MOST_BYTES
+        replies = self._comm.allgather((None, message if is_short else None))
+        del message
         for rank, (error, _) in enumerate(replies):
             if error is not None:
                 error.add_note(f"Raised on rank {rank}.")
                 setattr(error, _KNOWN_TO_ALL, True)
                 raise error
-        return [value for _, value in replies]
+        return [
+            pkl5.Intracomm(self._comm).bcast(value, rank) if reply is None else pickle.loads(reply)
+            for rank, (_, reply) in enumerate(replies)
+        ]
 
     def check(self) -> None:
         """Raise if a rank has failed. Call it before any collective of another library."""

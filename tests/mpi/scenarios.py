@@ -1,6 +1,7 @@
 """Programs for `mpirun`. Rank 0 prints, as JSON, what each rank got."""
 
 import json
+import pickle
 import signal
 import sys
 from pathlib import Path
@@ -15,6 +16,7 @@ import dolfinx_mcc as mcc
 from dolfinx_mcc.backends import lp, qp
 from dolfinx_mcc.bounds import sweep
 from dolfinx_mcc.fem import assembly
+from dolfinx_mcc.runtime import team
 from dolfinx_mcc.search import nodes
 from tests.meshes import binary_problem, forms_on, ring
 from tests.plain import unit_mesh
@@ -148,6 +150,20 @@ def step(path):
     result = mcc.solve(problem, node_limit=4, checkpoint=path, resume=resume)
     result.save(f"{path}.result")
     return [result.nodes, result.lower_bound, result.upper_bound]
+
+
+def long_messages(_):
+    """Exchanges under a stand-in for MPI's limit, which no single `allgather` may pass."""
+
+    class Limited(MPI.Intracomm):
+        def allgather(self, value):
+            assert len(pickle.dumps(value)) * self.size < 4000
+            return super().allgather(value)
+
+    team._MOST_BYTES = 2000
+    ranks = team.Team(Limited(COMM))
+    parts = ranks.gather({"values": np.arange(1 + 5000 * (COMM.rank % 2))})
+    return [int(part["values"].sum()) for part in parts] + [len(ranks.agree(np.ones(9000)))]
 
 
 def cold(_):

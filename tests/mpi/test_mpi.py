@@ -59,6 +59,10 @@ def test_a_checkpoint_moves_between_numbers_of_ranks(tmp_path):
     assert resumed.upper_bound == pytest.approx(mcc.solve(problem).upper_bound, rel=1e-4)
 
 
+def test_values_too_long_for_one_exchange_arrive():
+    assert scenario("long_messages", ranks=3) == [0, 5000 * 5001 // 2, 0, 9000]
+
+
 def test_cold_compiler_caches(tmp_path):
     caches = {"XDG_CACHE_HOME": str(tmp_path), "NUMBA_CACHE_DIR": str(tmp_path / "numba")}
     status, _, upper = scenario("cold", ranks=2, env=caches)
