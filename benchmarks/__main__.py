@@ -10,6 +10,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
+from benchmarks.assembly import assembly
 from benchmarks.factorisations import factorisations
 from benchmarks.gaps import gaps, hardest
 from benchmarks.measure import Table
@@ -42,7 +43,10 @@ def publish(name: str, table: Table) -> None:
     PAGE.write_text(before + marker + text + rest[rest.index("<!-- end -->") :], encoding="utf-8")
 
 
-SECTIONS = {f.__name__: f for f in (gaps, tightening, scip, factorisations, ranks, growth, hardest)}
+SECTIONS = {
+    f.__name__: f
+    for f in (gaps, tightening, assembly, scip, factorisations, ranks, growth, hardest)
+}
 if unknown := set(sys.argv[1:]) - set(SECTIONS):
     sys.exit(f"Unknown benchmark {unknown.pop()!r}. Choose from: {', '.join(SECTIONS)}.")
 # One BLAS thread for both sides, and compiled kernels on disk before any clock starts.

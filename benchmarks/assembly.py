@@ -1,0 +1,24 @@
+"""What it costs to compare the model with plain assembly of the user's forms."""
+
+from unittest.mock import patch
+
+import dolfinx_mcc as mcc
+from benchmarks import problems
+from benchmarks.measure import Table, seconds, timed
+from dolfinx_mcc.api import problem as stating
+
+
+def assembly() -> Table:
+    """The time to assemble a problem again after a change of its data, and the check's part."""
+    rows = [["Problem", "Assembly and all checks", "Comparison with the forms", "Share"]]
+    for name, problem in {
+        "1D reference": mcc.reference.paper_1d(),
+        "2D, 152×152": mcc.reference.paper_2d(152),
+        "3D, 20,625 dofs": problems.cube((24, 24, 32), 8),
+    }.items():
+        problem.alpha *= 2
+        with patch.object(stating, "check_agreement", wraps=stating.check_agreement) as check:
+            whole = timed(lambda problem=problem: mcc.ReducedFunctional(problem))[0]
+        part = timed(lambda check=check: stating.check_agreement(*check.call_args.args), 3)[0]
+        rows.append([name, seconds(whole), seconds(part), f"{part / whole:.0%}"])
+    return rows
