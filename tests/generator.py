@@ -8,15 +8,17 @@ import traceback
 from collections import Counter
 from dataclasses import dataclass
 
+import basix.ufl
 import numpy as np
-from dolfinx import fem
+import ufl
+from dolfinx import fem, mesh
 from ufl import ds, dx, grad, inner
 
 import dolfinx_mcc as mcc
 from tests.plain import CELL_TYPES, QUICK_JIT, Plain, boundary_dofs, labels_of, unit_mesh, unknowns
 
 ELEMENTS = [(cell, degree) for cell in CELL_TYPES for degree in (1, 2)] + [("interval", 3)]
-REFUSALS = ("No bounds on the state can be proved", "leaves a constant free")
+REFUSALS = ("No bounds on the state can be proved", "leaves a constant free", "must be finite")
 
 
 @dataclass
@@ -25,17 +27,53 @@ class Case:
     plain: Plain
     enumerated: list
     noise: float
+    is_complete: bool
 
     @property
     def optimum(self):
-        """The least enumerated objective: for a continuous control, only an upper bound."""
+        """The least enumerated objective: only an upper bound, unless the list is complete."""
         return min((objective for objective, _ in self.enumerated), default=np.inf)
 
 
-def random_case(seed, elements=ELEMENTS):
-    rng = np.random.default_rng(seed)
+def unusual_element(cell, degree):
+    """The same functions as Lagrange's, with other nodes or another order of them."""
+    kind = getattr(basix.CellType, cell)
+    if cell in ("quadrilateral", "hexahedron"):
+        variant = basix.LagrangeVariant.gll_warped
+        return basix.ufl.wrap_element(
+            basix.create_tp_element(basix.ElementFamily.P, kind, degree, variant)
+        )
+    return basix.ufl.element("P", kind, degree, lagrange_variant=basix.LagrangeVariant.equispaced)
 
-    def sometimes(chance, value):
+
+def at_quadrature_points(function, degree):
+    domain = function.function_space.mesh
+    element = basix.ufl.quadrature_element(domain.basix_cell(), degree=degree)
+    data = fem.Function(fem.functionspace(domain, element))
+    points = data.function_space.element.interpolation_points
+    data.interpolate(fem.Expression(function, points, jit_options=QUICK_JIT))
+    return data
+
+
+def sensors(w, rng):
+    """Weights on some cells, and a place in each cell that is often at or near an edge."""
+    domain, here = w.function_space.mesh, w.copy()
+    dim, corners = domain.geometry.dim, domain.geometry.x[domain.geometry.dofmaps[0]]
+    here.x.array[:] = 3.0 * (rng.random(len(corners)) < 0.3)
+    shares = rng.random(corners.shape[:2]) * rng.choice([1, 1e-4, 1e-9, 0], corners.shape[:2])
+    shares[:, 0] += 0.1
+    spot = fem.Function(fem.functionspace(domain, ("DG", 0, (dim,))))
+    places = np.einsum("cv,cvx->cx", shares / shares.sum(axis=1, keepdims=True), corners)
+    spot.x.array[:] = places[:, :dim].ravel()
+    return here, spot
+
+
+def random_case(seed, elements=ELEMENTS):
+    rng, other_rng = np.random.default_rng(seed), np.random.default_rng([seed, 1])
+    # Each way to write the forms costs their compilation, so all the unusual ones come together.
+    is_unusual = seed // len(elements) % 2 == 1
+
+    def sometimes(chance, value, rng=rng):
         return value if rng.random() < chance else 0 * value
 
     def scale(decades):
@@ -50,14 +88,17 @@ def random_case(seed, elements=ELEMENTS):
     x[:] = x ** rng.choice([1.0, 1.0, 2.0])
     x[:, 0] += sometimes(0.3, 0.2) * x[:, dim - 1] * (1 - x[:, 0])
     x *= length
-    u, w, v = unknowns(domain, degree)
+    state, w, v = unknowns(domain, unusual_element(cell, degree) if is_unusual else degree)
 
     def constant(value):
         return fem.Constant(domain, np.asarray(value, dtype=float))
 
+    offset = constant(state_size * sometimes(0.25, 10 ** other_rng.uniform(1, 6), other_rng))
+    u = state - offset
+
     def wave(mean, amplitude):
         direction, phase = rng.uniform(-7, 7, 3) / length, rng.uniform(0, 7)
-        function = fem.Function(u.function_space)
+        function = fem.Function(state.function_space)
         function.interpolate(lambda x: mean + amplitude * np.sin(direction @ x + phase))
         return function
 
@@ -88,6 +129,9 @@ def random_case(seed, elements=ELEMENTS):
     source = wave(
         *state_size * volume * sometimes(0.95, np.array([sometimes(0.7, 10), sometimes(0.6, 30)]))
     )
+    in_F, in_J = dx(degree=2 * degree + 1), dx(degree=2 * degree)
+    if is_unusual:
+        in_F, in_J, source = dx, dx, at_quadrature_points(source, 2 * degree)
     F = (
         constant(equation_size) * inner(grad(u), grad(v))
         + inner(
@@ -98,16 +142,17 @@ def random_case(seed, elements=ELEMENTS):
         + piecewise(volume * coefficient / control_size) * u * w * v
         + constant(volume * state_size / control_size * sometimes(0.25, rng.normal() * 5)) * w * v
         - source * v
-    ) * dx(degree=2 * degree + 1) + (
+    ) * in_F + (
         constant(surface * robin) * u * v
         + constant(surface / control_size * sometimes(0.15, rng.uniform(-1, 2))) * u * w * v
         - constant(surface * state_size * sometimes(0.3, rng.normal())) * v
     ) * ds(degree=2 * degree + 1)
 
-    dofs = boundary_dofs(u.function_space)
+    dofs = boundary_dofs(state.function_space)
     if boundary == "mixed":
-        dofs = dofs[u.function_space.tabulate_dof_coordinates()[dofs, 1 if dim > 1 else 0] == 0]
+        dofs = dofs[state.function_space.tabulate_dof_coordinates()[dofs, 1 if dim > 1 else 0] == 0]
     values = wave(*state_size * sometimes(0.5, rng.normal(size=2)))
+    values.x.array[:] += offset.value
     bcs = [] if boundary == "robin" else [fem.dirichletbc(values, dofs)]
 
     density = objective_size / length**dim
@@ -116,21 +161,38 @@ def random_case(seed, elements=ELEMENTS):
         density / state_size**2 * (rng.random(len(labels)) >= sometimes(0.25, 0.6))
     )
     misfit = u + constant(state_size / control_size * sometimes(0.15, rng.normal())) * w - target
+    wide = sometimes(0.15, 1.0, other_rng) and other_rng.choice([1e4, 1e8, 1e20, np.inf])
+    weight = at_quadrature_points(observed, min(degree, 2)) if is_unusual else observed
     J = (
-        0.5 * observed * misfit**2
-        + constant(density / control_size**2 * sometimes(0.2, 0.02)) * w**2
+        0.5 * weight * misfit**2
+        + constant(density / control_size**2 * (sometimes(0.2, 0.02) or 0.02 * bool(wide))) * w**2
         + constant(density / control_size * sometimes(0.2, 0.05 * rng.normal())) * w
         + constant(density / state_size * sometimes(0.15, rng.normal())) * u
         - constant(density * sometimes(0.15, 3.0))
-    ) * dx(degree=2 * degree) + constant(density * length / state_size**2 * sometimes(0.2, 0.3)) * (
+    ) * in_J + constant(density * length / state_size**2 * sometimes(0.2, 0.3)) * (
         u - target
     ) ** 2 * ds(degree=2 * degree)
     alpha = density * length / control_size * sometimes(0.8, 10 ** rng.uniform(-4, -1.5))
 
-    plain = Plain(F, J, u, w, bcs, alpha)
+    if is_unusual:
+        # Only the first integral of each form has the tags, and the second borrows them.
+        tags = 1 + (other_rng.random(len(labels)) < 0.5).astype(np.int32)
+        cells = np.arange(len(labels), dtype=np.int32)
+        tagged = dx(domain, subdomain_data=mesh.meshtags(domain, dim, cells, tags))
+        load, product, slope = other_rng.normal(size=3) * (other_rng.random(3) < 0.6)
+        F += constant(5 * volume * state_size * load) * v * tagged(1)
+        F += constant(3 * volume / control_size * product) * u * w * v * dx(2)
+        J += constant(0.05 * density / control_size * slope) * w * tagged(1)
+        here, spot = sensors(w, other_rng)
+        here.x.array[:] *= sometimes(0.6, density / state_size**2, other_rng)
+        reading = u + inner(grad(u), spot - ufl.SpatialCoordinate(domain))
+        J += here * (reading - constant(0.3 * state_size)) ** 2 * dx(2, degree=2 * degree)
+        weight.x.array[:] *= sometimes(0.7, 1.0, other_rng)
+
+    plain = Plain(F, J, state, w, bcs, alpha)
     if rng.random() < 0.1:  # A target that some control reaches.
         plain.objective(np.where(rng.random(num_parts) < 0.5, lower, upper)[labels])
-        target.x.array[:] = u.x.array
+        target.x.array[:] = state.x.array - offset.value
 
     constraints, budget, limits = [], None, (-np.inf, np.inf)
     if rng.random() < 0.35:
@@ -149,13 +211,17 @@ def random_case(seed, elements=ELEMENTS):
         in_limits = limits[0] - margin <= fem.assemble_scalar(total) <= limits[1] + margin
         return in_limits and (budget is None or plain.variation() <= budget)
 
+    # With a product, a wide lower bound mostly admits a resonance.
+    more = np.where(upper > lower, wide * control_size, 0.0)
+    less = more if other_rng.random() < 0.3 else 0.0
+    bounds = piecewise((lower - less)[labels]), piecewise((upper + more)[labels])
     problem = mcc.ControlProblem(
         F,
         J,
-        u,
+        state,
         w,
         bcs=bcs,
-        bounds=(piecewise(lower[labels]), piecewise(upper[labels])),
+        bounds=bounds,
         alpha=alpha,
         integer=integer,
         partition=partition,
@@ -166,9 +232,12 @@ def random_case(seed, elements=ELEMENTS):
     counts = (upper - lower + 1).astype(int) if integer else np.where(upper > lower, 5, 1)
     choices = [np.linspace(*ends) for ends in zip(lower, upper, counts, strict=True)]
     enumerated = plain.enumerate(labels, choices, admissible)
-    best_state = min(enumerated, key=lambda entry: entry[0])[1] if enumerated else 0.0
-    size = 1 + max(np.max(np.abs(best_state)), np.abs(target.x.array).max()) / state_size
-    return Case(problem, plain, enumerated, 1e-12 * objective_size * size**2)
+    best_state = min(enumerated, key=lambda entry: entry[0])[1] if enumerated else offset.value
+    size = max(np.max(np.abs(best_state - offset.value)), np.abs(target.x.array).max())
+    size = 1 + size / state_size
+    # What an offset costs DOLFINx: the state's last digit, magnified by the solve.
+    noise = 1e-12 * objective_size * size**2 * (1 + offset.value / state_size)
+    return Case(problem, plain, enumerated, noise, is_complete=integer and not wide)
 
 
 def check_relaxation(case, method="auto"):
@@ -176,7 +245,7 @@ def check_relaxation(case, method="auto"):
     try:
         relaxation = mcc.Relaxation(case.problem)
     except ValueError as error:
-        assert "No bounds on all states can be proved" in str(error)
+        assert "No bounds on all states" in str(error) or "needs finite bounds" in str(error)
         return False
     for _ in range(2):
         lower, upper = (bound.x.array for bound in relaxation.state_bounds)
@@ -193,8 +262,7 @@ def check_relaxation(case, method="auto"):
 
 def check_solve(case, rel_gap):
     """`solve` brackets the enumerated optimum, and reaches it if it says so. Returns the status."""
-    integer = case.problem.integer
-    result = mcc.solve(case.problem, rel_gap=rel_gap, node_limit=None if integer else 300)
+    result = mcc.solve(case.problem, rel_gap=rel_gap, node_limit=None if case.is_complete else 300)
     optimum = case.optimum
     assert result.lower_bound <= optimum + case.noise, (result, optimum)
     if result.control is not None:
@@ -203,7 +271,7 @@ def check_solve(case, rel_gap):
             result,
             recomputed,
         )
-    if integer:
+    if case.is_complete:
         assert (
             result.upper_bound >= optimum - 1e-9 * abs(optimum) - case.noise
             or optimum == result.upper_bound

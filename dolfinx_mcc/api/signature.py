@@ -99,7 +99,7 @@ class Subject:
         yield _applied("objective's quadratic part in w", hessian[controls, controls], w)
         yield _applied("objective's product term", hessian[states, controls], w)
 
-        # The data of J is as uncertain as the anchor, of which an offset counts only by its rounding.
+        # J's data is as uncertain as the anchor, of which an offset counts only by its rounding.
         doubt = np.empty(len(anchor))
         for block in (states, controls):
             doubt[block] = SAME * np.ptp(anchor[block]) + 10 * ROUNDING * largest(anchor[block])

@@ -251,7 +251,8 @@ def indefiniteness(problem: Discrete, model: Model) -> Floats:
             return gain
     raise ValueError(
         "J is not convex in u and w: its Hessian has a negative eigenvalue. Look for a square "
-        "with a negative weight, or a product u*w without the squares that balance it."
+        "with a negative weight, a product u*w without the squares that balance it, or a "
+        "quadrature rule that is too low for J and has negative weights."
     )
 
 
