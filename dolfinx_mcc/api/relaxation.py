@@ -243,7 +243,7 @@ class Relaxation:
                 partition=self._partition,
                 means=self._partition._mean_of(problem._dofs),
             )
-        labels = [] if self._is_nodal else self._partition._labels
+        labels = np.zeros(0) if self._is_nodal else self._partition._labels
         subject = storage.Subject(
             discrete, model, build, np.append(labels, _KINDS.index(self._kind))
         )

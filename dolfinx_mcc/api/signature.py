@@ -49,7 +49,7 @@ class Subject:
         seed = np.frombuffer(secrets.token_bytes(16), dtype=np.uint8)
         lower, upper = self.model.admissible.scale_bounds
         control = lower + (_numbers(seed, b"control", len(lower)) - 1) * (upper - lower)
-        probes = {"seed": seed, "anchor": self.problem.objective.anchor, "control": control}
+        probes: Arrays = {"seed": seed, "anchor": self.problem.objective.anchor, "control": control}
         return probes | {name: values for name, values, _ in self._parts(probes)}
 
     def difference(self, stored: Arrays) -> str | None:

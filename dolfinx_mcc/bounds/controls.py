@@ -45,9 +45,8 @@ def usual_bounds(reference: Evaluation) -> Bounds | None:
     step = 1.0 if admissible.integer else 0.0
     if curvature > 0:
         excess = abs(reference.smooth_value - model.objective.constant)
-        step = max(
-            step, abs(reference.gradient @ direction) / curvature, (excess / curvature) ** 0.5
-        )
+        slope = abs(float(reference.gradient @ direction))
+        step = max(step, slope / curvature, (excess / curvature) ** 0.5)
     values, sizes = admissible.rows @ reference.control, abs(admissible.rows).sum(axis=1)
     for limits in (admissible.row_lower, admissible.row_upper):
         given = np.isfinite(limits) & (sizes > 0)

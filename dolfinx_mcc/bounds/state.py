@@ -98,7 +98,7 @@ class Evaluation:
         """Refine with residuals in extended precision, as a high contrast of coefficients needs."""
         model = self.model
         for _ in range(_MOST_REFINEMENTS):
-            state = self.state.astype(np.longdouble)
+            state: np.ndarray = self.state.astype(np.longdouble)
             image = model.operator @ state + model.coupling @ model.products(state, self.control)
             correction = self.factor.solve((rhs - image).astype(float))
             self.state = self.state + correction
