@@ -6,7 +6,7 @@ RANKS ?= 1
 MPIRUN = $(firstword $(wildcard $(BIN)/mpirun) mpirun)
 RUN = $(if $(filter 1,$(RANKS)),,$(MPIRUN) -n $(RANKS)) $(BIN)/python
 
-.PHONY: demo setup test lint paper bench fuzz check-install
+.PHONY: demo setup test test-lowest lint paper bench fuzz check-install
 
 demo: setup
 	$(RUN) demos/demo_quickstart.py
@@ -18,6 +18,9 @@ setup: .venv/ready
 
 test: setup
 	$(BIN)/python -m pytest
+
+test-lowest: setup
+	sh scripts/test_lowest.sh
 
 lint: setup
 	$(BIN)/python -m ruff check .

@@ -14,4 +14,4 @@ dependencies:
   - make
   - pip
   - python-gmsh
-  - pyvista
+  - pyvista>=0.47
