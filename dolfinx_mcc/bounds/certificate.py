@@ -10,8 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_mcc.bounds.sweep import Ellipsoid
-from dolfinx_mcc.model import Box, Floats, Model
+from dolfinx_mcc.model import Box, Ellipsoid, Floats, Model
 from dolfinx_mcc.model.arrays import EPSILON, sum_by
 
 

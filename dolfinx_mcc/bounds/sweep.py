@@ -14,23 +14,13 @@ Cauchy–Schwarz the new term on the right moves a state by at most `σ‖p‖_M
 that state's adjoint solution.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_mcc.bounds.response import Response
-from dolfinx_mcc.model import Box, Floats, Ints, Model, Sparse
+from dolfinx_mcc.model import Box, Ellipsoid, Floats, Ints, Model, Sparse
 from dolfinx_mcc.model.arrays import EPSILON, largest, scale_rows
 from dolfinx_mcc.runtime import Runtime
-
-
-@dataclass(frozen=True, eq=False)
-class Ellipsoid:
-    """The points `v = (x, w)` with `½‖v − centre‖²_Q ≤ level`."""
-
-    centre: Floats
-    level: float
 
 
 class Sweep:

@@ -2,13 +2,14 @@
 
 from dolfinx_mcc.model.admissible import AdmissibleSet, Variation
 from dolfinx_mcc.model.arrays import Floats, Ints, Mask, Sparse
-from dolfinx_mcc.model.box import Box
+from dolfinx_mcc.model.box import Box, Ellipsoid
 from dolfinx_mcc.model.model import Model
 from dolfinx_mcc.model.quadratic import Quadratic
 
 __all__ = [
     "AdmissibleSet",
     "Box",
+    "Ellipsoid",
     "Floats",
     "Ints",
     "Mask",

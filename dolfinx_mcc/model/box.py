@@ -1,4 +1,4 @@
-"""Lower and upper bounds on every state and control."""
+"""Sets that hold states and controls: boxes of bounds, and ellipsoids."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -92,3 +92,11 @@ class Box:
             largest(self.state_upper[index] - wider.state_upper[index]),
         )
         return move / wider.state_scale(index)
+
+
+@dataclass(frozen=True, eq=False)
+class Ellipsoid:
+    """The points `v = (x, w)` with `½‖v − centre‖²_Q ≤ level`."""
+
+    centre: Floats
+    level: float
