@@ -10,7 +10,7 @@ from benchmarks import problems
 from benchmarks.factorisations import operator
 from benchmarks.measure import Table, isolated, peak_gigabytes, seconds, timed, verdict
 from dolfinx_mcc.backends.lu import superlu
-from dolfinx_mcc.bounds.lp_bounds import BoundPrograms
+from dolfinx_mcc.enclosures.lp_bounds import BoundPrograms
 from dolfinx_mcc.runtime import Clock
 
 

@@ -4,7 +4,18 @@ import pytest
 
 from tests.launch import ROOT, run, started
 
-LAYERS = ["model", "runtime", "backends", "bounds", "search", "fem", "api", "plot"]
+LAYERS = [
+    "model",
+    "runtime",
+    "backends",
+    "equation",
+    "bounds",
+    "enclosures",
+    "search",
+    "fem",
+    "api",
+    "plot",
+]
 
 
 def test_importing_loads_no_heavy_library():

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from dolfinx_mcc.api import arguments, validation
 from dolfinx_mcc.api.problem import ControlProblem, Field
-from dolfinx_mcc.bounds.state import Evaluation, evaluate
+from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.fem import export
 from dolfinx_mcc.fem.partition import Partition
 from dolfinx_mcc.model import Floats

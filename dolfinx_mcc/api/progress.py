@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import Self
 
-from dolfinx_mcc.bounds.tightening import Tightener
+from dolfinx_mcc.enclosures.tightening import Tightener
 from dolfinx_mcc.model.arrays import largest
 from dolfinx_mcc.runtime import Clock, Team
 

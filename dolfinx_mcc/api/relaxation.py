@@ -11,7 +11,6 @@ from dolfinx_mcc.api.problem import ControlProblem, Field
 from dolfinx_mcc.api.progress import ProgressLine
 from dolfinx_mcc.api.reports import CvxpyRelaxation, RelaxedSolution, TighteningReport
 from dolfinx_mcc.backends import qp
-from dolfinx_mcc.bounds.first_bounds import complete_bounds, prove_bounds
 from dolfinx_mcc.bounds.relaxed import (
     Relaxed,
     ScaledRelaxation,
@@ -19,7 +18,8 @@ from dolfinx_mcc.bounds.relaxed import (
     plan_solvers,
     solve_relaxation,
 )
-from dolfinx_mcc.bounds.tightening import Tightener
+from dolfinx_mcc.enclosures.first_bounds import complete_bounds, prove_bounds
+from dolfinx_mcc.enclosures.tightening import Tightener
 from dolfinx_mcc.fem import export
 from dolfinx_mcc.fem.partition import Partition
 from dolfinx_mcc.model import Box, Model

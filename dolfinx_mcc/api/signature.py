@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_mcc.bounds.state import evaluate
+from dolfinx_mcc.equation.evaluation import evaluate
 from dolfinx_mcc.fem.export import Discrete, exact_model
 from dolfinx_mcc.model import Floats, Model, Sparse
 from dolfinx_mcc.model.arrays import largest, row_maxima

@@ -1,1 +1,1 @@
-"""Algorithms that prove bounds: on the states, on the controls and on the objective."""
+"""Lower bounds on the objective, each from a certificate that holds for any multipliers."""

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
-from dolfinx_mcc.bounds.state import Evaluation
+from dolfinx_mcc.equation.evaluation import Evaluation
 from dolfinx_mcc.fem.export import Discrete
 from dolfinx_mcc.model import Floats
 from dolfinx_mcc.model.arrays import largest

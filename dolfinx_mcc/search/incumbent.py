@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from dolfinx_mcc.bounds.state import Evaluation, evaluate
+from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.model import Box, Floats, Model
 from dolfinx_mcc.model.arrays import EPSILON, TINY, largest
 from dolfinx_mcc.runtime import Clock, Team

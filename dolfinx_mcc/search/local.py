@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_mcc.bounds.state import Evaluation, evaluate
+from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.model import Floats, Model
 from dolfinx_mcc.model.arrays import largest
 from dolfinx_mcc.runtime import Clock

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_mcc.bounds.certificate import Certificate, certify, no_multipliers
-from dolfinx_mcc.bounds.cutoff import CutoffTightener
 from dolfinx_mcc.bounds.relaxed import Relaxed, objective_size, solve_relaxation
-from dolfinx_mcc.bounds.state import evaluate
+from dolfinx_mcc.enclosures.cutoff import CutoffTightener
+from dolfinx_mcc.equation.evaluation import evaluate
 from dolfinx_mcc.model import Box
 from dolfinx_mcc.runtime import Runtime
 from dolfinx_mcc.search.branching import choose_split

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dolfinx_mcc.bounds.controls import Bounds, narrow_controls
-from dolfinx_mcc.bounds.state import Evaluation
+from dolfinx_mcc.enclosures.controls import Bounds, narrow_controls
+from dolfinx_mcc.equation.evaluation import Evaluation
 from dolfinx_mcc.model import Model
 from dolfinx_mcc.runtime import Runtime
 from dolfinx_mcc.search.incumbent import Incumbent

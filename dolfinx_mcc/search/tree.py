@@ -8,8 +8,8 @@ from typing import Literal
 
 import numpy as np
 
-from dolfinx_mcc.bounds.first_bounds import bounds_below, prove_bounds
-from dolfinx_mcc.bounds.tightening import Tightener
+from dolfinx_mcc.enclosures.first_bounds import bounds_below, prove_bounds
+from dolfinx_mcc.enclosures.tightening import Tightener
 from dolfinx_mcc.model import Box
 from dolfinx_mcc.runtime import Clock, OutOfTimeError, Runtime
 from dolfinx_mcc.search.incumbent import Incumbent

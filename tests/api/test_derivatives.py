@@ -4,7 +4,7 @@ from dolfinx import fem
 from ufl import dx
 
 import dolfinx_mcc as mcc
-from dolfinx_mcc.bounds.state import Evaluation
+from dolfinx_mcc.equation.evaluation import Evaluation
 from tests.plain import boundary_dofs
 from tests.simple import Simple
 

@@ -8,7 +8,7 @@ from dolfinx import fem
 from ufl import dx
 
 import dolfinx_mcc as mcc
-from dolfinx_mcc.bounds.sweep import Sweep
+from dolfinx_mcc.enclosures.sweep import Sweep
 from dolfinx_mcc.runtime import Runtime
 from tests.launch import started
 from tests.simple import Simple

@@ -7,11 +7,11 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import maximum_flow
 
 from dolfinx_mcc.bounds.certificate import Multipliers, certify, proves_empty
-from dolfinx_mcc.bounds.cutoff import CutoffTightener
-from dolfinx_mcc.bounds.first_bounds import prove_bounds
 from dolfinx_mcc.bounds.flow_kernels import chain_flows, graph_flows
 from dolfinx_mcc.bounds.relaxed import solve_relaxation
-from dolfinx_mcc.bounds.tightening import Tightener
+from dolfinx_mcc.enclosures.cutoff import CutoffTightener
+from dolfinx_mcc.enclosures.first_bounds import prove_bounds
+from dolfinx_mcc.enclosures.tightening import Tightener
 from dolfinx_mcc.runtime import Clock, Runtime
 from tests.models import enumerate_model, holds, random_model
 

@@ -14,7 +14,7 @@ from ufl import dx
 
 import dolfinx_mcc as mcc
 from dolfinx_mcc.backends import lp, qp
-from dolfinx_mcc.bounds import sweep
+from dolfinx_mcc.enclosures import sweep
 from dolfinx_mcc.fem import assembly
 from dolfinx_mcc.runtime import team
 from dolfinx_mcc.search import nodes

@@ -8,10 +8,10 @@ import numpy as np
 
 from dolfinx_mcc.backends.factor import blocks
 from dolfinx_mcc.backends.lu import SingularMatrixError
-from dolfinx_mcc.bounds.lp_bounds import BoundPrograms
-from dolfinx_mcc.bounds.policy import least_states
-from dolfinx_mcc.bounds.state import evaluate
-from dolfinx_mcc.bounds.sweep import Sweep
+from dolfinx_mcc.enclosures.lp_bounds import BoundPrograms
+from dolfinx_mcc.enclosures.policy import least_states
+from dolfinx_mcc.enclosures.sweep import Sweep
+from dolfinx_mcc.equation.evaluation import evaluate
 from dolfinx_mcc.model import Box, Floats, Ints, Model
 from dolfinx_mcc.runtime import OutOfTimeError, Runtime
 

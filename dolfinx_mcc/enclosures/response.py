@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from dolfinx_mcc.backends.factor import BLOCK_WIDTH, Factor, blocks, unit_vectors
 from dolfinx_mcc.backends.lu import SingularMatrixError
-from dolfinx_mcc.bounds.positivity import inverse_row_sums
+from dolfinx_mcc.enclosures.positivity import inverse_row_sums
 from dolfinx_mcc.model import Floats, Ints, Model, Sparse
 from dolfinx_mcc.model.arrays import largest, rounding_factor, rounding_matrix, scale_rows
 from dolfinx_mcc.runtime import OutOfTimeError, Runtime
@@ -128,7 +128,7 @@ class Response:
 
     def _choose_factors(self, room: float, negligible: float) -> bool:
         """Decide from a sample of rows which negative part to keep. False if neither fits."""
-        from dolfinx_mcc.bounds.response_kernels import negative_part
+        from dolfinx_mcc.enclosures.response_kernels import negative_part
 
         sample = self._rows[:: len(self._rows) // BLOCK_WIDTH + 1]
         adjoints = self._adjoints(sample)
@@ -146,7 +146,7 @@ class Response:
         return True
 
     def _solve_adjoints(self, metric: Sparse | None) -> None:
-        from dolfinx_mcc.bounds.response_kernels import column_sums, negative_part
+        from dolfinx_mcc.enclosures.response_kernels import column_sums, negative_part
 
         team, clock = self._runtime.team, self._runtime.clock
         # Smaller entries are kept only as a sum. A metric adds a term that dwarfs what that loses.

@@ -9,7 +9,7 @@ gives a safe bound. A state that converges inside the box shows which bounds can
 import numpy as np
 
 from dolfinx_mcc.backends.factor import unit_vectors
-from dolfinx_mcc.bounds.sweep import Sweep
+from dolfinx_mcc.enclosures.sweep import Sweep
 from dolfinx_mcc.model import Box, Floats, Ints
 from dolfinx_mcc.model.arrays import EPSILON, largest
 
@@ -31,7 +31,7 @@ def least_states(
     Returns:
         A safe lower bound for each, and the states of the feasible points found, as columns.
     """
-    from dolfinx_mcc.bounds.policy_kernel import choose_policy, least_cell_costs
+    from dolfinx_mcc.enclosures.policy_kernel import choose_policy, least_cell_costs
 
     model, factor, reference = sweep.model, sweep.response.factor, sweep.slopes[:, None]
     starts = np.searchsorted(model.product_control, np.arange(model.num_controls + 1))

@@ -1,7 +1,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_mcc.bounds.positivity import inverse_row_sums
+from dolfinx_mcc.enclosures.positivity import inverse_row_sums
 
 
 def test_a_proof_is_never_given_for_an_inverse_with_a_negative_entry():

@@ -6,9 +6,9 @@ import scipy.sparse as sp
 
 from dolfinx_mcc.backends.factor import Factor
 from dolfinx_mcc.backends.lp import LinearSolver
-from dolfinx_mcc.bounds import first_bounds
-from dolfinx_mcc.bounds.sweep import Sweep
-from dolfinx_mcc.bounds.tightening import Tightener
+from dolfinx_mcc.enclosures import first_bounds
+from dolfinx_mcc.enclosures.sweep import Sweep
+from dolfinx_mcc.enclosures.tightening import Tightener
 from dolfinx_mcc.model import Ellipsoid
 from dolfinx_mcc.runtime import Runtime
 from tests.models import dense_solution, enumerate_model, holds, random_model

@@ -17,7 +17,7 @@ that state's adjoint solution.
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_mcc.bounds.response import Response
+from dolfinx_mcc.enclosures.response import Response
 from dolfinx_mcc.model import Box, Ellipsoid, Floats, Ints, Model, Sparse
 from dolfinx_mcc.model.arrays import EPSILON, largest, scale_rows
 from dolfinx_mcc.runtime import Runtime

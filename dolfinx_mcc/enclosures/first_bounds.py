@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_mcc.backends.lu import SingularMatrixError
-from dolfinx_mcc.bounds.energy import coercive_part, ellipsoid_bounds
-from dolfinx_mcc.bounds.sweep import Sweep
+from dolfinx_mcc.enclosures.energy import coercive_part, ellipsoid_bounds
+from dolfinx_mcc.enclosures.sweep import Sweep
 from dolfinx_mcc.model import Box, Floats, Model
 from dolfinx_mcc.model.arrays import EPSILON, TINY, largest
 from dolfinx_mcc.runtime import Runtime

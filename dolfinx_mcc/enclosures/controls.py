@@ -15,9 +15,9 @@ from scipy.sparse.csgraph import connected_components
 
 from dolfinx_mcc.backends.factor import is_positive_definite
 from dolfinx_mcc.bounds.certificate import Certificate, certify, no_multipliers
-from dolfinx_mcc.bounds.energy import least_eigenvalue
-from dolfinx_mcc.bounds.first_bounds import prove_bounds
-from dolfinx_mcc.bounds.state import Evaluation
+from dolfinx_mcc.enclosures.energy import least_eigenvalue
+from dolfinx_mcc.enclosures.first_bounds import prove_bounds
+from dolfinx_mcc.equation.evaluation import Evaluation
 from dolfinx_mcc.model import Box, Floats, Model
 from dolfinx_mcc.model.arrays import largest
 from dolfinx_mcc.runtime import OutOfTimeError, Runtime

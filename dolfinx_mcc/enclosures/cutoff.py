@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx_mcc.backends.lu import SingularMatrixError
 from dolfinx_mcc.bounds.certificate import Certificate
 from dolfinx_mcc.bounds.fixing import fix_controls
-from dolfinx_mcc.bounds.sweep import Sweep
+from dolfinx_mcc.enclosures.sweep import Sweep
 from dolfinx_mcc.model import Box, Ellipsoid, Floats, Ints, Model
 from dolfinx_mcc.runtime import OutOfTimeError, Runtime
 

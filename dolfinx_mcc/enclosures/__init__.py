@@ -1,0 +1,1 @@
+"""Boxes that are proved to hold the states, and the controls worth searching."""

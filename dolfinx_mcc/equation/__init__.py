@@ -1,0 +1,1 @@
+"""Solving the state equation for one control."""
