@@ -6,10 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
-from dolfinx_mcc.api import arguments, validation
 from dolfinx_mcc.api.problem import ControlProblem, Field
 from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
-from dolfinx_mcc.fem import export
+from dolfinx_mcc.fem import arguments, export, validation
 from dolfinx_mcc.fem.partition import Partition
 from dolfinx_mcc.model import Floats
 

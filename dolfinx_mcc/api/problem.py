@@ -10,9 +10,9 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_mcc.api import arguments, validation
 from dolfinx_mcc.enclosures.controls import usual_bounds
 from dolfinx_mcc.equation.evaluation import Evaluation
+from dolfinx_mcc.fem import arguments, validation
 from dolfinx_mcc.fem.agreement import check_agreement
 from dolfinx_mcc.fem.assembly import Assembler
 from dolfinx_mcc.fem.cells import Cells

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_mcc.api import apriori, arguments, storage, validation
 from dolfinx_mcc.api.problem import ControlProblem, Field
 from dolfinx_mcc.api.progress import ProgressLine
 from dolfinx_mcc.api.reports import CvxpyRelaxation, RelaxedSolution, TighteningReport
@@ -20,12 +19,14 @@ from dolfinx_mcc.bounds.relaxed import (
 )
 from dolfinx_mcc.enclosures.first_bounds import complete_bounds, prove_bounds
 from dolfinx_mcc.enclosures.tightening import Tightener
-from dolfinx_mcc.fem import export
+from dolfinx_mcc.fem import arguments, export, validation
 from dolfinx_mcc.fem.partition import Partition
+from dolfinx_mcc.files import storage
 from dolfinx_mcc.model import Box, Model
 from dolfinx_mcc.model.arrays import largest, selection
 from dolfinx_mcc.runtime import Runtime
 from dolfinx_mcc.search.incumbent import Incumbent
+from dolfinx_mcc.theory import estimates as apriori
 
 _KINDS = ("exact", "pointwise", "averaged", "coarse")
 

@@ -5,9 +5,10 @@ from typing import Any
 
 from dolfinx import fem
 
-from dolfinx_mcc.api import arguments, storage
-from dolfinx_mcc.api.checkpoint import pack_history, unpack_history
 from dolfinx_mcc.api.problem import ControlProblem
+from dolfinx_mcc.fem import arguments
+from dolfinx_mcc.files import storage
+from dolfinx_mcc.files.checkpoint import pack_history, unpack_history
 from dolfinx_mcc.model import Box, Model
 from dolfinx_mcc.search.incumbent import Design
 from dolfinx_mcc.search.log import Progress

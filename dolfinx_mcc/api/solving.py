@@ -6,11 +6,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 
-from dolfinx_mcc.api import arguments, storage, validation
-from dolfinx_mcc.api.checkpoint import Checkpoints, restore
 from dolfinx_mcc.api.problem import ControlProblem, Field
 from dolfinx_mcc.api.result import Result, make_result, pack_result
 from dolfinx_mcc.bounds.relaxed import plan_solvers
+from dolfinx_mcc.fem import arguments, validation
+from dolfinx_mcc.files import storage
+from dolfinx_mcc.files.checkpoint import Checkpoints, restore
 from dolfinx_mcc.search.incumbent import Incumbent
 from dolfinx_mcc.search.presolve import narrowed
 from dolfinx_mcc.search.target import Target

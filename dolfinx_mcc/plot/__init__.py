@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 
 from dolfinx import io
 
-from dolfinx_mcc.api import arguments
 from dolfinx_mcc.api.relaxation import Relaxation
 from dolfinx_mcc.api.result import Result
-from dolfinx_mcc.api.storage import PathLike
+from dolfinx_mcc.fem import arguments
+from dolfinx_mcc.files.storage import PathLike
 from dolfinx_mcc.plot import lines, scenes
 from dolfinx_mcc.plot.fields import Fields
 

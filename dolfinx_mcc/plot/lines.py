@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_mcc.api.result import Result
-from dolfinx_mcc.api.storage import PathLike
+from dolfinx_mcc.files.storage import PathLike
 from dolfinx_mcc.model import Floats
 from dolfinx_mcc.plot.fields import LOWER_COLOUR, STATE_COLOUR, UPPER_COLOUR, Fields, library
 from dolfinx_mcc.search.target import relative_gap

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dolfinx_mcc.api.storage import PathLike
+from dolfinx_mcc.files.storage import PathLike
 from dolfinx_mcc.model import Floats
 from dolfinx_mcc.plot.fields import LOWER_COLOUR, UPPER_COLOUR, Fields, library
 

@@ -9,14 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
-from dolfinx_mcc.api import arguments, validation
 from dolfinx_mcc.api.problem import ControlProblem, Field
 from dolfinx_mcc.backends.factor import Factor
 from dolfinx_mcc.bounds.relaxed import objective_size, plan_solvers, solve_relaxation
 from dolfinx_mcc.enclosures.first_bounds import prove_bounds
 from dolfinx_mcc.enclosures.tightening import Tightener
 from dolfinx_mcc.equation.evaluation import Evaluation
-from dolfinx_mcc.fem import export
+from dolfinx_mcc.fem import arguments, export, validation
 from dolfinx_mcc.fem.partition import Partition
 from dolfinx_mcc.model import Box, Floats, Model, Sparse
 from dolfinx_mcc.model.arrays import largest, selection

@@ -12,9 +12,9 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_mcc._gradients import was_differentiated
-from dolfinx_mcc.api import arguments
 from dolfinx_mcc.backends.factor import is_positive_definite
 from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
+from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.assembly import Assembled
 from dolfinx_mcc.fem.export import Discrete
 from dolfinx_mcc.fem.integrals import untagged_subdomains

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dolfinx_mcc.api.signature import ROUNDING, SAME, Arrays, Part, Subject, first_difference
 from dolfinx_mcc.equation.evaluation import evaluate
+from dolfinx_mcc.files.signature import ROUNDING, SAME, Arrays, Part, Subject, first_difference
 from dolfinx_mcc.model import Floats, Model
 from dolfinx_mcc.model.arrays import largest
 

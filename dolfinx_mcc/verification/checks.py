@@ -8,10 +8,10 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 
-from dolfinx_mcc.api import arguments
 from dolfinx_mcc.api.problem import ControlProblem
 from dolfinx_mcc.api.result import Result
 from dolfinx_mcc.equation.evaluation import evaluate
+from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.assembly import scalar
 from dolfinx_mcc.fem.cells import CURVED_DEGREE
 from dolfinx_mcc.fem.integrals import as_given, self_contained

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_mcc.api import storage
+from dolfinx_mcc.files import storage
 from dolfinx_mcc.model import Box
 from dolfinx_mcc.runtime import Clock, Team
 from dolfinx_mcc.search.incumbent import Incumbent

@@ -10,8 +10,8 @@ from uuid import uuid4
 
 import numpy as np
 
-from dolfinx_mcc.api import format_1
-from dolfinx_mcc.api.signature import Arrays, Subject
+from dolfinx_mcc.files import format_1
+from dolfinx_mcc.files.signature import Arrays, Subject
 from dolfinx_mcc.model import Box, Floats
 from dolfinx_mcc.runtime import Team
 

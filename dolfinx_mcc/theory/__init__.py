@@ -1,0 +1,1 @@
+"""The a priori error estimates of Leyffer and Manns's paper."""
