@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from dolfinx_mcc.api.relaxation import Relaxation
     from dolfinx_mcc.api.result import Result, load_result
     from dolfinx_mcc.api.solving import solve
-    from dolfinx_mcc.fem.partition import Partition
+    from dolfinx_mcc.api.partition import Partition
     from dolfinx_mcc.theory.estimates import AprioriEstimates
     from dolfinx_mcc.verification.checks import verify
 
@@ -48,7 +48,7 @@ _MODULES = {
     "AprioriEstimates": "theory.estimates",
     "Constraint": "api.problem",
     "ControlProblem": "api.problem",
-    "Partition": "fem.partition",
+    "Partition": "api.partition",
     "ReducedFunctional": "api.derivatives",
     "Relaxation": "api.relaxation",
     "Result": "api.result",

@@ -8,8 +8,9 @@ from dolfinx import fem
 
 from dolfinx_mcc.api.problem import ControlProblem, Field
 from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
-from dolfinx_mcc.fem import arguments, export, validation
-from dolfinx_mcc.fem.partition import Partition
+from dolfinx_mcc.fem import arguments, export
+from dolfinx_mcc.fem import statement as validation
+from dolfinx_mcc.api.partition import Partition
 from dolfinx_mcc.model import Floats
 
 

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from dolfinx_mcc.api.problem import ControlProblem, Field
 from dolfinx_mcc.equation.evaluation import evaluate
-from dolfinx_mcc.fem import arguments, validation
+from dolfinx_mcc.fem import arguments
+from dolfinx_mcc.fem import statement as validation
 from dolfinx_mcc.model import AdmissibleSet, Floats, Variation
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search import local

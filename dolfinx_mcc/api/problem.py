@@ -12,7 +12,8 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_mcc.enclosures.controls import usual_bounds
 from dolfinx_mcc.equation.evaluation import Evaluation
-from dolfinx_mcc.fem import arguments, validation
+from dolfinx_mcc.fem import arguments
+from dolfinx_mcc.fem import statement as validation
 from dolfinx_mcc.fem.agreement import check_agreement
 from dolfinx_mcc.fem.assembly import Assembler
 from dolfinx_mcc.fem.cells import Cells
@@ -20,7 +21,7 @@ from dolfinx_mcc.fem.expansion import anchors, choose_origin
 from dolfinx_mcc.fem.export import Discrete, exact_model
 from dolfinx_mcc.fem.forms import broken, split_forms
 from dolfinx_mcc.fem.numbering import NumberedSpace
-from dolfinx_mcc.fem.partition import Partition
+from dolfinx_mcc.api.partition import Partition
 from dolfinx_mcc.fem.plain import PlainForms
 from dolfinx_mcc.model import AdmissibleSet, Box, Floats, Model, Quadratic, Sparse
 from dolfinx_mcc.model.arrays import largest, sum_by

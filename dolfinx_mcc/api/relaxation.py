@@ -19,8 +19,9 @@ from dolfinx_mcc.bounds.relaxed import (
 )
 from dolfinx_mcc.enclosures.first_bounds import complete_bounds, prove_bounds
 from dolfinx_mcc.enclosures.tightening import Tightener
-from dolfinx_mcc.fem import arguments, export, validation
-from dolfinx_mcc.fem.partition import Partition
+from dolfinx_mcc.fem import arguments, export
+from dolfinx_mcc.fem import statement as validation
+from dolfinx_mcc.api.partition import Partition
 from dolfinx_mcc.files import storage
 from dolfinx_mcc.model import Box, Model
 from dolfinx_mcc.model.arrays import largest, selection

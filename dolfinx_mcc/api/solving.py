@@ -9,7 +9,8 @@ from dataclasses import asdict
 from dolfinx_mcc.api.problem import ControlProblem, Field
 from dolfinx_mcc.api.result import Result, make_result, pack_result
 from dolfinx_mcc.bounds.relaxed import plan_solvers
-from dolfinx_mcc.fem import arguments, validation
+from dolfinx_mcc.fem import arguments
+from dolfinx_mcc.fem import statement as validation
 from dolfinx_mcc.files import storage
 from dolfinx_mcc.files.checkpoint import Checkpoints, restore
 from dolfinx_mcc.search.incumbent import Incumbent

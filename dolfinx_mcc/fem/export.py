@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_mcc.fem.assembly import Assembled
-from dolfinx_mcc.fem.partition import Partition
+from dolfinx_mcc.api.partition import Partition
 from dolfinx_mcc.model import AdmissibleSet, Floats, Ints, Model, Quadratic, Sparse
 from dolfinx_mcc.model.arrays import selection
 

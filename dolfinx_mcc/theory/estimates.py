@@ -15,8 +15,9 @@ from dolfinx_mcc.bounds.relaxed import objective_size, plan_solvers, solve_relax
 from dolfinx_mcc.enclosures.first_bounds import prove_bounds
 from dolfinx_mcc.enclosures.tightening import Tightener
 from dolfinx_mcc.equation.evaluation import Evaluation
-from dolfinx_mcc.fem import arguments, export, validation
-from dolfinx_mcc.fem.partition import Partition
+from dolfinx_mcc.fem import arguments, export
+from dolfinx_mcc.fem import statement as validation
+from dolfinx_mcc.api.partition import Partition
 from dolfinx_mcc.model import Box, Floats, Model, Sparse
 from dolfinx_mcc.model.arrays import largest, selection
 from dolfinx_mcc.runtime import Runtime

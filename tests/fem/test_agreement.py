@@ -11,7 +11,8 @@ from ufl import dx
 
 import dolfinx_mcc as mcc
 from dolfinx_mcc.api import problem as stating
-from dolfinx_mcc.fem import integrals, validation
+from dolfinx_mcc.fem import integrals
+from dolfinx_mcc.fem import statement as validation
 from dolfinx_mcc.fem.assembly import Assembler
 from tests.fem import test_splitting as splitting
 from tests.simple import Simple

@@ -18,7 +18,7 @@ from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.assembly import Assembled
 from dolfinx_mcc.fem.export import Discrete
 from dolfinx_mcc.fem.integrals import untagged_subdomains
-from dolfinx_mcc.fem.partition import Partition
+from dolfinx_mcc.api.partition import Partition
 from dolfinx_mcc.fem.terms import check_terms, is_differentiated
 from dolfinx_mcc.model import Box, Floats, Model
 
