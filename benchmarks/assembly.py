@@ -5,7 +5,7 @@ from unittest.mock import patch
 import dolfinx_mcc as mcc
 from benchmarks import problems
 from benchmarks.measure import Table, seconds, timed
-from dolfinx_mcc.api import problem as stating
+from dolfinx_mcc.fem import discretisation
 
 
 def assembly() -> Table:
@@ -17,8 +17,12 @@ def assembly() -> Table:
         "3D, 20,625 dofs": problems.cube((24, 24, 32), 8),
     }.items():
         problem.alpha *= 2
-        with patch.object(stating, "check_agreement", wraps=stating.check_agreement) as check:
+        with patch.object(
+            discretisation, "check_agreement", wraps=discretisation.check_agreement
+        ) as check:
             whole = timed(lambda problem=problem: mcc.ReducedFunctional(problem))[0]
-        part = timed(lambda check=check: stating.check_agreement(*check.call_args.args), 3)[0]
+        part = timed(lambda check=check: discretisation.check_agreement(*check.call_args.args), 3)[
+            0
+        ]
         rows.append([name, seconds(whole), seconds(part), f"{part / whole:.0%}"])
     return rows

@@ -12,7 +12,7 @@ from dolfinx_mcc.backends.factor import BLOCK_WIDTH, unit_vectors
 
 def operator(problem: mcc.ControlProblem) -> sp.csr_array:
     """The matrix of the state equation at the upper control bound."""
-    model = problem._model
+    model = problem._discretisation.model
     return model.linearised(model.admissible.upper[model.product_control])
 
 
@@ -31,7 +31,7 @@ def _row(name: str, problem: mcc.ControlProblem) -> list[str]:
     times = [superlu_time, mumps_time, *(timed(solve, 5)[0] / BLOCK_WIDTH for solve in solves)]
     used = (
         "MUMPS"
-        if isinstance(lu.factorise(matrix, problem._model.is_3d), lu.Mumps)
+        if isinstance(lu.factorise(matrix, problem._discretisation.model.is_3d), lu.Mumps)
         else "SuperLU, blocked"
     )
     return [name, f"{size:,}", *(f"{float(f'{1e3 * t:.3g}'):g}" for t in times), used]

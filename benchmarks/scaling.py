@@ -54,7 +54,7 @@ def grow(family: str, size: int) -> dict[str, Any]:
     make, task = FAMILIES[family][:2]
     task(make(4))
     before, problem = peak_gigabytes(), make(size)
-    dofs = problem._dofs.size
+    dofs = problem._discretisation.dofs.size
     return {
         "dofs": dofs,
         "time": timed(lambda: task(problem))[0],

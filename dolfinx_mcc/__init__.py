@@ -11,15 +11,15 @@ from dolfinx_mcc import _environment
 
 if TYPE_CHECKING:
     from dolfinx_mcc import plot, reference
+    from dolfinx_mcc.api.apriori import AprioriEstimates
     from dolfinx_mcc.api.derivatives import ReducedFunctional, taylor_test
     from dolfinx_mcc.api.local import solve_local, solve_slip_subproblem
+    from dolfinx_mcc.api.partition import Partition
     from dolfinx_mcc.api.problem import Constraint, ControlProblem
     from dolfinx_mcc.api.relaxation import Relaxation
     from dolfinx_mcc.api.result import Result, load_result
     from dolfinx_mcc.api.solving import solve
-    from dolfinx_mcc.api.partition import Partition
-    from dolfinx_mcc.theory.estimates import AprioriEstimates
-    from dolfinx_mcc.verification.checks import verify
+    from dolfinx_mcc.api.verifying import verify
 
 _environment.check_installation()
 _import_module(f"{__name__}._gradients").watch()
@@ -45,7 +45,7 @@ __all__ = [
 ]
 
 _MODULES = {
-    "AprioriEstimates": "theory.estimates",
+    "AprioriEstimates": "api.apriori",
     "Constraint": "api.problem",
     "ControlProblem": "api.problem",
     "Partition": "api.partition",
@@ -57,7 +57,7 @@ _MODULES = {
     "solve_local": "api.local",
     "solve_slip_subproblem": "api.local",
     "taylor_test": "api.derivatives",
-    "verify": "verification.checks",
+    "verify": "api.verifying",
 }
 
 

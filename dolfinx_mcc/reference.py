@@ -8,8 +8,8 @@ from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 from dolfinx.mesh import DiagonalType, Mesh, create_unit_interval, create_unit_square
 
-from dolfinx_mcc.api.problem import ControlProblem
 from dolfinx_mcc.api.partition import Partition
+from dolfinx_mcc.api.problem import ControlProblem
 from dolfinx_mcc.model import Floats
 
 __all__ = ["inclusion", "paper_1d", "paper_1d_target", "paper_2d"]

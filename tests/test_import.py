@@ -5,16 +5,8 @@ import pytest
 from tests.launch import ROOT, run, started
 
 LAYERS = [
-    "model",
-    "runtime",
-    "backends",
-    "equation",
-    "bounds",
-    "enclosures",
-    "search",
-    "fem",
-    "api",
-    "plot",
+    *("model", "runtime", "backends", "equation", "bounds", "enclosures", "search"),
+    *("fem", "files", "theory", "verification", "api", "plot"),
 ]
 
 
@@ -65,7 +57,7 @@ def test_imports_point_only_to_earlier_layers(layer):
         forbidden += ["dolfinx", "ufl", "basix"]
     if layer != "backends":
         forbidden += ["piqp", "highspy", "clarabel"]
-    for path in (ROOT / "dolfinx_mcc" / layer).glob("*.py"):
+    for path in (ROOT / "dolfinx_mcc" / layer).rglob("*.py"):
         nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
         names = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
         names += [

@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
-from dolfinx_mcc.api.problem import ControlProblem, Field
+from dolfinx_mcc.api.partition import Partition, parts_of
+from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.fem import arguments, export
-from dolfinx_mcc.fem import statement as validation
-from dolfinx_mcc.api.partition import Partition
+from dolfinx_mcc.fem.arguments import Field
 from dolfinx_mcc.model import Floats
 
 
@@ -26,11 +26,10 @@ class ReducedFunctional:
     """
 
     def __init__(self, problem: ControlProblem, *, partition: Partition | None = None) -> None:
-        self._problem = arguments.instance("problem", problem, ControlProblem)
-        self._partition, self._guard = partition, problem._team.guard
+        self._source = source = discretisation_of(problem)
+        self._guard = source.team.guard
         with self._guard():
-            if partition is not None:
-                validation.check_partition(partition, problem.mesh)
+            self._means = None if partition is None else parts_of(partition, source.mesh)
             self._build()
 
     def value(self, w: Field) -> float:
@@ -56,8 +55,7 @@ class ReducedFunctional:
     def state(self, w: Field) -> fem.Function:
         """`S(w)`."""
         with self._guard():
-            state = self._at(w).state
-            return self._problem._state_function(self._discrete, state)
+            return self._source.state_function(self._at(w).state)
 
     def state_derivative(self, w: Field, direction: Field) -> fem.Function:
         """`S'(w)·direction`."""
@@ -72,24 +70,20 @@ class ReducedFunctional:
             return self._change(evaluation.second_derivative(*directions))
 
     def _build(self) -> None:
-        problem, partition = self._problem, self._partition
-        self._discrete, self._model = problem._current()
+        source, means = self._source, self._means
+        self._exact = self._model = source.refresh()
         # Maps the user's controls to the model's, which include any means.
         self._extend = sp.eye_array(self._model.num_controls, format="csr")
-        if partition is not None:
-            self._model = export.averaged_model(
-                self._discrete, partition, partition._mean_of(problem._dofs)
-            )
-            self._extend = sp.vstack(
-                [self._extend, export.control_means(self._discrete, partition)]
-            )
+        if means is not None:
+            self._model = export.averaged_model(source.discrete, means, means.mean_of(source.dofs))
+            self._extend = sp.vstack([self._extend, export.control_means(source.discrete, means)])
         self._last: Evaluation | None = None
 
     def _values(self, name: str, control: Field) -> Floats:
-        return self._extend @ self._problem._control_values(name, control)
+        return self._extend @ self._source.control_values(name, control)
 
     def _at(self, w: Field) -> Evaluation:
-        if self._problem._current()[0] is not self._discrete:
+        if self._source.refresh() is not self._exact:
             self._build()
         return self._at_values(self._values("w", w))
 
@@ -101,11 +95,11 @@ class ReducedFunctional:
         return self._last
 
     def _in_l2(self, derivative: Floats) -> fem.Function:
-        cells = self._problem.partition
-        return cells.function(self._extend.T @ derivative / cells.volumes)
+        parts = self._source.parts
+        return parts.function(self._extend.T @ derivative / parts.volumes)
 
     def _change(self, state: Floats) -> fem.Function:
-        return self._problem._dofs.function(self._discrete.all_dofs(state, lifted=False), "du")
+        return self._source.nodal_function(state, "du", lifted=False)
 
 
 @dataclass(frozen=True)
@@ -128,19 +122,17 @@ def taylor_test(
     functional: ReducedFunctional, w: Field, direction: Field, *, step: float = 0.1
 ) -> TaylorTest:
     """Check the gradient and the Hessian against values along a line. Collective."""
-    problem = arguments.instance("functional", functional, ReducedFunctional)._problem
-    with problem._team.guard():
-        cells, steps = (
-            problem.partition,
-            arguments.number("step", step, least=1e-300) / 2.0 ** np.arange(5),
-        )
+    source = arguments.instance("functional", functional, ReducedFunctional)._source  # noqa: SLF001
+    with source.team.guard():
+        cells = source.parts
+        steps = arguments.number("step", step, least=1e-300) / 2.0 ** np.arange(5)
         start, along = (
-            problem._control_values("w", w),
-            problem._control_values("direction", direction),
+            source.control_values("w", w),
+            source.control_values("direction", direction),
         )
         value = functional.value(w)
         slope, curvature = (
-            (cells.volumes * along) @ problem._control_values("derivative", derivative)
+            (cells.volumes * along) @ source.control_values("derivative", derivative)
             for derivative in (functional.gradient(w), functional.hessian_action(w, direction))
         )
         values = np.array([functional.value(cells.function(start + t * along)) for t in steps])
@@ -148,7 +140,7 @@ def taylor_test(
             [np.full(len(steps), value), steps * slope, steps**2 * curvature / 2]
         )
         remainders = np.abs(values[:, None] - np.cumsum(terms, axis=1))
-        at_start = functional._at(w)
+        at_start = functional._at(w)  # noqa: SLF001
         objective, point = at_start.model.objective, at_start.point
         stated = np.append(at_start.state + at_start.model.origin, at_start.control)
         noise = objective.term_size(point) + np.abs(objective.gradient(point)) @ np.abs(stated)

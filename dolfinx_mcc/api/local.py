@@ -7,10 +7,11 @@ import scipy.sparse as sp
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from dolfinx_mcc.api.problem import ControlProblem, Field
+from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.equation.evaluation import evaluate
 from dolfinx_mcc.fem import arguments
-from dolfinx_mcc.fem import statement as validation
+from dolfinx_mcc.fem.arguments import Field
+from dolfinx_mcc.fem.statement import control_bounds
 from dolfinx_mcc.model import AdmissibleSet, Floats, Variation
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search import local
@@ -62,11 +63,11 @@ def solve_local(
         max_iterations: For each method.
         time_limit: In seconds.
     """
-    team = arguments.instance("problem", problem, ControlProblem)._team
-    with team.guard():
-        runtime = problem._runtime(arguments.limit("time_limit", time_limit))
+    source = discretisation_of(problem)
+    with source.team.guard():
+        runtime = source.runtime(arguments.limit("time_limit", time_limit))
     with runtime.running():
-        discrete, model = problem._current()
+        model = source.refresh()
         admissible, clock = model.admissible, runtime.clock
         kind, methods = (
             ("an integer", ["slip"])
@@ -81,7 +82,7 @@ def solve_local(
             radius = arguments.number("radius", radius, least=0)
         tolerance = arguments.number("tolerance", tolerance, least=0)
         most = arguments.count("max_iterations", max_iterations, least=1)
-        given = problem._control_values("start", start)
+        given = source.control_values("start", start)
 
         def descend() -> tuple[float, Floats, Floats, int, bool]:
             control = Subproblem(admissible, model.volumes, model.alpha).nearest_admissible(
@@ -106,8 +107,8 @@ def solve_local(
                 best, iterations = end.best, iterations + end.iterations
             return best.value, best.control, best.state, iterations, end.converged
 
-        value, control, state, iterations, converged = team.on_first(descend)
-        functions = problem.partition.function(control), problem._state_function(discrete, state)
+        value, control, state, iterations, converged = source.team.on_first(descend)
+        functions = source.parts.function(control), source.state_function(state)
         return LocalResult(value, *functions, iterations, converged)
 
 
@@ -162,7 +163,7 @@ def solve_slip_subproblem(
         raise ValueError("There must be cells, with positive volumes and nonnegative edge_weights.")
     given = (arguments.array("bounds", side, size) for side in arguments.pair("bounds", bounds))
     admissible = AdmissibleSet(
-        *validation.control_bounds(*given, integer=True),
+        *control_bounds(*given, integer=True),
         integer=True,
         variation=Variation(pairs[:, 1], pairs[:, 0], weights),
         rows=sp.csr_array((0, size)),

@@ -1,35 +1,28 @@
 """Convex relaxations of a problem, and the tightening of their state bounds."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_mcc.api.problem import ControlProblem, Field
+from dolfinx_mcc.api.partition import Partition, parts_of
+from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.api.progress import ProgressLine
 from dolfinx_mcc.api.reports import CvxpyRelaxation, RelaxedSolution, TighteningReport
 from dolfinx_mcc.backends import qp
-from dolfinx_mcc.bounds.relaxed import (
-    Relaxed,
-    ScaledRelaxation,
-    objective_size,
-    plan_solvers,
-    solve_relaxation,
-)
+from dolfinx_mcc.bounds.relaxed import ScaledRelaxation, plan_solvers, solve_accurately
 from dolfinx_mcc.enclosures.first_bounds import complete_bounds, prove_bounds
 from dolfinx_mcc.enclosures.tightening import Tightener
-from dolfinx_mcc.fem import arguments, export
-from dolfinx_mcc.fem import statement as validation
-from dolfinx_mcc.api.partition import Partition
+from dolfinx_mcc.fem import arguments
+from dolfinx_mcc.fem.arguments import Field
+from dolfinx_mcc.fem.kinds import Kind
 from dolfinx_mcc.files import storage
-from dolfinx_mcc.model import Box, Model
+from dolfinx_mcc.files.signature import Subject
+from dolfinx_mcc.model import Box
 from dolfinx_mcc.model.arrays import largest, selection
 from dolfinx_mcc.runtime import Runtime
 from dolfinx_mcc.search.incumbent import Incumbent
-from dolfinx_mcc.theory import estimates as apriori
-
-_KINDS = ("exact", "pointwise", "averaged", "coarse")
+from dolfinx_mcc.theory.correction import corrected_bound
 
 
 class Relaxation:
@@ -49,6 +42,7 @@ class Relaxation:
     """
 
     _box: Box
+    _assumed: Box | None
     _assumes: bool
     _solution: RelaxedSolution | None
 
@@ -60,26 +54,18 @@ class Relaxation:
         partition: Partition | None = None,
         state_bounds: Sequence[Field] | None = None,
     ) -> None:
-        self._problem = arguments.instance("problem", problem, ControlProblem)
-        self._team, self._given = problem._team, state_bounds
-        runtime = problem._runtime()
+        self._source = source = discretisation_of(problem)
+        self._team, self._given = source.team, state_bounds
+        runtime = source.runtime()
         with runtime.running_to_the_end():
-            self._kind = arguments.choice("kind", kind, _KINDS)
-            self._is_nodal = kind in ("exact", "pointwise")
-            if partition is not None:
-                validation.check_partition(partition, problem.mesh)
-                if self._is_nodal:
-                    raise ValueError(
-                        f"The kind {kind!r} takes no partition. For a coarser control, give the "
-                        "partition to ControlProblem."
-                    )
-            self._partition = partition or problem.partition
+            parts = None if partition is None else parts_of(partition, source.mesh)
+            self._kind = Kind(source, kind, parts)
             self._build(runtime)
 
     @property
     def state_bounds(self) -> tuple[fem.Function, fem.Function]:
         """Lower and upper bounds: on the nodes, or in DG0 on the means for the averaged kinds."""
-        runtime = self._problem._runtime()
+        runtime = self._source.runtime()
         with runtime.running_to_the_end():
             self._refresh(runtime)
             return self._functions(self._box)
@@ -106,7 +92,7 @@ class Relaxation:
             time_limit: In seconds.
         """
         with self._team.guard():
-            runtime = self._problem._runtime(arguments.limit("time_limit", time_limit))
+            runtime = self._source.runtime(arguments.limit("time_limit", time_limit))
             arguments.choice("method", method, ("auto", "lp"))
             if order is not None and method != "lp":
                 raise ValueError("order applies only to method='lp'.")
@@ -141,22 +127,23 @@ class Relaxation:
             solver: The one to try first: `"piqp"`, `"clarabel"`, or any that CVXPY knows.
             max_iterations: Of PIQP and Clarabel. Too few give a bound that is weak but valid.
         """
-        runtime = self._problem._runtime()
+        runtime = self._source.runtime()
         with runtime.running_to_the_end():
             iterations = arguments.count("max_iterations", max_iterations, least=1)
             self._refresh(runtime)
             model, solvers = self._model, plan_solvers(self._model, solver, runtime)
-            if not self._is_nodal:
+            kind, source = self._kind, self._source
+            if kind.means:
                 self._box = complete_bounds(model, self._box, runtime) or self._box
-            relaxed = self._team.on_first(lambda: self._solve(solvers, iterations, runtime))
-
-            cells = self._partition if self._kind == "coarse" else self._problem.partition
-            control = cells.function(relaxed.control[: cells.num_parts])
-            lower_bound = relaxed.bound if self._kind == "exact" else None
-            if not self._is_nodal:
-                box = self._box.shifted(model.origin)
-                lower_bound = apriori.corrected_bound(
-                    self._problem, self._partition, box, relaxed.bound, control, runtime
+            relaxed = self._team.on_first(
+                lambda: solve_accurately(model, self._box, solvers, runtime.clock, iterations)
+            )
+            control = kind.controls.function(relaxed.control[: kind.controls.size])
+            lower_bound = relaxed.bound if kind.name == "exact" else None
+            if kind.means:
+                box, values = self._box.shifted(model.origin), source.control_values("w", control)
+                lower_bound = corrected_bound(
+                    source, kind.means, box, relaxed.bound, values, runtime
                 )
             status = "optimal" if relaxed.converged else "inaccurate"
             self._solved_box = self._box
@@ -165,7 +152,7 @@ class Relaxation:
                 lower_bound,
                 "infeasible" if relaxed.bound == np.inf else status,
                 control,
-                self._problem._state_function(self._discrete, relaxed.state),
+                source.state_function(relaxed.state),
                 relaxed.solver,
                 self._assumes,
             )
@@ -175,10 +162,10 @@ class Relaxation:
         """The QP with the current bounds. The value that CVXPY reports for it is no safe bound."""
         import cvxpy
 
-        runtime = self._problem._runtime()
+        runtime = self._source.runtime()
         with runtime.running_to_the_end():
             self._refresh(runtime)
-        model, discrete = self._model, self._discrete
+        model, discrete = self._model, self._source.discrete
         scaled = ScaledRelaxation(model, self._box, 1.0)
         program = scaled.program
         problem, variable = qp.to_cvxpy(
@@ -189,22 +176,21 @@ class Relaxation:
         state = (
             cvxpy.Constant(extend) @ (point[: model.num_dofs] + discrete.origin) + discrete.lifting
         )
-        cells = self._partition if self._kind == "coarse" else self._problem.partition
-        control = point[scaled.mccormick.controls[: cells.num_parts]]
-        return CvxpyRelaxation(problem, state[self._problem._dofs.of_global], control)
+        control = point[scaled.mccormick.controls[: self._kind.controls.size]]
+        return CvxpyRelaxation(problem, state[self._source.dofs.of_global], control)
 
     def save_bounds(self, path: storage.PathLike) -> None:
         """Write the current state bounds to a file."""
-        runtime = self._problem._runtime()
+        runtime = self._source.runtime()
         with runtime.running_to_the_end():
             self._refresh(runtime)
-            header = {"relaxation": self._kind, "assumes_state_bounds": self._assumes}
+            header = {"relaxation": self._kind.name, "assumes_state_bounds": self._assumes}
             arrays = storage.pack_box("box", self._box, self._model.origin)
             storage.save(self._team, path, "bounds", self._subject, header, arrays)
 
     def load_bounds(self, path: storage.PathLike) -> None:
         """Tighten the state bounds to those in a file that was saved for the same relaxation."""
-        runtime = self._problem._runtime()
+        runtime = self._source.runtime()
         with runtime.running_to_the_end():
             self._refresh(runtime)
             header, arrays = storage.load(self._team, path, "bounds", self._subject)
@@ -214,47 +200,38 @@ class Relaxation:
 
     def _current_solution(self) -> RelaxedSolution:
         """The solution for the current bounds, solved only if need be."""
-        self._refresh(self._problem._runtime())
+        self._refresh(self._source.runtime())
         if self._solution is None or self._solved_box is not self._box:
             return self.solve()
         return self._solution
 
+    def _first_bounds(self) -> tuple[fem.Function, fem.Function] | None:
+        """The bounds before tightening, if they have moved since."""
+        has_moved = self._box.gain_over(self._first_box, self._model.probes)
+        return self._functions(self._first_box) if has_moved else None
+
     def _refresh(self, runtime: Runtime) -> None:
-        is_stale = self._problem._current()[0] is not self._discrete
-        if not is_stale and self._given is not None:
-            now, before = self._assumed_box(self._discrete, self._model, self._given), self._assumed
-            is_stale = not (now.holds_states_of(before) and before.holds_states_of(now))
+        is_stale = self._source.refresh() is not self._subject.model
+        if not is_stale and self._assumed:
+            now = self._source.assumed_box(self._model, self._given, self._kind.means)
+            is_stale = not (
+                now.holds_states_of(self._assumed) and self._assumed.holds_states_of(now)
+            )
         if is_stale:
             self._build(runtime)
 
     def _build(self, runtime: Runtime) -> None:
-        problem = self._problem
-        discrete, model = problem._current()
-        if not model.admissible.is_finite:
+        source, kind, assumed = self._source, self._kind, None
+        if not source.refresh().admissible.is_finite:
             raise ValueError(
                 "A Relaxation bounds the states of all controls, so it needs finite bounds. "
                 "Give some, or call solve(problem), which bounds the control by the objective."
             )
-        build: Callable[[export.Discrete], Model] = export.exact_model
-        if self._kind == "pointwise":
-            cells = Partition(problem._cells, np.arange(problem._cells.size))
-            build = partial(export.pointwise_model, cell_means=cells._mean_of(problem._dofs))
-        elif not self._is_nodal:
-            build = partial(
-                export.coarse_model if self._kind == "coarse" else export.averaged_model,
-                partition=self._partition,
-                means=self._partition._mean_of(problem._dofs),
-            )
-        labels = np.zeros(0) if self._is_nodal else self._partition._labels
-        subject = storage.Subject(
-            discrete, model, build, np.append(labels, _KINDS.index(self._kind))
-        )
-        model = model if self._kind == "exact" else build(discrete)
-
-        assumed = None if self._given is None else self._assumed_box(discrete, model, self._given)
-        if assumed is None:
+        model = kind.model()
+        if self._given is None:
             box = prove_bounds(model, runtime)
         else:
+            assumed = source.assumed_box(model, self._given, kind.means)
             checker, admissible = Incumbent(model, assumed), model.admissible
             for control in (admissible.lower, admissible.centre, admissible.upper):
                 checker.offer(control)
@@ -265,52 +242,9 @@ class Relaxation:
                 "operator. Narrow them, or pass state_bounds, or call solve(problem), which can "
                 "bound the state by the objective."
             )
-        self._discrete, self._model, self._first_box, self._box = discrete, model, box, box
-        self._subject = subject
-        self._assumed, self._assumes = assumed or box, assumed is not None
-        self._solution = None
-
-    def _assumed_box(self, discrete: export.Discrete, model: Model, given: Sequence[Field]) -> Box:
-        if self._is_nodal:
-            return self._problem._assumed_box(discrete, model, given)
-        lower, upper = (
-            self._problem._cell_values("state_bounds", side)
-            for side in arguments.pair("state_bounds", given)
-        )
-        lower, upper = -self._partition._maxima(-lower), self._partition._maxima(upper)
-        return validation.assumed_box(model, lower, upper)
+        self._subject = Subject(source.discrete, source.model, kind.build, kind.identity)
+        self._model, self._first_box, self._box, self._solution = model, box, box, None
+        self._assumed, self._assumes = assumed, assumed is not None
 
     def _functions(self, box: Box) -> tuple[fem.Function, fem.Function]:
-        box = box.shifted(self._model.origin)
-        if self._is_nodal:
-            return self._problem._bound_functions(self._discrete, box)
-        lower, upper = (
-            self._partition.function(b[self._model.probes])
-            for b in (box.state_lower, box.state_upper)
-        )
-        lower.name, upper.name = "u_lower", "u_upper"
-        return lower, upper
-
-    def _solve(self, solvers: list[str], max_iterations: int, runtime: Runtime) -> Relaxed:
-        """Solve, and solve again if the optimum turns out far smaller than it was scaled for."""
-        model, box = self._model, self._box
-        size, best = objective_size(model, box, np.inf), None
-        for _ in range(3):
-            found = solve_relaxation(
-                model,
-                box,
-                solvers,
-                runtime.clock,
-                objective_size=size,
-                accuracy=1e-10,
-                max_iterations=max_iterations,
-            )
-            best = found if best is None or found.bound > best.bound else best
-            previous, size = (
-                size,
-                objective_size(model, box, model.value(found.state, found.control)),
-            )
-            if not found.converged or found.bound == np.inf or size > 1e-2 * previous:
-                break
-        assert best is not None
-        return best
+        return self._source.bound_functions(box.shifted(self._model.origin), self._kind.means)

@@ -1,18 +1,17 @@
 """What `solve` returns, and how it is stored."""
 
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import dataclass, field
 
 from dolfinx import fem
 
-from dolfinx_mcc.api.problem import ControlProblem
+from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.fem import arguments
-from dolfinx_mcc.files import storage
-from dolfinx_mcc.files.checkpoint import pack_history, unpack_history
-from dolfinx_mcc.model import Box, Model
-from dolfinx_mcc.search.incumbent import Design
+from dolfinx_mcc.fem.discretisation import Discretisation
+from dolfinx_mcc.files.results import Record
+from dolfinx_mcc.files.signature import Subject
+from dolfinx_mcc.files.storage import PathLike
 from dolfinx_mcc.search.log import Progress
-from dolfinx_mcc.search.target import Target, relative_gap
+from dolfinx_mcc.search.target import relative_gap
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,9 +40,8 @@ class Result:
     state_bounds: tuple[fem.Function, fem.Function] | None
     assumes_state_bounds: bool
     history: list[Progress]
-    _target: Target | None = field(kw_only=True)
-    _problem: ControlProblem = field(kw_only=True)
-    _stored: tuple[storage.Subject, storage.Arrays] = field(kw_only=True)
+    _source: Discretisation = field(kw_only=True)
+    _record: Record = field(kw_only=True)
 
     @property
     def gap(self) -> float:
@@ -60,16 +58,10 @@ class Result:
         """The seconds that the search took."""
         return self.history[-1].time
 
-    def save(self, path: storage.PathLike) -> None:
+    def save(self, path: PathLike) -> None:
         """Write a file for `load_result`. Collective."""
-        team, (subject, arrays) = self._problem._team, self._stored
-        header: dict[str, Any] = {
-            "status": self.status,
-            "assumes_state_bounds": self.assumes_state_bounds,
-        }
-        header["target"] = self._target and asdict(self._target)
-        with team.guard():
-            storage.save(team, path, "result", subject, header, arrays)
+        with self._source.team.guard():
+            self._record.save(self._source.team, path)
 
     def __repr__(self) -> str:
         assumption = ", assuming the given state bounds" if self.assumes_state_bounds else ""
@@ -79,55 +71,40 @@ class Result:
         )
 
 
-def pack_result(
-    model: Model, history: list[Progress], design: Design | None, envelope: Box | None
-) -> storage.Arrays:
-    """The end of a search as arrays, in the user's values."""
-    arrays = {"history": pack_history(history)} | storage.pack_box(
-        "envelope", envelope, model.origin
-    )
-    if design:
-        arrays |= {"control": design.control, "state": design.state + model.origin}
-    return arrays
-
-
-def make_result(
-    problem: ControlProblem,
-    subject: storage.Subject,
-    header: dict[str, Any],
-    arrays: storage.Arrays,
-) -> Result:
-    """Turn the contents of a result file into Functions."""
-    discrete, history = subject.problem, unpack_history(arrays["history"])
-    control = state = bounds = None
-    if "control" in arrays:
-        control = problem.partition.function(arrays["control"])
-        state = problem._dofs.function(discrete.all_dofs(arrays["state"]), "u")
-    if envelope := storage.unpack_box("envelope", arrays, 0.0):
-        bounds = problem._bound_functions(discrete, envelope)
-    _, _, lower, upper = history[-1]
+def make_result(source: Discretisation, record: Record) -> Result:
+    """Turn the record of a search on the problem's present model into Functions."""
+    control = state = None
+    if "control" in record.arrays:
+        control = source.parts.function(record.arrays["control"])
+        state = source.nodal_function(record.arrays["state"], "u")
+    envelope, history = record.envelope, record.history
     return Result(
-        lower,
-        upper,
-        header["status"],
+        history[-1].lower_bound,
+        history[-1].upper_bound,
+        record.status,
         control,
         state,
-        bounds,
-        header["assumes_state_bounds"],
+        source.bound_functions(envelope) if envelope else None,
+        record.assumes_state_bounds,
         history,
-        _target=Target(**header["target"]) if header.get("target") else None,
-        _problem=problem,
-        _stored=(subject, arrays),
+        _source=source,
+        _record=record,
     )
 
 
-def load_result(path: storage.PathLike, problem: ControlProblem) -> Result:
+def behind(result: object) -> tuple[Discretisation, Record]:
+    """The problem of a result, and its record."""
+    given = arguments.instance("result", result, Result)
+    return given._source, given._record  # noqa: SLF001
+
+
+def load_result(path: PathLike, problem: ControlProblem) -> Result:
     """Read a result that was saved for this problem, on any number of ranks. Collective.
 
     Raises:
         ValueError: If the file is damaged, of a newer format, or for another problem.
     """
-    team = arguments.instance("problem", problem, ControlProblem)._team
-    with team.guard():
-        subject = storage.Subject(*problem._current())
-        return make_result(problem, subject, *storage.load(team, path, "result", subject))
+    source = discretisation_of(problem)
+    with source.team.guard():
+        model = source.refresh()
+        return make_result(source, Record.load(source.team, path, Subject(source.discrete, model)))

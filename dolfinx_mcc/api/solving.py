@@ -4,15 +4,16 @@ import logging
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
 
-from dolfinx_mcc.api.problem import ControlProblem, Field
-from dolfinx_mcc.api.result import Result, make_result, pack_result
+from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
+from dolfinx_mcc.api.result import Result, make_result
 from dolfinx_mcc.bounds.relaxed import plan_solvers
 from dolfinx_mcc.fem import arguments
-from dolfinx_mcc.fem import statement as validation
+from dolfinx_mcc.fem.arguments import Field
 from dolfinx_mcc.files import storage
 from dolfinx_mcc.files.checkpoint import Checkpoints, restore
+from dolfinx_mcc.files.results import Record
+from dolfinx_mcc.files.signature import Subject
 from dolfinx_mcc.search.incumbent import Incumbent
 from dolfinx_mcc.search.presolve import narrowed
 from dolfinx_mcc.search.target import Target
@@ -56,9 +57,10 @@ def solve(
             `state_bounds` still apply, unless others are given.
         verbose: Print the log, which otherwise goes to the logger `dolfinx_mcc` at level INFO.
     """
-    team = arguments.instance("problem", problem, ControlProblem)._team
+    source = discretisation_of(problem)
+    team = source.team
     with team.guard():
-        runtime = problem._runtime(arguments.limit("time_limit", time_limit))
+        runtime = source.runtime(arguments.limit("time_limit", time_limit))
         absolute = None if abs_gap is None else arguments.number("abs_gap", abs_gap, least=0)
         target = Target(arguments.number("rel_gap", rel_gap, least=0), absolute)
         most_nodes = (
@@ -67,17 +69,15 @@ def solve(
         interval = arguments.limit("checkpoint_interval", checkpoint_interval)
 
     with runtime.running(), _printing_log(verbose):
-        discrete, model = problem._current()
+        model = source.refresh()
+        subject = Subject(source.discrete, model)
         solvers = plan_solvers(model, solver, runtime)
         model = narrowed(model, runtime)
-        validation.check_bounded(model.admissible.lower, model.admissible.upper)
-        assumed = (
-            None if state_bounds is None else problem._assumed_box(discrete, model, state_bounds)
-        )
-        incumbent, subject = Incumbent(model, assumed), storage.Subject(*problem._current())
+        assumed = None if state_bounds is None else source.assumed_box(model, state_bounds)
+        incumbent = Incumbent(model, assumed)
         tree = Tree() if resume is None else restore(team, resume, subject, incumbent)
         if start is not None:
-            control = problem._control_values("start", start)
+            control = source.control_values("start", start)
             if not incumbent.offer(control):
                 incumbent.offer_repaired(control, runtime.clock)
 
@@ -90,9 +90,7 @@ def solve(
         status = Search(incumbent, tree, target, solvers, runtime, most_nodes, on_turn).run()
         if saver:
             saver.save()
-        arrays = pack_result(model, tree.history, incumbent.best, tree.envelope)
-        header = {"status": status, "assumes_state_bounds": incumbent.assumed is not None}
-        return make_result(problem, subject, header | {"target": asdict(target)}, arrays)
+        return make_result(source, Record.of_search(subject, status, target, incumbent, tree))
 
 
 @contextmanager

@@ -196,6 +196,28 @@ def solve_relaxation(
     return best
 
 
+def solve_accurately(
+    model: Model, box: Box, solvers: list[str], clock: Clock, max_iterations: int
+) -> Relaxed:
+    """Solve, and solve again if the optimum turns out far smaller than it was scaled for."""
+    size, attempts = objective_size(model, box, np.inf), []
+    for _ in range(3):
+        found = solve_relaxation(
+            model,
+            box,
+            solvers,
+            clock,
+            objective_size=size,
+            accuracy=1e-10,
+            max_iterations=max_iterations,
+        )
+        attempts.append(found)
+        previous, size = size, objective_size(model, box, model.value(found.state, found.control))
+        if not found.converged or found.bound == np.inf or size > 1e-2 * previous:
+            break
+    return max(attempts, key=lambda attempt: attempt.bound)
+
+
 def objective_size(model: Model, box: Box, upper: float) -> float:
     """The order of magnitude of the optimum, from an upper bound that may be zero or infinite."""
     centre = np.concatenate([box.state_centre, box.control_magnitude])

@@ -94,7 +94,7 @@ class _Comparison:
         """A point of the model as values of all degrees of freedom and all mesh cells."""
         state, control = np.split(point, [self._model.num_states])
         problem = self._problem
-        return problem.all_dofs(state + problem.origin), control[problem.partition._labels]
+        return problem.all_dofs(state + problem.origin), control[problem.parts.labels]
 
     def _of_residual(self, block: str, point: Floats) -> _Probe:
         model, forms, free = self._model, self._problem.forms, self._problem.free

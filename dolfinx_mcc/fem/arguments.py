@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+
+type Field = float | fem.Constant | fem.Function
 
 
 def number(name: str, value: object, *, least: float = -np.inf, finite: bool = True) -> float:
@@ -22,6 +25,13 @@ def number(name: str, value: object, *, least: float = -np.inf, finite: bool = T
     if result < least:
         raise ValueError(f"{name} must be at least {least:g}, not {result:g}.")
     return result
+
+
+def numbers(name: str, values: np.ndarray, *, finite: bool = True) -> np.ndarray:
+    """The values of a Function, of which none may be NaN."""
+    if np.any(~np.isfinite(values) if finite else np.isnan(values)):
+        raise ValueError(f"{name} must be finite, but has NaN or infinite values.")
+    return values
 
 
 def limit(name: str, value: object) -> float:
@@ -83,3 +93,15 @@ def instance[T](name: str, value: object, kind: type[T]) -> T:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be a {kind.__name__}, not {type(value).__name__}.")
     return value
+
+
+def compiled(value: object) -> Any:  # noqa: ANN401
+    """The C++ object behind one of DOLFINx's, which hands out either kind."""
+    return getattr(value, "_cpp_object", value)
+
+
+def items[T](name: str, values: object, kind: type[T]) -> tuple[T, ...]:
+    """A sequence of objects of one class."""
+    if not isinstance(values, list | tuple) or not all(isinstance(v, kind) for v in values):
+        raise TypeError(f"{name} must be a list of {kind.__name__} objects.")
+    return tuple(values)

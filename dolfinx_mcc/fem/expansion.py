@@ -4,14 +4,21 @@ About zero, `(u − d)²` is `u² − 2ud + d²`. For temperatures in kelvin the
 digits, where DOLFINx, which subtracts first, loses four.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
+from dolfinx_mcc.enclosures.controls import usual_bounds
 from dolfinx_mcc.equation.evaluation import Evaluation
-from dolfinx_mcc.fem.export import Discrete
-from dolfinx_mcc.model import Floats
+from dolfinx_mcc.fem import soundness
+from dolfinx_mcc.fem.assembler import Assembler
+from dolfinx_mcc.fem.export import Discrete, exact_model
+from dolfinx_mcc.model import Floats, Model, Quadratic
 from dolfinx_mcc.model.arrays import largest
+from dolfinx_mcc.runtime import Runtime
+from dolfinx_mcc.search.presolve import check_bounded, implied_bounds
 
 # A state this much larger than what the control can add to it is mostly offset.
 _OFFSET_RATIO = 1e3
@@ -19,7 +26,34 @@ _FLATNESS = 1e3
 _MOST_STEPS = 300
 
 
-def choose_origin(problem: Discrete, reference: Evaluation) -> Floats:
+def expand(problem: Discrete, assembler: Assembler, runtime: Runtime) -> tuple[Discrete, Model]:
+    """Check a problem about zero, and return it expanded anew, with its model. Collective."""
+    stated, team = exact_model(problem), runtime.team
+    reference = soundness.reference_state(stated)
+    slack = team.on_first(lambda: soundness.indefiniteness(problem, stated))
+    origin = team.on_first(lambda: _origin(problem, reference))
+    expansions = []
+    for point in team.on_first(lambda: _anchors(problem, reference)):
+        state, control = np.split(point, [stated.num_states])
+        anchor = problem.all_dofs(state), control[problem.parts.labels]
+        assembler.plain.move_to(*anchor)
+        gradient, value = assembler.gradient(), assembler.plain.objective()
+        hessian = problem.forms.hessian
+        expansions.append(Quadratic(hessian, gradient, value, np.concatenate(anchor), slack))
+    objective = min(expansions, key=lambda expansion: abs(expansion.constant))
+    model = replace(stated, objective=problem.restricted(objective)).shifted(origin)
+
+    def anew(model: Model) -> Evaluation:
+        return Evaluation(model, reference.control, reference.factor)
+
+    admissible = replace(model.admissible, usual=team.on_first(lambda: usual_bounds(anew(model))))
+    model = replace(model, admissible=admissible)
+    if not admissible.is_finite:
+        check_bounded(*team.on_first(lambda: implied_bounds(model, runtime.alone(), anew(model))))
+    return replace(problem, admissible=admissible, objective=objective, origin=origin), model
+
+
+def _origin(problem: Discrete, reference: Evaluation) -> Floats:
     """The values from which the model counts its states.
 
     That is a computed state, unless there are products and the control moves the state far. Sweeps
@@ -38,7 +72,7 @@ def choose_origin(problem: Discrete, reference: Evaluation) -> Floats:
     return state if is_offset else np.full(len(state), ambient)
 
 
-def anchors(problem: Discrete, reference: Evaluation) -> list[Floats]:
+def _anchors(problem: Discrete, reference: Evaluation) -> list[Floats]:
     """Points about which to expand `j`: a computed state, and a point near the minimiser of `j`.
 
     For a tracking objective the second is the target, and no term of the expansion cancels.

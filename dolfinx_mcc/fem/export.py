@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_mcc.fem.assembly import Assembled
-from dolfinx_mcc.api.partition import Partition
+from dolfinx_mcc.fem.assembler import Assembled
+from dolfinx_mcc.fem.parts import Parts
 from dolfinx_mcc.model import AdmissibleSet, Floats, Ints, Model, Quadratic, Sparse
 from dolfinx_mcc.model.arrays import selection
 
@@ -18,7 +18,7 @@ class Discrete:
 
     Attributes:
         forms: The assembled forms.
-        partition: The control's cells.
+        parts: The control's cells.
         admissible: The conditions on the control, on those cells.
         alpha: The weight of the total variation.
         objective: `J` on all degrees of freedom and mesh cells.
@@ -26,7 +26,7 @@ class Discrete:
     """
 
     forms: Assembled
-    partition: Partition
+    parts: Parts
     admissible: AdmissibleSet
     alpha: float
     objective: Quadratic
@@ -34,16 +34,16 @@ class Discrete:
 
     @classmethod
     def about_zero(
-        cls, forms: Assembled, partition: Partition, admissible: AdmissibleSet, alpha: float
+        cls, forms: Assembled, parts: Parts, admissible: AdmissibleSet, alpha: float
     ) -> Self:
         """The problem in the user's own values, with no offset taken out."""
         objective = Quadratic.about_zero(forms.hessian, forms.linear, forms.constant)
         origin = np.zeros(np.count_nonzero(np.isnan(forms.prescribed)))
-        return cls(forms, partition, admissible, alpha, objective, origin)
+        return cls(forms, parts, admissible, alpha, objective, origin)
 
     def as_stated(self) -> Self:
         """The same problem about zero."""
-        return self.about_zero(self.forms, self.partition, self.admissible, self.alpha)
+        return self.about_zero(self.forms, self.parts, self.admissible, self.alpha)
 
     @property
     def free(self) -> Ints:
@@ -63,15 +63,15 @@ class Discrete:
 
     def restricted(self, objective: Quadratic) -> Quadratic:
         """An objective on all dofs and cells, as a function of the free dofs and the parts."""
-        spread = self.partition._indicator()
+        spread = self.parts.indicator()
         extend = sp.block_diag([selection(self.free, len(self.lifting)).T, spread], format="csr")
         return objective.composed(extend, np.append(self.lifting, np.zeros(spread.shape[0])))
 
 
 def exact_model(problem: Discrete) -> Model:
     """One product for each control cell and each free degree of freedom that it multiplies."""
-    forms, free, partition = problem.forms, problem.free, problem.partition
-    control = np.repeat(partition._labels, forms.cell_dofs.shape[1])
+    forms, free, parts = problem.forms, problem.free, problem.parts
+    control = np.repeat(parts.labels, forms.cell_dofs.shape[1])
     state_of_dof = np.full(len(forms.source), -1)
     state_of_dof[free] = np.arange(len(free))
     state = state_of_dof[forms.cell_dofs.ravel()]
@@ -82,7 +82,7 @@ def exact_model(problem: Discrete) -> Model:
     product_control, product_state = np.divmod(keys, len(free))
     # A Dirichlet value times the control is linear.
     fixed = sp.diags_array(problem.lifting[forms.cell_dofs.ravel()])
-    fixed = coupling @ fixed @ selection(control, partition.num_parts)
+    fixed = coupling @ fixed @ selection(control, parts.size)
 
     model = _model_without_products(problem)
     return replace(
@@ -96,35 +96,35 @@ def exact_model(problem: Discrete) -> Model:
 
 def pointwise_model(problem: Discrete, cell_means: Sparse) -> Model:
     """(McC): the mean of the state on each mesh cell, times its control. Nodes are bounded."""
-    labels = problem.partition._labels
+    labels = problem.parts.labels
     cells = np.argsort(labels, kind="stable")
     model = _with_means(problem, cell_means, np.arange(len(labels)), cells, labels[cells])
     return replace(model, probes=np.arange(model.num_dofs)).shifted(problem.origin)
 
 
-def coarse_model(problem: Discrete, partition: Partition, means: Sparse) -> Model:
+def coarse_model(problem: Discrete, parts: Parts, means: Sparse) -> Model:
     """(McC_hh): the control lives on the partition, and multiplies the means of the state."""
-    fine, to_coarse = problem.admissible, control_means(problem, partition)
+    fine, to_coarse = problem.admissible, control_means(problem, parts)
     admissible = replace(
         fine,
         lower=_exact_if_uniform(to_coarse, fine.lower),
         upper=_exact_if_uniform(to_coarse, fine.upper),
         integer=False,
         usual=None,
-        variation=partition._variation(),
-        rows=problem.forms.constraint_rows @ partition._indicator(),
+        variation=parts.variation(),
+        rows=problem.forms.constraint_rows @ parts.indicator(),
     )
-    parts = np.arange(partition.num_parts)
-    coarse = replace(problem, partition=partition, admissible=admissible)
-    return _with_means(coarse, means, partition._labels, parts, parts).shifted(problem.origin)
+    each = np.arange(parts.size)
+    coarse = replace(problem, parts=parts, admissible=admissible)
+    return _with_means(coarse, means, parts.labels, each, each).shifted(problem.origin)
 
 
-def averaged_model(problem: Discrete, partition: Partition, means: Sparse) -> Model:
+def averaged_model(problem: Discrete, parts: Parts, means: Sparse) -> Model:
     """(McC_h): the means of the control are further controls, tied to it by constraints."""
-    fine, to_coarse = problem.admissible, control_means(problem, partition)
+    fine, to_coarse = problem.admissible, control_means(problem, parts)
     num_parts, num_fine = to_coarse.shape
-    parts, zero = np.arange(num_parts), np.zeros(num_parts)
-    model = _with_means(problem, means, partition._labels, parts, num_fine + parts)
+    each, zero = np.arange(num_parts), np.zeros(num_parts)
+    model = _with_means(problem, means, parts.labels, each, num_fine + each)
     admissible = replace(
         fine,
         lower=np.concatenate([fine.lower, _exact_if_uniform(to_coarse, fine.lower)]),
@@ -145,14 +145,14 @@ def averaged_model(problem: Discrete, partition: Partition, means: Sparse) -> Mo
         @ sp.eye_array(num_fine, num_fine + num_parts, format="csr"),
         objective=model.objective.composed(sp.eye_array(size, size + num_parts), np.zeros(size)),
         admissible=admissible,
-        volumes=np.concatenate([model.volumes, partition.volumes]),
+        volumes=np.concatenate([model.volumes, parts.volumes]),
         controls_are_independent=bool(fine.is_box and nested and not model.control_coupling.nnz),
     ).shifted(problem.origin)
 
 
 def _model_without_products(problem: Discrete) -> Model:
     """Eliminate the Dirichlet values, and merge the mesh cells of each control cell."""
-    forms, free, spread = problem.forms, problem.free, problem.partition._indicator()
+    forms, free, spread = problem.forms, problem.free, problem.parts.indicator()
     no_products = np.empty(0, dtype=np.int64)
     return Model(
         operator=forms.operator[free][:, free],
@@ -164,11 +164,11 @@ def _model_without_products(problem: Discrete) -> Model:
         objective=problem.restricted(problem.objective),
         alpha=problem.alpha,
         admissible=problem.admissible,
-        volumes=problem.partition.volumes,
+        volumes=problem.parts.volumes,
         num_dofs=len(free),
         probes=np.arange(len(free)),
         controls_are_independent=problem.admissible.is_box,
-        is_3d=problem.partition.mesh.topology.dim == 3,
+        is_3d=problem.parts.cells.mesh.topology.dim == 3,
     )
 
 
@@ -200,10 +200,10 @@ def _with_means(
     )
 
 
-def control_means(problem: Discrete, partition: Partition) -> Sparse:
+def control_means(problem: Discrete, parts: Parts) -> Sparse:
     """`P_h` on the problem's controls."""
-    volumes = sp.diags_array(partition._cells.volumes)
-    return sp.csr_array(partition._averaging() @ volumes @ problem.partition._indicator())
+    volumes = sp.diags_array(parts.cells.volumes)
+    return sp.csr_array(parts.averaging() @ volumes @ problem.parts.indicator())
 
 
 def _exact_if_uniform(averaging: Sparse, values: Floats) -> Floats:

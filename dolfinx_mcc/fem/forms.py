@@ -6,6 +6,7 @@ from dolfinx import cpp, fem
 from dolfinx.common import IndexMap
 from ufl.algorithms import expand_derivatives
 
+from dolfinx_mcc.fem.arguments import compiled
 from dolfinx_mcc.fem.integrals import self_contained
 from dolfinx_mcc.fem.terms import check_terms
 
@@ -65,5 +66,5 @@ def broken(space: fem.FunctionSpace) -> fem.FunctionSpace:
     dofs = np.arange(space.dofmap.list.size, dtype=np.int32).reshape(-1, count)
     layout, by_cell = space.dofmap.dof_layout, cpp.graph.AdjacencyList_int32(dofs)
     dofmap = cpp.fem.DofMap(layout, index_map, 1, by_cell, 1)
-    wrapped = cpp.fem.FunctionSpace_float64(mesh._cpp_object, space.element._cpp_object, dofmap)
+    wrapped = cpp.fem.FunctionSpace_float64(compiled(mesh), compiled(space.element), dofmap)
     return fem.FunctionSpace(mesh, space.ufl_element(), wrapped)

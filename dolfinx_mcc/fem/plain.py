@@ -1,16 +1,13 @@
 """The user's own forms, assembled by DOLFINx as they are."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from dolfinx_mcc.fem import assembly
 from dolfinx_mcc.fem.cells import Cells
 from dolfinx_mcc.fem.integrals import as_given
 from dolfinx_mcc.fem.numbering import NumberedSpace
+from dolfinx_mcc.fem.statement import Statement
 from dolfinx_mcc.model import Floats
 
 
@@ -21,23 +18,16 @@ class PlainForms:
         stand_ins: The private Function for each of `u` and `w`.
     """
 
-    def __init__(
-        self,
-        residual: ufl.Form,
-        functionals: Sequence[ufl.Form],
-        unknowns: tuple[fem.Function, fem.Function],
-        dofs: NumberedSpace,
-        cells: Cells,
-        options: dict[str, Any],
-    ) -> None:
+    def __init__(self, statement: Statement, dofs: NumberedSpace, cells: Cells) -> None:
         self._dofs, self._cells, self.team = dofs, cells, cells.team
         self.team.check()
+        unknowns = (statement.state, statement.control)
         self.stand_ins = {given: fem.Function(given.function_space) for given in unknowns}
         self.state, self.control = self.stand_ins.values()
-        forms = [as_given(form, self.stand_ins) for form in (residual, *functionals)]
+        forms = [as_given(form, self.stand_ins) for form in statement.forms]
         self.team.check()
         self._residual, self._objective, *self._constraints = (
-            fem.form(form, **options) for form in forms
+            fem.form(form, **statement.options) for form in forms
         )
 
     def move_to(self, state: Floats, control: Floats) -> None:

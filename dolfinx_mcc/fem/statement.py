@@ -1,65 +1,83 @@
-"""Checks of a problem's statement and data, with errors that name the cause and the cure."""
+"""A problem as the user stated it, and its checks, with errors that name cause and cure."""
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
+from typing import Any
 
 import basix
 import numpy as np
-import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_mcc._gradients import was_differentiated
-from dolfinx_mcc.backends.factor import is_positive_definite
-from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.fem import arguments
-from dolfinx_mcc.fem.assembly import Assembled
-from dolfinx_mcc.fem.export import Discrete
 from dolfinx_mcc.fem.integrals import untagged_subdomains
-from dolfinx_mcc.api.partition import Partition
 from dolfinx_mcc.fem.terms import check_terms, is_differentiated
-from dolfinx_mcc.model import Box, Floats, Model
-
-# How far from positive semidefinite rounding may leave a Hessian, relative to its diagonal.
-_INDEFINITENESS = 1e-12
+from dolfinx_mcc.model import Floats
 
 
-def items[T](name: str, values: object, kind: type[T]) -> tuple[T, ...]:
-    """A sequence of objects of one class."""
-    if not isinstance(values, list | tuple) or not all(isinstance(v, kind) for v in values):
-        raise TypeError(f"{name} must be a list of {kind.__name__} objects.")
-    return tuple(values)
+@dataclass(eq=False)
+class Statement:
+    """A problem as the user gave it. Construction checks all that cannot change afterwards.
 
+    Attributes:
+        constraints: The form of each constraint.
+        limits: Its lower and upper limit.
+        options: For `dolfinx.fem.form`.
+    """
 
-def boundary_conditions(bcs: object, space: fem.FunctionSpace) -> tuple[fem.DirichletBC, ...]:
-    """Dirichlet conditions on the state's space."""
-    conditions = items("bcs", () if bcs is None else bcs, fem.DirichletBC)
-    for bc in conditions:
-        other = bc.function_space
-        if not (other.mesh is space.mesh._cpp_object and has_dofs_of(other, space)):
+    residual: ufl.Form
+    objective: ufl.Form
+    state: fem.Function
+    control: fem.Function
+    bcs: Sequence[fem.DirichletBC]
+    constraints: Sequence[ufl.Form]
+    limits: Sequence[tuple[object, object]]
+    bounds: object
+    alpha: object
+    integer: object
+    tv_budget: object
+    options: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        _check_forms(self.residual, self.objective, self.state, self.control, self.constraints)
+        self.bcs = arguments.items("bcs", () if self.bcs is None else self.bcs, fem.DirichletBC)
+        if not all(has_dofs_of(bc.function_space, self.state.function_space) for bc in self.bcs):
             raise ValueError("Each condition in bcs must be on the function space of the state u.")
-    return conditions
+
+    @property
+    def forms(self) -> list[ufl.Form]:
+        """The residual, the objective, and then the constraints."""
+        return [self.residual, self.objective, *self.constraints]
+
+    def data(self) -> list[np.ndarray]:
+        """This rank's values of everything that assembly reads."""
+        data = []
+        for form in self.forms:
+            others = (
+                f for f in form.coefficients() if f is not self.state and f is not self.control
+            )
+            data += [f.x.array for f in others] + [np.ravel(c.value) for c in form.constants()]
+        values = np.zeros_like(self.state.x.array)
+        for bc in self.bcs:
+            bc.set(values)
+        return [*data, values]
 
 
 def has_dofs_of(other: fem.FunctionSpace, space: fem.FunctionSpace) -> bool:
-    """Whether a space on the same mesh has the same element, and numbers its dofs alike."""
-    theirs, own = getattr(other, "_cpp_object", other), space._cpp_object
+    """Whether a space has the same mesh and element, and numbers its dofs alike."""
+    theirs, own = arguments.compiled(other), arguments.compiled(space)
     return (
-        not theirs.component()
+        theirs.mesh is own.mesh
+        and not theirs.component()
         and theirs.element.signature == own.element.signature
         and np.array_equal(theirs.dofmap.map(), own.dofmap.map())
     )
 
 
-def check_partition(partition: object, mesh: Mesh) -> None:
-    """Check that a partition divides this mesh."""
-    if arguments.instance("partition", partition, Partition).mesh is not mesh:
-        raise ValueError("The partition belongs to a different mesh than the state u.")
-
-
-def check_statement(
+def _check_forms(
     residual: object,
     objective: object,
     state: fem.Function,
@@ -174,86 +192,6 @@ def constraint_limits(given: Sequence[tuple[object, object]]) -> Floats:
         if limits[0, index] > limits[1, index]:
             raise ValueError("A constraint's lower limit exceeds its upper limit.")
     return limits
-
-
-def assumed_box(model: Model, lower: Floats, upper: Floats) -> Box:
-    """The box with the user's bounds on the probes, and none on other states."""
-    if np.any(lower > upper):
-        raise ValueError("state_bounds are crossed. Give them as (lower, upper).")
-    unbounded = np.full(model.num_states, np.inf)
-    box = model.box(-unbounded, unbounded).with_states(model.probes, lower, upper)
-    return box.shifted(-model.origin)
-
-
-def check_assembled(forms: Assembled) -> None:
-    """Check that all entries are finite, and that the state has unknowns."""
-    residual = (forms.operator, forms.cell_coupling, forms.control_coupling)
-    entries = {
-        "F": [*(matrix.data for matrix in residual), forms.source],
-        "J": [forms.hessian.data, forms.linear, np.array(forms.constant)],
-        "A constraint": [forms.constraint_rows.data, forms.constraint_offsets],
-    }
-    for name, arrays in entries.items():
-        if not all(np.all(np.isfinite(array)) for array in arrays):
-            raise ValueError(
-                f"{name} assembles to NaN or infinite values. Check its Functions and Constants, "
-                "and any division, root or logarithm."
-            )
-    if not np.any(np.isnan(forms.prescribed)):
-        raise ValueError("bcs fix every degree of freedom of the state. Refine the mesh.")
-
-
-def reference_state(model: Model) -> Evaluation:
-    """The state of some control within the bounds. Raises if the equation determines none."""
-    admissible, ones = model.admissible, np.ones(model.num_states)
-    operator = model.linearised(admissible.nearest_zero[model.product_control])
-    if np.all(np.abs(operator @ ones) <= 1e-13 * (abs(operator) @ ones)):
-        raise ValueError(
-            "The state equation is singular at the admissible control nearest to zero: it leaves "
-            "a constant free. Add a Dirichlet or Robin boundary condition, or keep bounds away "
-            "from zero."
-        )
-    fractions = np.random.default_rng(0).uniform(size=(3, model.num_controls))
-    lower, upper = (np.clip(b, -1e6, 1e6) for b in (admissible.lower, admissible.upper))
-    samples = np.clip(lower + fractions * (upper - lower), admissible.lower, admissible.upper)
-    for control in (admissible.nearest_zero, *samples):
-        if evaluation := evaluate(model, control):
-            return evaluation
-    raise ValueError(
-        "The state equation is singular for every control tried. Check that no boundary "
-        "condition is missing, and that F covers the whole mesh."
-    )
-
-
-def check_bounded(lower: Floats, upper: Floats) -> None:
-    """Raise if a bound is still infinite after all that the objective and the constraints imply."""
-    for name, values in (("lower", lower), ("upper", upper)):
-        if not np.all(np.isfinite(values)):
-            raise ValueError(
-                f"The {name} bound in bounds must be finite, unless J or the constraints provably "
-                "bound the control. Give a finite one, or add a cost such as beta*w**2*dx to J."
-            )
-
-
-def indefiniteness(problem: Discrete, model: Model) -> Floats:
-    """What the Hessian's diagonal must gain to be semidefinite, on all dofs and cells."""
-    forms, present = problem.forms, np.flatnonzero(model.objective.magnitudes.sum(axis=1) > 0)
-    hessian = model.objective.hessian[present][:, present]
-    if is_positive_definite(hessian, -_INDEFINITENESS):
-        return np.zeros(forms.hessian.shape[0])
-    diagonal = np.maximum(forms.hessian.diagonal(), 0)
-    for share in (0.01, 1.0):
-        gain = _INDEFINITENESS * (diagonal + share * forms.cell_curvature)
-        in_model = problem.restricted(
-            replace(problem.objective, indefiniteness=gain)
-        ).indefiniteness
-        if is_positive_definite(sp.csr_array(hessian + sp.diags_array(in_model[present] / 2))):
-            return gain
-    raise ValueError(
-        "J is not convex in u and w: its Hessian has a negative eigenvalue. Look for a square "
-        "with a negative weight, a product u*w without the squares that balance it, or a "
-        "quadrature rule that is too low for J and has negative weights."
-    )
 
 
 def _check_control_space(space: fem.FunctionSpace) -> None:

@@ -66,7 +66,7 @@ class Subject:
             self.model.num_controls,
         ]
         yield "sizes", np.array(sizes, dtype=float), 0.0
-        yield "control's partition", problem.partition._labels.astype(float), 0.0
+        yield "control's partition", problem.parts.labels.astype(float), 0.0
         yield "relaxation", self.relaxation, 0.0
         u, w = (
             _numbers(probes["seed"], name, n) for name, n in ((b"u", sizes[0]), (b"w", sizes[1]))

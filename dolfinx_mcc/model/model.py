@@ -229,6 +229,10 @@ class Model:
         """The box of all admissible controls, with these state bounds."""
         return Box(state_lower, state_upper, self.admissible.lower, self.admissible.upper)
 
+    def unbounded_box(self) -> Box:
+        """The box of all admissible controls, with no bounds on the states."""
+        return self.box(np.full(self.num_states, -np.inf), np.full(self.num_states, np.inf))
+
     def product_bounds(self, box: Box) -> tuple[Floats, Floats, Floats, Floats]:
         """For each product: its state's lower and upper bound, then its control's."""
         i, c = self.product_state, self.product_control

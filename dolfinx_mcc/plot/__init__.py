@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING
 from dolfinx import io
 
 from dolfinx_mcc.api.relaxation import Relaxation
-from dolfinx_mcc.api.result import Result
-from dolfinx_mcc.fem import arguments
+from dolfinx_mcc.api.result import Result, behind
 from dolfinx_mcc.files.storage import PathLike
 from dolfinx_mcc.plot import lines, scenes
 from dolfinx_mcc.plot.fields import Fields
@@ -46,7 +45,7 @@ def history(
     result: Result, filename: PathLike | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw the lower and upper bound over time, and their gap."""
-    team = arguments.instance("result", result, Result)._problem._team
+    team = behind(result)[0].team
     with team.guard():
         return lines.save(lines.history(result, ax), filename if team.rank == 0 else None)
 

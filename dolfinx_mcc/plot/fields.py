@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx.plot import vtk_mesh
 
 from dolfinx_mcc.api.relaxation import Relaxation
+from dolfinx_mcc.api.reports import RelaxedSolution
 from dolfinx_mcc.api.result import Result
 from dolfinx_mcc.model import Floats
 
@@ -31,8 +32,8 @@ class Fields:
     def __init__(self, source: Result | Relaxation) -> None:
         if not isinstance(source, Result | Relaxation):
             raise TypeError(f"Expected a Result or a Relaxation, not {type(source).__name__}.")
-        self._source, self._problem = source, source._problem
-        self.mesh, self.team = self._problem.mesh, self._problem._team
+        self._source, self._problem = source, source._source  # noqa: SLF001
+        self.mesh, self.team = self._problem.mesh, self._problem.team
         self.dim = self.mesh.topology.dim
 
     def bounds(self) -> tuple[fem.Function, fem.Function]:
@@ -42,37 +43,33 @@ class Fields:
     def first_bounds(self) -> tuple[fem.Function, fem.Function] | None:
         """A relaxation's bounds before tightening, if it was tightened."""
         source = self._source
-        if isinstance(source, Relaxation) and source._box.gain_over(
-            source._first_box, source._model.probes
-        ):
-            return source._functions(source._first_box)
-        return None
+        return source._first_bounds() if isinstance(source, Relaxation) else None  # noqa: SLF001
 
     def control(self) -> fem.Function:
         """The result's control, or the relaxation's."""
-        source = self._source
-        if isinstance(source, Result):
-            return self._present("control", source.control)
-        return source._current_solution().control
+        return self._present("control", self._solution().control)
 
     def state(self) -> fem.Function:
         """The result's state, or the relaxation's."""
+        return self._present("state", self._solution().state)
+
+    def _solution(self) -> Result | RelaxedSolution:
         source = self._source
-        if isinstance(source, Result):
-            return self._present("state", source.state)
-        return source._current_solution().state
+        return source if isinstance(source, Result) else source._current_solution()  # noqa: SLF001
 
     @cached_property
     def _layout(self) -> tuple[fem.FunctionSpace, np.ndarray, int, Floats]:
         # Discontinuous elements can draw nodal and cellwise Functions on one grid.
-        degree = max(self._problem._u.ufl_element().degree, self.mesh.geometry.cmaps[0].degree)
+        degree = max(
+            self._problem.dofs.space.ufl_element().degree, self.mesh.geometry.cmaps[0].degree
+        )
         space = fem.functionspace(self.mesh, ("DG", min(degree, 2) if self.dim > 1 else degree))
         cells, types, points = vtk_mesh(space)
         nodes = cells.reshape(-1, 1 + space.dofmap.list.shape[1])[
-            : self._problem._cells.num_owned, 1:
+            : self._problem.cells.num_owned, 1:
         ]
         cell_type = int(np.concatenate(self.team.gather(types[:1]))[0])
-        return space, nodes, cell_type, self._problem._cells.gather_by_cell(points[nodes])
+        return space, nodes, cell_type, self._problem.cells.gather_by_cell(points[nodes])
 
     @property
     def cell_type(self) -> int:
@@ -89,7 +86,7 @@ class Fields:
         space, nodes, _, _ = self._layout
         sampled = fem.Function(space)
         sampled.interpolate(function)
-        values = self._problem._cells.gather_by_cell(sampled.x.array[nodes])
+        values = self._problem.cells.gather_by_cell(sampled.x.array[nodes])
         # A colour bar should start at 0, not at a rounding error.
         return np.where(np.abs(values) < 1e-13 * np.abs(values).max(), 0.0, values)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from dolfinx_mcc.enclosures.controls import Bounds, narrow_controls
 from dolfinx_mcc.equation.evaluation import Evaluation
-from dolfinx_mcc.model import Model
+from dolfinx_mcc.model import Floats, Model
 from dolfinx_mcc.runtime import Runtime
 from dolfinx_mcc.search.incumbent import Incumbent
 
@@ -20,7 +20,9 @@ def narrowed(model: Model, runtime: Runtime) -> Model:
     # No search can start from infinite bounds, so no time limit may leave them.
     alone = runtime.alone() if admissible.is_finite else runtime.alone().without_time_limit()
 
-    return model.with_control_bounds(*runtime.team.on_first(lambda: implied_bounds(model, alone)))
+    bounds = runtime.team.on_first(lambda: implied_bounds(model, alone))
+    check_bounded(*bounds)
+    return model.with_control_bounds(*bounds)
 
 
 def implied_bounds(model: Model, runtime: Runtime, design: Evaluation | None = None) -> Bounds:
@@ -35,3 +37,13 @@ def implied_bounds(model: Model, runtime: Runtime, design: Evaluation | None = N
                 incumbent.offer(middle + fraction * (end - middle))
     design = Evaluation(model, incumbent.best.control) if incumbent.best else design
     return narrow_controls(model, design, runtime)
+
+
+def check_bounded(lower: Floats, upper: Floats) -> None:
+    """Raise if a bound is still infinite after all that the objective and the constraints imply."""
+    for name, values in (("lower", lower), ("upper", upper)):
+        if not np.all(np.isfinite(values)):
+            raise ValueError(
+                f"The {name} bound in bounds must be finite, unless J or the constraints provably "
+                "bound the control. Give a finite one, or add a cost such as beta*w**2*dx to J."
+            )

@@ -102,7 +102,7 @@ def test_no_control_as_good_as_the_first_design_is_cut_off(kind):
     problem = poisson(weights).problem(
         bounds=(-1e20, 1e20), integer=False, **{"alpha": 0} | options
     )
-    narrow = narrowed(problem._current()[1], Runtime()).admissible
+    narrow = narrowed(problem._discretisation.model, Runtime()).admissible
     functional, rng = mcc.ReducedFunctional(problem), np.random.default_rng(0)
     best = problem.partition.means(mcc.solve(problem).control)
     first = min(functional.objective(level) for level in np.linspace(-8, 8, 65))

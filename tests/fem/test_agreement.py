@@ -10,10 +10,8 @@ from dolfinx import fem
 from ufl import dx
 
 import dolfinx_mcc as mcc
-from dolfinx_mcc.api import problem as stating
-from dolfinx_mcc.fem import integrals
-from dolfinx_mcc.fem import statement as validation
-from dolfinx_mcc.fem.assembly import Assembler
+from dolfinx_mcc.fem import assembler, integrals, statement
+from dolfinx_mcc.fem.assembler import Assembler
 from tests.fem import test_splitting as splitting
 from tests.simple import Simple
 
@@ -29,7 +27,7 @@ def test_parts_that_lose_the_rule_of_quadrature_data_are_caught(state, form, mon
 
 
 def test_a_broken_space_with_another_order_of_dofs_is_caught(monkeypatch):
-    monkeypatch.setattr(stating, "broken", lambda space: fem.functionspace(space.mesh, ("DG", 2)))
+    monkeypatch.setattr(assembler, "broken", lambda space: fem.functionspace(space.mesh, ("DG", 2)))
     with pytest.raises(ValueError, match="does not reproduce F: its product term"):
         splitting.tensor_product_element().problem()
 
@@ -44,7 +42,7 @@ def test_parts_that_lose_their_tags_are_caught(state, form, monkeypatch):
 
 
 def test_one_number_taken_for_a_value_on_each_cell_is_caught(monkeypatch):
-    monkeypatch.setattr(validation, "_check_control_space", lambda _: None)
+    monkeypatch.setattr(statement, "_check_control_space", lambda _: None)
     simple = Simple()
     element = basix.ufl.real_element(simple.mesh.basix_cell(), ())
     w = fem.Function(fem.functionspace(simple.mesh, element))

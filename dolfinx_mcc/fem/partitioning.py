@@ -1,0 +1,83 @@
+"""Ways to label the cells of a mesh by part. All are collective."""
+
+import numpy as np
+from dolfinx import geometry
+from dolfinx.mesh import MeshTags
+
+from dolfinx_mcc.fem.cells import Cells
+from dolfinx_mcc.model import Floats, Ints
+
+
+def by_boxes(cells: Cells, shape: Ints) -> Ints:
+    """Equal boxes, so many along each axis of the bounding box."""
+    corners = cells.corners[:, :, : len(shape)]
+    origin, extent = corners.min(axis=(0, 1)), np.ptp(corners, axis=(0, 1))
+    position = (corners - origin) / np.where(extent > 0, extent, 1) * shape
+    box = np.floor(position.mean(axis=1)).astype(np.int64)
+    inside = np.all(np.abs(position - box[:, None] - 0.5) <= 0.5 + 1e-7, axis=(1, 2))
+    if not inside.all():
+        raise ValueError(
+            f"A partition into {' × '.join(map(str, shape))} boxes cuts {np.sum(~inside)} "
+            "mesh cells. Choose an n that divides the mesh, or use Partition.automatic."
+        )
+    return np.ravel_multi_index(tuple(box.T), tuple(shape), order="F")
+
+
+def by_parents(cells: Cells, parents: Cells) -> Ints:
+    """The cell of a coarser mesh that holds each cell."""
+    middles = cells.corners.mean(axis=1, keepdims=True)
+    points = np.concatenate([middles, cells.corners + 1e-3 * (middles - cells.corners)], 1)
+    owners = _containing_cells(parents, points.reshape(-1, 3)).reshape(cells.size, -1)
+    if np.any(owners < 0) or np.any(owners != owners[:, :1]):
+        raise ValueError(
+            "The coarse mesh cuts cells of the fine one, or does not cover them. "
+            "Refine the coarse mesh to get the fine one, or use Partition.automatic."
+        )
+    return owners[:, 0]
+
+
+def by_tags(cells: Cells, tags: MeshTags) -> Floats:
+    """The tag of each cell, and infinity for a cell without one."""
+    labels = np.full(len(cells.of_local), np.inf)
+    labels[tags.indices] = tags.values
+    return cells.gather_by_cell(labels)
+
+
+def by_bisection(cells: Cells, count: int) -> Ints:
+    """So many compact parts of nearly equal volume."""
+    return cells.team.agree(_bisect(cells.points, cells.volumes, count))
+
+
+def _containing_cells(cells: Cells, points: Floats) -> Ints:
+    """The number of the cell that holds each point, or −1."""
+    mesh = cells.mesh
+    candidates = geometry.compute_collisions_points(
+        geometry.bb_tree(mesh, mesh.topology.dim), points
+    )
+    point = np.repeat(np.arange(len(points)), np.diff(candidates.offsets))
+    # DOLFINx's own collision test has an absolute tolerance, which is too wide for small domains.
+    size = np.ptp(cells.points, axis=0).max() + np.ptp(cells.corners[0], axis=0).max()
+    distances = geometry.squared_distance(mesh, mesh.topology.dim, candidates.array, points[point])
+    hit = distances <= (1e-10 * size) ** 2
+    found = np.full(len(points), -1)
+    np.maximum.at(found, point[hit], cells.of_cell[candidates.array[hit], 0])
+    return np.max(cells.team.gather(found), axis=0)
+
+
+def _bisect(points: Floats, volumes: Floats, count: int) -> Ints:
+    """Split the cells across their longest axis, in proportion to the parts on each side."""
+    points = np.round((points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1), 9)
+    labels = np.empty(len(points), dtype=np.int64)
+    pending = [(np.arange(len(points)), 0, count)]
+    while pending:
+        members, first, parts = pending.pop()
+        if parts == 1:
+            labels[members] = first
+            continue
+        axis = np.argmax(np.ptp(points[members], axis=0).round(8))
+        members = members[np.argsort(points[members, axis], kind="stable")]
+        filled, left = np.cumsum(volumes[members]), parts // 2
+        cut = np.argmin(np.abs(filled / filled[-1] - left / parts).round(9)) + 1
+        cut = np.clip(cut, left, len(members) - (parts - left))
+        pending += [(members[:cut], first, left), (members[cut:], first + left, parts - left)]
+    return labels

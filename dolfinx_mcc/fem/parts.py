@@ -1,0 +1,87 @@
+"""Groups of mesh cells: where a control is constant, or where a state is averaged."""
+
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from dolfinx import fem
+
+from dolfinx_mcc.fem import assembly
+from dolfinx_mcc.fem.cells import Cells
+from dolfinx_mcc.fem.numbering import NumberedSpace
+from dolfinx_mcc.model import Floats, Ints, Sparse, Variation
+from dolfinx_mcc.model.arrays import selection, sum_by
+
+
+class Parts:
+    """A division of a mesh's cells. Methods that take or make DOLFINx objects are collective.
+
+    Attributes:
+        labels: The part of each cell, from 0 without gaps.
+        volumes: The measure of each part.
+        size: The number of parts.
+    """
+
+    def __init__(self, cells: Cells, labels: Ints | Floats) -> None:
+        self.cells = cells
+        self.labels = np.unique(labels, return_inverse=True)[1]
+        self.volumes = sum_by(self.labels, cells.volumes, 0)
+        self.size = len(self.volumes)
+
+    @classmethod
+    def single_cells(cls, cells: Cells) -> Self:
+        """One part for each cell."""
+        return cls(cells, np.arange(cells.size))
+
+    def function(self, values: Floats, name: str = "w") -> fem.Function:
+        """The DG0 Function with one value on each part."""
+        return self.cells.function(values[self.labels], name)
+
+    def means(self, f: ufl.core.expr.Expr) -> Floats:
+        """The mean of an expression over each part."""
+        return self.averaging() @ assembly.vector(self._tested(f), self.cells)
+
+    def cell_means(self, on_cells: Floats) -> Floats:
+        """The mean of cell values over each part, which is exact where they are all equal."""
+        some = np.empty(self.size)
+        some[self.labels] = on_cells
+        deviations = (on_cells - some[self.labels]) * self.cells.volumes
+        return some + sum_by(self.labels, deviations, self.size) / self.volumes
+
+    def maxima(self, on_cells: Floats) -> Floats:
+        """The largest value in each part."""
+        maxima = np.full(self.size, -np.inf)
+        np.maximum.at(maxima, self.labels, on_cells)
+        return maxima
+
+    def indicator(self) -> Sparse:
+        """The matrix that spreads values from the parts to the cells."""
+        return selection(self.labels, self.size)
+
+    def averaging(self) -> Sparse:
+        """The matrix that maps integrals over the cells to means over the parts."""
+        return sp.csr_array(sp.diags_array(1 / self.volumes) @ self.indicator().T)
+
+    def mean_matrix(self, space: fem.FunctionSpace, columns: Ints) -> Sparse:
+        """`P_h`, with DOLFINx's global dofs renumbered to these columns."""
+        cells, form = self.cells, self._tested(ufl.TrialFunction(space))
+        return self.averaging() @ assembly.matrix(cells.team, form, cells.of_global, columns)
+
+    def mean_of(self, dofs: NumberedSpace) -> Sparse:
+        """`P_h` in the package's numbering."""
+        return self.mean_matrix(dofs.space, dofs.of_global)
+
+    def variation(self) -> Variation:
+        """The total variation of functions that are constant on the parts."""
+        sides = np.sort(self.labels[self.cells.neighbours], axis=1)
+        between = sides[:, 0] != sides[:, 1]
+        keys, edge = np.unique(sides[between] @ [self.size, 1], return_inverse=True)
+        tail, head = np.divmod(keys, self.size)
+        return Variation(head, tail, sum_by(edge, self.cells.facet_measures[between], len(keys)))
+
+    def _tested(self, f: ufl.core.expr.Expr) -> fem.Form:
+        """The form for the integrals of an expression over the cells."""
+        form = f * ufl.TestFunction(self.cells.space) * ufl.dx(self.cells.mesh)
+        self.cells.team.check()
+        return fem.form(form)

@@ -1,0 +1,76 @@
+"""Checks of an assembled problem, with errors that name the cause and the cure."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_mcc.backends.factor import is_positive_definite
+from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
+from dolfinx_mcc.fem.assembler import Assembled
+from dolfinx_mcc.fem.export import Discrete
+from dolfinx_mcc.model import Floats, Model
+
+# How far from positive semidefinite rounding may leave a Hessian, relative to its diagonal.
+_INDEFINITENESS = 1e-12
+
+
+def check_assembled(forms: Assembled) -> None:
+    """Check that all entries are finite, and that the state has unknowns."""
+    residual = (forms.operator, forms.cell_coupling, forms.control_coupling)
+    entries = {
+        "F": [*(matrix.data for matrix in residual), forms.source],
+        "J": [forms.hessian.data, forms.linear, np.array(forms.constant)],
+        "A constraint": [forms.constraint_rows.data, forms.constraint_offsets],
+    }
+    for name, arrays in entries.items():
+        if not all(np.all(np.isfinite(array)) for array in arrays):
+            raise ValueError(
+                f"{name} assembles to NaN or infinite values. Check its Functions and Constants, "
+                "and any division, root or logarithm."
+            )
+    if not np.any(np.isnan(forms.prescribed)):
+        raise ValueError("bcs fix every degree of freedom of the state. Refine the mesh.")
+
+
+def reference_state(model: Model) -> Evaluation:
+    """The state of some control within the bounds. Raises if the equation determines none."""
+    admissible, ones = model.admissible, np.ones(model.num_states)
+    operator = model.linearised(admissible.nearest_zero[model.product_control])
+    if np.all(np.abs(operator @ ones) <= 1e-13 * (abs(operator) @ ones)):
+        raise ValueError(
+            "The state equation is singular at the admissible control nearest to zero: it leaves "
+            "a constant free. Add a Dirichlet or Robin boundary condition, or keep bounds away "
+            "from zero."
+        )
+    fractions = np.random.default_rng(0).uniform(size=(3, model.num_controls))
+    lower, upper = (np.clip(b, -1e6, 1e6) for b in (admissible.lower, admissible.upper))
+    samples = np.clip(lower + fractions * (upper - lower), admissible.lower, admissible.upper)
+    for control in (admissible.nearest_zero, *samples):
+        if evaluation := evaluate(model, control):
+            return evaluation
+    raise ValueError(
+        "The state equation is singular for every control tried. Check that no boundary "
+        "condition is missing, and that F covers the whole mesh."
+    )
+
+
+def indefiniteness(problem: Discrete, model: Model) -> Floats:
+    """What the Hessian's diagonal must gain to be semidefinite, on all dofs and cells."""
+    forms, present = problem.forms, np.flatnonzero(model.objective.magnitudes.sum(axis=1) > 0)
+    hessian = model.objective.hessian[present][:, present]
+    if is_positive_definite(hessian, -_INDEFINITENESS):
+        return np.zeros(forms.hessian.shape[0])
+    diagonal = np.maximum(forms.hessian.diagonal(), 0)
+    for share in (0.01, 1.0):
+        gain = _INDEFINITENESS * (diagonal + share * forms.cell_curvature)
+        in_model = problem.restricted(
+            replace(problem.objective, indefiniteness=gain)
+        ).indefiniteness
+        if is_positive_definite(sp.csr_array(hessian + sp.diags_array(in_model[present] / 2))):
+            return gain
+    raise ValueError(
+        "J is not convex in u and w: its Hessian has a negative eigenvalue. Look for a square "
+        "with a negative weight, a product u*w without the squares that balance it, or a "
+        "quadrature rule that is too low for J and has negative weights."
+    )

@@ -1,0 +1,35 @@
+"""Controls to try against a lower bound."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dolfinx_mcc.model import AdmissibleSet, Floats
+from dolfinx_mcc.model.arrays import largest
+
+
+def sample_controls(
+    admissible: AdmissibleSet, best: Floats | None, count: int, generator: np.random.Generator
+) -> Iterator[Floats]:
+    """Constant and random controls, and the best one with cells, jumps or plateaus moved."""
+    lower, width, edges = admissible.scale_bounds[0], admissible.span, admissible.variation
+    size = len(lower)
+    for number in range(count):
+        style = number % 5 if best is not None else number % 2
+        if style < 2 or best is None:
+            yield admissible.clip(lower + width * generator.uniform(size=size if style else 1))
+            continue
+        control, cell = best.copy(), generator.integers(size)
+        step = generator.choice([-1, 1]) * (
+            1 if admissible.integer else width[cell] * 10 ** generator.uniform(-4, 0)
+        )
+        jumps = np.flatnonzero(np.abs(edges.jumps(best)) > 1e-6 * largest(width))
+        if style == 2 and len(jumps):
+            edge = generator.choice(jumps)
+            to, source = generator.permutation([edges.head[edge], edges.tail[edge]])
+            control[to] = best[source]
+        elif style == 3:
+            control[np.abs(best - best[cell]) <= 1e-6 * largest(width)] += step
+        else:
+            control[cell] += step
+        yield admissible.clip(control)
