@@ -42,7 +42,7 @@ def test_a_missing_or_complex_dolfinx_says_what_to_install(fault, advice):
 def test_compiled_kernels_are_cached():
     program = """
 import dolfinx_mcc as mcc
-from dolfinx_mcc.search.chain_kernel import cheapest_path
+from dolfinx_mcc.search.local.chain_kernel import cheapest_path
 mcc.solve_slip_subproblem([1, -1], [0, 0], bounds=(0, 1), radius=1, alpha=0)
 print(len(cheapest_path.stats.cache_hits))
 """

@@ -14,8 +14,8 @@ from dolfinx_mcc.fem.arguments import Field
 from dolfinx_mcc.fem.statement import control_bounds
 from dolfinx_mcc.model import AdmissibleSet, Floats, Variation
 from dolfinx_mcc.runtime import Clock
-from dolfinx_mcc.search import local
-from dolfinx_mcc.search.subproblem import Subproblem
+from dolfinx_mcc.search.local import descent
+from dolfinx_mcc.search.local.subproblem import Subproblem
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,11 +97,11 @@ def solve_local(
             iterations = 0
             for name in methods:
                 if name == "lbfgsb":
-                    end = local.lbfgsb(
+                    end = descent.lbfgsb(
                         best, clock, smoothing=smoothing, tolerance=tolerance, max_iterations=most
                     )
                 else:
-                    end = local.trust_region(
+                    end = descent.trust_region(
                         best, clock, radius=radius, tolerance=tolerance, max_iterations=most
                     )
                 best, iterations = end.best, iterations + end.iterations

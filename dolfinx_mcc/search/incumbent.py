@@ -11,8 +11,8 @@ from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.model import Box, Floats, Model
 from dolfinx_mcc.model.arrays import EPSILON, TINY, largest
 from dolfinx_mcc.runtime import Clock, Team
-from dolfinx_mcc.search import local
-from dolfinx_mcc.search.subproblem import Subproblem
+from dolfinx_mcc.search.local import descent
+from dolfinx_mcc.search.local.subproblem import Subproblem
 
 logger = logging.getLogger("dolfinx_mcc")
 
@@ -131,10 +131,10 @@ class Incumbent:
         start = Evaluation(self.model, self.best.control)
         if not self.model.admissible.integer:
             half = clock.at_most(clock.remaining / 2)
-            smooth = _despite_failure(lambda: local.lbfgsb(start, half, tolerance=tolerance))
+            smooth = _despite_failure(lambda: descent.lbfgsb(start, half, tolerance=tolerance))
             start = smooth.best if smooth else start
-        descent = _despite_failure(lambda: local.trust_region(start, clock, tolerance=tolerance))
-        self.accept(descent.best if descent else start)
+        end = _despite_failure(lambda: descent.trust_region(start, clock, tolerance=tolerance))
+        self.accept(end.best if end else start)
         if not clock.expired:
             self._stationary = self.best
 

@@ -8,7 +8,7 @@ from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.model import Floats, Model
 from dolfinx_mcc.model.arrays import largest
 from dolfinx_mcc.runtime import Clock
-from dolfinx_mcc.search.subproblem import Subproblem
+from dolfinx_mcc.search.local.subproblem import Subproblem
 
 # A step must achieve this fraction of the decrease that its model predicts.
 _SUFFICIENT_DECREASE = 1e-3

@@ -46,7 +46,7 @@ class Subproblem:
 
     def by_dynamic_program(self, gradient: Floats, control: Floats, radius: float) -> Floats:
         """The minimiser on a chain."""
-        from dolfinx_mcc.search.chain_kernel import cheapest_path
+        from dolfinx_mcc.search.local.chain_kernel import cheapest_path
 
         admissible, budget = self.admissible, self._budget(radius)
         lower = np.maximum(admissible.lower, control - budget)

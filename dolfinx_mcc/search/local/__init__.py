@@ -1,0 +1,1 @@
+"""Local solvers, which improve a design and prove nothing."""
