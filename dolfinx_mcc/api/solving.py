@@ -14,10 +14,11 @@ from dolfinx_mcc.files import storage
 from dolfinx_mcc.files.checkpoint import Checkpoints, restore
 from dolfinx_mcc.files.results import Record
 from dolfinx_mcc.files.signature import Subject
+from dolfinx_mcc.search.driver import Search
 from dolfinx_mcc.search.incumbent import Incumbent
 from dolfinx_mcc.search.presolve import narrowed
 from dolfinx_mcc.search.target import Target
-from dolfinx_mcc.search.tree import Search, Tree
+from dolfinx_mcc.search.tree import Tree
 
 
 def solve(
@@ -78,8 +79,8 @@ def solve(
         tree = Tree() if resume is None else restore(team, resume, subject, incumbent)
         if start is not None:
             control = source.control_values("start", start)
-            if not incumbent.offer(control):
-                incumbent.offer_repaired(control, runtime.clock)
+            if not incumbent.offer(control, "start"):
+                incumbent.offer_repaired(control, runtime.clock, "start")
 
         saver = (
             None

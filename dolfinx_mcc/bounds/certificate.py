@@ -6,10 +6,11 @@ envelopes (Neumaier and Shcherbina's method). A solver's word plays no part: poo
 only give a poor bound.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dolfinx_mcc.equation.evaluation import Evaluation
 from dolfinx_mcc.model import Box, Ellipsoid, Floats, Model
 from dolfinx_mcc.model.arrays import EPSILON, sum_by
 
@@ -74,6 +75,18 @@ def certify(model: Model, box: Box, multipliers: Multipliers, centre: Floats) ->
     error += _SUMMATION * (np.abs(gradient) @ np.abs(anchor))
     error += objective.indefiniteness @ np.maximum(upper - centre, centre - lower) ** 2
     return Certificate(_finite(intercept + bound - error), centre, cost, flow, capacity)
+
+
+def certify_control(model: Model, box: Box, evaluation: Evaluation) -> float:
+    """Bound the objective in a box with one control, by that control's own adjoint."""
+    control, adjoint = evaluation.control, evaluation.adjoint
+    multipliers = replace(
+        no_multipliers(model),
+        adjoint=adjoint,
+        transfer=(model.coupling.T @ adjoint) * control[model.product_control],
+        flow=model.alpha * model.variation.weight * np.sign(model.variation.jumps(control)),
+    )
+    return certify(model, box, multipliers, evaluation.point).bound
 
 
 def least_state(model: Model, box: Box, multipliers: Multipliers, state: int, sign: float) -> float:

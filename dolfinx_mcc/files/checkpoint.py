@@ -7,8 +7,8 @@ from dolfinx_mcc.model import Box
 from dolfinx_mcc.runtime import Clock, Team
 from dolfinx_mcc.search.incumbent import Incumbent
 from dolfinx_mcc.search.log import Progress
-from dolfinx_mcc.search.nodes import Node
-from dolfinx_mcc.search.tree import Tree
+from dolfinx_mcc.search.relaxators.mccormick import McCormickRelaxator
+from dolfinx_mcc.search.tree import Node, Tree
 
 
 class Checkpoints:
@@ -51,7 +51,7 @@ class Checkpoints:
                 arrays[f"nodes.{field}"] = np.array([getattr(box, field) for box in boxes])
         if incumbent.best:
             arrays["control"] = incumbent.best.control
-        header = {"nodes": tree.nodes}
+        header = {"nodes": tree.nodes, "method": tree.method}
         storage.save(self._team, self._path, "checkpoint", self._subject, header, arrays)
         self._next = Clock(self._interval)
 
@@ -69,7 +69,7 @@ def restore(
     assumed = storage.unpack_box("assumed", arrays, origin)
     incumbent.assumed = given or assumed
     if "control" in arrays:
-        incumbent.offer(arrays["control"])
+        incumbent.offer(arrays["control"], "checkpoint")
     history = unpack_history(arrays["history"])
     if given and assumed and not assumed.holds_states_of(given):
         history = [record._replace(lower_bound=-np.inf) for record in history]
@@ -84,7 +84,10 @@ def restore(
     floor, lower = arrays["proved"].tolist()
     envelope = storage.unpack_box("envelope", arrays, origin)
     remaining = sorted(node for node in nodes if not node.box.is_empty)
-    return Tree(remaining, floor, lower, envelope and restored(envelope), header["nodes"], history)
+    envelope = envelope and restored(envelope)
+    # Format 1 knows only one relaxation.
+    method = header.get("method", McCormickRelaxator.name)
+    return Tree(remaining, floor, lower, envelope, header["nodes"], history, method)
 
 
 def pack_history(history: list[Progress]) -> np.ndarray:

@@ -23,6 +23,11 @@ class Box:
         return bool(np.any(self.state_width < 0) or np.any(self.control_width < 0))
 
     @property
+    def has_states(self) -> bool:
+        """Whether all states are bounded."""
+        return bool(np.all(np.isfinite(self.state_width)))
+
+    @property
     def state_width(self) -> Floats:
         """Upper minus lower state bounds."""
         return self.state_upper - self.state_lower

@@ -89,6 +89,11 @@ class Model:
         return bool(self.probes[0] >= self.num_dofs)
 
     @property
+    def is_stateless(self) -> bool:
+        """Whether the control has no effect on the state."""
+        return not (self.num_products or self.control_coupling.nnz)
+
+    @property
     def variation(self) -> Variation:
         """The total variation."""
         return self.admissible.variation

@@ -36,28 +36,30 @@ class Split:
         return box.with_controls(none, below), box.with_controls(above, none)
 
 
-def choose_split(model: Model, box: Box, relaxed: Relaxed, root: Box) -> Split | None:
-    """Split where the relaxation is most wrong. None if no interval is wide enough."""
-    admissible = model.admissible
-    control = np.clip(relaxed.control, box.control_lower, box.control_upper)
-    free = box.control_width > (0 if admissible.integer else _NARROWEST * root.control_width)
+def split_by_fraction(model: Model, box: Box, control: Floats) -> Split | None:
+    """Split the most fractional plateau, or else the widest interval. None if all are narrow."""
+    free = _free(model, box)
+    return _on_plateau(model, box, control) or (
+        _on_widest(model, box, free) if free.any() else None
+    )
+
+
+def split_by_error(model: Model, box: Box, relaxed: Relaxed, root: Box) -> Split | None:
+    """Split the most fractional plateau, or else where the products are most wrong."""
+    free = _free(model, box)
     if not free.any():
         return None
+    control = np.clip(relaxed.control, box.control_lower, box.control_upper)
+    if split := _on_plateau(model, box, control):
+        return split
     # What each product's departure from y·w is worth to the objective.
     costs = np.abs(model.coupling.T @ relaxed.multipliers.adjoint)
     errors = costs * np.abs(relaxed.products - model.products(relaxed.state, relaxed.control))
     errors = np.nan_to_num(errors) * free[model.product_control]
 
-    if admissible.integer:
-        fraction = np.abs(control - np.round(control))
-        if np.any(fractional := fraction > _FRACTIONAL):
-            cell = _middle_of_plateau(model, control, fractional, fraction**2 * model.volumes)
-            return _split_control(model, box, cell, control[cell])
-
     scores = model.per_control(errors)
     if not relaxed.converged or not scores.sum() > 0:
-        cell = int(np.argmax(free * box.control_width * model.volumes))
-        return _split_control(model, box, cell, box.control_centre[cell])
+        return _on_widest(model, box, free)
     cell = _middle_of_plateau(model, control, scores > 1e-6 * scores.max(), scores)
 
     # Halving a state's interval gains more than halving a control's that is already far narrower.
@@ -67,6 +69,26 @@ def choose_split(model: Model, box: Box, relaxed: Relaxed, root: Box) -> Split |
         point = _inside(relaxed.state[state], box.state_lower[state], box.state_upper[state])
         return Split(True, state, point, point)
     return _split_control(model, box, cell, control[cell])
+
+
+def _free(model: Model, box: Box) -> Mask:
+    admissible = model.admissible
+    width = admissible.upper - admissible.lower
+    return box.control_width > (0 if admissible.integer else _NARROWEST * width)
+
+
+def _on_plateau(model: Model, box: Box, control: Floats) -> Split | None:
+    control = np.clip(control, box.control_lower, box.control_upper)
+    fraction = np.abs(control - np.round(control))
+    if not (model.admissible.integer and np.any(fractional := fraction > _FRACTIONAL)):
+        return None
+    cell = _middle_of_plateau(model, control, fractional, fraction**2 * model.volumes)
+    return _split_control(model, box, cell, control[cell])
+
+
+def _on_widest(model: Model, box: Box, free: Mask) -> Split:
+    cell = int(np.argmax(free * box.control_width * model.volumes))
+    return _split_control(model, box, cell, box.control_centre[cell])
 
 
 def _split_control(model: Model, box: Box, cell: int, value: float) -> Split:

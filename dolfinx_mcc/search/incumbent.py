@@ -1,7 +1,6 @@
-"""The best admissible control so far, and the heuristics that propose others."""
+"""The best admissible control so far."""
 
 import logging
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,7 +10,6 @@ from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.model import Box, Floats, Model
 from dolfinx_mcc.model.arrays import EPSILON, TINY, largest
 from dolfinx_mcc.runtime import Clock, Team
-from dolfinx_mcc.search.local import descent
 from dolfinx_mcc.search.local.subproblem import Subproblem
 
 logger = logging.getLogger("dolfinx_mcc")
@@ -21,6 +19,10 @@ _MOST_REMEMBERED = 100_000
 _WORST_CASE = 2.0**11
 
 
+class RefutedAssumptionError(ValueError):
+    """A computed state lies outside the state bounds that the user gave."""
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     """An admissible control, its state and its objective.
@@ -28,6 +30,7 @@ class Design:
     Attributes:
         noise: An objective up to this size cannot be told from zero.
         resolution: No proof can be expected to bring a bound nearer to the objective than this.
+        method: What found it.
     """
 
     value: float
@@ -35,9 +38,10 @@ class Design:
     state: Floats
     noise: float
     resolution: float
+    method: str
 
     @classmethod
-    def of(cls, evaluation: Evaluation) -> Self:
+    def of(cls, evaluation: Evaluation, method: str = "") -> Self:
         """The design of an evaluation.
 
         Its noise is the rounding error of its value, and that of the part of `j` which the control
@@ -49,7 +53,9 @@ class Design:
         cancelled = 16 * EPSILON * float(effect @ (model.objective.magnitudes @ effect))
         error = evaluation.value_error + TINY**1.5
         resolution = 32 * error + _WORST_CASE * cancelled
-        return cls(evaluation.value, control, evaluation.state, error + cancelled, resolution)
+        return cls(
+            evaluation.value, control, evaluation.state, error + cancelled, resolution, method
+        )
 
 
 class Incumbent:
@@ -64,14 +70,13 @@ class Incumbent:
         self.model, self.assumed = model, assumed
         self.best: Design | None = None
         self._tried: set[int] = set()
-        self._stationary: Design | None = None
 
     @property
     def value(self) -> float:
         """The upper bound."""
         return self.best.value if self.best else np.inf
 
-    def offer(self, control: Floats) -> bool:
+    def offer(self, control: Floats, method: str = "") -> bool:
         """Try a control, rounded and clipped to its bounds. Return whether it is admissible."""
         control = self.model.admissible.clip(control)
         if self.model.admissible.violation(control):
@@ -80,10 +85,10 @@ class Incumbent:
             if len(self._tried) > _MOST_REMEMBERED:
                 self._tried.clear()
             self._tried.add(key)
-            self.accept(evaluate(self.model, control))
+            self.accept(evaluate(self.model, control), method)
         return True
 
-    def accept(self, evaluation: Evaluation | None) -> None:
+    def accept(self, evaluation: Evaluation | None, method: str) -> None:
         """Keep the evaluation of an admissible control if it is the best."""
         if evaluation is None:
             return
@@ -91,52 +96,18 @@ class Incumbent:
             origin = self.model.origin
             _check_within(self.assumed.shifted(origin), evaluation.state + origin)
         if evaluation.value < self.value:
-            self.best = Design.of(evaluation)
+            self.best = Design.of(evaluation, method)
 
-    def offer_near(self, relaxed: Floats, clock: Clock, *, thorough: bool) -> None:
-        """Try controls made from a relaxed one: by rounding, and by repair if that fails."""
-        admissible, volumes = self.model.admissible, self.model.volumes
-        if admissible.integer:
-            thresholds = [0.5, 0.3, 0.7] + thorough * [0.4, 0.6, 0.1, 0.9, 0.01, 0.99]
-            candidates = [np.floor(relaxed + 1 - threshold) for threshold in thresholds]
-            candidates += _roundings_of_equal_volume(relaxed, volumes)
-        else:
-            # An interior-point method stops just short of the bounds.
-            near = 1e-6 * admissible.span
-            snapped = np.where(relaxed - admissible.lower < near, admissible.lower, relaxed)
-            snapped = np.where(admissible.upper - relaxed < near, admissible.upper, snapped)
-            candidates = [relaxed, snapped]
-        if thorough:
-            candidates.append(np.full(len(relaxed), np.average(relaxed, weights=volumes)))
-        refused = [not self.offer(c) for c in candidates if not (self.best and clock.expired)]
-        if refused and (any(refused) if thorough else all(refused)) and not clock.expired:
-            self.offer_repaired(relaxed, clock.at_most(max(0.5, clock.elapsed / 20)))
-
-    def offer_repaired(self, control: Floats, clock: Clock) -> None:
+    def offer_repaired(self, control: Floats, clock: Clock, method: str = "") -> None:
         """Try the nearest admissible control."""
         subproblem = Subproblem(self.model.admissible, self.model.volumes, self.model.alpha)
-        repaired = _despite_failure(lambda: subproblem.nearest_admissible(control, clock))
-        if repaired is not None:
-            self.offer(repaired)
-
-    @property
-    def may_improve(self) -> bool:
-        """Whether the local solvers have yet to converge from the best design."""
-        return self.best is not None and self.best is not self._stationary
-
-    def improve(self, clock: Clock, tolerance: float) -> None:
-        """Run the local solvers from the best design."""
-        if self.best is None or not self.may_improve or clock.expired:
+        try:
+            repaired = subproblem.nearest_admissible(control, clock)
+        except Exception as error:  # No bound rests on a repair.
+            logger.warning("The repair of a control failed: %r", error)
             return
-        start = Evaluation(self.model, self.best.control)
-        if not self.model.admissible.integer:
-            half = clock.at_most(clock.remaining / 2)
-            smooth = _despite_failure(lambda: descent.lbfgsb(start, half, tolerance=tolerance))
-            start = smooth.best if smooth else start
-        end = _despite_failure(lambda: descent.trust_region(start, clock, tolerance=tolerance))
-        self.accept(end.best if end else start)
-        if not clock.expired:
-            self._stationary = self.best
+        if repaired is not None:
+            self.offer(repaired, method)
 
     def merge(self, team: Team) -> None:
         """Give every rank the best design of all. Collective."""
@@ -147,31 +118,13 @@ class Incumbent:
             self.best = best if self.value > values[winner] else self.best
 
 
-def _roundings_of_equal_volume(relaxed: Floats, volumes: Floats) -> list[Floats]:
-    """Round up the largest fractions, until just short of the integral and just past it."""
-    floor = np.floor(relaxed + 1e-6)
-    fractions = relaxed - floor
-    # Cells are numbered in spatial order, so a plateau is filled from one side.
-    order = np.argsort(-fractions.round(4), kind="stable")
-    count = np.searchsorted(np.cumsum(volumes[order]), volumes @ fractions)
-    return [floor + (np.argsort(order) < raised) for raised in (count, count + 1)]
-
-
 def _check_within(assumed: Box, state: Floats) -> None:
     """Raise if a computed state refutes the user's state bounds."""
     excess = np.maximum(assumed.state_lower - state, state - assumed.state_upper)
     if excess.max() > 1e-8 * largest(state):
         worst = np.argmax(excess)
-        raise ValueError(
+        raise RefutedAssumptionError(
             f"state_bounds exclude a computed state: an admissible control gives the value "
             f"{state[worst]:g} where they allow [{assumed.state_lower[worst]:g}, "
             f"{assumed.state_upper[worst]:g}]. Widen them, or leave them out."
         )
-
-
-def _despite_failure[T](heuristic: Callable[[], T]) -> T | None:
-    try:
-        return heuristic()
-    except Exception as error:  # No bound rests on a heuristic.
-        logger.warning("A local solver failed: %r", error)
-        return None

@@ -27,6 +27,7 @@ class SearchLog:
     def __init__(self, history: list[Progress], runtime: Runtime) -> None:
         self.is_silent = runtime.team.rank > 0
         self._history, self._runtime = history, runtime
+        self._methods = "", ""
         self._time_before = history[-1].time if history else 0.0
         self._latest = self._logged = Progress(-_SECONDS_BETWEEN_LINES, 0, 0.0, 0.0)
 
@@ -39,14 +40,21 @@ class SearchLog:
         )
         self._say("     time    nodes    open     lower bound     upper bound       gap")
 
-    def record(self, nodes: int, num_open: int, lower: float, upper: float) -> None:
-        """Note the bounds. Collective."""
+    def record(
+        self, nodes: int, num_open: int, bound: tuple[float, str], design: tuple[float, str]
+    ) -> None:
+        """Note the lower and the upper bound, each with the method that gave it. Collective."""
+        (lower, relaxation), (upper, heuristic) = bound, design
+        is_new_method = relaxation != self._methods[0]
+        self._methods = relaxation, heuristic
         time = self._time_before + self._runtime.team.agree(self._runtime.clock.elapsed)
         self._latest = now = Progress(time, nodes, float(lower), float(upper))
         if not self._history or self._history[-1][2:] != now[2:]:
             self._history.append(now)
-        is_news = now.upper_bound != self._logged.upper_bound or (
-            nodes <= 1 and now[2:] != self._logged[2:]
+        is_news = (
+            is_new_method
+            or now.upper_bound != self._logged.upper_bound
+            or (nodes <= 1 and now[2:] != self._logged[2:])
         )
         if is_news or time >= self._logged.time + _SECONDS_BETWEEN_LINES:
             self._line(num_open)
@@ -62,7 +70,10 @@ class SearchLog:
     def _line(self, num_open: int) -> None:
         time, nodes, lower, upper = self._logged = self._latest
         gap = relative_gap(lower, upper)
-        self._say(f"{time:8.2f}s {nodes:8d} {num_open:7d} {lower:15.8e} {upper:15.8e} {gap:9.2e}")
+        named = zip(("bound", "design"), self._methods, strict=True)
+        sources = "".join(f"  {what}: {method}" for what, method in named if method)
+        counts = f"{time:8.2f}s {nodes:8d} {num_open:7d}"
+        self._say(f"{counts} {lower:15.8e} {upper:15.8e} {gap:9.2e}{sources}")
 
     def _say(self, text: str) -> None:
         if not self.is_silent:

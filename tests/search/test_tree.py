@@ -6,10 +6,11 @@ import pytest
 from dolfinx_mcc.backends import qp
 from dolfinx_mcc.backends.lp import LinearSolver
 from dolfinx_mcc.runtime import Runtime
-from dolfinx_mcc.search import branching
+from dolfinx_mcc.search import branching, heuristics
+from dolfinx_mcc.search.driver import Search
 from dolfinx_mcc.search.incumbent import Incumbent
 from dolfinx_mcc.search.target import Target
-from dolfinx_mcc.search.tree import Search, Tree
+from dolfinx_mcc.search.tree import Tree
 from tests.models import enumerate_model, random_model
 
 
@@ -35,8 +36,7 @@ def test_the_search_finds_the_enumerated_optimum(seed, kind):
 @pytest.mark.parametrize("seed", range(10))
 def test_no_bound_is_wrong_when_only_the_leaves_give_designs(seed, monkeypatch):
     # With a good incumbent from the start, a wrongly pruned optimum would go unnoticed.
-    monkeypatch.setattr(Incumbent, "offer_near", lambda *_, **__: None)
-    monkeypatch.setattr(Incumbent, "improve", lambda *_: None)
+    monkeypatch.setattr(heuristics, "HEURISTICS", [heuristics.Constants])
     model = random_model(seed, controls=5, chain=seed % 2 == 0)
     status, incumbent, _ = search(model)
     assert status == "optimal"

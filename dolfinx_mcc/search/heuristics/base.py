@@ -1,0 +1,39 @@
+"""What the search asks of a heuristic."""
+
+from typing import ClassVar
+
+from dolfinx_mcc.model import Floats
+from dolfinx_mcc.runtime import Clock
+from dolfinx_mcc.search.incumbent import Incumbent
+from dolfinx_mcc.search.relaxators.base import Estimate
+from dolfinx_mcc.search.target import Target
+
+
+class Heuristic:
+    """Offers controls at any of three moments, on one rank, and stops when its clock expires.
+
+    The incumbent checks and evaluates each, so a heuristic may be wrong, or fail.
+    """
+
+    name: ClassVar[str]
+
+    def __init__(self, incumbent: Incumbent, target: Target) -> None:
+        self.incumbent, self.model, self.target = incumbent, incumbent.model, target
+
+    def begin(self, clock: Clock) -> None:
+        """Before any relaxation is solved."""
+
+    def near(self, estimate: Estimate, clock: Clock, *, thorough: bool) -> None:
+        """After each relaxation. At the root it is worth being thorough."""
+
+    def improve(self, clock: Clock) -> None:
+        """Now and then, as long as `may_improve` is true."""
+
+    @property
+    def may_improve(self) -> bool:
+        """Whether `improve` has anything left to try."""
+        return False
+
+    def offer(self, control: Floats) -> bool:
+        """Try a control, rounded and clipped to its bounds. Return whether it is admissible."""
+        return self.incumbent.offer(control, self.name)

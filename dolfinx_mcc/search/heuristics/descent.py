@@ -1,0 +1,32 @@
+"""The local solvers, from the best design."""
+
+from dolfinx_mcc.equation.evaluation import Evaluation
+from dolfinx_mcc.runtime import Clock
+from dolfinx_mcc.search.heuristics.base import Heuristic
+from dolfinx_mcc.search.incumbent import Design
+from dolfinx_mcc.search.local import descent
+
+
+class LocalDescent(Heuristic):
+    """SLIP for integer controls. L-BFGS-B and then a trust-region method for continuous ones."""
+
+    name = "descent"
+    _stationary: Design | None = None
+
+    @property
+    def may_improve(self) -> bool:
+        """Whether the local solvers have yet to converge from the best design."""
+        return self.incumbent.best not in (None, self._stationary)
+
+    def improve(self, clock: Clock) -> None:
+        """Descend until the gain is far below the gap that was asked for."""
+        incumbent, tolerance = self.incumbent, max(self.target.relative / 100, 1e-10)
+        self._stationary = best = incumbent.best
+        assert best is not None
+        start = Evaluation(self.model, best.control)
+        if not self.model.admissible.integer:
+            half = clock.at_most(clock.remaining / 2)
+            start = descent.lbfgsb(start, half, tolerance=tolerance).best
+            incumbent.accept(start, self.name)
+        incumbent.accept(descent.trust_region(start, clock, tolerance=tolerance).best, self.name)
+        self._stationary = None if clock.expired else incumbent.best

@@ -1,0 +1,30 @@
+"""Whether branching closes the gap fast enough."""
+
+from dolfinx_mcc.runtime import Clock, Runtime
+from dolfinx_mcc.search.context import Context
+
+# A verdict needs so many nodes, or as much time again as all that went before.
+_NODES = 16
+_LEAST_SECONDS = 0.5
+
+
+class Pace:
+    """Watches the gap over stretches of a search. It should halve in each."""
+
+    def __init__(self, context: Context, runtime: Runtime) -> None:
+        self._context, self._runtime = context, runtime
+        self._begin_stretch()
+
+    def is_slow(self) -> bool:
+        """Whether a stretch has just ended in which the gap did not halve. Collective."""
+        context, seconds = self._context, self._stretch.elapsed
+        before = self._runtime.clock.elapsed - seconds
+        has_nodes = context.tree.nodes >= self._nodes + _NODES and seconds > _LEAST_SECONDS
+        if not self._runtime.team.agree(has_nodes or seconds > before + _LEAST_SECONDS):
+            return False
+        is_slow = self._runtime.team.agree(not context.gap <= self._gap / 2)
+        self._begin_stretch()
+        return is_slow
+
+    def _begin_stretch(self) -> None:
+        self._stretch, self._nodes, self._gap = Clock(), self._context.tree.nodes, self._context.gap

@@ -1,0 +1,63 @@
+"""When the heuristics run, and for how long."""
+
+import logging
+from collections.abc import Callable, Iterable
+
+from dolfinx_mcc.runtime import Runtime
+from dolfinx_mcc.search import heuristics
+from dolfinx_mcc.search.heuristics.base import Heuristic
+from dolfinx_mcc.search.incumbent import Incumbent, RefutedAssumptionError
+from dolfinx_mcc.search.relaxators.base import Estimate
+from dolfinx_mcc.search.target import Target
+
+logger = logging.getLogger("dolfinx_mcc")
+
+# Improving a design gets at most this much time for each second of branching.
+_SHARE = 0.3
+
+
+class Primal:
+    """Runs all heuristics. Methods that take a runtime are collective on its team."""
+
+    def __init__(self, incumbent: Incumbent, target: Target) -> None:
+        self._incumbent, self._spent = incumbent, 0.0
+        self._heuristics = [kind(incumbent, target) for kind in heuristics.HEURISTICS]
+
+    def begin(self, runtime: Runtime) -> None:
+        """Look for a first design."""
+        self._run(runtime, self._heuristics, lambda heuristic: heuristic.begin(runtime.clock))
+
+    def near(self, estimate: Estimate, runtime: Runtime, *, thorough: bool) -> None:
+        """Look for designs near a relaxation's."""
+        self._run(
+            runtime,
+            self._heuristics,
+            lambda heuristic: heuristic.near(estimate, runtime.clock, thorough=thorough),
+        )
+
+    def improve(self, runtime: Runtime, seconds: float | None = None) -> None:
+        """Improve the best design, by default for half as long as the search has taken."""
+        if seconds is None:
+            seconds = min(max(runtime.clock.elapsed / 2, 0.5), runtime.clock.remaining / 2)
+        clock = runtime.clock.at_most(seconds)
+        eager = (h for h in self._heuristics if h.may_improve and not clock.expired)
+        self._run(runtime, eager, lambda heuristic: heuristic.improve(clock))
+        self._spent += clock.elapsed
+
+    def seconds_due(self, branching_time: float) -> float:
+        """How long to improve the design now, after so much branching. Mostly zero."""
+        credit = _SHARE * branching_time - self._spent
+        is_due = credit > max(0.5, self._spent / 2) and any(h.may_improve for h in self._heuristics)
+        return credit * is_due
+
+    def _run(
+        self, runtime: Runtime, chosen: Iterable[Heuristic], step: Callable[[Heuristic], None]
+    ) -> None:
+        for heuristic in chosen if runtime.team.rank == 0 else ():
+            try:
+                step(heuristic)
+            except RefutedAssumptionError:
+                raise
+            except Exception as error:  # No bound rests on a heuristic.
+                logger.warning("The heuristic %r failed: %r", heuristic.name, error)
+        self._incumbent.merge(runtime.team)

@@ -1,0 +1,56 @@
+"""What the search asks of a relaxation."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from dolfinx_mcc.model import Box, Floats
+from dolfinx_mcc.runtime import Runtime
+from dolfinx_mcc.search.branching import Split, split_by_fraction
+from dolfinx_mcc.search.context import Context
+from dolfinx_mcc.search.tree import Node
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """What a relaxation found on a node.
+
+    Attributes:
+        bound: Proved for all admissible controls in the node's box. Infinite if there are none.
+        control: The relaxation's own, which guides rounding and branching.
+    """
+
+    bound: float
+    control: Floats
+
+
+class Relaxator[E: Estimate]:
+    """A way to bound the objective on a node. Only `name` and `relax` must be given.
+
+    A box's states may be unbounded. Methods with a runtime are collective on its team, which is
+    all ranks at the root and one rank below it.
+    """
+
+    name: ClassVar[str]
+
+    def __init__(self, context: Context) -> None:
+        self.context, self.model = context, context.model
+
+    def start(self, box: Box, runtime: Runtime) -> Box | None:
+        """The root's box, with any bounds that are needed first. None if this does not apply."""
+        return box
+
+    def relax(self, node: Node, runtime: Runtime) -> E:
+        """Bound the node, and return soon after the clock expires."""
+        raise NotImplementedError
+
+    def shrink(self, node: Node, estimate: E, runtime: Runtime) -> Node:
+        """The estimate's node or a part of it, less what cannot be below the cutoff."""
+        return node
+
+    def is_worth_another_round(self, before: Node, after: Node, estimate: E) -> bool:
+        """Whether to relax the shrunk node again, rather than split it."""
+        return False
+
+    def split(self, node: Node, estimate: E) -> Split | None:
+        """Where to branch. None if no split can raise the bound."""
+        return split_by_fraction(self.model, node.box, estimate.control)

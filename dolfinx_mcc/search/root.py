@@ -1,0 +1,70 @@
+"""The root of the tree, on which all ranks work together."""
+
+import numpy as np
+
+from dolfinx_mcc.runtime import Runtime
+from dolfinx_mcc.search.context import Context
+from dolfinx_mcc.search.nodes import NodeSolver
+from dolfinx_mcc.search.primal import Primal
+from dolfinx_mcc.search.stopping import Referee, Status
+from dolfinx_mcc.search.tree import Node
+
+
+class Root:
+    """Relaxes and shrinks the root while that pays, and then splits it.
+
+    Attributes:
+        last: The root as it was last split, and the floor at that time.
+    """
+
+    def __init__(
+        self, context: Context, primal: Primal, referee: Referee, runtime: Runtime
+    ) -> None:
+        self._context, self._primal, self._referee, self._runtime = (
+            context,
+            primal,
+            referee,
+            runtime,
+        )
+        self.last: tuple[Node, float] | None = None
+
+    def work_on(self, node: Node, solver: NodeSolver) -> Status | None:
+        """Work on a root whose rest is covered by the solver's floor. Collective.
+
+        If another relaxation has a tree already, this one replaces it only with a better bound.
+        """
+        context, runtime, relaxator = self._context, self._runtime, solver.relaxator
+        tree, team = context.tree, runtime.team
+        to_beat = None if tree.method == relaxator.name else tree.lower
+        status, stalled, improved, is_new = None, False, False, True
+
+        def publish(nodes: list[Node], *, counts_nodes: bool = False) -> Status | None:
+            solver.floor = min(team.gather(solver.floor))
+            if to_beat is None:
+                tree.open, tree.floor, tree.method = sorted(nodes), solver.floor, relaxator.name
+            return self._referee.end_turn(counts_nodes=counts_nodes)
+
+        while not (status or stalled) and np.any(node.box.control_width):
+            node, estimate = solver.relax(node, runtime)
+            tree.nodes, is_new = tree.nodes + is_new, False
+            if to_beat is not None and estimate.bound > to_beat:
+                to_beat = None
+            if estimate.bound < np.inf:
+                self._primal.near(estimate, runtime, thorough=True)
+            if status := publish([node]):
+                break
+            shrunk = solver.shrink(node, estimate, runtime)
+            if shrunk is None:
+                to_beat = None
+                return publish([])
+            stalled = not team.agree(relaxator.is_worth_another_round(node, shrunk, estimate))
+            if stalled and not improved:
+                cutoff, improved = context.cutoff, True
+                context.improve()
+                stalled = team.agree(cutoff - context.cutoff < 0.1 * (cutoff - estimate.bound))
+            node, nodes = shrunk, [shrunk]
+            if stalled and to_beat is None:
+                self.last = node, solver.floor
+                nodes = team.agree(solver.split(node, estimate, runtime.alone()))
+            status = publish(nodes, counts_nodes=stalled)
+        return status
