@@ -17,7 +17,7 @@ setup: .venv/ready
 	@sh scripts/setup.sh
 
 test: setup
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses auto --dist worksteal
 
 test-lowest: setup
 	sh scripts/test_lowest.sh
