@@ -40,7 +40,8 @@ class Parts:
 
     def means(self, f: ufl.core.expr.Expr) -> Floats:
         """The mean of an expression over each part."""
-        return self.averaging() @ assembly.vector(self._tested(f), self.cells)
+        integrals = assembly.vector(self._tested(f), self.cells)
+        return sum_by(self.labels, integrals, self.size) / self.volumes
 
     def cell_means(self, on_cells: Floats) -> Floats:
         """The mean of cell values over each part, which is exact where they are all equal."""
