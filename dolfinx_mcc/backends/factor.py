@@ -11,6 +11,8 @@ from dolfinx_mcc.model.arrays import largest, power_of_two, row_maxima, scale_ro
 BLOCK_WIDTH = 64
 # An inverse this large, for rows of unit size, would magnify their rounding to a tenth.
 _SINGULAR_GROWTH = 5e14
+# The least eigenvalue of a matrix with unit diagonal that rounding cannot call into doubt.
+_SAFELY_POSITIVE = 1e-10
 
 
 class Factor:
@@ -72,3 +74,22 @@ def is_positive_definite(matrix: Sparse, shift: float = 0.0) -> bool:
         return False
     # Elimination without row exchanges is Cholesky's method.
     return np.array_equal(lu.perm_r, lu.perm_c) and bool(np.all(lu.U.diagonal() > 0))
+
+
+def least_eigenvalue(matrix: Sparse) -> float | None:
+    """A proved `λ > 0` with `S ⪰ λ·diag(S)`: estimated by inverse iteration, then tested."""
+    if not is_positive_definite(matrix, -2 * _SAFELY_POSITIVE):
+        return None
+    try:
+        factor = Factor(matrix)
+    except SingularMatrixError:
+        return None
+    diagonal = matrix.diagonal()
+    vector = np.random.default_rng(0).uniform(0, 1, len(diagonal))
+    for _ in range(20):
+        vector = factor.solve(diagonal * vector)
+        vector /= np.sqrt(diagonal @ vector**2)
+    estimate = 0.8 * float(vector @ (matrix @ vector))
+    while estimate > 2 * _SAFELY_POSITIVE and not is_positive_definite(matrix, -estimate):
+        estimate /= 4
+    return max(estimate - _SAFELY_POSITIVE, _SAFELY_POSITIVE)

@@ -1,12 +1,15 @@
 """Two LU factorisations with one interface, and the choice between them."""
 
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
 from dolfinx_mcc.model import Floats, Sparse
+
+if TYPE_CHECKING:
+    from petsc4py import PETSc
 
 # Below this many factor entries, loading the compiled solve costs more than it saves.
 _COMPILED_SOLVE_FROM = 5_000
@@ -28,12 +31,15 @@ class LU(Protocol):
 
 def factorise(matrix: Sparse, is_3d: bool) -> LU:
     """MUMPS for a large matrix from a 3D mesh. SuperLU is faster on the rest."""
-    if is_3d and matrix.shape[0] >= _MUMPS_FROM:
-        from petsc4py import PETSc
+    is_large = is_3d and matrix.shape[0] >= _MUMPS_FROM
+    return Mumps(matrix) if is_large and has_mumps() else BlockedSuperLU(matrix)
 
-        if PETSc.Sys.hasExternalPackage("mumps"):
-            return Mumps(matrix)
-    return BlockedSuperLU(matrix)
+
+def has_mumps() -> bool:
+    """Whether PETSc was built with it."""
+    from petsc4py import PETSc
+
+    return bool(PETSc.Sys.hasExternalPackage("mumps"))
 
 
 class BlockedSuperLU:
@@ -49,8 +55,10 @@ class BlockedSuperLU:
         lu = self._lu
         if rhs.ndim == 1 or rhs.shape[1] < 4 or self.num_entries < _COMPILED_SOLVE_FROM:
             return np.ascontiguousarray(lu.solve(rhs, "T" if transposed else "N"))
-        from dolfinx_mcc.backends.triangular import substitute
+        from dolfinx_mcc.backends import rows, triangular
 
+        is_narrow = rhs.shape[1] == rows.WIDTH
+        substitute = triangular.substitute_rows if is_narrow else triangular.substitute
         if transposed not in self._triangles:
             factors = (lu.U.T, lu.L.T) if transposed else (lu.L, lu.U)
             self._triangles[transposed] = [_split_diagonal(factor) for factor in factors]
@@ -85,14 +93,19 @@ class Mumps:
 
     def solve(self, rhs: Floats, *, transposed: bool) -> Floats:
         """Solve for a vector, or for the columns of a block."""
-        from petsc4py import PETSc
-
-        columns = np.array(rhs.reshape(len(rhs), -1), order="F")
-        block = PETSc.Mat().createDense(columns.shape, array=columns, comm=PETSc.COMM_SELF)
-        solution = block.duplicate()
         self._factors.setMumpsIcntl(9, 0 if transposed else 1)
-        self._factors.matSolve(block, solution)
-        return np.array(solution.getDenseArray(), order="C").reshape(rhs.shape)
+        return solve_block(self._factors, rhs)
+
+
+def solve_block(factors: "PETSc.Mat", rhs: Floats) -> Floats:
+    """Solve with PETSc's factors, for a vector or for the columns of a block."""
+    from petsc4py import PETSc
+
+    columns = np.array(rhs.reshape(len(rhs), -1), order="F", dtype=float)
+    block = PETSc.Mat().createDense(columns.shape, array=columns, comm=PETSc.COMM_SELF)
+    solution = block.duplicate()
+    factors.matSolve(block, solution)
+    return np.array(solution.getDenseArray(), order="C").reshape(rhs.shape)
 
 
 def superlu(matrix: Sparse, pivot_threshold: float) -> SuperLU:

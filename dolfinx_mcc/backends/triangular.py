@@ -1,7 +1,9 @@
 """A compiled solve with sparse triangular factors, for many right-hand sides at once."""
 
 import numba
+import numpy as np
 
+from dolfinx_mcc.backends import rows
 from dolfinx_mcc.model import Floats, Ints
 
 
@@ -34,3 +36,17 @@ def substitute(
         for j in range(width):
             # Values that decay into subnormal numbers would slow every later operation.
             target[j] = target[j] * inverse if abs(target[j]) > 1e-200 else 0.0
+
+
+@numba.njit(cache=True, fastmath={"contract"})
+def substitute_rows(
+    starts: Ints, columns: Ints, entries: Floats, pivots: Floats, block: Floats, backward: bool
+) -> None:
+    """The same for a block that is exactly `rows.WIDTH` wide."""
+    size = len(block)
+    for step in range(size):
+        row = size - 1 - step if backward else step
+        total = rows.load(block, row)
+        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            total = rows.plus(total, -entries[entry], rows.load(block, columns[entry]))
+        rows.store(block, row, rows.plus(rows.zero(block), 1 / pivots[row], total))

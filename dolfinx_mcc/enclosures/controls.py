@@ -13,9 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from dolfinx_mcc.backends.factor import is_positive_definite
+from dolfinx_mcc.backends.factor import is_positive_definite, least_eigenvalue
 from dolfinx_mcc.bounds.certificate import Certificate, certify, no_multipliers
-from dolfinx_mcc.enclosures.energy import least_eigenvalue
 from dolfinx_mcc.enclosures.first_bounds import prove_bounds
 from dolfinx_mcc.equation.evaluation import Evaluation
 from dolfinx_mcc.model import Box, Floats, Model

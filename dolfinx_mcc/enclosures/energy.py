@@ -3,14 +3,10 @@
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_mcc.backends.factor import Factor, blocks, is_positive_definite, unit_vectors
-from dolfinx_mcc.backends.lu import SingularMatrixError
+from dolfinx_mcc.backends.factor import Factor, blocks, least_eigenvalue, unit_vectors
 from dolfinx_mcc.model import Floats, Model, Sparse
 from dolfinx_mcc.model.arrays import rounding_matrix
 from dolfinx_mcc.runtime import OutOfTimeError, Runtime
-
-# The least eigenvalue of a matrix with unit diagonal that rounding cannot call into doubt.
-_SAFELY_POSITIVE = 1e-10
 
 
 def ellipsoid_bounds(
@@ -101,22 +97,3 @@ def coercive_part(model: Model, sign: float, memory_budget: float) -> Sparse | N
     lowest = sign * (operator + columns.T @ slopes) - excess
     lowest = sp.csr_array((lowest + lowest.T) / 2 - sp.diags_array(rounding))
     return lowest if np.all(np.isfinite(lowest.data)) else None
-
-
-def least_eigenvalue(matrix: Sparse) -> float | None:
-    """A proved `λ > 0` with `S ⪰ λ·diag(S)`: estimated by inverse iteration, then tested."""
-    if not is_positive_definite(matrix, -2 * _SAFELY_POSITIVE):
-        return None
-    try:
-        factor = Factor(matrix)
-    except SingularMatrixError:
-        return None
-    diagonal = matrix.diagonal()
-    vector = np.random.default_rng(0).uniform(0, 1, len(diagonal))
-    for _ in range(20):
-        vector = factor.solve(diagonal * vector)
-        vector /= np.sqrt(diagonal @ vector**2)
-    estimate = 0.8 * float(vector @ (matrix @ vector))
-    while estimate > 2 * _SAFELY_POSITIVE and not is_positive_definite(matrix, -estimate):
-        estimate /= 4
-    return max(estimate - _SAFELY_POSITIVE, _SAFELY_POSITIVE)

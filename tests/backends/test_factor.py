@@ -4,6 +4,7 @@ import scipy.sparse as sp
 
 from dolfinx_mcc.backends import lu
 from dolfinx_mcc.backends.factor import Factor, is_positive_definite
+from dolfinx_mcc.backends.inertia import SymmetricFactor
 from dolfinx_mcc.backends.lu import SingularMatrixError
 
 
@@ -22,12 +23,13 @@ def test_mumps_is_chosen_for_large_3d_matrices_only():
 
 
 @pytest.mark.parametrize("size", [8, 300])
-def test_block_solves_match_dense_ones_with_pivoting(size, each_lu):
+@pytest.mark.parametrize("width", [7, 16])
+def test_block_solves_match_dense_ones_with_pivoting(size, width, each_lu):
     rng = np.random.default_rng(0)
     matrix = sp.random_array((size, size), density=0.05, rng=rng).toarray()
     matrix += 3 * np.eye(size)[rng.permutation(size)]
     matrix *= 10.0 ** rng.integers(-9, 9, (size, 1)) * rng.choice([-1, 1], (size, 1))
-    factor, expected = Factor(sp.csr_array(matrix)), rng.normal(size=(size, 7))
+    factor, expected = Factor(sp.csr_array(matrix)), rng.normal(size=(size, width))
     assert np.allclose(factor.solve(matrix @ expected), expected)
     weighted = expected * factor.row_scales[:, None]
     assert np.allclose(factor.solve_transposed(matrix.T @ weighted), weighted, rtol=1e-7, atol=0)
@@ -46,3 +48,17 @@ def test_definiteness_agrees_with_the_eigenvalues(seed):
     least = (-1) ** seed * 10 ** rng.uniform(-9, -1)
     matrix = basis @ np.diag([least, *rng.uniform(1, 2, 8)]) @ basis.T
     assert is_positive_definite(sp.csr_array(matrix)) == (least > 0)
+
+
+def test_the_inertia_of_one_saddle_point_matrix_after_another():
+    rng = np.random.default_rng(0)
+    factor = SymmetricFactor(sp.csr_array(np.ones((12, 12))))
+    for shift in np.linspace(-6, 6, 9):
+        matrix = rng.normal(size=(12, 12))
+        matrix += matrix.T + shift * np.eye(12)
+        matrix[8:, 8:] = 1e-300
+        count = factor.count_positive(sp.csr_array(matrix))
+        assert count == np.sum(np.linalg.eigvalsh(matrix) > 0)
+        assert np.allclose(matrix @ factor.solve(np.eye(12)), np.eye(12))
+    assert factor.count_positive(sp.csr_array(np.ones((12, 12)))) is None
+    assert factor.count_positive(sp.csr_array(np.full((12, 12), np.nan))) is None
