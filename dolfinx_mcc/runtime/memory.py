@@ -27,6 +27,11 @@ def for_relaxation(factor_entries: int, num_products: int) -> float:
     return 100.0 * factor_entries + 4000.0 * num_products
 
 
+def for_lifting(rows: int, is_3d: bool) -> float:
+    """Bytes for the semidefinite bound: the vectors of so many rows, and the factors."""
+    return rows * (40e3 if is_3d else 15e3)
+
+
 def require(needed: float, budget: float, task: str) -> None:
     """Refuse a task that would exceed the budget."""
     if needed > budget:

@@ -1,0 +1,164 @@
+"""The semidefinite bound on one box after another: how long to iterate, and what to report."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_mcc.backends.lu import has_mumps
+from dolfinx_mcc.bounds.semidefinite.bases import CellBases
+from dolfinx_mcc.bounds.semidefinite.proof import Proof
+from dolfinx_mcc.bounds.semidefinite.solver import Solver
+from dolfinx_mcc.bounds.semidefinite.start import Start
+from dolfinx_mcc.bounds.semidefinite.switches import steps_per_control
+from dolfinx_mcc.model import Box, Floats, Model
+from dolfinx_mcc.model.arrays import sum_by
+from dolfinx_mcc.runtime import Clock, memory
+
+_SAMPLES = 16
+# A proof needs multipliers from a point that is nearer to a minimum than a round leaves it.
+_STEPS_BEFORE_PROOF = 80
+# A round that gains less than this part of the gap is the last.
+_STALL = 0.03
+_MOST_IDLE = 8
+
+
+@dataclass(frozen=True)
+class Effort:
+    """The most rounds of the solver, and of the proof's tries at better steps."""
+
+    rounds: int
+    tries: int
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What some rounds on a box have given.
+
+    Attributes:
+        bound: Proved.
+        box: The part of the box that may hold a control below the cutoff.
+        estimate: The bound that the multipliers seem to give. It is not proved.
+        rise: How far that has moved in the last few rounds.
+        control: The relaxation's control. It is the mean of the designs that it mixes.
+        state: Their mean state.
+        samples: Controls drawn from that mixture, one in each row, which are yet to be rounded.
+        influence: For each control, how much of the mixture's spread goes with it.
+        start: For a further call, on this box or on a part of it.
+    """
+
+    bound: float
+    box: Box
+    estimate: float
+    rise: float
+    control: Floats
+    state: Floats
+    samples: Floats
+    influence: Floats
+    start: Start
+
+
+class SemidefiniteBound:
+    """The bound for one model. Boxes must have a free control, and need no bounds on the states.
+
+    Methods raise an `ArithmeticError` if the solver breaks down.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+
+    @property
+    def needed_memory(self) -> float:
+        """In bytes. Infinite without the solver that the proof needs."""
+        model, steps = self._model, steps_per_control(self._model)
+        rows = model.num_states + steps * (model.num_controls + 2 * model.num_products)
+        return memory.for_lifting(rows, model.is_3d) if has_mumps() else np.inf
+
+    @np.errstate(all="ignore")
+    def first_start(self, box: Box, design: tuple[Floats, float] | None, clock: Clock) -> Start:
+        """A start from nothing but the state and the objective of any design, if one is known.
+
+        Short runs find where the states lie, how far they spread, and the size of the optimum.
+        """
+        model, objective = self._model, self._model.objective
+        anchor = objective.anchor[: model.num_states]
+        state, value = design or (anchor, objective.constant)
+        unit = float(max(np.sqrt(np.mean(x**2)) for x in (state, state - anchor))) or 1.0
+        size = abs(value - objective.constant) or objective.term_size(objective.anchor, unit) or 1.0
+        start = Start(state, unit, size / np.count_nonzero(box.control_width))
+        for phase in range(6):
+            solver = Solver(model, box, self._bases, start)
+            solver.run_round(clock)
+            before, start = start, solver.recentred()
+            # A point that is one design has no spread, but the designs near it do.
+            start = replace(start, unit=max(start.unit, unit / 100))
+            changes = np.abs(np.log([start.unit / before.unit, start.scale / before.scale]))
+            if clock.expired or (phase and changes.max() < 1):
+                break
+        return start
+
+    @np.errstate(all="ignore")
+    def on(self, box: Box, start: Start, cutoff: float, effort: Effort, clock: Clock) -> Outcome:
+        """Iterate until the cutoff is reached, or the bound stalls far below it, and prove it."""
+        solver = Solver(self._model, box, self._bases, start)
+        working = clock.at_most(clock.remaining - 1.5 * start.proof_time)
+        estimates: list[float] = []
+        while len(estimates) < effort.rounds and not (estimates and working.expired):
+            solver.run_round(working)
+            estimates.append(solver.estimate)
+            rise, gap = float(np.ptp(estimates[-2:])), cutoff - min(estimates[-2:])
+            if (len(estimates) > 1 and gap < 0) or (len(estimates) > 2 and rise < _STALL * gap):
+                break
+
+        timer, low_rank = Clock(), solver.low_rank
+        low_rank.iterate(_STEPS_BEFORE_PROOF, working)
+        proof = Proof(low_rank.terms, low_rank.multipliers, low_rank.force)
+        bound, steps = proof.best_bound(start.steps, solver.estimate, cutoff, effort.tries, clock)
+        if steps is not None and -np.inf < bound < cutoff < np.inf and not clock.expired:
+            ranges = proof.ranges(steps, bound, cutoff, clock)
+            box = box.with_controls(*solver.lifting.switches.control_bounds(*ranges))
+        start = replace(solver.start, steps=steps, proof_time=timer.elapsed)
+        rise = abs(solver.estimate - estimates[-4:][0])
+        control, samples, influence = _designs(solver, clock)
+        return Outcome(
+            bound, box, solver.estimate, rise, control, solver.mean_state, samples, influence, start
+        )
+
+    def to_convergence(
+        self, box: Box, start: Start, tolerance: float, clock: Clock
+    ) -> tuple[Outcome, bool]:
+        """The best outcome of further and further calls, and whether it is within the tolerance."""
+        best, idle = None, 0
+        while True:
+            outcome = self.on(box, start, np.inf, Effort(3, 10), clock)
+            start, enough = outcome.start, tolerance * abs(outcome.estimate)
+            idle = idle + 1 if best and not outcome.bound > best.bound + enough / 10 else 0
+            best = best if best and best.bound > outcome.bound else outcome
+            is_close = outcome.rise + abs(outcome.estimate - best.bound) <= enough
+            if is_close or idle > _MOST_IDLE or clock.expired:
+                return best, is_close
+
+    @cached_property
+    def _bases(self) -> CellBases:
+        return CellBases(self._model)
+
+
+def _designs(solver: Solver, clock: Clock) -> tuple[Floats, Floats, Floats]:
+    """The mean control, the samples, and each control's influence."""
+    lifting, generator = solver.lifting, solver.generator
+    sigma, switches = solver.vectors(lifting.sigma), lifting.switches
+    # Hyperplanes near the constant's give the mean design, and others the ones that it mixes.
+    directions = generator.normal(size=(sigma.shape[1], _SAMPLES))
+    directions *= generator.uniform(0.2, 2, _SAMPLES)
+    directions[0] = 1
+    drawn = sigma @ directions
+    if switches.are_binary:
+        drawn = np.tanh(8 * drawn)
+    elif len(lifting.s):
+        drawn[:, 0] = solver.descend(np.append(1, 0.3 * directions[1:, 0]), clock)
+    spread = sigma[:, 1:] * switches.radius[:, None]
+    shares = np.nan_to_num(np.sum(spread @ (spread.T @ spread) * spread, axis=1))
+    mean, samples = (
+        switches.controls(np.clip(np.nan_to_num(v), -1, 1)) for v in (sigma[:, 0], drawn)
+    )
+    return mean, samples, sum_by(switches.control, shares, len(mean))

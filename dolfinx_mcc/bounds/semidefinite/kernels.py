@@ -1,0 +1,150 @@
+"""The compiled steps of the low-rank solver."""
+
+import numba
+import numpy as np
+
+from dolfinx_mcc.backends.rows import load, plus, store, sums, zero
+from dolfinx_mcc.model import Floats, Ints
+
+type Matrix = tuple[Ints, Ints, Floats]
+
+_compiled = numba.njit(cache=True, fastmath=True, error_model="numpy")
+
+
+@_compiled
+def multiply(matrix: Matrix, block: Floats, out: Floats) -> None:
+    """`out = matrix·block`."""
+    starts, columns, entries = matrix
+    for row in range(len(starts) - 1):
+        total = zero(block)
+        for entry in range(starts[row], starts[row + 1]):
+            total = plus(total, entries[entry], load(block, columns[entry]))
+        store(out, row, total)
+
+
+@_compiled
+def pair_products(first: Ints, second: Ints, point: Floats, step: Floats, out: Floats) -> None:
+    """Add the coefficients of `t` and `t²` in each pair's product along `point + t·step`."""
+    for pair in range(len(first)):
+        left, right = load(step, first[pair]), load(step, second[pair])
+        linear = plus(
+            plus(zero(step), left, load(point, second[pair])), right, load(point, first[pair])
+        )
+        one, two = sums(linear, plus(zero(step), left, right))
+        out[pair, 0] += one
+        out[pair, 1] += two
+
+
+@_compiled
+def condition_slopes(matrix: Matrix, pairs: Floats, linear: Floats, quadratic: Floats) -> None:
+    """The same coefficients for each condition, from the rows, columns and entries of a matrix."""
+    rows, columns, entries = matrix
+    linear[:] = quadratic[:] = 0
+    for entry in range(len(rows)):
+        linear[rows[entry]] += entries[entry] * pairs[columns[entry], 0]
+        quadratic[rows[entry]] += entries[entry] * pairs[columns[entry], 1]
+
+
+@_compiled
+def project(values: Floats, ends: Ints) -> None:
+    """Move multipliers to the nearest valid ones."""
+    for row in range(np.uint64(ends[0]), np.uint64(ends[1])):
+        values[row] = max(values[row], 0.0)
+    for row in range(ends[1], ends[2], 3):
+        a, b, c = values[row], values[row + 1], values[row + 2]
+        mean, radius = (a + c) / 2, np.sqrt((a - c) ** 2 / 4 + b * b / 2)
+        if mean < radius:
+            top = max(mean + radius, 0.0) / 2
+            share = top / max(radius, 1e-300)
+            values[row], values[row + 2] = top + share * (a - c) / 2, top - share * (a - c) / 2
+            values[row + 1] = share * b
+    for row in range(ends[2], ends[3], 3):
+        a, b, c = values[row], values[row + 1], values[row + 2]
+        level = max(max(a, b, c) - 1, (a + b + c - min(a, b, c) - 1) / 2, (a + b + c - 1) / 3)
+        for k in range(3):
+            values[row + k] = max(values[row + k] - level, 0.0)
+
+
+@_compiled
+def line_search(
+    start: tuple[float, float],
+    conditions: Floats,
+    multipliers: Floats,
+    penalties: Floats,
+    ends: Ints,
+    length: float,
+    forces: Floats,
+) -> float:
+    """The step to a minimum of the augmented Lagrangian.
+
+    Args:
+        start: The slope of the whole at the start, and the objective's coefficient of `t²`.
+        conditions: Their three coefficients. The first are moved to the end of the step.
+        multipliers: Those of the augmented Lagrangian.
+        penalties: Of each condition.
+        ends: Of the kinds of condition.
+        length: A first guess.
+        forces: The multipliers that give that slope. They are replaced by those at the end.
+    """
+    value, linear, quadratic = conditions[0], conditions[1], conditions[2]
+    low, high, low_slope, high_slope = 0.0, -1.0, start[0], 0.0
+    of_objective = start[0]
+    for row in range(len(value)):
+        of_objective += forces[row] * linear[row]
+    for attempt in range(30):
+        for row in range(len(value)):
+            moved = value[row] + length * (linear[row] + length * quadratic[row])
+            forces[row] = multipliers[row] - penalties[row] * moved
+        project(forces, ends)
+        slope = of_objective + 2 * length * start[1]
+        for row in range(len(value)):
+            slope -= forces[row] * (linear[row] + 2 * length * quadratic[row])
+        if abs(slope) <= -0.02 * start[0] or attempt == 29:
+            break
+        if slope > 0:
+            high, high_slope = length, slope
+        elif high < 0:
+            secant = (
+                (length - low) * slope / (low_slope - slope) if slope > low_slope else 4 * length
+            )
+            low, low_slope, length = length, slope, length + min(secant, 4 * length)
+            continue
+        else:
+            low, low_slope = length, slope
+        share = low_slope / (low_slope - high_slope)
+        length = low + (high - low) * min(max(share, 0.05), 0.95)
+    for row in range(len(value)):
+        value[row] += length * (linear[row] + length * quadratic[row])
+    return length
+
+
+@_compiled
+def pair_weights(matrix: Matrix, forces: Floats, cost: Floats, out: Floats) -> None:
+    """Each pair's coefficient in the Lagrangian."""
+    rows, columns, entries = matrix
+    for pair in range(len(out)):
+        out[pair] = cost[pair]
+    for entry in range(len(rows)):
+        out[columns[entry]] -= entries[entry] * forces[rows[entry]]
+
+
+@_compiled
+def gradient(
+    graph: tuple[Ints, Ints, Ints], weights: Floats, point: Floats, offset: Floats, out: Floats
+) -> None:
+    """The Lagrangian's gradient plus an offset, from each row's partners and their pairs."""
+    starts, partners, pairs = graph
+    for row in range(1, len(starts) - 1):
+        total = load(offset, row)
+        for entry in range(starts[row], starts[row + 1]):
+            total = plus(total, weights[pairs[entry]], load(point, partners[entry]))
+        store(out, row, total)
+
+
+@_compiled
+def combine(out: Floats, keep: float, other: Floats, factor: float) -> None:
+    """`out = keep·out + factor·other`."""
+    flat, more = out.reshape(-1), other.reshape(-1)
+    a, b = out.dtype.type(keep), out.dtype.type(factor)
+    for index in range(len(flat)):
+        flat[index] = a * flat[index] + b * more[index]

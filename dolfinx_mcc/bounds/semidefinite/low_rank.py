@@ -1,0 +1,160 @@
+"""Multipliers for the semidefinite relaxation, by Burer and Monteiro's method.
+
+Each row of a point is a short vector, stored in blocks, and each product is a dot product.
+Conjugate gradients minimise an augmented Lagrangian on the solutions of the linear equation.
+Along a step, each condition is a quadratic in its length, so the line search needs no new products.
+"""
+
+import numpy as np
+
+from dolfinx_mcc.backends.rows import WIDTH
+from dolfinx_mcc.bounds.semidefinite import kernels
+from dolfinx_mcc.bounds.semidefinite.projection import REAL, Projection
+from dolfinx_mcc.bounds.semidefinite.terms import Terms
+from dolfinx_mcc.model import Floats, Ints
+from dolfinx_mcc.model.arrays import TINY, sum_by
+from dolfinx_mcc.runtime import Clock
+
+# A condition curves a row in one of its many directions, so the metric takes only a part of that.
+_STIFFNESS = 0.3
+
+
+class LowRank:
+    """The augmented Lagrangian of some terms at a point, which it changes in place.
+
+    Attributes:
+        multipliers: Of the conditions. They need not make the Lagrangian convex.
+        objective: Its value at the point.
+        residual: How far the conditions were from holding at the last update, squared.
+        slope: How far the point was from a minimum, in the same measure.
+    """
+
+    def __init__(self, terms: Terms, point: Floats, multipliers: Floats, penalty: float) -> None:
+        self.terms, self.point, self.multipliers = terms, point, multipliers
+        self.objective = self.residual = self.slope = np.inf
+        self._first, self._second = terms.first.astype(np.uint32), terms.second.astype(np.uint32)
+        self._matrix, self._graph = _scattered(terms), _partners(terms)
+        self._cost, self._weights = terms.cost.astype(REAL), np.zeros(len(terms.cost), REAL)
+        self._penalties = np.full(len(multipliers), penalty)
+        if jumps := terms.places.get("jump"):
+            # These carry their price, and their multipliers add up to one.
+            sizes = np.maximum(abs(terms.matrix[jumps]).sum(axis=1)[::3], TINY)
+            self._penalties[jumps] = np.repeat(penalty / sizes**2, 3)
+        self._projection = Projection(terms, self._stiffness(penalty))
+
+        self._pairs = np.zeros((len(terms.first), 2), REAL)
+        self._conditions, self._length = np.zeros((3, len(multipliers))), 1.0
+        work = np.zeros((5, *point.shape), REAL)
+        self._step, self._gradient, self._descent, self._before, self._offset = work
+        self._adjoint = np.zeros((len(point), terms.lifting.equation.shape[0], WIDTH))
+
+    @property
+    def conditions(self) -> Floats:
+        """The value of each condition at the point."""
+        return self._conditions[0]
+
+    @property
+    def lagrangian(self) -> float:
+        """Its value at the point: the bound, if the point were its minimiser."""
+        return float(self.objective - self.multipliers @ self.conditions)
+
+    @property
+    def force(self) -> float:
+        """The size of the equation's multipliers."""
+        return float(np.sqrt(np.sum(self._adjoint**2) / self._adjoint.shape[1]))
+
+    def iterate(self, steps: int, clock: Clock) -> None:
+        """Take some steps, and then update the multipliers."""
+        for block in self.point:
+            self._projection.restore(block)
+        self._measure()
+        forces = self.multipliers - self._penalties * self.conditions
+        kernels.project(forces, self.terms.ends)
+        self._find_gradient(forces)
+        for parts in zip(self._gradient, self._adjoint, self._offset, strict=True):
+            self._projection.absorb(*parts)
+        self.slope = np.inf
+        for _ in range(steps):
+            if clock.expired or not self._take_step(forces):
+                break
+        self._measure()
+        self.residual = float(np.sum((forces - self.multipliers) ** 2 / self._penalties))
+        self.multipliers = forces
+
+    def _stiffness(self, penalty: float) -> Floats:
+        """For each row, about the curvature that the conditions add."""
+        terms, size = self.terms, self.terms.lifting.size
+        first, second, is_square = terms.first, terms.second, terms.first == terms.second
+        is_active = (self.multipliers != 0) | (np.arange(len(self.multipliers)) < terms.ends[0])
+        squares = (terms.matrix * terms.matrix).T @ (self._penalties * is_active)
+        norms = np.sum(self.point**2, axis=(0, 2)) + 0.01
+        total = np.full(size, penalty)
+        total[terms.lifting.xi] *= 1e-6
+        total += sum_by(first, squares * norms[second], size)
+        total += sum_by(second, squares * norms[first], size)
+        total[first[is_square]] += 2 * np.abs(terms.matrix.T @ self.multipliers)[is_square]
+        return _STIFFNESS * total
+
+    def _take_step(self, forces: Floats) -> bool:
+        """One step of Polak and Ribière's method. False if there is no way down."""
+        step, gradient = self._step, self._gradient
+        self._find_gradient(forces)
+        self._descent, self._before = descent, before = self._before, self._descent
+        for slopes, out in zip(gradient, descent, strict=True):
+            self._projection.apply(slopes, out)
+        last, self.slope = self.slope, float(np.vdot(gradient, descent))
+        if not 1e-20 < self.slope < np.inf:
+            return False
+        kernels.combine(
+            step, max((self.slope - float(np.vdot(gradient, before))) / last, 0.0), descent, -1.0
+        )
+        if not (slope := float(np.vdot(gradient, step))) < 0:
+            kernels.combine(step, 0.0, descent, -1.0)
+            slope = -self.slope
+        self._products(step)
+        kernels.condition_slopes(self._matrix, self._pairs, *self._conditions[1:])
+        start = slope, float(self._cost @ self._pairs[:, 1])
+        self._length = kernels.line_search(
+            start,
+            self._conditions,
+            self.multipliers,
+            self._penalties,
+            self.terms.ends,
+            self._length,
+            forces,
+        )
+        kernels.combine(self.point, 1.0, step, self._length)
+        return True
+
+    def _find_gradient(self, forces: Floats) -> None:
+        kernels.pair_weights(self._matrix, forces, self._cost, self._weights)
+        for block, offset, out in zip(self.point, self._offset, self._gradient, strict=True):
+            kernels.gradient(self._graph, self._weights, block, offset, out)
+
+    def _measure(self) -> None:
+        """Compute the objective and the conditions afresh."""
+        self._products(self.point)
+        kernels.condition_slopes(self._matrix, self._pairs, self._conditions[1], self.conditions)
+        self.objective = float(self.terms.cost @ self._pairs[:, 1])
+
+    def _products(self, step: Floats) -> None:
+        self._pairs[:] = 0
+        for block, along in zip(self.point, step, strict=True):
+            kernels.pair_products(self._first, self._second, block, along, self._pairs)
+
+
+def _scattered(terms: Terms) -> kernels.Matrix:
+    """The conditions' entries, in an order in which successive ones seldom wait for one sum."""
+    entries = terms.matrix.tocoo()
+    place_in_row = np.arange(entries.nnz) - terms.matrix.indptr[entries.row]
+    order = np.argsort(np.minimum(place_in_row, 4).astype(np.int8), kind="stable")
+    rows, columns = (index[order].astype(np.uint32) for index in entries.coords)
+    return rows, columns, entries.data[order].astype(REAL)
+
+
+def _partners(terms: Terms) -> tuple[Ints, ...]:
+    """Where each row's partners start, those partners, and the pairs that join them."""
+    ends, count = np.concatenate([terms.first, terms.second]), len(terms.first)
+    order = np.argsort(ends, kind="stable")
+    starts = np.searchsorted(ends[order], np.arange(terms.lifting.size + 1))
+    return tuple(a.astype(np.uint32) for a in (starts, np.roll(ends, count)[order], order % count))

@@ -1,0 +1,225 @@
+"""What any multipliers of a lifted problem prove.
+
+For valid multipliers, `(1 + θ)·objective − multipliers·conditions − β` is a quadratic form `H` in
+the variables `v`, of which the first is the constant 1. If `H` is positive definite on the
+solutions of `Ev = 0`, no admissible control has an objective below `β/(1 + θ)`. That is so if
+`[[H, Eᵀ], [E, 0]]` has as many positive eigenvalues as there are variables.
+
+Lowering a matrix cannot add a positive eigenvalue. So the one that is factorised has its diagonal
+lowered by more than the rounding of all its entries, and by many times the backward error of the
+factorisation, which is measured.
+
+A solver's multipliers leave `H` a little indefinite. They are moved by the least steps that will
+do, in directions that add `σ² − 1`, `s² − y²` and some of the objective.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_mcc.backends.factor import blocks, unit_vectors
+from dolfinx_mcc.backends.inertia import SymmetricFactor
+from dolfinx_mcc.bounds.semidefinite.conditions import UNIT_FACTOR, squares_factor
+from dolfinx_mcc.bounds.semidefinite.terms import Terms
+from dolfinx_mcc.model import Floats, Sparse
+from dolfinx_mcc.model.arrays import EPSILON, largest, sum_by
+from dolfinx_mcc.runtime import Clock
+
+_RATIO = 2.5
+# Moves of the search for the best steps, as powers of the ratio.
+_MOVES = (
+    (-1, -1, -1),
+    (-1, 0, 0),
+    (0, -1, -1),
+    (-1, 2, 2),
+    (0, 0, -2),
+    (1, 0, 0),
+    (0, 1, 1),
+    (0, 0, 1),
+)
+
+
+class Proof:
+    """The test for one set of multipliers, moved by three *steps*.
+
+    They add `σ² − 1` for each switch, `s² − y²` for each product, and the objective.
+
+    Args:
+        terms: The problem.
+        multipliers: Any numbers.
+        force: The size of the equation's multipliers. It only sets a scale.
+    """
+
+    def __init__(self, terms: Terms, multipliers: Floats, force: float) -> None:
+        self._terms, lifting = terms, terms.lifting
+        force = force if 1 < force < 1e12 else 1.0
+        equation, equation_error = (force * part for part in lifting.nodal_equation)
+        size = sum(equation.shape)
+        forms = [
+            self._form(*part)
+            for part in [(1.0, valid_multipliers(terms, multipliers)), *_directions(terms)]
+        ]
+        matrices = [sp.block_array([[forms[0][0], equation.T], [equation, None]], format="coo")]
+        matrices += [form.tocoo() for form, _ in forms[1:]] + [sp.eye_array(size, format="coo")]
+        keys = [matrix.row.astype(np.int64) * size + matrix.col for matrix in matrices]
+        pattern = np.unique(np.concatenate(keys))
+        places = [np.searchsorted(pattern, key) for key in keys]
+        self._diagonal = places.pop()
+        self._entries = np.array(
+            [
+                sum_by(place, matrix.data, len(pattern))
+                for place, matrix in zip(places, matrices, strict=False)
+            ]
+        )
+        errors = np.array([np.append(error, np.zeros(equation.shape[0])) for _, error in forms])
+        errors[0] += np.append(equation_error.sum(axis=0), equation_error.sum(axis=1))
+        self._entries[:, self._diagonal] -= errors
+        rows, columns = np.divmod(pattern, size)
+        self._matrix = sp.csr_array(
+            (self._entries[0], columns, np.searchsorted(rows, np.arange(size + 1)))
+        )
+        self._margin = (
+            256 * EPSILON * max(largest(self._entries[0, (rows > 0) & (columns > 0)]), 1.0)
+        )
+        self._factor = SymmetricFactor(self._matrix)
+
+    def best_bound(
+        self, steps: Floats | None, estimate: float, enough: float, tries: int, clock: Clock
+    ) -> tuple[float, Floats | None]:
+        """A proved bound in the objective's own units, and the steps that gave it.
+
+        Args:
+            steps: A guess of them.
+            estimate: A guess of the bound.
+            enough: A bound that is not worth improving.
+            tries: How many other steps to try, once some have worked.
+            clock: Stops the search.
+        """
+        scale = self._terms.scale
+        low = np.nan_to_num(estimate / scale) - 10 * (1 + len(self._terms.lifting.sigma))
+        value = -np.inf
+        for guess in self._guesses(steps):
+            if (value := self._least(guess, low)) > -np.inf or clock.expired:
+                break
+        if value == -np.inf:
+            return value, steps
+        steps, move, failures = guess, 0, 0
+        while tries and failures < len(_MOVES) and value * scale < enough and not clock.expired:
+            guess, tries = steps * _RATIO ** np.array(_MOVES[move], dtype=float), tries - 1
+            if (found := self._least(guess, low)) > value + 0.02 * abs(estimate / scale - value):
+                steps, value, failures = guess, found, 0
+            else:
+                move, failures = (move + 1) % len(_MOVES), failures + 1
+        for loss in (1e-10, 1e-7, 1e-4):
+            bound = value - loss * (value - low)
+            if self.proves(steps, bound):
+                return (bound - 4 * EPSILON * abs(bound)) * scale, steps
+        return -np.inf, steps
+
+    def proves(self, steps: Floats, bound: float) -> bool:
+        """Whether the moved multipliers prove a bound on the scaled objective."""
+        for _ in range(3):
+            if not (np.all(steps >= 0) and self._is_definite(steps, bound)):
+                return False
+            # Solutions for random loads lean towards the directions in which the test is closest.
+            random = np.random.default_rng(0).normal(size=(self._matrix.shape[0], 4))
+            loads = np.hstack([random, self._matrix @ random])
+            solutions = self._factor.solve(loads)
+            residuals = np.linalg.norm(self._matrix @ solutions - loads, axis=0)
+            error = np.max(residuals / np.linalg.norm(solutions, axis=0))
+            if error <= self._margin / 16:
+                return True
+            self._margin = 64 * error
+        return False
+
+    def ranges(self, steps: Floats, bound: float, cutoff: float, clock: Clock) -> Floats:
+        """The least and the most of each switch at points below the cutoff, given a proved bound.
+
+        As `H` is definite, `(σ − c)² ≤ H⁻¹(σ − c)·H(v)` for any `c`, and `H(v)` is below the gap.
+        """
+        sigma, scale, size = self._terms.lifting.sigma, self._terms.scale, self._matrix.shape[0]
+        ranges = np.tile([[-1.0], [1.0]], len(sigma))
+        level = (bound - 0.02 * (cutoff - bound)) / scale
+        # With half the margin, a solve is exact for a matrix between the proved and the true one.
+        if not self._is_definite(steps, level, share=0.5):
+            return ranges
+        lowest = self._factor.solve(np.eye(size, 1))[:, 0]
+        centres = np.clip(lowest[sigma] / lowest[0], -2, 2)
+        gap = (cutoff / scale - level + 8 * EPSILON * abs(level)) * (1 + steps[2])
+        # The switches nearest to their ends are the likeliest to be fixed.
+        for block in blocks(np.argsort(-np.abs(centres), kind="stable")):
+            forms = unit_vectors(sigma[block], size)
+            forms[0] = -centres[block]
+            solutions = self._factor.solve(forms)
+            residuals = np.linalg.norm(self._matrix @ solutions - forms, axis=0)
+            is_sure = residuals <= self._margin / 4 * np.linalg.norm(solutions, axis=0)
+            inverse = np.sum(forms * solutions, axis=0) + 8 * EPSILON * np.sum(
+                np.abs(forms * solutions), axis=0
+            )
+            radius = np.sqrt(np.where(is_sure & (inverse > 0), inverse * gap, np.inf)) * (1 + 1e-9)
+            ranges[:, block] = centres[block] - radius, centres[block] + radius
+            if clock.expired or np.all(radius >= 1 + np.abs(centres[block])):
+                break
+        return ranges
+
+    def _guesses(self, steps: Floats | None) -> Iterator[Floats]:
+        """Larger and larger steps, first in the given proportions and then in others."""
+        if steps is not None:
+            yield from (steps * _RATIO**power for power in range(4))
+        # With this much of the objective, its curvature makes up for `−y²` if it sees all states.
+        lifting, terms = self._terms.lifting, self._terms
+        curvature = terms.cost[(terms.first == terms.second) & (terms.first >= lifting.xi[0])].sum()
+        share = 1.1 * np.sum(lifting.to_y.data**2) / curvature if curvature > 0 else 0.0
+        for step in (0.01, 0.1, 1.0, 10.0, 1e3):
+            for squares, objective in ((0.1, share), (0.01, 0.0), (1e-4, 0.0), (1e-3, 100 * share)):
+                yield step * np.array([1, squares, squares * objective])
+
+    def _least(self, steps: Floats, low: float) -> float:
+        """The greatest bound that the steps allow, unproved, if that is above a low one."""
+        if not self._is_definite(steps, low):
+            return -np.inf
+        room = 1 / self._factor.solve(np.eye(self._matrix.shape[0], 1))[0, 0] / (1 + steps[2])
+        return low + room if 0 < room < np.inf else -np.inf
+
+    def _is_definite(self, steps: Floats, bound: float, share: float = 1.0) -> bool:
+        entries, level = np.append(1, steps) @ self._entries, bound * (1 + steps[2])
+        entries[self._diagonal] -= share * self._margin
+        entries[0] -= level + 8 * EPSILON * abs(level)
+        self._matrix.data = entries
+        return self._factor.count_positive(self._matrix) == self._terms.lifting.num_variables
+
+    def _form(self, weight: float, multipliers: Floats) -> tuple[Sparse, Floats]:
+        """The Lagrangian's matrix in the nodal variables, and the row sums of its error."""
+        terms, rows = self._terms, self._terms.lifting.from_nodal
+        values, error = terms.lagrangian(
+            weight, multipliers, 2 * int(np.bincount(rows.indices).max())
+        )
+        matrix = rows.T @ terms.symmetric(values) @ rows
+        sums = abs(rows).T @ (terms.symmetric(error) @ abs(rows).sum(axis=1))
+        return sp.csr_array((matrix + matrix.T) / 2), sums
+
+
+@np.errstate(all="ignore")
+def valid_multipliers(terms: Terms, multipliers: Floats) -> Floats:
+    """The multipliers, with all that would not be valid replaced by something that is."""
+    valid = np.where(np.abs(multipliers) < 1e30, multipliers, 0.0)
+    _, positive, cones, maxima, _ = np.split(valid, terms.ends)
+    positive[:], maxima[:] = np.maximum(positive, 0), np.maximum(maxima, 0)
+    cones, maxima = cones.reshape(-1, 3), maxima.reshape(-1, 3)
+    cones[:, ::2] = np.maximum(cones[:, ::2], 0)
+    limit = np.sqrt(2 * cones[:, 0] * cones[:, 2]) * (1 - 8 * EPSILON)
+    cones[:, 1] = np.clip(cones[:, 1], -limit, limit)
+    maxima /= np.maximum(maxima.sum(axis=1, keepdims=True) * (1 + 8 * EPSILON), 1)
+    return valid
+
+
+def _directions(terms: Terms) -> list[tuple[float, Floats]]:
+    """The weight of the objective and the multipliers, for each of the three steps."""
+    units, squares, none = np.zeros((3, terms.ends[-1]))
+    units[terms.places["unit"]] = 1 / UNIT_FACTOR
+    if terms.lifting.switches.are_binary:
+        squares[terms.places["square"]] = 1 / squares_factor(terms.lifting)
+    else:
+        squares[terms.places["cone"]][2::3] = 1
+    return [(0.0, units), (0.0, squares), (1.0, none)]

@@ -1,0 +1,185 @@
+"""Rounds of the low-rank method on one box, with new triangles between them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dolfinx_mcc.backends.rows import WIDTH
+from dolfinx_mcc.bounds.semidefinite.bases import CellBases
+from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
+from dolfinx_mcc.bounds.semidefinite.low_rank import LowRank
+from dolfinx_mcc.bounds.semidefinite.projection import REAL
+from dolfinx_mcc.bounds.semidefinite.start import Named, Start, take_over
+from dolfinx_mcc.bounds.semidefinite.terms import BaseTerms, Terms
+from dolfinx_mcc.bounds.semidefinite.triangles import Separator, merged
+from dolfinx_mcc.model import Box, Floats, Ints, Model
+from dolfinx_mcc.model.arrays import TINY
+from dolfinx_mcc.runtime import Clock
+
+# Updates of the multipliers in a round, and steps of the point before each.
+_UPDATES, _STEPS = 5, 25
+# The penalty is kept where the conditions' residual is between these multiples of the point's.
+_BALANCE = (25.0, 200.0)
+# The rank grows by a block while even the weakest direction has this much of each switch.
+_IN_USE, _MOST_BLOCKS = 6e-3, 4
+_NOISE = 1e-3
+# The unit of the states, over their spread. A smaller one makes the products' conditions too stiff.
+_UNIT = 3.0
+
+
+class Solver:
+    """The relaxation of one box with a free control.
+
+    Attributes:
+        low_rank: The present point and multipliers.
+
+    Raises:
+        SingularMatrixError: If the linear equation leaves a state free that nothing else fixes.
+    """
+
+    def __init__(self, model: Model, box: Box, bases: CellBases, start: Start) -> None:
+        self.lifting = lifting = Lifting(model, box, bases, start.reference, start.unit)
+        self.generator = np.random.default_rng(len(lifting.sigma))
+        self._start, self._penalty = start, start.penalty
+        self._base, self._separator = BaseTerms(lifting, start.scale), Separator(lifting)
+
+        rank = start.rows["sigma"][1].shape[1] if start.rows else WIDTH
+        vectors = np.zeros((lifting.size, rank))
+        vectors[0, 0] = 1
+        vectors[lifting.sigma] = self.generator.normal(0, rank**-0.5, (len(lifting.sigma), rank))
+        for label, (rows, names) in self._named_rows().items():
+            vectors[rows] = take_over(start.rows.get(label), names, vectors[rows])
+        lifting.complete(vectors)
+        triangles = start.triangles
+        if triangles is None:
+            first = self._separator.with_neighbours() if model.alpha else np.zeros((0, 3), int)
+            triangles = first, np.zeros(len(first))
+        self._set_up(
+            np.array(np.hsplit(vectors, rank // WIDTH), REAL), start.multipliers, triangles
+        )
+
+    @property
+    def start(self) -> Start:
+        """The present state, for another solver."""
+        rows = self._named_rows().items()
+        of_triangles = self.low_rank.multipliers[self.low_rank.terms.places["triangle"]]
+        return replace(
+            self._start,
+            penalty=self._penalty,
+            rows={label: (names, self.vectors(at).astype(REAL)) for label, (at, names) in rows},
+            multipliers=self._named_multipliers(),
+            triangles=(self._triangles, of_triangles),
+        )
+
+    @property
+    def estimate(self) -> float:
+        """The bound that the multipliers seem to give. It is not proved."""
+        return self.low_rank.lagrangian * self._start.scale
+
+    @property
+    def mean_state(self) -> Floats:
+        """The mean of the states that the point mixes."""
+        lifting = self.lifting
+        return lifting.reference + lifting.unit * self.vectors(lifting.xi)[:, 0]
+
+    def vectors(self, rows: Ints) -> Floats:
+        """Some rows of the point. The first column is their product with the constant."""
+        return np.hstack(list(self.low_rank.point[:, rows])).astype(float)
+
+    def run_round(self, clock: Clock) -> None:
+        """Renew the triangles, adapt the penalty and the rank, and update the multipliers.
+
+        Raises:
+            FloatingPointError: If the method has diverged.
+        """
+        if self.low_rank.slope < np.inf:
+            self._renew()
+        for _ in range(_UPDATES):
+            self.low_rank.iterate(_STEPS, clock)
+            if not np.isfinite(self.estimate):
+                raise FloatingPointError("The low-rank method has diverged.")
+            if clock.expired:
+                break
+
+    def descend(self, direction: Floats, clock: Clock) -> Floats:
+        """The switches of a local optimum near the point's projection on a direction.
+
+        With one column the method solves the problem itself. It keeps the state and the control
+        apart until the end, so it passes the resonances that stop a descent in the control.
+        """
+        terms, multipliers = self.low_rank.terms, self.low_rank.multipliers
+        point = np.zeros_like(self.low_rank.point[:1])
+        point[0, :, 0] = self.vectors(np.arange(self.lifting.size)) @ direction
+        for penalty in self._penalty * 2.5 ** np.arange(8):
+            if not clock.expired:
+                low_rank = LowRank(terms, point, multipliers, penalty)
+                for _ in range(3):
+                    low_rank.iterate(_STEPS, clock)
+                multipliers = low_rank.multipliers
+        return point[0, self.lifting.sigma, 0].astype(float)
+
+    def recentred(self) -> Start:
+        """A start about the point's mean state, in the scales that suit the point."""
+        start, lifting, low_rank = self.start, self.lifting, self.low_rank
+        factors = self.vectors(lifting.y if len(lifting.y) else lifting.xi)
+        # The mean is about to become the reference, but it may still move.
+        factors[:, 0] *= 0.3
+        spread = _UNIT * np.sqrt(np.sum(factors**2) / len(lifting.sigma))
+        value = max(low_rank.objective, low_rank.lagrangian)
+        excess = abs(value - lifting.model.objective.constant / start.scale)
+        return replace(
+            start,
+            reference=self.mean_state,
+            unit=start.unit * float(np.clip(spread, 0.03, 30)),
+            scale=start.scale * float(np.clip(2 * excess / len(lifting.sigma), 0.1, 1)),
+            rows={"sigma": start.rows["sigma"]},
+            multipliers={"unit": start.multipliers["unit"]},
+        )
+
+    def _renew(self) -> None:
+        low_rank, lifting = self.low_rank, self.lifting
+        vectors = self.vectors(np.append(0, lifting.sigma))
+        old = low_rank.multipliers[low_rank.terms.places["triangle"]]
+        new = self._separator.violated(vectors)
+        triangles = np.vstack([self._triangles[old > 0], new])
+        of_triangles = np.append(old[old > 0], np.zeros(len(new)))
+
+        # Too small a penalty moves the multipliers slowly, and too large a one the point.
+        ratio = low_rank.residual / max(low_rank.slope, TINY)
+        factor = 1.5 if ratio > _BALANCE[1] else 1 / 1.5 if ratio < _BALANCE[0] else 1.0
+        self._penalty = float(np.clip(self._penalty * factor, 1e-2, 1e4))
+
+        point, weakest = low_rank.point, np.linalg.eigvalsh(vectors[:, 1:].T @ vectors[:, 1:])[0]
+        if weakest > _IN_USE**2 * len(vectors) and len(point) < _MOST_BLOCKS:
+            point = np.concatenate([point, np.zeros_like(point[:1])])
+            point[-1, lifting.sigma] = self.generator.normal(
+                0, _IN_USE / 2, (len(vectors) - 1, WIDTH)
+            )
+        # A direction that has died out cannot grow again by itself.
+        inputs = point[:, 1 : lifting.xi[0]]
+        inputs += _NOISE * self.generator.standard_normal(inputs.shape, REAL)
+        self._set_up(point, self._named_multipliers(), (triangles, of_triangles))
+
+    def _set_up(self, point: Floats, known: dict[str, Named], triangles: Named) -> None:
+        self._triangles, of_triangles = merged(*triangles, self.lifting.switches)
+        terms = Terms(self._base, self._triangles)
+        multipliers = np.zeros(terms.ends[-1])
+        multipliers[terms.places["triangle"]] = of_triangles
+        for family in terms.families:
+            take_over(
+                known.get(family.label), family.names, multipliers[terms.places[family.label]]
+            )
+        self.low_rank = LowRank(terms, point, multipliers, self._penalty)
+
+    def _named_rows(self) -> dict[str, tuple[Ints, Ints]]:
+        lifting = self.lifting
+        return {
+            "sigma": (lifting.sigma, lifting.switches.names),
+            "s": (lifting.s, lifting.names),
+            "xi": (lifting.xi, np.arange(len(lifting.xi))),
+        }
+
+    def _named_multipliers(self) -> dict[str, Named]:
+        terms, multipliers = self.low_rank.terms, self.low_rank.multipliers
+        families = (family for family in terms.families if family.label != "triangle")
+        return {f.label: (f.names, multipliers[terms.places[f.label]]) for f in families}

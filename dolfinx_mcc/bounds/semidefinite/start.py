@@ -1,0 +1,51 @@
+"""What one box's solver hands on to the next."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dolfinx_mcc.model import Floats, Ints
+
+# Names, and a value for each along the first axis.
+type Named = tuple[Ints, Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """A point and multipliers, listed by names that are the same in all boxes.
+
+    Attributes:
+        reference: `x̄`.
+        unit: Of `ξ`.
+        scale: Of the objective.
+        penalty: Of the augmented Lagrangian.
+        rows: The vectors of `σ`, `s` and `ξ`.
+        multipliers: Of each family but the triangles.
+        triangles: These and their multipliers.
+        steps: Those of the last proof.
+        proof_time: The seconds that it took.
+    """
+
+    reference: Floats
+    unit: float
+    scale: float
+    penalty: float = 2.0
+    rows: dict[str, Named] = field(default_factory=dict)
+    multipliers: dict[str, Named] = field(default_factory=dict)
+    triangles: Named | None = None
+    steps: Floats | None = None
+    proof_time: float = 0.0
+
+    @property
+    def size(self) -> int:
+        """About its bytes."""
+        pairs = (*self.rows.values(), *self.multipliers.values(), self.triangles or ())
+        return sum(array.nbytes for pair in pairs for array in pair)
+
+
+def take_over(known: Named | None, names: Ints, values: Floats) -> Floats:
+    """The values for some names, replaced by those that are known."""
+    if known is not None:
+        _, here, there = np.intersect1d(names, known[0], assume_unique=True, return_indices=True)
+        values[here] = known[1][there]
+    return values

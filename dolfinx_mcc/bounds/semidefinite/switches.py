@@ -1,0 +1,132 @@
+"""The free controls of a box, written as switches: `w = middle + Σ radius·σ` with `|σ| ≤ 1`."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_mcc.model import Box, Floats, Ints, Model, Sparse
+from dolfinx_mcc.model.arrays import EPSILON, largest, sum_by
+
+# An integer control with more steps than this is relaxed like a continuous one.
+_MOST_STEPS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Switches:
+    """An integer control is a staircase, with one switch `σ = ±1` for each `w ≥ level`.
+
+    A continuous control has one switch that takes any value between. Each switch has a name that
+    is the same in all boxes. The name 0 stands for the constant 1.
+
+    Attributes:
+        control: The control of each switch.
+        step: Which of its control's steps it is, from the lower bound of the model.
+        radius: Of each switch.
+        middle: The control at `σ = 0`.
+        first_level: For each control, the value at which its first step is on.
+        are_integer: Whether the controls are.
+        are_binary: Whether `σ² = 1`.
+        rows: By name: the switch's place from 1, or 0 if the box has fixed it.
+        signs: By name: 1, or the value of a fixed switch.
+    """
+
+    control: Ints
+    step: Ints
+    radius: Floats
+    middle: Floats
+    first_level: Floats
+    are_integer: bool
+    are_binary: bool
+    rows: Ints
+    signs: Floats
+
+    @classmethod
+    def of(cls, model: Model, box: Box) -> Self:
+        """The switches of a box."""
+        admissible, middle = model.admissible, box.control_centre
+        are_binary = _has_staircases(model)
+        if are_binary:
+            levels = admissible.lower[:, None] + 1 + np.arange(steps_per_control(model))
+            is_on = levels <= box.control_lower[:, None]
+            is_free = ~is_on & (levels <= box.control_upper[:, None])
+        else:
+            is_free = box.control_width[:, None] > 0
+            is_on = (middle >= admissible.centre)[:, None]
+        control, step = np.nonzero(is_free)
+        radius = np.full(len(control), 0.5)
+        if not are_binary:
+            radius = box.control_width[control] / 2 + 4 * EPSILON * box.control_magnitude[control]
+        rows = np.append(0, np.cumsum(is_free) * is_free.ravel())
+        signs = np.append(1.0, np.where(is_free | is_on, 1.0, -1.0))
+        return cls(
+            control,
+            step,
+            radius,
+            middle,
+            admissible.lower + 1,
+            admissible.integer,
+            are_binary,
+            rows,
+            signs,
+        )
+
+    @property
+    def size(self) -> int:
+        """The number of free switches."""
+        return len(self.control)
+
+    @property
+    def steps_per_control(self) -> int:
+        """How many names each control has."""
+        return (len(self.rows) - 1) // len(self.middle)
+
+    @property
+    def names(self) -> Ints:
+        """The name of each free switch."""
+        return self.name(self.control, self.step)
+
+    def name(self, control: Ints, step: Ints) -> Ints:
+        """The names of some steps of some controls."""
+        return 1 + control * self.steps_per_control + step
+
+    @property
+    def reach(self) -> Floats:
+        """How far each control can be from its middle."""
+        return sum_by(self.control, self.radius, len(self.middle))
+
+    def controls(self, sigma: Floats) -> Floats:
+        """The control for some values of the switches, or a row for each column of them."""
+        return (self.matrix @ sigma).T + self.middle
+
+    def control_bounds(self, least: Floats, most: Floats) -> tuple[Floats, Floats]:
+        """The bounds on the controls that follow from ranges of the switches, or NaN for none."""
+        lower, upper = np.full((2, len(self.middle)), np.nan)
+        if self.are_binary:
+            level = self.first_level[self.control] + self.step
+            np.fmax.at(lower, self.control[least > -1], level[least > -1])
+            np.fmin.at(upper, self.control[most < 1], level[most < 1] - 1)
+            return lower, upper
+        middle = self.middle[self.control]
+        margin = 4 * EPSILON * (np.abs(middle) + self.radius)
+        lower[self.control] = middle + least * self.radius - margin
+        upper[self.control] = middle + most * self.radius + margin
+        return (np.ceil(lower) + 0.0, np.floor(upper)) if self.are_integer else (lower, upper)
+
+    @property
+    def matrix(self) -> Sparse:
+        """The matrix that maps `σ` to `w − middle`."""
+        places = self.control, np.arange(self.size)
+        return sp.csr_array((self.radius, places), shape=(len(self.middle), self.size))
+
+
+def steps_per_control(model: Model) -> int:
+    """The most switches that a control of this model has."""
+    width = largest(model.admissible.upper - model.admissible.lower)
+    return max(int(width), 1) if _has_staircases(model) else 1
+
+
+def _has_staircases(model: Model) -> bool:
+    admissible = model.admissible
+    return admissible.integer and largest(admissible.upper - admissible.lower) <= _MOST_STEPS

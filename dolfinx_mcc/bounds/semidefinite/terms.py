@@ -1,0 +1,86 @@
+"""A lifted problem as sums of products of two rows.
+
+With `X` for the products of all pairs of rows, the objective is `cost·X`, and each condition is a
+row of `matrix·X`.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_mcc.bounds.semidefinite import conditions, jumps
+from dolfinx_mcc.bounds.semidefinite.families import KINDS, ONE, Entries, joined, products
+from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
+from dolfinx_mcc.model import Floats, Ints, Sparse
+from dolfinx_mcc.model.arrays import EPSILON
+
+
+class BaseTerms:
+    """All terms but the triangles, which change while the box stays the same."""
+
+    def __init__(self, lifting: Lifting, scale: float) -> None:
+        self.lifting, self.scale = lifting, scale
+        model, only = lifting.model, np.zeros(1, dtype=int)
+        self.families = conditions.of_lifting(lifting)
+        smooth, self.cost_error = (_entries(matrix / scale) for matrix in lifting.objective())
+        # The constant's pair is always there, and so is the first.
+        parts = [smooth, products(only, [(0.0, 0)], ONE)]
+        if model.alpha and lifting.switches.are_binary:
+            parts.append(jumps.variation(lifting).times(model.alpha / scale))
+        elif model.alpha:
+            self.families.append(jumps.continuous(lifting, model.alpha / scale))
+        if model.admissible.budget < np.inf:
+            self.families.append(jumps.budget(lifting))
+        self.cost = joined(*parts)
+
+
+class Terms:
+    """The objective over its scale, and all conditions in the order of `KINDS`.
+
+    Attributes:
+        first: With `second`, the two rows of each pair.
+        cost: The objective's coefficient of each pair.
+        matrix: The conditions' coefficients of each pair.
+        ends: Where the conditions of each kind end.
+        places: Where the conditions of each family are, by label.
+    """
+
+    def __init__(self, base: BaseTerms, triangles: Ints) -> None:
+        self.lifting, self.scale, size = base.lifting, base.scale, base.lifting.size
+        self.families = families = [*base.families, conditions.triangles(self.lifting, triangles)]
+        families.sort(key=lambda family: KINDS.index(family.kind))
+        starts = np.cumsum([0, *(len(family.names) for family in families)])
+        self.places = {f.label: slice(*starts[n : n + 2]) for n, f in enumerate(families)}
+        self.ends = np.cumsum([sum(len(f.names) for f in families if f.kind == k) for k in KINDS])
+
+        # The objective and its error are two further rows.
+        parts = [*(family.entries for family in families), base.cost, base.cost_error]
+        offsets = np.append(starts, starts[-1] + 1)
+        row, first, second, values = joined(*map(Entries.moved, parts, offsets))
+        keys = np.minimum(first, second).astype(np.int64) * size + np.maximum(first, second)
+        keys, pair = np.unique(keys, return_inverse=True)
+        self.first, self.second = np.divmod(keys, size)
+        shape = (starts[-1] + 2, len(keys))
+        whole = sp.csr_array((values, (row, pair)), shape=shape)
+        self.matrix, (self.cost, self._cost_error) = whole[:-2], whole[-2:].toarray()
+        self._sizes = sp.csr_array((np.abs(values), (row, pair)), shape=shape)[:-1]
+        self._counts = np.bincount(pair)
+
+    def lagrangian(self, weight: float, multipliers: Floats, further: int) -> tuple[Floats, Floats]:
+        """Each pair's coefficient in `weight·objective − multipliers·conditions`, and its error.
+
+        The error also covers so many further operations on the coefficient.
+        """
+        sizes = self._sizes.T @ np.append(np.abs(multipliers), weight)
+        error = (self._counts + further + 16) * EPSILON * sizes + 2 * weight * self._cost_error
+        return weight * self.cost - self.matrix.T @ multipliers, error
+
+    def symmetric(self, coefficients: Floats) -> Sparse:
+        """The matrix of the quadratic form with these coefficients of the pairs."""
+        shape = (self.lifting.size,) * 2
+        half = sp.csr_array((coefficients / 2, (self.first, self.second)), shape=shape)
+        return sp.csr_array(half + half.T)
+
+
+def _entries(form: Sparse) -> Entries:
+    listed = form.tocoo()
+    return Entries(0 * listed.row, listed.row, listed.col, listed.data)

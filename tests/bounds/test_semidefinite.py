@@ -1,0 +1,227 @@
+import itertools
+from dataclasses import replace
+
+import cvxpy
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.linalg import null_space
+
+from dolfinx_mcc.backends.inertia import SymmetricFactor
+from dolfinx_mcc.bounds.least_value import LeastValue
+from dolfinx_mcc.bounds.semidefinite.bases import CellBases
+from dolfinx_mcc.bounds.semidefinite.bound import Effort, SemidefiniteBound
+from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
+from dolfinx_mcc.bounds.semidefinite.proof import Proof
+from dolfinx_mcc.bounds.semidefinite.solver import Solver
+from dolfinx_mcc.bounds.semidefinite.terms import BaseTerms, Terms
+from dolfinx_mcc.model import Quadratic
+from dolfinx_mcc.runtime import Clock
+from tests.models import dense_solution, enumerate_model, random_model
+
+KINDS = {
+    "binary": ({}, (0, 1)),
+    "three levels": ({}, (-1, 1)),
+    "constrained": ({"constrained": True}, (-1, 1)),
+    "many levels": ({"controls": 2}, (-5, 5)),
+    "continuous": ({"integer": False}, (-1, 1)),
+    "continuous and constrained": ({"integer": False, "constrained": True}, (-1, 1)),
+}
+
+
+def strong_model(seed, kind, strength=5):
+    """The products are strong enough for resonances, and the price of jumps matters."""
+    options, (lower, upper) = KINDS[kind]
+    model = random_model(seed, chain=False, **options)
+    ones = np.ones(model.num_controls)
+    model = replace(model, coupling=strength * model.coupling, alpha=0.3)
+    levels = np.linspace(lower, upper, upper - lower + 1 if model.admissible.integer else 5)
+    return model.with_control_bounds(lower * ones, upper * ones), levels
+
+
+def random_box(model, levels, rng):
+    """A box around an admissible control."""
+    some = rng.choice(enumerate_model(model, levels)[0]), rng.choice(levels, model.num_controls)
+    ends = np.sort(some, axis=0)
+    ends[:, 0] = levels[[0, -1]]
+    return model.unbounded_box().with_controls(*ends)
+
+
+def inside(box, controls):
+    return np.all((box.control_lower <= controls) & (controls <= box.control_upper), axis=-1)
+
+
+def solved(model, box, cutoff=np.inf):
+    bound = SemidefiniteBound(model)
+    start = bound.first_start(box, dense_solution(model, box.control_lower), Clock())
+    return bound.on(box, start, cutoff, Effort(4, 6), Clock())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("seed", range(3))
+def test_every_design_satisfies_the_lifted_problem(kind, seed):
+    (model, levels), rng = strong_model(seed, kind), np.random.default_rng(seed)
+    box = random_box(model, levels, rng)
+    lifting = Lifting(model, box, CellBases(model), rng.normal(size=model.num_states), 0.7)
+    switches = lifting.switches
+    triangles = rng.integers(1 - len(switches.rows), len(switches.rows), (30, 3))
+    terms = Terms(BaseTerms(lifting, 0.2), triangles)
+    designs = [d for d in zip(*enumerate_model(model, levels), strict=True) if inside(box, d[0])]
+    assert designs
+    for control, state, value in designs:
+        sigma = (control - switches.middle)[switches.control] / switches.radius
+        if switches.are_binary:
+            level = model.admissible.lower[switches.control] + 1 + switches.step
+            sigma = np.where(control[switches.control] >= level, 1.0, -1.0)
+        point = np.zeros(lifting.size)
+        point[0], point[lifting.sigma] = 1, sigma
+        point[lifting.xi] = (state - lifting.reference) / lifting.unit
+        lifting.complete(point)
+        point[lifting.s] = point[lifting.switch] * point[lifting.factor]
+        noise = 1e-12 * np.abs(point).max() ** 2
+        assert np.abs(lifting.equation @ point[: lifting.num_variables]).max() < noise
+
+        pairs = point[terms.first] * point[terms.second]
+        zero, positive, cones, maxima, _ = np.split(terms.matrix @ pairs, terms.ends)
+        a, b, c = cones.reshape(-1, 3).T
+        assert np.all(np.abs(zero) < noise) and np.all(np.concatenate([positive, a, c]) > -noise)
+        assert np.all(a * c - b**2 / 2 > -noise)
+        lifted = terms.cost @ pairs - maxima.reshape(-1, 3).min(axis=1).sum()
+        assert terms.scale * lifted == pytest.approx(value, rel=1e-10)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_no_bound_exceeds_the_optimum_and_no_fixing_loses_a_control_below_the_cutoff(kind):
+    fixed, closed = 0, []
+    for seed in range(6):
+        model, levels = strong_model(seed, kind, strength=(5, 1, 0.2)[seed % 3])
+        box = random_box(model, levels, np.random.default_rng(seed)) if seed % 2 else None
+        box = box or model.unbounded_box()
+        controls, _, values = enumerate_model(model, levels)
+        controls, values = controls[inside(box, controls)], values[inside(box, controls)]
+        cutoff = np.sort(values)[min(seed % 3, len(values) - 1)] + 1e-3
+        outcome = solved(model, box, cutoff)
+        assert outcome.bound <= values.min()
+        assert inside(outcome.box, controls[values < cutoff]).all()
+        fixed += np.sum(outcome.box.control_width < box.control_width)
+        least = LeastValue(model).on(box)
+        closed.append((outcome.bound - least) / (values.min() - least))
+    assert fixed > 0 and np.median(closed) > 0.7
+
+
+def textbook_relaxation(model):
+    """The dense semidefinite program on `(1, w, z, x)`, for `|w| ≤ 1` and one product for each."""
+    n, edges, objective = model.num_controls, model.variation, model.objective
+    w, z, x = 1 + np.arange(n), 1 + n + np.arange(n), 1 + 2 * n + np.arange(model.num_states)
+    y, v = x[model.product_state], np.concatenate([x, w])
+    blocks = [-model.source[:, None], model.control_coupling, model.coupling, model.operator]
+    basis = null_space(sp.hstack([sp.csr_array(block) for block in blocks]).toarray())
+    X = basis @ cvxpy.Variable((basis.shape[1],) * 2, PSD=True) @ basis.T
+    conditions = [X[0, 0] == 1, X[w, y] == X[0, z]]
+    conditions += [
+        1 + p * X[i, j] + q * X[i, k] + p * q * X[j, k] >= 0
+        for i, j, k in itertools.combinations(range(n + 1), 3)
+        for p, q in itertools.product((1, -1), repeat=2)
+    ]
+    a, b, c = 1 - X[w, w], X[0, y] - X[w, z], X[y, y] - X[z, z]
+    first, second = w[edges.head], w[edges.tail]
+    jumps = (X[first, first] + X[second, second]) / 2 - X[first, second]
+    if model.admissible.integer:
+        conditions += [a == 0, b == 0, cvxpy.sum(c) == 0]
+    else:
+        conditions += [cvxpy.SOC(a + c, cvxpy.vstack([2 * b, a - c]))]
+        jumps = cvxpy.maximum(jumps, cvxpy.abs(X[0, first] - X[0, second]))
+    smooth = cvxpy.trace(objective.hessian.toarray() @ X[v][:, v]) / 2 + objective.linear @ X[0, v]
+    goal = cvxpy.Minimize(smooth + objective.constant + model.alpha * edges.weight @ jumps)
+    return cvxpy.Problem(goal, conditions).solve(solver="CLARABEL")
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("integer", [True, False])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_bound_is_that_of_the_dense_program(integer, seed):
+    model = random_model(seed, integer=integer, chain=False, controls=5)
+    kept = {name: getattr(model, name)[::2] for name in ("product_state", "product_control")}
+    model = replace(model, coupling=8 * model.coupling[:, ::2], **kept)
+    expected = textbook_relaxation(model)
+    if integer:
+        # The same problem in b = (w + 1)/2, which has the two levels 0 and 1.
+        double = sp.diags_array(np.repeat([1.0, 2.0], [6, 5]), format="csr")
+        moved = model.objective.about(np.repeat([0.0, -1.0], [6, 5]))
+        model = replace(
+            model,
+            operator=model.linearised(-np.ones(5)),
+            coupling=2 * model.coupling,
+            control_coupling=2 * model.control_coupling,
+            source=model.source + model.control_coupling @ np.ones(5),
+            objective=Quadratic.about_zero(
+                double @ moved.hessian @ double, double @ moved.linear, moved.constant
+            ),
+            alpha=2 * model.alpha,
+        ).with_control_bounds(np.zeros(5), np.ones(5))
+    box, bound = model.unbounded_box(), SemidefiniteBound(model)
+    start = bound.first_start(box, dense_solution(model, box.control_lower), Clock())
+    found = bound.to_convergence(box, start, 1e-4, Clock())[0].bound
+    assert expected - 2e-3 * abs(expected) < found <= expected + 1e-6 * abs(expected)
+
+
+def converged_solver(model):
+    box = model.unbounded_box()
+    solver = Solver(model, box, CellBases(model), solved(model, box).start)
+    solver.run_round(Clock())
+    return solver
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_sloppy_truncated_and_nan_multipliers_prove_nothing_false(kind):
+    (model, levels), rng = strong_model(0, kind), np.random.default_rng(0)
+    controls, _, values = enumerate_model(model, levels)
+    solver, cutoff = converged_solver(model), np.sort(values)[1] + 1e-9
+    terms, exact = solver.low_rank.terms, solver.low_rank.multipliers
+    size = len(exact)
+    spoiled = [exact + noise * rng.normal(size=size) for noise in 10.0 ** np.arange(-5, 3)]
+    spoiled += [exact * (np.arange(size) < size // 2), exact.round(1), -exact, 0 * exact]
+    spoiled += [np.where(rng.random(size) < 0.2, bad, exact) for bad in (np.nan, np.inf, -1e200)]
+    bounds = []
+    for multipliers in [exact, *spoiled]:
+        proof = Proof(terms, multipliers, solver.low_rank.force)
+        bound, steps = proof.best_bound(None, solver.estimate, np.inf, 8, Clock())
+        bounds.append(bound)
+        if bound > -np.inf:
+            assert not proof.proves(steps, (values.min() + 1e-9) / terms.scale)
+            assert not proof.proves(-steps, bound / terms.scale)
+            ends = solver.lifting.switches.control_bounds(
+                *proof.ranges(steps, bound, cutoff, Clock())
+            )
+            assert inside(
+                model.unbounded_box().with_controls(*ends), controls[values < cutoff]
+            ).all()
+    assert max(bounds) <= values.min() and np.isfinite(bounds).sum() > len(bounds) / 2
+
+
+def test_an_inexact_factorisation_proves_nothing_false(monkeypatch):
+    model, levels = strong_model(1, "binary")
+    solver, optimum = converged_solver(model), enumerate_model(model, levels)[2].min()
+    count = SymmetricFactor.count_positive
+    for error in (1e-9, 1e-5, 1e-1):
+        # It errs towards definiteness, so that only the measured residual can tell.
+        def lenient(factor, matrix, error=error):
+            return count(factor, (matrix + error * sp.eye_array(matrix.shape[0])).sorted_indices())
+
+        monkeypatch.setattr(SymmetricFactor, "count_positive", lenient)
+        proof = Proof(solver.low_rank.terms, solver.low_rank.multipliers, 1.0)
+        assert proof.best_bound(None, solver.estimate, np.inf, 20, Clock())[0] <= optimum
+
+
+def test_the_least_value_is_that_of_the_normal_equations():
+    model = random_model(0)
+    objective, box = model.objective, model.unbounded_box()
+    hessian, linear = objective.hessian.toarray(), objective.linear.copy()
+    # J sees neither the first state nor the curvature of the last control.
+    hessian[[0, -1]] = hessian[:, [0, -1]] = linear[0] = 0
+    seen = slice(1, -1)
+    least = 10 - linear[seen] @ np.linalg.solve(hessian[seen, seen], linear[seen]) / 2
+    partly = replace(model, objective=Quadratic.about_zero(sp.csr_array(hessian), linear, 10.0))
+    assert least - abs(linear[-1]) - 1e-9 < LeastValue(partly).on(box) <= least - abs(linear[-1])
+    linear[0] = 1e-9
+    assert LeastValue(partly).on(box) == -np.inf
