@@ -1,0 +1,178 @@
+"""Annealing on one window of cells after another.
+
+Descent stops where no linear model predicts a gain. Annealing climbs out of that, and sees the
+exact effect of each flip. It needs the operator's inverse only on the nodes of its window, so a
+move costs the same on any mesh.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import block_diag
+from scipy.sparse.csgraph import dijkstra
+
+from dolfinx_mcc.backends.factor import unit_vectors
+from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
+from dolfinx_mcc.model import Floats, Ints, Model, Sparse
+from dolfinx_mcc.model.arrays import selection
+from dolfinx_mcc.search.local.flip_kernel import Cells, Condensed, anneal
+
+# The most nodes of a window. With products, each accepted move costs their square.
+_NODES, _NODES_WITHOUT_PRODUCTS = 160, 400
+_WIDEST_CELL = 40
+# Each window cools to zero in so many stages, from a random temperature in this range of decades.
+_STAGES, _HOTTEST = 40, (-1.5, 0.0)
+_MOVES_PER_CELL = 8
+
+
+class Annealer:
+    """Holds what is the same for all windows."""
+
+    def __init__(self, model: Model, seed: int = 0) -> None:
+        self.model, self._generator = model, np.random.default_rng(seed)
+        owner = selection(model.product_control, model.num_controls)
+        touched = (abs(model.coupling) + model.state_selection.T) @ owner
+        self._touched = sp.csr_array((touched + abs(model.control_coupling)).T).sorted_indices()
+        edges, size = model.variation, model.num_controls
+        adjacent = sp.csr_array((edges.weight, (edges.head, edges.tail)), shape=(size, size))
+        self._adjacent = sp.csr_array(adjacent + adjacent.T)
+        self._is_free = model.admissible.upper > model.admissible.lower
+        self._has_control_terms = bool(
+            model.objective.hessian[model.num_states :].nnz
+            or model.objective.linear[model.num_states :].any()
+        )
+        if self.applies:
+            self._nodes, self._neighbours = (
+                _padded(m, m.indices, -1) for m in (self._touched, self._adjacent)
+            )
+            self._weights = _padded(self._adjacent, self._adjacent.data, 0.0)
+            self._blocks, self._loads = self._local_terms()
+
+    @property
+    def applies(self) -> bool:
+        """Whether the cells are small enough for moves to be cheap."""
+        return bool(self._is_free.any() and np.diff(self._touched.indptr).max() <= _WIDEST_CELL)
+
+    def step(self, start: Evaluation, doubt: Floats | None = None) -> Evaluation:
+        """Anneal one window, and return the better of its result and the start.
+
+        Args:
+            start: An admissible control.
+            doubt: How unsure each control is, from 0 to 1, if a relaxation has said so.
+        """
+        model, generator, integer = self.model, self._generator, self.model.admissible.integer
+        window = self._window(start.control, doubt)
+        cells, condensed = self._condense(start, window)
+        hottest = self._typical_cost(cells, condensed) * 10 ** generator.uniform(*_HOTTEST)
+        heat, moves = hottest * np.linspace(1, 0, _STAGES) ** 1.5, _MOVES_PER_CELL * len(window)
+        seed = int(generator.integers(2**31))
+        best, gain = anneal(cells, condensed, model.alpha, integer, heat, moves, seed)
+        if not gain > 1e-12 * abs(start.value):
+            return start
+        control = start.control.copy()
+        control[window] = best
+        control = model.admissible.clip(control)
+        factor = None if model.num_products else start.factor
+        end = None if model.admissible.violation(control) else evaluate(model, control, factor)
+        return end if end and end.value < start.value else start
+
+    def _typical_cost(self, cells: Cells, condensed: Condensed) -> float:
+        """What a move costs: its jumps, and the curvature that is left when the slope is gone."""
+        sizes = 1.0 if self.model.admissible.integer else cells.upper - cells.lower
+        jumps = self.model.alpha * np.median(sizes * cells.weights.max(axis=1))
+        if not len(condensed.state):
+            return float(jumps)
+        loads = cells.loads + np.einsum("cab,cb->ca", cells.blocks, condensed.state[cells.nodes])
+        local = condensed.curvature[cells.nodes[:, :, None], cells.nodes[:, None, :]]
+        return float(
+            jumps + np.median(sizes**2 * np.einsum("ca,cab,cb->c", loads, local, loads)) / 16
+        )
+
+    def _window(self, control: Floats, doubt: Floats | None) -> Ints:
+        """The cells near a random one: all of them, those at a jump, or those in doubt."""
+        model, generator, edges = self.model, self._generator, self.model.variation
+        at_jump = abs(edges.matrix(len(control))).T @ (edges.jumps(control) != 0) > 0
+        choices = [
+            np.ones(len(control)),
+            at_jump + 0.02,
+            at_jump + 0.02 if doubt is None else doubt + 0.02 * at_jump + 1e-3,
+        ]
+        weights = choices[generator.integers(3)] * self._is_free
+        centre = generator.choice(len(control), p=weights / weights.sum())
+        distance = dijkstra(self._adjacent, indices=centre, unweighted=True)
+        distance = np.minimum(distance, len(control)) + generator.uniform(1, 2, len(control))
+        order = np.flatnonzero(weights)[
+            np.argsort((distance / np.maximum(weights, 1e-9))[weights > 0])
+        ]
+        most = _NODES if model.num_products else _NODES_WITHOUT_PRODUCTS
+        nodes = self._nodes[order[: 4 * most]]
+        first_use = np.sort(np.unique(nodes, return_index=True)[1]) // nodes.shape[1]
+        return order[: first_use[most] if len(first_use) > most else len(nodes)]
+
+    def _condense(self, start: Evaluation, window: Ints) -> tuple[Cells, Condensed]:
+        model, admissible, control = self.model, self.model.admissible, start.control
+        nodes, neighbours = self._nodes[window], self._neighbours[window]
+        states = np.unique(nodes[nodes >= 0])
+        controls = np.concatenate([window, np.setdiff1d(neighbours[neighbours >= 0], window)])
+        place = np.full(len(control) + 1, -1)
+        place[controls] = np.arange(len(controls))
+        cells = Cells(
+            np.where(nodes >= 0, np.searchsorted(states, nodes), -1),
+            self._blocks[window],
+            self._loads[window],
+            place[neighbours],
+            self._weights[window],
+            np.ascontiguousarray(admissible.rows[:, window].toarray().T),
+            admissible.lower[window],
+            admissible.upper[window],
+            model.num_products > 0,
+        )
+        response = start.factor.solve(unit_vectors(states, model.num_states))
+        if self._has_control_terms:
+            basis = block_diag(-response, unit_vectors(window, len(control)))
+            hessian, gradient = model.objective.hessian, model.objective.gradient(start.point)
+        else:
+            basis, hessian = -response, model.state_hessian
+            gradient = model.objective.gradient(start.point)[: model.num_states]
+        values = np.append(admissible.rows @ control, model.variation(control))
+        slack = np.append(admissible.row_slack, 0.0) / 2
+        # The kernels assume that numbers are finite.
+        above = np.append(admissible.row_upper, admissible.budget) - values + slack
+        room = np.minimum(
+            np.array([above, values - np.append(admissible.row_lower, -np.inf) + slack]), 1e300
+        )
+        curvature = basis.T @ (hessian @ basis)
+        return cells, Condensed(
+            response[states],
+            start.state[states],
+            gradient @ basis,
+            curvature,
+            control[controls],
+            room,
+        )
+
+    def _local_terms(self) -> tuple[Floats, Floats]:
+        model, touched = self.model, self._touched
+        cell = np.repeat(np.arange(model.num_controls), np.diff(touched.indptr))
+        keys = cell * model.num_states + touched.indices
+
+        def slot(control: Ints, state: Ints) -> Ints:
+            wanted = control.astype(np.int64) * model.num_states + state
+            return np.searchsorted(keys, wanted) - touched.indptr[control]
+
+        blocks, loads = (
+            np.zeros((*self._nodes.shape, self._nodes.shape[1])),
+            np.zeros(self._nodes.shape),
+        )
+        coupling, linear = sp.find(model.coupling), sp.find(model.control_coupling)
+        control, state = model.product_control[coupling[1]], model.product_state[coupling[1]]
+        blocks[control, slot(control, coupling[0]), slot(control, state)] = coupling[2]
+        loads[linear[1], slot(linear[1], linear[0])] = linear[2]
+        return blocks, loads
+
+
+def _padded(matrix: Sparse, values: np.ndarray, filler: float) -> np.ndarray:
+    """Values for a matrix's entries, with one row for each of its rows."""
+    counts = np.diff(matrix.indptr)
+    table = np.full((len(counts), max(counts.max(), 1)), filler)
+    table[np.arange(table.shape[1]) < counts[:, None]] = values
+    return table
