@@ -11,8 +11,9 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from benchmarks.assembly import assembly
+from benchmarks.brackets import designs, narrower
 from benchmarks.factorisations import factorisations
-from benchmarks.gaps import gaps, hardest
+from benchmarks.gaps import gaps
 from benchmarks.measure import Table
 from benchmarks.scaling import growth, ranks
 from benchmarks.scip import scip
@@ -45,7 +46,7 @@ def publish(name: str, table: Table) -> None:
 
 SECTIONS = {
     f.__name__: f
-    for f in (gaps, tightening, assembly, scip, factorisations, ranks, growth, hardest)
+    for f in (designs, narrower, gaps, tightening, assembly, scip, factorisations, ranks, growth)
 }
 if unknown := set(sys.argv[1:]) - set(SECTIONS):
     sys.exit(f"Unknown benchmark {unknown.pop()!r}. Choose from: {', '.join(SECTIONS)}.")

@@ -15,7 +15,6 @@ PROBLEMS: dict[str, Callable[[], mcc.ControlProblem]] = {
     "2D reference": mcc.reference.paper_2d,
     "Inclusion, α = 1e-4": lambda: mcc.reference.inclusion(alpha=1e-4),
     "Inclusion, α = 1e-3": lambda: mcc.reference.inclusion(alpha=1e-3),
-    "Inclusion, α = 1e-2": lambda: mcc.reference.inclusion(alpha=1e-2),
     "2D, 152×152 (46,513 dofs)": lambda: mcc.reference.paper_2d(152),
     "3D, 20,625 dofs, 8³ boxes": lambda: problems.cube((24, 24, 32), 8),
 }
@@ -31,7 +30,7 @@ def solve(name: str, rel_gap: float, time_limit: float) -> dict[str, Any]:
     }
 
 
-def _table(cases: list[tuple[str, float, float, bool]], ranks: int = 1) -> Table:
+def _table(cases: list[tuple[str, float, float, bool]]) -> Table:
     rows = [
         [
             "Problem",
@@ -46,7 +45,7 @@ def _table(cases: list[tuple[str, float, float, bool]], ranks: int = 1) -> Table
         ]
     ]
     for name, gap, limit, is_target in cases:
-        found = isolated(solve, name, gap, limit, ranks=ranks)
+        found = isolated(solve, name, gap, limit)
         is_met = found["gap"] <= gap and found["time"] <= limit and found["GB"] < 4
         bounds = (f"{found[key]:.7e}" for key in ("lower_bound", "upper_bound"))
         measured = [
@@ -86,8 +85,3 @@ def gaps() -> Table:
             ("3D, 20,625 dofs, 8³ boxes", 1e-2, 900, True),
         ]
     )
-
-
-def hardest() -> Table:
-    """The inclusion with strong regularisation, for ten minutes on two ranks."""
-    return [row[:-1] for row in _table([("Inclusion, α = 1e-2", 1e-2, 600, False)], ranks=2)]

@@ -3,6 +3,7 @@
 import numpy as np
 import pyscipopt
 import scipy.sparse as sp
+from dolfinx import fem
 from pyscipopt import quicksum
 
 import dolfinx_mcc as mcc
@@ -28,7 +29,7 @@ def scip_model(
     model.hideOutput()
     x = [model.addVar(lb=low, ub=high) for low, high in zip(lower, upper, strict=True)]
     w = [
-        model.addVar(vtype="I", lb=low, ub=high)
+        model.addVar(vtype="I" if problem.integer else "C", lb=low, ub=high)
         for low, high in zip(m.control_lower, m.control_upper, strict=True)
     ]
     z = [model.addVar(lb=None) for _ in m.product_state]
@@ -54,12 +55,19 @@ def scip_model(
 def _run_scip(
     problem: mcc.ControlProblem, loose: float | None, limit: float, gap: float
 ) -> tuple[float, float, float]:
-    """Seconds, lower bound and upper bound, from the bounds ±loose or from tightened ones."""
+    """From the bounds ±loose, or from tightened ones."""
     relaxation = mcc.Relaxation(problem, state_bounds=None if loose is None else (-loose, loose))
     if loose is None:
         relaxation.tighten()
+    return run_scip(problem, relaxation.state_bounds, limit, gap)
+
+
+def run_scip(
+    problem: mcc.ControlProblem, state_bounds: tuple[fem.Function, ...], limit: float, gap: float
+) -> tuple[float, float, float]:
+    """Seconds, lower bound and upper bound."""
     dofs = problem.matrices().state_dofs
-    model = scip_model(problem, *(bound.x.array[dofs] for bound in relaxation.state_bounds))
+    model = scip_model(problem, *(bound.x.array[dofs] for bound in state_bounds))
     model.setParams({"limits/time": limit, "limits/gap": gap})
     time = timed(model.optimize)[0]
     lower, upper = model.getDualbound(), model.getPrimalbound()

@@ -1,0 +1,74 @@
+"""The brackets that `solve` proves on the design problems, and those that SCIP reports."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+import dolfinx_mcc as mcc
+from benchmarks.designs import DESIGNS
+from benchmarks.measure import Table, isolated, seconds, timed
+from benchmarks.scip import run_scip
+from dolfinx_mcc.search.target import relative_gap
+
+_MINUTE = 60
+
+
+def ours(name: str, rel_gap: float, time_limit: float) -> dict[str, Any]:
+    """Solve a named problem once, and verify the result."""
+    problem = DESIGNS[name]()
+    time, result = timed(lambda: mcc.solve(problem, rel_gap=rel_gap, time_limit=time_limit))
+    if not (check := mcc.verify(problem, result, samples=20)):
+        raise RuntimeError(f"{name}: {check.failures}")
+    gaps = [(record.time, relative_gap(*record[2:])) for record in result.history]
+    early = min((gap for at, gap in gaps if at <= 5), default=np.inf)
+    bracket = {"lower": result.lower_bound, "upper": result.upper_bound}
+    return bracket | {"time": time, "early": early, "controls": problem.partition.num_parts}
+
+
+def peer(name: str) -> dict[str, Any]:
+    """SCIP for a minute, from the state bounds that `solve` proves before its first node."""
+    problem = DESIGNS[name]()
+    _, lower, upper = run_scip(
+        problem, mcc.solve(problem, node_limit=0).state_bounds, _MINUTE, 1e-4
+    )
+    return {"lower": lower, "upper": upper}
+
+
+def _percent(gap: float) -> str:
+    return f"{100 * gap:.2g}%" if gap < 0.995 else "≥ 100%"
+
+
+def _bracket(found: dict[str, Any], digits: int) -> list[str]:
+    lower, upper = found["lower"], found["upper"]
+    return [f"[{lower:.{digits}g}, {upper:.{digits}g}]", _percent(relative_gap(lower, upper))]
+
+
+def designs() -> Table:
+    """A minute for each solver, side by side on a core each."""
+    rows = [["Problem", "Controls", "Gap at 5 s", "Bracket", "Gap", "Time", "SCIP's", "Its gap"]]
+    with ThreadPoolExecutor(2) as pool:
+        runs = {
+            name: (
+                pool.submit(isolated, ours, name, 1e-4, _MINUTE),
+                pool.submit(isolated, peer, name),
+            )
+            for name in DESIGNS
+        }
+    for name, (first, second) in runs.items():
+        found = first.result()
+        start = [name, f"{found['controls']:,}", _percent(found["early"])]
+        rows.append(
+            [*start, *_bracket(found, 6), seconds(found["time"]), *_bracket(second.result(), 3)]
+        )
+    return rows
+
+
+def narrower() -> Table:
+    """The time to a given gap on two ranks, within ten minutes."""
+    rows = [["Problem", "Gap asked", "Bracket", "Gap", "Time"]]
+    asked = (2e-2, 1e-2, 3e-2, 1e-4, 1e-4, 1e-4, 1e-2, 5e-3)
+    for name, gap in zip(DESIGNS, asked, strict=False):
+        found = isolated(ours, name, gap, 10 * _MINUTE, ranks=2)
+        rows.append([name, _percent(gap), *_bracket(found, 6), seconds(found["time"])])
+    return rows
