@@ -4,3 +4,4 @@ import dolfinx_mcc as mcc
 
 mcc.solve(mcc.reference.paper_1d(integer=True), node_limit=3)
 mcc.solve(mcc.reference.inclusion(8, alpha=3e-3), node_limit=3)
+mcc.solve(mcc.reference.inclusion(12, alpha=1e-2), rel_gap=0.05)

@@ -27,7 +27,7 @@ class Result:
         control: The best control found, or None.
         state: Its state, or None.
         state_bounds: Functions that enclose the state of every control at least as good, or None
-            if the search stopped before it had any.
+            if none were proved: at a resonance that `J` does not see everywhere, or in no time.
         assumes_state_bounds: Whether `lower_bound` rests on state bounds that the user gave.
         history: Records of `time`, `nodes`, `lower_bound` and `upper_bound`.
     """

@@ -49,8 +49,8 @@ def solve(
         time_limit: In seconds. It may be exceeded by one QP solve.
         node_limit: The most nodes of branch and bound.
         start: A control to start from. It is moved into the admissible set if need be.
-        state_bounds: Numbers or Functions that are assumed to enclose all states. They are
-            needed only if the package cannot prove its own.
+        state_bounds: Numbers or Functions that are assumed to enclose all states. They may
+            help where the package cannot prove its own.
         solver: The QP solver to try first: `"piqp"`, `"clarabel"`, or any that CVXPY knows.
         checkpoint: A file to keep the search in, at intervals and at its end.
         checkpoint_interval: In seconds.

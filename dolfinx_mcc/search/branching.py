@@ -68,7 +68,7 @@ def split_by_error(model: Model, box: Box, relaxed: Relaxed, root: Box) -> Split
     if box.state_width[state] > 8 * shrunk * root.state_width[state]:
         point = _inside(relaxed.state[state], box.state_lower[state], box.state_upper[state])
         return Split(True, state, point, point)
-    return _split_control(model, box, cell, control[cell])
+    return split_at(model, box, cell, control[cell])
 
 
 def _free(model: Model, box: Box) -> Mask:
@@ -83,15 +83,16 @@ def _on_plateau(model: Model, box: Box, control: Floats) -> Split | None:
     if not (model.admissible.integer and np.any(fractional := fraction > _FRACTIONAL)):
         return None
     cell = _middle_of_plateau(model, control, fractional, fraction**2 * model.volumes)
-    return _split_control(model, box, cell, control[cell])
+    return split_at(model, box, cell, control[cell])
 
 
 def _on_widest(model: Model, box: Box, free: Mask) -> Split:
     cell = int(np.argmax(free * box.control_width * model.volumes))
-    return _split_control(model, box, cell, box.control_centre[cell])
+    return split_at(model, box, cell, box.control_centre[cell])
 
 
-def _split_control(model: Model, box: Box, cell: int, value: float) -> Split:
+def split_at(model: Model, box: Box, cell: int, value: float) -> Split:
+    """Split one control near a value."""
     lower, upper = box.control_lower[cell], box.control_upper[cell]
     if model.admissible.integer:
         below = float(np.clip(np.floor(value + _FRACTIONAL), lower, upper - 1))

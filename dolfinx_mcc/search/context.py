@@ -1,12 +1,16 @@
-"""What a relaxation may know about the search that it serves."""
+"""What a relaxation or a heuristic may know about the search that it serves."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
+from dolfinx_mcc.bounds.least_value import LeastValue
 from dolfinx_mcc.model import Model
 from dolfinx_mcc.search.incumbent import Incumbent
-from dolfinx_mcc.search.target import Target
+from dolfinx_mcc.search.target import Target, relative_gap
 from dolfinx_mcc.search.tree import Tree
+
+_FEW_CONTROLS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +33,11 @@ class Context:
         """The problem."""
         return self.incumbent.model
 
+    @cached_property
+    def least_value(self) -> LeastValue:
+        """The bound that needs no state."""
+        return LeastValue(self.model)
+
     @property
     def allowed(self) -> float:
         """The largest difference between the bounds that meets the target."""
@@ -38,6 +47,16 @@ class Context:
     def cutoff(self) -> float:
         """The value from which on controls are discarded."""
         return self.target.cutoff(self.incumbent.best)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether branching may close any gap soon, however weak the relaxation."""
+        return self.model.num_controls <= _FEW_CONTROLS
+
+    @property
+    def relative_gap(self) -> float:
+        """The gap as a fraction of the upper bound."""
+        return relative_gap(self.tree.lower, self.incumbent.value)
 
     @property
     def gap(self) -> float:

@@ -10,7 +10,7 @@ from dolfinx_mcc.search import relaxators
 from dolfinx_mcc.search.context import Context
 from dolfinx_mcc.search.incumbent import Incumbent
 from dolfinx_mcc.search.nodes import NodeSolver
-from dolfinx_mcc.search.pace import Pace
+from dolfinx_mcc.search.pace import Pace, is_hopeless
 from dolfinx_mcc.search.primal import Primal
 from dolfinx_mcc.search.relaxators.base import Relaxator
 from dolfinx_mcc.search.root import Root
@@ -45,8 +45,8 @@ class Search:
         node_limit: float = np.inf,
         on_turn: Callable[[], None] = lambda: None,
     ) -> None:
-        self._runtime, self._primal = runtime, Primal(incumbent, target)
         context = Context(incumbent, tree, target, solvers, lambda: self._primal.improve(runtime))
+        self._runtime, self._primal = runtime, Primal(context, seed=runtime.team.rank)
         self._context, self.referee = context, Referee(context, runtime, node_limit, on_turn)
         self._root = Root(context, self._primal, self.referee, runtime)
         self._untried = [kind(context) for kind in relaxators.RELAXATORS]
@@ -58,23 +58,26 @@ class Search:
         self._primal.begin(self._runtime)
         # A tree that was pruned for a wider target cannot prove this one.
         is_usable = tree.floor >= context.incumbent.value - context.allowed
-        leader = (self._resume() if is_usable else None) or self._plant()
+        solver = (self._resume() if is_usable else None) or self._plant()
         status = referee.end_turn()
         if status is None:
-            assert leader is not None
-            status = self._branch(NodeSolver(leader, self._primal, tree.floor))
+            assert solver is not None
+            status = self._branch(solver)
         referee.log.end(status, len(tree.open))
         return status
 
-    def _resume(self) -> Relaxator | None:
+    def _resume(self) -> NodeSolver | None:
         """The relaxation that made the tree. Those before it have been tried."""
-        names = [relaxator.name for relaxator in self._untried]
-        if self._context.tree.method not in names:
+        tree, names = self._context.tree, [relaxator.name for relaxator in self._untried]
+        if tree.method not in names:
             return None
-        del self._untried[: names.index(self._context.tree.method)]
-        return self._untried.pop(0)
+        place = names.index(tree.method)
+        # The first one may need the envelope, and none means that it did not apply.
+        before = self._untried[0] if place and tree.envelope else None
+        leader, *self._untried = self._untried[place:]
+        return NodeSolver(leader, self._primal, tree.floor, before)
 
-    def _plant(self) -> Relaxator | None:
+    def _plant(self) -> NodeSolver | None:
         """Make a new root with the first relaxation that applies, unless the search is over."""
         context, tree = self._context, self._context.tree
         tree.open, tree.floor = [], -np.inf
@@ -84,19 +87,11 @@ class Search:
         while (
             tree.floor < np.inf and context.gap > context.allowed and not self._runtime.must_stop()
         ):
-            if not self._untried:
-                raise ValueError(
-                    "No bounds on the state can be proved: the control bounds may admit a singular "
-                    "operator, and J does not bound the state on the whole mesh. Narrow the "
-                    "control bounds, or pass state_bounds."
-                )
             if first := self._start(relaxator := self._untried.pop(0), box):
-                tree.open, tree.floor, tree.method = (
-                    [Node(tree.lower, first)],
-                    np.inf,
-                    relaxator.name,
-                )
-                return relaxator
+                least = -np.inf if first.has_states else context.least_value.on(first)
+                tree.open = [Node(max(tree.lower, least), first)]
+                tree.floor, tree.method = np.inf, relaxator.name
+                return NodeSolver(relaxator, self._primal, tree.floor)
         return None
 
     def _start(self, relaxator: Relaxator, box: Box) -> Box | None:
@@ -126,18 +121,26 @@ class Search:
     def _branch(self, solver: NodeSolver) -> Status:
         """Branch with one relaxation, and try the next one whenever the gap closes too slowly."""
         context, tree, runtime = self._context, self._context.tree, self._runtime
-        status = self._root.work_on(tree.open[0], solver) if tree.is_at_root else None
-        turns, pace = Turns(context, self._primal, runtime), Pace(context, runtime)
+        status, turns = None, Turns(context, self._primal, runtime)
+        # The last relaxation is a last resort, for which no other gives up.
+        if tree.is_at_root:
+            status = self._root.work_on(tree.open[0], solver, has_successor=len(self._untried) > 1)
+        pace = Pace(context, runtime)
         while status is None:
-            if not (self._untried and pace.is_slow()):
+            has_given_up = (
+                tree.is_at_root and len(self._untried) > 1 and is_hopeless(context, runtime)
+            )
+            if not (has_given_up or (self._untried and pace.is_slow())):
                 turns.take(solver, self.referee.nodes_left)
                 status = self.referee.end_turn()
                 continue
             whole = Node(-np.inf, tree.envelope or context.model.unbounded_box())
             (node, floor), relaxator = self._root.last or (whole, np.inf), self._untried.pop(0)
             if box := self._start(relaxator, node.box):
-                rival = NodeSolver(relaxator, self._primal, floor)
-                status = self._root.work_on(Node(node.bound, box), rival)
+                rival = NodeSolver(relaxator, self._primal, floor, before=solver.relaxator)
+                status = self._root.work_on(
+                    Node(node.bound, box), rival, has_successor=len(self._untried) > 1
+                )
                 solver = rival if tree.method == relaxator.name else solver
                 pace = Pace(context, runtime)
         return status

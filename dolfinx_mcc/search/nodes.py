@@ -16,12 +16,16 @@ from dolfinx_mcc.search.tree import Node
 class NodeSolver:
     """Bounds, shrinks and splits nodes, and accounts for all that it discards.
 
+    A node on which the relaxation sees no way forward goes to the one that led before it, if any.
+
     Attributes:
         floor: A lower bound on the objective over everything that this rank has discarded.
     """
 
-    def __init__(self, relaxator: Relaxator, primal: Primal, floor: float) -> None:
-        self.relaxator, self.floor = relaxator, floor
+    def __init__(
+        self, relaxator: Relaxator, primal: Primal, floor: float, before: Relaxator | None = None
+    ) -> None:
+        self.relaxator, self.floor, self._before = relaxator, floor, before
         self._context, self._primal = relaxator.context, primal
 
     def process(self, node: Node, runtime: Runtime) -> list[Node]:
@@ -36,20 +40,20 @@ class NodeSolver:
         shrunk = self.shrink(node, estimate, runtime)
         if shrunk is None:
             return []
-        if self.relaxator.is_worth_another_round(node, shrunk, estimate):
+        if self._for(node).is_worth_another_round(node, shrunk, estimate):
             return [shrunk]
         return self.split(shrunk, estimate, runtime)
 
     def relax(self, node: Node, runtime: Runtime) -> tuple[Node, Estimate]:
         """The node with the relaxation's bound, and all else that the relaxation found."""
-        estimate = self.relaxator.relax(node, runtime)
+        estimate = self._for(node).relax(node, runtime)
         return replace(node, bound=max(node.bound, estimate.bound)), estimate
 
     def shrink(self, node: Node, estimate: Estimate, runtime: Runtime) -> Node | None:
         """The node with what the estimate proves about it, or None if it is discarded."""
         if self._discards(node):
             return None
-        shrunk = self.relaxator.shrink(node, estimate, runtime)
+        shrunk = self._for(node).shrink(node, estimate, runtime)
         if shrunk.box is not node.box:
             self.floor = min(self.floor, self._context.cutoff)
         return None if shrunk.box.is_empty or self._discards(shrunk) else shrunk
@@ -58,12 +62,17 @@ class NodeSolver:
         """The children that survive what their parent's estimate proves."""
         if not np.any(node.box.control_width):
             return [node]
-        split = None if self._is_resolved(node) else self.relaxator.split(node, estimate)
+        split = None if self._is_resolved(node) else self._for(node).split(node, estimate)
+        if split is None and self._before and not node.is_handed_back:
+            return [replace(node, depth=node.depth + 1, start=None, is_handed_back=True)]
         if split is None:
             self.floor = min(self.floor, node.bound)
             return []
         children = (replace(node, box=box, depth=node.depth + 1) for box in split.parts(node.box))
         return [kept for child in children if (kept := self.shrink(child, estimate, runtime))]
+
+    def _for(self, node: Node) -> Relaxator:
+        return self._before if self._before and node.is_handed_back else self.relaxator
 
     def _discards(self, node: Node) -> bool:
         """Whether a node's bound reaches the cutoff. If so, the floor accounts for it."""
@@ -91,6 +100,6 @@ class NodeSolver:
         if evaluation and box:
             bound = certify_control(model, box, evaluation)
         else:
-            bound = self.relaxator.relax(node, runtime).bound
+            bound = self._for(node).relax(node, runtime).bound
         self.floor = min(self.floor, max(bound, node.bound))
         return []

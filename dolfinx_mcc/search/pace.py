@@ -5,7 +5,14 @@ from dolfinx_mcc.search.context import Context
 
 # A verdict needs so many nodes, or as much time again as all that went before.
 _NODES = 16
-_LEAST_SECONDS = 0.5
+# It also needs some seconds, and more of them where the gap is narrow already.
+_SECONDS, _SECONDS_IF_NARROW = 0.5, 5.0
+_NARROW, _HOPELESS = 1e-2, 0.9
+
+
+def is_hopeless(context: Context, runtime: Runtime) -> bool:
+    """Whether the bound says next to nothing, on a problem too large to enumerate. Collective."""
+    return runtime.team.agree(not context.is_small and context.relative_gap > _HOPELESS)
 
 
 class Pace:
@@ -19,8 +26,9 @@ class Pace:
         """Whether a stretch has just ended in which the gap did not halve. Collective."""
         context, seconds = self._context, self._stretch.elapsed
         before = self._runtime.clock.elapsed - seconds
-        has_nodes = context.tree.nodes >= self._nodes + _NODES and seconds > _LEAST_SECONDS
-        if not self._runtime.team.agree(has_nodes or seconds > before + _LEAST_SECONDS):
+        least = _SECONDS_IF_NARROW if context.relative_gap < _NARROW else _SECONDS
+        has_nodes = context.tree.nodes >= self._nodes + _NODES and seconds > least
+        if not self._runtime.team.agree(has_nodes or seconds > before + least):
             return False
         is_slow = self._runtime.team.agree(not context.gap <= self._gap / 2)
         self._begin_stretch()

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable
 
 from dolfinx_mcc.runtime import Runtime
 from dolfinx_mcc.search import heuristics
+from dolfinx_mcc.search.context import Context
 from dolfinx_mcc.search.heuristics.base import Heuristic
-from dolfinx_mcc.search.incumbent import Incumbent, RefutedAssumptionError
+from dolfinx_mcc.search.incumbent import RefutedAssumptionError
 from dolfinx_mcc.search.relaxators.base import Estimate
-from dolfinx_mcc.search.target import Target
 
 logger = logging.getLogger("dolfinx_mcc")
 
@@ -19,9 +19,9 @@ _SHARE = 0.3
 class Primal:
     """Runs all heuristics. Methods that take a runtime are collective on its team."""
 
-    def __init__(self, incumbent: Incumbent, target: Target) -> None:
-        self._incumbent, self._spent = incumbent, 0.0
-        self._heuristics = [kind(incumbent, target) for kind in heuristics.HEURISTICS]
+    def __init__(self, context: Context, seed: int) -> None:
+        self._incumbent, self._spent = context.incumbent, 0.0
+        self._heuristics = [kind(context, seed) for kind in heuristics.HEURISTICS]
 
     def begin(self, runtime: Runtime) -> None:
         """Look for a first design."""
@@ -53,7 +53,9 @@ class Primal:
     def _run(
         self, runtime: Runtime, chosen: Iterable[Heuristic], step: Callable[[Heuristic], None]
     ) -> None:
-        for heuristic in chosen if runtime.team.rank == 0 else ():
+        for heuristic in chosen:
+            if runtime.team.rank > 0 and not heuristic.is_random:
+                continue
             try:
                 step(heuristic)
             except RefutedAssumptionError:

@@ -5,6 +5,7 @@ import numpy as np
 from dolfinx_mcc.runtime import Runtime
 from dolfinx_mcc.search.context import Context
 from dolfinx_mcc.search.nodes import NodeSolver
+from dolfinx_mcc.search.pace import is_hopeless
 from dolfinx_mcc.search.primal import Primal
 from dolfinx_mcc.search.stopping import Referee, Status
 from dolfinx_mcc.search.tree import Node
@@ -28,10 +29,11 @@ class Root:
         )
         self.last: tuple[Node, float] | None = None
 
-    def work_on(self, node: Node, solver: NodeSolver) -> Status | None:
+    def work_on(self, node: Node, solver: NodeSolver, *, has_successor: bool) -> Status | None:
         """Work on a root whose rest is covered by the solver's floor. Collective.
 
         If another relaxation has a tree already, this one replaces it only with a better bound.
+        If a successor waits, this one gives up on a gap that it has no hope to close.
         """
         context, runtime, relaxator = self._context, self._runtime, solver.relaxator
         tree, team = context.tree, runtime.team
@@ -51,14 +53,15 @@ class Root:
                 to_beat = None
             if estimate.bound < np.inf:
                 self._primal.near(estimate, runtime, thorough=True)
-            if status := publish([node]):
+            if (status := publish([node])) or (has_successor and is_hopeless(context, runtime)):
                 break
             shrunk = solver.shrink(node, estimate, runtime)
             if shrunk is None:
                 to_beat = None
                 return publish([])
             stalled = not team.agree(relaxator.is_worth_another_round(node, shrunk, estimate))
-            if stalled and not improved:
+            # A relaxation with samples has had its designs improved all along.
+            if stalled and not improved and estimate.samples is None:
                 cutoff, improved = context.cutoff, True
                 context.improve()
                 stalled = team.agree(cutoff - context.cutoff < 0.1 * (cutoff - estimate.bound))

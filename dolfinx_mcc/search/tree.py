@@ -10,11 +10,18 @@ from dolfinx_mcc.search.log import Progress
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """A box, and a proved bound on the objective of the admissible controls in it."""
+    """A box, and a proved bound on the objective of the admissible controls in it.
+
+    Attributes:
+        start: Whatever a relaxation can go on from. It is not needed, and not stored in files.
+        is_handed_back: Whether the leading relaxation has left this node to the one before it.
+    """
 
     bound: float
     box: Box
     depth: int = 0
+    start: object = None
+    is_handed_back: bool = False
 
     def __lt__(self, other: "Node") -> bool:
         return (self.bound, -self.depth) < (other.bound, -other.depth)

@@ -86,12 +86,15 @@ def test_helmholtz_with_a_singular_control_in_the_middle_of_the_range():
     assert continuous.status == "optimal" and continuous.lower_bound <= result.upper_bound
 
 
-def test_resonance_with_partial_observation_needs_state_bounds():
+def test_resonance_with_partial_observation_has_no_envelope_but_an_optimum():
     simple = Simple(coefficient=30)
     left = simple.function(lambda x: 1.0 * (x[0] < 0.5))
-    simple.J = left * (simple.u - simple.target) ** 2 * dx
-    with pytest.raises(ValueError, match="pass state_bounds"):
-        solve(simple.problem())
+    simple.J = left * (simple.u - simple.target) ** 2 * dx + simple.constants["coefficient"] * dx
+    first = mcc.solve(simple.problem(), node_limit=0)
+    assert first.control and first.lower_bound == pytest.approx(30) and first.lower_bound <= 30
+    result = solve(simple.problem())
+    assert_solved(result, simple.optimum())
+    assert result.state_bounds is None and not result.assumes_state_bounds
     result = solve(simple.problem(), state_bounds=(-500, 500))
     assert_solved(result, simple.optimum())
     assert result.assumes_state_bounds and "assuming" in repr(result)

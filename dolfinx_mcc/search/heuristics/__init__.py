@@ -1,5 +1,6 @@
 """The ways in which the search looks for designs."""
 
+from dolfinx_mcc.search.heuristics.annealing import Annealing
 from dolfinx_mcc.search.heuristics.base import Heuristic
 from dolfinx_mcc.search.heuristics.constants import Constants
 from dolfinx_mcc.search.heuristics.descent import LocalDescent
@@ -9,5 +10,6 @@ from dolfinx_mcc.search.heuristics.rounding import Rounding
 HEURISTICS: list[type[Heuristic]] = [
     Constants,
     Rounding,
+    Annealing,
     LocalDescent,
 ]

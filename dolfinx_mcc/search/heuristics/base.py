@@ -4,21 +4,23 @@ from typing import ClassVar
 
 from dolfinx_mcc.model import Floats
 from dolfinx_mcc.runtime import Clock
-from dolfinx_mcc.search.incumbent import Incumbent
+from dolfinx_mcc.search.context import Context
 from dolfinx_mcc.search.relaxators.base import Estimate
-from dolfinx_mcc.search.target import Target
 
 
 class Heuristic:
-    """Offers controls at any of three moments, on one rank, and stops when its clock expires.
+    """Offers controls at any of three moments, and stops when its clock expires.
 
-    The incumbent checks and evaluates each, so a heuristic may be wrong, or fail.
+    The incumbent checks and evaluates each, so a heuristic may be wrong, or fail. One that is
+    random runs on all ranks, each with its own seed, and any other on one.
     """
 
     name: ClassVar[str]
+    is_random: ClassVar[bool] = False
 
-    def __init__(self, incumbent: Incumbent, target: Target) -> None:
-        self.incumbent, self.model, self.target = incumbent, incumbent.model, target
+    def __init__(self, context: Context, seed: int) -> None:
+        self.context, self.seed = context, seed
+        self.incumbent, self.model = context.incumbent, context.model
 
     def begin(self, clock: Clock) -> None:
         """Before any relaxation is solved."""

@@ -6,6 +6,9 @@ from dolfinx_mcc.search.heuristics.base import Heuristic
 from dolfinx_mcc.search.incumbent import Design
 from dolfinx_mcc.search.local import descent
 
+# Seconds without any gain, after which a design is left alone.
+_PATIENCE = 1.0
+
 
 class LocalDescent(Heuristic):
     """SLIP for integer controls. L-BFGS-B and then a trust-region method for continuous ones."""
@@ -20,7 +23,7 @@ class LocalDescent(Heuristic):
 
     def improve(self, clock: Clock) -> None:
         """Descend until the gain is far below the gap that was asked for."""
-        incumbent, tolerance = self.incumbent, max(self.target.relative / 100, 1e-10)
+        incumbent, tolerance = self.incumbent, max(self.context.target.relative / 100, 1e-10)
         self._stationary = best = incumbent.best
         assert best is not None
         start = Evaluation(self.model, best.control)
@@ -29,4 +32,5 @@ class LocalDescent(Heuristic):
             start = descent.lbfgsb(start, half, tolerance=tolerance).best
             incumbent.accept(start, self.name)
         incumbent.accept(descent.trust_region(start, clock, tolerance=tolerance).best, self.name)
-        self._stationary = None if clock.expired else incumbent.best
+        is_fruitless = incumbent.best is best and clock.elapsed > _PATIENCE
+        self._stationary = incumbent.best if is_fruitless or not clock.expired else None

@@ -17,10 +17,12 @@ class Estimate:
     Attributes:
         bound: Proved for all admissible controls in the node's box. Infinite if there are none.
         control: The relaxation's own, which guides rounding and branching.
+        samples: Further controls to round, one in each row, if it has any.
     """
 
     bound: float
     control: Floats
+    samples: Floats | None = None
 
 
 class Relaxator[E: Estimate]:

@@ -22,7 +22,7 @@ _POLICY_WORK = 2e7
 _NODES_PER_CHOICE = 16
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class _Estimate(Estimate):
     box: Box
     relaxed: Relaxed
@@ -43,6 +43,9 @@ class McCormickRelaxator(Relaxator[_Estimate]):
         model, incumbent = self.model, self.context.incumbent
         found = box if box.has_states else prove_bounds(model, runtime)
         if found is None and incumbent.best and not runtime.must_stop():
+            if not self.context.is_small:
+                # On so wide a box the bound is poor, whatever is spent on it.
+                return bounds_below(model, incumbent.value, runtime)
             self.context.improve()
             found = bounds_below(model, incumbent.value, runtime)
         if found is None:
@@ -68,7 +71,7 @@ class McCormickRelaxator(Relaxator[_Estimate]):
                 cutoff=context.cutoff,
             )
         )
-        return _Estimate(relaxed.bound, relaxed.control, node.box, relaxed)
+        return _Estimate(relaxed.bound, relaxed.control, box=node.box, relaxed=relaxed)
 
     def shrink(self, node: Node, estimate: _Estimate, runtime: Runtime) -> Node:
         """Apply the multipliers to the node's box, and tighten it with what they prove."""

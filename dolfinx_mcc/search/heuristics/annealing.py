@@ -1,0 +1,97 @@
+"""Annealing, from the best design and from those that a relaxation suggests."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
+from dolfinx_mcc.model import Floats
+from dolfinx_mcc.runtime import Clock
+from dolfinx_mcc.search.heuristics.base import Heuristic
+from dolfinx_mcc.search.incumbent import Design
+from dolfinx_mcc.search.local.flips import Annealer
+from dolfinx_mcc.search.relaxators.base import Estimate
+
+# Below this relative gap, descent alone is quicker to find what is left.
+_WIDE_GAP = 5e-3
+# The time for samples, for each second since the last ones: at the root, and below it.
+_SHARE_AT_ROOT, _SHARE_BELOW = 0.5, 0.15
+
+
+class Annealing(Heuristic):
+    """Rounds a relaxation's samples, and anneals the best of them and the incumbent."""
+
+    name = "annealing"
+    is_random = True
+    _doubt: Floats | None = None
+    _last: Design | None = None
+    _rested: Clock | None = None
+    _failures, _zeal = 0, 1.0
+
+    @property
+    def may_improve(self) -> bool:
+        """Whether the gap is wide, and the windows have not all failed on the best design."""
+        best = self.incumbent.best
+        if best is None or (self._doubt is None and self.context.relative_gap < _WIDE_GAP):
+            return False
+        return self._annealer.applies and (
+            best is not self._last or self._failures < self._patience
+        )
+
+    def improve(self, clock: Clock) -> None:
+        """Anneal the best design."""
+        assert self.incumbent.best is not None
+        self._failures *= self.incumbent.best is self._last
+        current = Evaluation(self.model, self.incumbent.best.control)
+        self._failures = self._anneal(current, self._failures, self._patience, clock)
+        self._last = self.incumbent.best
+
+    def near(self, estimate: Estimate, clock: Clock, *, thorough: bool) -> None:
+        """Spend a share of the time since the last call on the samples."""
+        if estimate.samples is None:
+            return
+        span = np.where(self.model.admissible.span > 0, self.model.admissible.span, 1.0)
+        doubt = np.minimum(2 * estimate.samples.std(axis=0) / span, 1)
+        self._doubt = doubt if thorough or self._doubt is None else self._doubt
+        since = self._rested.elapsed if self._rested else 1.0
+        clock = clock.at_most(since * self._zeal * (_SHARE_AT_ROOT if thorough else _SHARE_BELOW))
+        starts, before = [], self.incumbent.best
+        for sample in estimate.samples:
+            if not clock.expired and (control := self._rounded(sample)) is not None:
+                starts.append(evaluate(self.model, control))
+                self.incumbent.accept(starts[-1], "hyperplanes")
+        for start in sorted(filter(None, starts), key=lambda start: start.value)[:3]:
+            if self._annealer.applies:
+                self._anneal(start, 0, self._patience // 4, clock)
+        self._rested = Clock()
+        self._zeal = max(self._zeal / 2, 0.25) if self.incumbent.best is before else 1.0
+
+    @cached_property
+    def _annealer(self) -> Annealer:
+        return Annealer(self.model, self.seed)
+
+    @property
+    def _patience(self) -> int:
+        """After so many windows without a gain, each cell has been in several."""
+        return 4 + self.model.num_controls // 8
+
+    def _anneal(self, current: Evaluation, failures: int, patience: int, clock: Clock) -> int:
+        """Return the number of windows that have failed in a row."""
+        while failures < patience and not clock.expired:
+            before, current = current, self._annealer.step(current, self._doubt)
+            is_gain = current.value < before.value - 0.01 * self.context.allowed
+            failures = 0 if is_gain else failures + 1
+            self.incumbent.accept(current, self.name)
+        return failures
+
+    def _rounded(self, sample: Floats) -> Floats | None:
+        """The sample, rounded at the threshold nearest to one half that makes it admissible."""
+        admissible = self.model.admissible
+        step = 1.0 if admissible.integer else admissible.span
+        for shift in (
+            0.0,
+            *(sign * (0.5 - 0.5 * 0.7**k) for k in range(1, 20) for sign in (-1, 1)),
+        ):
+            if not admissible.violation(control := admissible.clip(sample + shift * step)):
+                return control
+        return None

@@ -1,0 +1,125 @@
+"""The semidefinite bound, from the parent's point and multipliers at each node."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dolfinx_mcc.bounds.semidefinite.bound import Effort, Outcome, SemidefiniteBound
+from dolfinx_mcc.bounds.semidefinite.start import Start
+from dolfinx_mcc.model import Box
+from dolfinx_mcc.runtime import Runtime
+from dolfinx_mcc.search.branching import Split, split_at, split_by_fraction
+from dolfinx_mcc.search.context import Context
+from dolfinx_mcc.search.relaxators.base import Estimate, Relaxator
+from dolfinx_mcc.search.tree import Node
+
+logger = logging.getLogger("dolfinx_mcc")
+
+# The first call is short, for an early bracket.
+_AT_FIRST, _AT_ROOT, _BELOW = Effort(2, 6), Effort(6, 10), Effort(10, 3)
+# A node is solved again if fixing has left less than this of its controls,
+_LEFT_FREE = 0.8
+# or if its bound may yet gain this part of the gap: at the root, and below it.
+_GAIN_AT_ROOT, _GAIN_BELOW = 0.05, 0.15
+# But not after so many calls in a row that have gained next to nothing.
+_IDLE_AT_ROOT, _IDLE_BELOW = 3, 1
+# With so few switches, evaluating all designs is quicker.
+_ENUMERATED = 2
+
+
+@dataclass(frozen=True, eq=False)
+class _Memory:
+    start: Start
+    bound: float
+    idle: int
+
+
+@dataclass(frozen=True, eq=False)
+class _Estimate(Estimate):
+    outcome: Outcome | None = None
+    memory: _Memory | None = None
+
+
+class SemidefiniteRelaxator(Relaxator[_Estimate]):
+    """A low-rank solver and one proof for each node. It needs no bounds on the states."""
+
+    name = "semidefinite"
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._bound = SemidefiniteBound(self.model)
+        self._latest: Start | None = None
+
+    def start(self, box: Box, runtime: Runtime) -> Box | None:
+        """It applies wherever it fits the memory."""
+        return (
+            box if runtime.team.agree(self._bound.needed_memory < runtime.memory_budget) else None
+        )
+
+    def relax(self, node: Node, runtime: Runtime) -> _Estimate:
+        """Go on from the node's own start, or else from the latest one."""
+        before = node.start if isinstance(node.start, _Memory) else None
+        start, least = (
+            before.start if before else self._latest,
+            self.context.least_value.on(node.box),
+        )
+        outcome = runtime.team.on_first(lambda: self._solve(node, start, runtime))
+        self._latest = outcome.start if outcome else None
+        if outcome is None:
+            return _Estimate(least, node.box.control_centre)
+        memory = _Memory(outcome.start, outcome.bound, 0)
+        if before:
+            gap = min(self.context.cutoff - before.bound, abs(outcome.bound))
+            if not outcome.bound > before.bound + 0.02 * gap:
+                memory = _Memory(outcome.start, max(outcome.bound, before.bound), before.idle + 1)
+        return _Estimate(
+            max(outcome.bound, least), outcome.control, outcome.samples, outcome, memory
+        )
+
+    def shrink(self, node: Node, estimate: _Estimate, runtime: Runtime) -> Node:
+        """Fix the controls whose other values the proof has put above the cutoff."""
+        if (outcome := estimate.outcome) is None:
+            return node
+        box = node.box.with_controls(outcome.box.control_lower, outcome.box.control_upper)
+        has_room = len(self.context.tree.open) * outcome.start.size < runtime.memory_budget / 4
+        return replace(node, box=box, start=estimate.memory if has_room else None)
+
+    def is_worth_another_round(self, before: Node, after: Node, estimate: _Estimate) -> bool:
+        """Whether much was fixed, or the bound still has a good part of the gap to gain."""
+        outcome, memory = estimate.outcome, after.start
+        if outcome is None or not isinstance(memory, _Memory):
+            return False
+        if after.box.control_width.sum() < _LEFT_FREE * before.box.control_width.sum():
+            return True
+        gain, idle = (_GAIN_BELOW, _IDLE_BELOW) if after.depth else (_GAIN_AT_ROOT, _IDLE_AT_ROOT)
+        gap = self.context.cutoff - max(outcome.bound, outcome.estimate - abs(outcome.estimate))
+        within_reach = outcome.rise + max(outcome.estimate - outcome.bound, 0.0) / 2
+        return memory.idle < idle and within_reach > gain * gap
+
+    def split(self, node: Node, estimate: _Estimate) -> Split | None:
+        """Split the control with which most others vary."""
+        outcome, box = estimate.outcome, node.box
+        if outcome is None:
+            return split_by_fraction(self.model, box, estimate.control)
+        scores = outcome.influence * (box.control_width > 0)
+        cell = int(np.argmax(scores))
+        if scores[cell] > 1e-8 * box.control_width[cell] ** 4:
+            return split_at(self.model, box, cell, outcome.control[cell])
+        # The point is one design, so only the solver's precision keeps the bound below it.
+        is_at_its_limit = not self.model.admissible.integer and outcome.bound > -np.inf
+        return None if is_at_its_limit else split_by_fraction(self.model, box, outcome.control)
+
+    def _solve(self, node: Node, start: Start | None, runtime: Runtime) -> Outcome | None:
+        box, clock, best = node.box, runtime.clock, self.context.incumbent.best
+        is_few = self.model.admissible.integer and np.sum(box.control_width) <= _ENUMERATED
+        if is_few or not np.any(box.control_width):
+            return None
+        effort = _BELOW if node.depth else _AT_ROOT if start else _AT_FIRST
+        try:
+            design = (best.state, best.value) if best else None
+            start = start or self._bound.first_start(box, design, clock)
+            return self._bound.on(box, start, self.context.cutoff, effort, clock)
+        except ArithmeticError as error:
+            logger.debug("The semidefinite relaxation failed on a node: %r", error)
+            return None
