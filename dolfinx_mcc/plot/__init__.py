@@ -29,7 +29,8 @@ def envelope(
     """Draw the state between its bounds.
 
     In 1D this shows a relaxation's bounds before and after tightening, on `ax` if given. In 2D it
-    shows three surfaces and a map of the width, and in 3D slices of all four.
+    shows three surfaces and a map of the width, and in 3D slices of all four. Without
+    proved bounds it shows the state alone, and says so.
     """
     return _draw(Fields(source), lines.envelope, scenes.envelope, filename, ax)
 

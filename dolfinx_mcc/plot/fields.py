@@ -15,6 +15,8 @@ from dolfinx_mcc.model import Floats
 
 LOWER_COLOUR, UPPER_COLOUR, STATE_COLOUR = "#0072b2", "#d55e00", "#222222"
 
+NO_ENVELOPE = "State (no envelope was proved)"
+
 
 def library(name: str) -> ModuleType:
     """Import a plotting library, or say how to get it."""
@@ -36,9 +38,9 @@ class Fields:
         self.mesh, self.team = self._problem.mesh, self._problem.team
         self.dim = self.mesh.topology.dim
 
-    def bounds(self) -> tuple[fem.Function, fem.Function]:
-        """The current state bounds."""
-        return self._present("state bounds", self._source.state_bounds)
+    def bounds(self) -> tuple[fem.Function, ...]:
+        """The current state bounds, or nothing if none were proved."""
+        return self._source.state_bounds or ()
 
     def first_bounds(self) -> tuple[fem.Function, fem.Function] | None:
         """A relaxation's bounds before tightening, if it was tightened."""

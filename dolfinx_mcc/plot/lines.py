@@ -8,7 +8,14 @@ from dolfinx import fem
 from dolfinx_mcc.api.result import Result
 from dolfinx_mcc.files.storage import PathLike
 from dolfinx_mcc.model import Floats
-from dolfinx_mcc.plot.fields import LOWER_COLOUR, STATE_COLOUR, UPPER_COLOUR, Fields, library
+from dolfinx_mcc.plot.fields import (
+    LOWER_COLOUR,
+    NO_ENVELOPE,
+    STATE_COLOUR,
+    UPPER_COLOUR,
+    Fields,
+    library,
+)
 from dolfinx_mcc.search.target import relative_gap
 
 if TYPE_CHECKING:
@@ -17,10 +24,15 @@ if TYPE_CHECKING:
 
 def envelope(fields: Fields, ax: "Axes | None") -> "Axes":
     """The state and its bounds over an interval."""
-    x, lower, upper, state = _curves(fields, *fields.bounds(), fields.state())
+    x, state, *bounds = _curves(fields, fields.state(), *fields.bounds())
     first = fields.first_bounds()
     before = _curves(fields, *first)[1:] if first else []
     ax = ax or _new_axes()
+    if not bounds:
+        ax.plot(x, state, color=STATE_COLOUR)
+        ax.set(xlabel="x", ylabel="u", title=NO_ENVELOPE)
+        return ax
+    lower, upper = bounds
     for side, bound in enumerate(before):
         ax.plot(x, bound, "--", color="0.45", label=None if side else "bounds before tightening")
     ax.fill_between(x, lower, upper, color=LOWER_COLOUR, alpha=0.12, linewidth=0)

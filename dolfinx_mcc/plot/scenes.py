@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_mcc.files.storage import PathLike
 from dolfinx_mcc.model import Floats
-from dolfinx_mcc.plot.fields import LOWER_COLOUR, UPPER_COLOUR, Fields, library
+from dolfinx_mcc.plot.fields import LOWER_COLOUR, NO_ENVELOPE, UPPER_COLOUR, Fields, library
 
 if TYPE_CHECKING:
     from pyvista import DataSet, Plotter
@@ -16,7 +16,10 @@ _PANEL = 700  # Pixels.
 
 def envelope(fields: Fields, *, off_screen: bool) -> "Plotter":
     """The state and its bounds: surfaces in 2D, slices in 3D."""
-    lower, upper, state = map(fields.values, (*fields.bounds(), fields.state()))
+    state, *bounds = map(fields.values, (fields.state(), *fields.bounds()))
+    if not bounds:
+        return _state_alone(fields, state, off_screen)
+    lower, upper = bounds
     values = {"lower bound": lower, "state": state, "upper bound": upper, "width": upper - lower}
     grid, limits = (
         _grid(fields, values),
@@ -79,6 +82,16 @@ def save(plotter: "Plotter", filename: PathLike | None) -> "Plotter":
     """Write a screenshot, if a file is named."""
     if filename is not None:
         plotter.screenshot(filename)
+    return plotter
+
+
+def _state_alone(fields: Fields, state: Floats, off_screen: bool) -> "Plotter":
+    plotter, grid = _plotter((1, 1), off_screen), _grid(fields, {"state": state})
+    if fields.dim == 2:
+        _map(plotter, grid, "state", NO_ENVELOPE, cmap="viridis")
+        return plotter
+    plotter.add_mesh(_slices(grid), scalars="state", lighting=False, scalar_bar_args=_bar(plotter))
+    _finish_3d(plotter, grid, NO_ENVELOPE)
     return plotter
 
 
