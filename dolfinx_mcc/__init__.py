@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from dolfinx_mcc.api.problem import Constraint, ControlProblem
     from dolfinx_mcc.api.relaxation import Relaxation
     from dolfinx_mcc.api.result import Result, load_result
+    from dolfinx_mcc.api.semidefinite import SemidefiniteRelaxation
     from dolfinx_mcc.api.solving import solve
     from dolfinx_mcc.api.verifying import verify
 
@@ -34,6 +35,7 @@ __all__ = [
     "ReducedFunctional",
     "Relaxation",
     "Result",
+    "SemidefiniteRelaxation",
     "load_result",
     "plot",
     "reference",
@@ -52,6 +54,7 @@ _MODULES = {
     "ReducedFunctional": "api.derivatives",
     "Relaxation": "api.relaxation",
     "Result": "api.result",
+    "SemidefiniteRelaxation": "api.semidefinite",
     "load_result": "api.result",
     "solve": "api.solving",
     "solve_local": "api.local",

@@ -239,8 +239,8 @@ class Relaxation:
         if box is None:
             raise ValueError(
                 "No bounds on all states can be proved: the control bounds may admit a singular "
-                "operator. Narrow them, or pass state_bounds, or call solve(problem), which can "
-                "bound the state by the objective."
+                "operator. Narrow them, or pass state_bounds, or use solve(problem) or "
+                "SemidefiniteRelaxation, which need none."
             )
         self._subject = Subject(source.discrete, source.model, kind.build, kind.identity)
         self._model, self._first_box, self._box, self._solution = model, box, box, None

@@ -13,6 +13,7 @@ from dolfinx import mesh
 from ufl import dx
 
 import dolfinx_mcc as mcc
+from benchmarks import designs
 from dolfinx_mcc.backends import lp, qp
 from dolfinx_mcc.enclosures import sweep
 from dolfinx_mcc.fem import assembly
@@ -150,6 +151,18 @@ def step(path):
     result = mcc.solve(problem, node_limit=4, checkpoint=path, resume=resume)
     result.save(f"{path}.result")
     return [result.nodes, result.lower_bound, result.upper_bound]
+
+
+def semidefinite(path):
+    """A search that the semidefinite bound takes over, paused once, and that bound alone."""
+    problem = designs.blobs(1e-2, designs.squares(12, COMM))
+    paused = mcc.solve(problem, rel_gap=0.05, checkpoint=path)
+    alone = mcc.SemidefiniteRelaxation(problem).solve(tolerance=0.05)
+    return [
+        paused.lower_bound,
+        alone.lower_bound,
+        *outcome(lambda: mcc.solve(problem, resume=path)),
+    ]
 
 
 def long_messages(_):

@@ -1,9 +1,12 @@
 import json
 import signal
 
+from mpi4py import MPI
+
 import pytest
 
 import dolfinx_mcc as mcc
+from benchmarks import designs
 from tests.launch import run, started
 
 
@@ -57,6 +60,14 @@ def test_a_checkpoint_moves_between_numbers_of_ranks(tmp_path):
     assert loaded.lower_bound == steps[1][1] and mcc.verify(problem, loaded)
     resumed = mcc.solve(problem, resume=tmp_path / "search")
     assert resumed.upper_bound == pytest.approx(mcc.solve(problem).upper_bound, rel=1e-4)
+
+
+def test_the_semidefinite_bound_on_two_ranks(tmp_path):
+    paused, alone, status, lower, upper = scenario("semidefinite", tmp_path / "search", ranks=2)
+    expected = mcc.solve(designs.blobs(1e-2, designs.squares(12, MPI.COMM_SELF)))
+    assert status == expected.status == "optimal"
+    assert upper == pytest.approx(expected.upper_bound, rel=1e-4)
+    assert 0.8 * upper < min(paused, alone) and max(paused, alone, lower) <= expected.upper_bound
 
 
 def test_values_too_long_for_one_exchange_arrive():

@@ -1,0 +1,61 @@
+"""The semidefinite bound alone, to compare with others."""
+
+import numpy as np
+
+from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
+from dolfinx_mcc.api.reports import RelaxedSolution
+from dolfinx_mcc.bounds.least_value import LeastValue
+from dolfinx_mcc.bounds.semidefinite.bound import Outcome, SemidefiniteBound
+from dolfinx_mcc.fem import arguments
+from dolfinx_mcc.fem.soundness import reference_state
+from dolfinx_mcc.runtime import memory
+
+
+class SemidefiniteRelaxation:
+    """The relaxation in which each control and each product is a vector. It needs no state bounds.
+
+    Args:
+        problem: What to relax. Each `solve` uses its current data.
+    """
+
+    def __init__(self, problem: ControlProblem) -> None:
+        self._source = discretisation_of(problem)
+
+    def solve(self, *, tolerance: float = 1e-3, time_limit: float | None = None) -> RelaxedSolution:
+        """Bound the problem without any design, fixing or branching. Collective.
+
+        The bound is valid wherever this stops, also at Ctrl-C. `control` and `state` are the means
+        of the designs that the relaxation mixes.
+
+        Args:
+            tolerance: Stop when the bound seems to be within this fraction of the relaxation's.
+            time_limit: In seconds.
+        """
+        source = self._source
+        with source.team.guard():
+            runtime = source.runtime(arguments.limit("time_limit", time_limit))
+            tolerance = arguments.number("tolerance", tolerance, least=0)
+        with runtime.running():
+            model = source.refresh()
+            box, relaxation = model.unbounded_box(), SemidefiniteBound(model)
+            if not (model.admissible.is_finite and box.control_width.any()):
+                raise ValueError(
+                    "A SemidefiniteRelaxation needs finite bounds that are not all equal."
+                )
+            memory.require(relaxation.needed_memory, runtime.memory_budget, "This relaxation")
+
+            def work() -> tuple[Outcome, bool]:
+                reference = reference_state(model)
+                start = relaxation.first_start(
+                    box, (reference.state, reference.value), runtime.clock
+                )
+                return relaxation.to_convergence(box, start, tolerance, runtime.clock)
+
+            outcome, converged = source.team.on_first(work)
+            bound = float(np.fmax(outcome.bound, LeastValue(model).on(box)))
+            control, state = (
+                source.parts.function(outcome.control),
+                source.state_function(outcome.state),
+            )
+            status = "optimal" if converged else "inaccurate"
+            return RelaxedSolution(bound, bound, status, control, state, "low rank", False)
