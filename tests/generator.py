@@ -7,6 +7,7 @@ import sys
 import traceback
 from collections import Counter
 from dataclasses import dataclass
+from unittest.mock import patch
 
 import basix.ufl
 import numpy as np
@@ -15,10 +16,11 @@ from dolfinx import fem, mesh
 from ufl import ds, dx, grad, inner
 
 import dolfinx_mcc as mcc
+from dolfinx_mcc.search import heuristics, relaxators
 from tests.plain import CELL_TYPES, QUICK_JIT, Plain, boundary_dofs, labels_of, unit_mesh, unknowns
 
 ELEMENTS = [(cell, degree) for cell in CELL_TYPES for degree in (1, 2)] + [("interval", 3)]
-REFUSALS = ("No bounds on the state can be proved", "leaves a constant free", "must be finite")
+REFUSALS = ("leaves a constant free", "must be finite")
 
 
 @dataclass
@@ -260,9 +262,28 @@ def check_relaxation(case, method="auto"):
     return True
 
 
+def check_semidefinite(case, in_tree):
+    """The bound alone lies below the optimum, and a tree on it alone never cuts that off."""
+    try:
+        solution = mcc.SemidefiniteRelaxation(case.problem).solve(time_limit=0.3, tolerance=1e-2)
+    except ValueError as error:
+        assert "needs finite bounds that are not all equal" in str(error)
+        return
+    assert solution.lower_bound <= case.optimum + case.noise, (solution, case.optimum)
+    if in_tree:
+        # With the optimum in hand from the start, a wrong fixing would go unnoticed.
+        with (
+            patch.object(relaxators, "RELAXATORS", relaxators.RELAXATORS[1:]),
+            patch.object(heuristics, "HEURISTICS", heuristics.HEURISTICS[:1]),
+        ):
+            result = mcc.solve(case.problem, node_limit=6, time_limit=3)
+        assert result.lower_bound <= case.optimum + case.noise, (result, case.optimum)
+
+
 def check_solve(case, rel_gap):
     """`solve` brackets the enumerated optimum, and reaches it if it says so. Returns the status."""
-    result = mcc.solve(case.problem, rel_gap=rel_gap, node_limit=None if case.is_complete else 300)
+    limits = {} if case.is_complete else {"node_limit": 300, "time_limit": 8}
+    result = mcc.solve(case.problem, rel_gap=rel_gap, **limits)
     optimum = case.optimum
     assert result.lower_bound <= optimum + case.noise, (result, optimum)
     if result.control is not None:
@@ -288,6 +309,7 @@ def check_case(seed, elements=ELEMENTS):
     try:
         case = random_case(seed, elements)
         check_relaxation(case, "lp" if seed % 7 == 0 else "auto")
+        check_semidefinite(case, in_tree=seed % 4 == 0)
         return check_solve(case, rel_gap=1e-6 if case.problem.integer else 1e-3)
     except ValueError as error:
         if any(reason in str(error) for reason in REFUSALS):
