@@ -5,8 +5,8 @@ from dolfinx_mcc.search.context import Context
 
 # A verdict needs so many nodes, or as much time again as all that went before.
 _NODES = 16
-# It also needs some seconds, and more of them where the gap is narrow already.
-_SECONDS, _SECONDS_IF_NARROW = 0.5, 5.0
+# It also needs some seconds, and more of them where the gap is narrow or the problem small.
+_SECONDS, _SECONDS_IF_HOPEFUL = 0.5, 5.0
 _NARROW, _HOPELESS = 1e-2, 0.9
 
 
@@ -26,7 +26,8 @@ class Pace:
         """Whether a stretch has just ended in which the gap did not halve. Collective."""
         context, seconds = self._context, self._stretch.elapsed
         before = self._runtime.clock.elapsed - seconds
-        least = _SECONDS_IF_NARROW if context.relative_gap < _NARROW else _SECONDS
+        is_hopeful = context.is_small or context.relative_gap < _NARROW
+        least = _SECONDS_IF_HOPEFUL if is_hopeful else _SECONDS
         has_nodes = context.tree.nodes >= self._nodes + _NODES and seconds > least
         if not self._runtime.team.agree(has_nodes or seconds > before + least):
             return False
