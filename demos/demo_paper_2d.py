@@ -34,7 +34,7 @@ for n, theirs in published.ROUNDS_2D.items():
         for column, rounds in ((1, 7), (2, 1)):
             seconds += by_rounds.tighten("lp", order="parallel", max_rounds=rounds).time
             values[column] = by_rounds.solve().value
-    report = relaxation.tighten()
+    report = relaxation.tighten(tolerance=1e-3 if options.small else 1e-6)
     pairs = [value for pair in zip([*values, seconds], theirs, strict=True) for value in pair]
     rows.append([f"{n}x{n}" if n else "(McC)", *pairs, relaxation.solve().value, report.time])
 header = [

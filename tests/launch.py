@@ -17,6 +17,8 @@ OPEN_MPI = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
 }
+# Waiting ranks should leave the cores to those that work, and to the other tests.
+YIELDING = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "OMPI_MCA_mpi_yield_when_idle": "1"}
 
 
 @contextmanager
@@ -33,7 +35,7 @@ def started(*arguments, ranks=1, env=None, **options):
         "stdout": subprocess.PIPE,
         "stderr": subprocess.PIPE,
     }
-    environment = inherited | OPEN_MPI | (env or {})
+    environment = inherited | OPEN_MPI | YIELDING | (env or {})
     with subprocess.Popen(
         command, env=environment, text=True, start_new_session=True, **(defaults | options)
     ) as process:

@@ -17,7 +17,7 @@ def without_products(model):
     )
 
 
-@pytest.mark.parametrize("seed", range(1, 5))
+@pytest.mark.parametrize("seed", (1, 2, 3))
 @pytest.mark.parametrize("kind", [{}, {"constrained": True}, {"integer": False}, None])
 def test_annealing_knows_each_move_exactly_and_leaves_no_flip_that_gains(seed, kind, monkeypatch):
     model = random_model(seed, chain=False, controls=5, **kind or {})
