@@ -265,7 +265,7 @@ def check_relaxation(case, method="auto"):
 def check_semidefinite(case, in_tree):
     """The bound alone lies below the optimum, and a tree on it alone never cuts that off."""
     try:
-        solution = mcc.SemidefiniteRelaxation(case.problem).solve(time_limit=0.3, tolerance=1e-2)
+        solution = mcc.SemidefiniteRelaxation(case.problem).solve(time_limit=0.15, tolerance=1e-2)
     except ValueError as error:
         assert "needs finite bounds that are not all equal" in str(error)
         return
@@ -276,13 +276,13 @@ def check_semidefinite(case, in_tree):
             patch.object(relaxators, "RELAXATORS", relaxators.RELAXATORS[1:]),
             patch.object(heuristics, "HEURISTICS", heuristics.HEURISTICS[:1]),
         ):
-            result = mcc.solve(case.problem, node_limit=6, time_limit=3)
+            result = mcc.solve(case.problem, node_limit=6, time_limit=1)
         assert result.lower_bound <= case.optimum + case.noise, (result, case.optimum)
 
 
 def check_solve(case, rel_gap):
     """`solve` brackets the enumerated optimum, and reaches it if it says so. Returns the status."""
-    limits = {} if case.is_complete else {"node_limit": 300, "time_limit": 8}
+    limits = {} if case.is_complete else {"node_limit": 300, "time_limit": 3}
     result = mcc.solve(case.problem, rel_gap=rel_gap, **limits)
     optimum = case.optimum
     assert result.lower_bound <= optimum + case.noise, (result, optimum)

@@ -1,14 +1,13 @@
 """The semidefinite bound alone, to compare with others."""
 
-import numpy as np
-
 from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.api.reports import RelaxedSolution
 from dolfinx_mcc.bounds.least_value import LeastValue
-from dolfinx_mcc.bounds.semidefinite.bound import Outcome, SemidefiniteBound
+from dolfinx_mcc.bounds.semidefinite.bound import SemidefiniteBound
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.soundness import reference_state
-from dolfinx_mcc.runtime import memory
+from dolfinx_mcc.model import Floats, Model
+from dolfinx_mcc.runtime import Clock, memory
 
 
 class SemidefiniteRelaxation:
@@ -44,18 +43,24 @@ class SemidefiniteRelaxation:
                 )
             memory.require(relaxation.needed_memory, runtime.memory_budget, "This relaxation")
 
-            def work() -> tuple[Outcome, bool]:
-                reference = reference_state(model)
-                start = relaxation.first_start(
-                    box, (reference.state, reference.value), runtime.clock
-                )
-                return relaxation.to_convergence(box, start, tolerance, runtime.clock)
-
-            outcome, converged = source.team.on_first(work)
-            bound = float(np.fmax(outcome.bound, LeastValue(model).on(box)))
-            control, state = (
-                source.parts.function(outcome.control),
-                source.state_function(outcome.state),
+            found = source.team.on_first(
+                lambda: _solve(model, relaxation, tolerance, runtime.clock)
             )
-            status = "optimal" if converged else "inaccurate"
-            return RelaxedSolution(bound, bound, status, control, state, "low rank", False)
+            bound, status, control, state = found
+            functions = source.parts.function(control), source.state_function(state)
+            return RelaxedSolution(bound, bound, status, *functions, "low rank", False)
+
+
+def _solve(
+    model: Model, relaxation: SemidefiniteBound, tolerance: float, clock: Clock
+) -> tuple[float, str, Floats, Floats]:
+    """The bound, the status, the control and the state."""
+    box, reference = model.unbounded_box(), reference_state(model)
+    least = LeastValue(model).on(box)
+    try:
+        start = relaxation.first_start(box, (reference.state, reference.value), clock)
+        outcome, converged = relaxation.to_convergence(box, start, tolerance, clock)
+    except ArithmeticError:
+        return least, "inaccurate", reference.control, reference.state
+    status = "optimal" if converged else "inaccurate"
+    return max(outcome.bound, least), status, outcome.control, outcome.state

@@ -73,6 +73,8 @@ def test_a_solver_that_diverges_costs_nodes_but_not_the_optimum(monkeypatch):
     monkeypatch.setattr(LowRank, "_take_step", lambda solver, _: solver.point.fill(np.nan))
     simple = resonant_patch(parts=3)
     assert_solved(mcc.solve(simple.problem(), rel_gap=1e-7), simple.optimum())
+    alone = mcc.SemidefiniteRelaxation(simple.problem()).solve()
+    assert alone.status == "inaccurate" and -1e-12 < alone.lower_bound <= 0
 
 
 def test_without_memory_for_any_relaxation_there_is_still_a_bracket():

@@ -12,7 +12,7 @@ from dolfinx_mcc.bounds.semidefinite.solver import Solver
 from dolfinx_mcc.bounds.semidefinite.start import Start
 from dolfinx_mcc.bounds.semidefinite.switches import steps_per_control
 from dolfinx_mcc.model import Box, Floats, Model
-from dolfinx_mcc.model.arrays import sum_by
+from dolfinx_mcc.model.arrays import largest, sum_by
 from dolfinx_mcc.runtime import Clock, memory
 
 _SAMPLES = 16
@@ -84,14 +84,22 @@ class SemidefiniteBound:
         anchor = objective.anchor[: model.num_states]
         state, value = design or (anchor, objective.constant)
         unit = float(max(np.sqrt(np.mean(x**2)) for x in (state, state - anchor))) or 1.0
-        size = abs(value - objective.constant) or objective.term_size(objective.anchor, unit) or 1.0
-        start = Start(state, unit, size / np.count_nonzero(box.control_width))
+        reach = np.append(np.full(len(state), unit), box.control_width)
+        terms = objective.term_size(objective.anchor, reach) - abs(objective.constant)
+        terms += model.alpha * largest(box.control_width) * largest(model.variation.weight)
+        count = np.count_nonzero(box.control_width)
+        start = Start(
+            state, unit, (max(abs(value - objective.constant), terms / 100) or 1.0) / count
+        )
         for phase in range(6):
             solver = Solver(model, box, self._bases, start)
             solver.run_round(clock)
             before, start = start, solver.recentred()
-            # A point that is one design has no spread, but the designs near it do.
-            start = replace(start, unit=max(start.unit, unit / 100))
+            # A point may have no spread, or the anchor's value. The designs near it do not.
+            least_scale = 1e-4 * terms / count
+            start = replace(
+                start, unit=max(start.unit, unit / 100), scale=max(start.scale, least_scale)
+            )
             changes = np.abs(np.log([start.unit / before.unit, start.scale / before.scale]))
             if clock.expired or (phase and changes.max() < 1):
                 break
