@@ -12,6 +12,8 @@ from dolfinx_mcc.model.arrays import EPSILON, largest
 # Corrections of a state, relative to its size.
 _ACCURATE, _USABLE = 1e-9, 1e-4
 _MOST_REFINEMENTS = 6
+# A state with a greater relative error is ill-conditioned, or next to a resonance.
+RELIABLE = 1e-8
 
 
 class Evaluation:
@@ -64,6 +66,11 @@ class Evaluation:
         terms = abs(self._matrix) @ stated + abs(model.control_coupling) @ np.abs(self.control)
         moved = self.factor.solve(np.sign(self.factor.row_scales) * terms)
         return EPSILON * (np.abs(moved) + 4 * stated)
+
+    @property
+    def relative_error(self) -> float:
+        """That of the user's state as a whole."""
+        return largest(self.state_error) / (largest(self.state + self.model.origin) or 1.0)
 
     @cached_property
     def value_error(self) -> float:

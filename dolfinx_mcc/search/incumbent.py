@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
+from dolfinx_mcc.equation.evaluation import RELIABLE, Evaluation, evaluate
 from dolfinx_mcc.model import Box, Floats, Model
 from dolfinx_mcc.model.arrays import EPSILON, TINY, largest
 from dolfinx_mcc.runtime import Clock, Team
@@ -70,6 +70,7 @@ class Incumbent:
         self.model, self.assumed = model, assumed
         self.best: Design | None = None
         self._tried: set[int] = set()
+        self._least_error = np.inf
 
     @property
     def value(self) -> float:
@@ -95,7 +96,7 @@ class Incumbent:
         if self.assumed is not None:
             origin = self.model.origin
             _check_within(self.assumed.shifted(origin), evaluation.state + origin)
-        if evaluation.value < self.value:
+        if evaluation.value < self.value and self._is_reliable(evaluation):
             self.best = Design.of(evaluation, method)
 
     def offer_repaired(self, control: Floats, clock: Clock, method: str = "") -> None:
@@ -108,6 +109,14 @@ class Incumbent:
             return
         if repaired is not None:
             self.offer(repaired, method)
+
+    def _is_reliable(self, evaluation: Evaluation) -> bool:
+        """Whether the state is accurate, or as accurate as this problem's states get.
+
+        Next to a resonance, rounding alone can make an objective look low.
+        """
+        self._least_error = min(self._least_error, evaluation.relative_error)
+        return evaluation.relative_error <= max(RELIABLE, 1e3 * self._least_error)
 
     def merge(self, team: Team) -> None:
         """Give every rank the best design of all. Collective."""

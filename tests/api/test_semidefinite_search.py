@@ -103,3 +103,14 @@ def test_a_continuous_resonator_gets_a_design_beyond_the_poles():
     # Angeris, Vučković and Boyd report the bound 0.639 and the design 0.642.
     assert result.status == "optimal" and result.lower_bound < 0.642 and result.upper_bound < 0.648
     assert mcc.solve_local(problem, "lbfgsb").value > 10 and mcc.verify(problem, result, samples=5)
+
+
+def test_an_objective_that_falls_towards_a_resonance_gets_a_design_with_a_true_value():
+    simple = Simple(coefficient=15, parts=1)
+    simple.J = -simple.u * designs.dx
+    result = mcc.solve(simple.problem(integer=False), node_limit=12)
+    assert result.status == "node_limit" and result.lower_bound == -np.inf
+    assert result.upper_bound < -10
+    assert simple.plain().objective(result.control.x.array) == pytest.approx(
+        result.upper_bound, rel=1e-7
+    )
