@@ -33,7 +33,7 @@ def expand(problem: Discrete, assembler: Assembler, runtime: Runtime) -> tuple[D
     slack = team.on_first(lambda: soundness.indefiniteness(problem, stated))
     origin = team.on_first(lambda: _origin(problem, reference))
     expansions = []
-    for point in team.on_first(lambda: _anchors(problem, reference)):
+    for point in team.on_first(lambda: _anchors(problem, reference, origin)):
         state, control = np.split(point, [stated.num_states])
         anchor = problem.all_dofs(state), control[problem.parts.labels]
         assembler.plain.move_to(*anchor)
@@ -72,12 +72,13 @@ def _origin(problem: Discrete, reference: Evaluation) -> Floats:
     return state if is_offset else np.full(len(state), ambient)
 
 
-def _anchors(problem: Discrete, reference: Evaluation) -> list[Floats]:
+def _anchors(problem: Discrete, reference: Evaluation, origin: Floats) -> list[Floats]:
     """Points about which to expand `j`: a computed state, and a point near the minimiser of `j`.
 
-    For a tracking objective the second is the target, and no term of the expansion cancels.
+    For a tracking objective the second is the target, and no term of the expansion cancels. The
+    way there starts at the origin, since the state may be huge in directions that `j` cannot see.
     """
-    objective, point = reference.model.objective, reference.point
+    objective, point = reference.model.objective, np.append(origin, reference.control)
     weights = objective.hessian.diagonal()
     weights[: len(problem.origin)] = problem.forms.cell_curvature[problem.free]
     curved = np.flatnonzero(weights > 0)
@@ -92,7 +93,7 @@ def _anchors(problem: Discrete, reference: Evaluation) -> list[Floats]:
             step[curved] -= scale @ cg(matrix, slope, rtol=1e-8, maxiter=_MOST_STEPS)[0]
         # Along a direction in which `j` is nearly flat, the rounding of the Hessian would count.
         is_near = weights @ step**2 < _FLATNESS * objective.curvature(step)
-    return [point, point + step] if is_near else [point]
+    return [reference.point, point + step if is_near else point]
 
 
 def _ambient_value(problem: Discrete) -> float:

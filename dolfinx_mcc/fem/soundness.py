@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_mcc.backends.factor import is_positive_definite
-from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
+from dolfinx_mcc.equation.evaluation import RELIABLE, Evaluation, evaluate
 from dolfinx_mcc.fem.assembler import Assembled
 from dolfinx_mcc.fem.export import Discrete
 from dolfinx_mcc.model import Floats, Model
@@ -46,9 +46,14 @@ def reference_state(model: Model) -> Evaluation:
     fractions = np.random.default_rng(0).uniform(size=(3, model.num_controls))
     lower, upper = (np.clip(b, -1e6, 1e6) for b in (admissible.lower, admissible.upper))
     samples = np.clip(lower + fractions * (upper - lower), admissible.lower, admissible.upper)
+    found = []
     for control in (admissible.nearest_zero, *samples):
         if evaluation := evaluate(model, control):
-            return evaluation
+            if evaluation.relative_error <= RELIABLE or not model.num_products:
+                return evaluation
+            found.append(evaluation)
+    if found:
+        return min(found, key=lambda evaluation: evaluation.relative_error)
     raise ValueError(
         "The state equation is singular for every control tried. Check that no boundary "
         "condition is missing, and that F covers the whole mesh."

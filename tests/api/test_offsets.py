@@ -84,3 +84,14 @@ def test_a_weak_product_with_an_offset():
     result = mcc.solve(simple.problem(bounds=(0, 1)), rel_gap=1e-7)
     assert result.status == "optimal" and result.gap <= 1e-7
     assert result.upper_bound == pytest.approx(simple.optimum((0, 1)), rel=1e-8)
+
+
+def test_a_resonance_next_to_zero_does_not_spoil_the_expansion():
+    simple, angle = Simple(coefficient=3), np.pi / 24
+    eigenvalue = 6 * 24**2 * (1 - np.cos(angle)) / (2 + np.cos(angle))
+    simple.F -= fem.Constant(simple.mesh, eigenvalue * (1 - 3e-7)) * simple.u * simple.v * dx
+    # One point in each cell cannot see all of the state.
+    left = simple.function(lambda x: 1.0 * (abs(x[0] - 0.4) < 0.2))
+    simple.J = left * (simple.u - simple.target) ** 2 * dx(degree=1)
+    value = mcc.ReducedFunctional(simple.problem()).value(1.0)
+    assert value == pytest.approx(simple.plain(alpha=0).objective(1.0), rel=1e-11)
