@@ -280,9 +280,9 @@ def check_semidefinite(case, in_tree):
         assert result.lower_bound <= case.optimum + case.noise, (result, case.optimum)
 
 
-def check_solve(case, rel_gap):
+def check_solve(case, rel_gap, time_limit):
     """`solve` brackets the enumerated optimum, and reaches it if it says so. Returns the status."""
-    limits = {} if case.is_complete else {"node_limit": 300, "time_limit": 3}
+    limits = {} if case.is_complete else {"node_limit": 300, "time_limit": time_limit}
     result = mcc.solve(case.problem, rel_gap=rel_gap, **limits)
     optimum = case.optimum
     assert result.lower_bound <= optimum + case.noise, (result, optimum)
@@ -304,13 +304,15 @@ def check_solve(case, rel_gap):
     return result.status
 
 
-def check_case(seed, elements=ELEMENTS):
+def check_case(seed, elements=ELEMENTS, time_limit=3):
     """Run all checks on one problem, and return how it ended."""
     try:
         case = random_case(seed, elements)
         check_relaxation(case, "lp" if seed % 7 == 0 else "auto")
         check_semidefinite(case, in_tree=seed % 4 == 0)
-        return check_solve(case, rel_gap=1e-6 if case.problem.integer else 1e-3)
+        return check_solve(
+            case, rel_gap=1e-6 if case.problem.integer else 1e-3, time_limit=time_limit
+        )
     except ValueError as error:
         if any(reason in str(error) for reason in REFUSALS):
             return "refused"

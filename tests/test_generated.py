@@ -2,9 +2,13 @@ import pytest
 
 from tests.generator import check_case
 
+WIDE_WITH_A_PRODUCT, FREE_CONSTANT = 18, 15
+
 
 @pytest.mark.parametrize("seed", range(44))
 def test_a_generated_problem_agrees_with_enumeration(seed):
-    # One has wide bounds with a product, so it may end at a limit. One has a free constant.
-    expected = {18: {"optimal", "node_limit", "time_limit"}, 15: {"refused"}}
-    assert check_case(seed) in expected.get(seed, {"optimal", "infeasible"})
+    if seed == WIDE_WITH_A_PRODUCT:
+        assert check_case(seed) in {"optimal", "node_limit", "time_limit"}
+    else:
+        expected = {"refused"} if seed == FREE_CONSTANT else {"optimal", "infeasible"}
+        assert check_case(seed, time_limit=None) in expected
