@@ -1,4 +1,5 @@
 from dataclasses import fields, replace
+from itertools import product
 
 import cvxpy
 import numpy as np
@@ -99,22 +100,22 @@ def test_an_empty_relaxation_is_proved_empty():
 
 @pytest.mark.parametrize("integer", [True, False])
 @pytest.mark.parametrize("chain", [True, False])
-@pytest.mark.parametrize("iterations", [4, 100])
-def test_cutoff_tightening_keeps_every_control_below_the_cutoff(integer, chain, iterations):
-    removed = 0
+def test_cutoff_tightening_keeps_every_control_below_the_cutoff(integer, chain):
+    removed = {4: 0, 100: 0}  # By the solver's number of iterations.
     for seed in range(8):
         model = random_model(seed, integer=integer, chain=chain, constrained=seed % 2 == 0)
         controls, states, values = enumerate_model(model, np.linspace(-1, 1, 3 if integer else 5))
-        for cutoff in np.sort(values)[[0, 1, 4]] + 1e-10:
-            box, relaxed = relax(model, max_iterations=iterations)
+        first, _ = relax(model)
+        for iterations, cutoff in product(removed, np.sort(values)[[0, 1, 4]] + 1e-10):
+            box, relaxed = relax(model, first, max_iterations=iterations)
             tightener = CutoffTightener(model, relaxed.control)
             for _ in range(3):
                 tightener.prepare(box, relaxed.certificate, cutoff, Runtime())
                 box = tightener.tighten(box, relaxed.certificate, cutoff)
                 assert holds(box, states[values <= cutoff], controls[values <= cutoff])
                 relaxed = relax(model, box, max_iterations=iterations)[1]
-            removed += np.sum(box.control_width < 2)
-    assert removed > 0
+            removed[iterations] += np.sum(box.control_width < 2)
+    assert min(removed.values()) > 0
 
 
 @pytest.mark.parametrize("seed", range(10))
