@@ -56,11 +56,11 @@ def designs() -> Table:
             for name in DESIGNS
         }
     for name, (first, second) in runs.items():
-        found = first.result()
+        found, other = first.result(), second.result()
+        if other["upper"] < found["lower"] - 0.01 * abs(found["lower"]):
+            raise RuntimeError(f"{name}: SCIP has a design below our bound, {other} and {found}")
         start = [name, f"{found['controls']:,}", _percent(found["early"])]
-        rows.append(
-            [*start, *_bracket(found, 6), seconds(found["time"]), *_bracket(second.result(), 3)]
-        )
+        rows.append([*start, *_bracket(found, 6), seconds(found["time"]), *_bracket(other, 3)])
     return rows
 
 

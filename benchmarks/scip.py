@@ -9,6 +9,7 @@ from pyscipopt import quicksum
 import dolfinx_mcc as mcc
 from benchmarks.gaps import PROBLEMS
 from benchmarks.measure import Table, seconds, timed, verdict
+from dolfinx_mcc.api.problem import discretisation_of
 from dolfinx_mcc.search.target import relative_gap
 
 
@@ -42,13 +43,20 @@ def scip_model(
     for size, jump in zip(sizes, _rows(m.jumps, w), strict=True):
         model.addCons(size >= jump)
         model.addCons(size >= -jump)
+    variation = quicksum(a * t for a, t in zip(m.jump_weights, sizes, strict=True))
+
+    admissible = discretisation_of(problem).refresh().admissible
+    limits = zip(_rows(admissible.rows, w), admissible.row_lower, admissible.row_upper, strict=True)
+    for row, low, high in (*limits, (variation, -np.inf, admissible.budget)):
+        if np.isfinite(low):
+            model.addCons(row >= low)
+        if np.isfinite(high):
+            model.addCons(row <= high)
 
     point, smooth = x + w, model.addVar(lb=None)
     slopes = zip(point, _rows(m.hessian / 2, point), m.linear, strict=True)
     model.addCons(smooth >= quicksum(v * (row + linear) for v, row, linear in slopes) + m.constant)
-    model.setObjective(
-        smooth + problem.alpha * quicksum(a * t for a, t in zip(m.jump_weights, sizes, strict=True))
-    )
+    model.setObjective(smooth + problem.alpha * variation)
     return model
 
 

@@ -39,7 +39,7 @@ class Matrices:
 
     Minimise `½vᵀ·hessian·v + linear·v + constant + alpha·jump_weights·|jumps·w|` over `v = (x, w)`
     within the control bounds, subject to `operator·x + coupling·z + control_coupling·w = source`
-    and `z = x[product_state]·w[product_control]`.
+    and `z = x[product_state]·w[product_control]`. Constraints and the TV budget are left out.
 
     Attributes:
         state_dofs: DOLFINx's global index of each entry of `x`. Dirichlet values are eliminated.
