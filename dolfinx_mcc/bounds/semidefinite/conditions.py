@@ -76,7 +76,7 @@ def _slacks(lifting: Lifting) -> Family:
     switches = lifting.switches
     zeta, sigma, sign = (a.ravel() for a in np.meshgrid(lifting.zeta, lifting.sigma, [1, -1]))
     names = (zeta - lifting.xi[-1]) * len(switches.rows) + switches.names[sigma - 1]
-    entries = products(np.arange(len(zeta)), [(0.1, zeta)], [*ONE, (1.0 * sign, sigma)])
+    entries = products(np.arange(len(zeta)), [(0.1, zeta)], [*ONE, (sign.astype(float), sigma)])
     return Family("slack", "positive", 2 * names + (sign < 0), entries)
 
 
