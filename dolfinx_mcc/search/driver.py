@@ -66,6 +66,11 @@ class Search:
         referee.log.end(status, len(tree.open))
         return status
 
+    @property
+    def _has_successor(self) -> bool:
+        """Whether another relaxation waits. The last is a last resort, for which none gives up."""
+        return len(self._untried) > 1
+
     def _resume(self) -> NodeSolver | None:
         """The relaxation that made the tree. Those before it have been tried."""
         tree, names = self._context.tree, [relaxator.name for relaxator in self._untried]
@@ -122,14 +127,11 @@ class Search:
         """Branch with one relaxation, and try the next one whenever the gap closes too slowly."""
         context, tree, runtime = self._context, self._context.tree, self._runtime
         status, turns = None, Turns(context, self._primal, runtime)
-        # The last relaxation is a last resort, for which no other gives up.
         if tree.is_at_root:
-            status = self._root.work_on(tree.open[0], solver, has_successor=len(self._untried) > 1)
+            status = self._root.work_on(tree.open[0], solver, has_successor=self._has_successor)
         pace = Pace(context, runtime)
         while status is None:
-            has_given_up = (
-                tree.is_at_root and len(self._untried) > 1 and is_hopeless(context, runtime)
-            )
+            has_given_up = tree.is_at_root and self._has_successor and is_hopeless(context, runtime)
             if not (has_given_up or (self._untried and pace.is_slow())):
                 turns.take(solver, self.referee.nodes_left)
                 status = self.referee.end_turn()
@@ -139,7 +141,7 @@ class Search:
             if box := self._start(relaxator, node.box):
                 rival = NodeSolver(relaxator, self._primal, floor, before=solver.relaxator)
                 status = self._root.work_on(
-                    Node(node.bound, box), rival, has_successor=len(self._untried) > 1
+                    Node(node.bound, box), rival, has_successor=self._has_successor
                 )
                 solver = rival if tree.method == relaxator.name else solver
                 pace = Pace(context, runtime)
