@@ -66,7 +66,7 @@ class AprioriEstimates:
             self._check_current()
             given = (-self.state_bound, self.state_bound) if state_bounds is None else state_bounds
             lower, upper = (
-                source.dof_values("state_bounds", side)
+                source.dofs.values("state_bounds", side)
                 for side in arguments.pair("state_bounds", given)
             )
             least = estimates.least_tracking if tracking_bound is None else tracking_bound

@@ -10,14 +10,15 @@ from dolfinx_mcc.api.partition import Partition, parts_of
 from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.fem import arguments, export
-from dolfinx_mcc.fem.arguments import Field
+from dolfinx_mcc.fem.arguments import Control
+from dolfinx_mcc.fem.states import State
 from dolfinx_mcc.model import Floats
 
 
 class ReducedFunctional:
     """The state `S(w)` and the objective `J(S(w), w)` as functions of the control.
 
-    Controls and directions are numbers or DG0 Functions, and are averaged over the control's
+    Controls and directions are numbers or Functions like `w`, and are averaged over the control's
     cells. They need not be admissible. All methods are collective.
 
     Args:
@@ -30,39 +31,41 @@ class ReducedFunctional:
         self._guard = source.team.guard
         with self._guard():
             self._means = None if partition is None else parts_of(partition, source.mesh)
+            if self._means:
+                source.require_papers_class("Averaging over a partition")
             self._build()
 
-    def value(self, w: Field) -> float:
+    def value(self, w: Control) -> float:
         """`J`, without the total variation."""
         with self._guard():
             return self._at(w).smooth_value
 
-    def objective(self, w: Field) -> float:
+    def objective(self, w: Control) -> float:
         """`J + alpha·TV(w)`."""
         with self._guard():
             return self._at(w).value
 
-    def gradient(self, w: Field) -> fem.Function:
+    def gradient(self, w: Control) -> fem.Function:
         """The L² gradient of `J`: the derivative along `d` is the integral of `gradient·d`."""
         with self._guard():
             return self._in_l2(self._at(w).gradient)
 
-    def hessian_action(self, w: Field, direction: Field) -> fem.Function:
+    def hessian_action(self, w: Control, direction: Control) -> fem.Function:
         """The derivative of `gradient` in a direction."""
         with self._guard():
             return self._in_l2(self._at(w).hessian_action(self._values("direction", direction)))
 
-    def state(self, w: Field) -> fem.Function:
+    def state(self, w: Control) -> State:
         """`S(w)`."""
         with self._guard():
             return self._source.state_function(self._at(w).state)
 
-    def state_derivative(self, w: Field, direction: Field) -> fem.Function:
+    def state_derivative(self, w: Control, direction: Control) -> State:
         """`S'(w)·direction`."""
         with self._guard():
             return self._change(self._at(w).derivative(self._values("direction", direction)))
 
-    def state_second_derivative(self, w: Field, first: Field, second: Field) -> fem.Function:
+    def state_second_derivative(self, w: Control, first: Control, second: Control) -> State:
         """`S''(w)[first, second]`."""
         with self._guard():
             evaluation = self._at(w)
@@ -75,14 +78,15 @@ class ReducedFunctional:
         # Maps the user's controls to the model's, which include any means.
         self._extend = sp.eye_array(self._model.num_controls, format="csr")
         if means is not None:
-            self._model = export.averaged_model(source.discrete, means, means.mean_of(source.dofs))
+            projection = means.mean_of(source.dofs.spaces[0])
+            self._model = export.averaged_model(source.discrete, means, projection)
             self._extend = sp.vstack([self._extend, export.control_means(source.discrete, means)])
         self._last: Evaluation | None = None
 
-    def _values(self, name: str, control: Field) -> Floats:
+    def _values(self, name: str, control: Control) -> Floats:
         return self._extend @ self._source.control_values(name, control)
 
-    def _at(self, w: Field) -> Evaluation:
+    def _at(self, w: Control) -> Evaluation:
         if self._source.refresh() is not self._exact:
             self._build()
         return self._at_values(self._values("w", w))
@@ -98,7 +102,7 @@ class ReducedFunctional:
         parts = self._source.parts
         return parts.function(self._extend.T @ derivative / parts.volumes)
 
-    def _change(self, state: Floats) -> fem.Function:
+    def _change(self, state: Floats) -> State:
         return self._source.nodal_function(state, "du", lifted=False)
 
 
@@ -119,7 +123,7 @@ class TaylorTest:
 
 
 def taylor_test(
-    functional: ReducedFunctional, w: Field, direction: Field, *, step: float = 0.1
+    functional: ReducedFunctional, w: Control, direction: Control, *, step: float = 0.1
 ) -> TaylorTest:
     """Check the gradient and the Hessian against values along a line. Collective."""
     source = arguments.instance("functional", functional, ReducedFunctional)._source  # noqa: SLF001

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.equation.evaluation import evaluate
 from dolfinx_mcc.fem import arguments
-from dolfinx_mcc.fem.arguments import Field
+from dolfinx_mcc.fem.arguments import Control
 from dolfinx_mcc.fem.statement import control_bounds
+from dolfinx_mcc.fem.states import State
 from dolfinx_mcc.model import AdmissibleSet, Floats, Variation
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.local import descent
@@ -32,7 +33,7 @@ class LocalResult:
 
     value: float
     control: fem.Function
-    state: fem.Function
+    state: State
     iterations: int
     converged: bool
 
@@ -41,7 +42,7 @@ def solve_local(
     problem: ControlProblem,
     method: str = "auto",
     *,
-    start: Field = 0.0,
+    start: Control = 0.0,
     smoothing: float | None = None,
     radius: float | None = None,
     tolerance: float = 1e-9,

@@ -105,8 +105,11 @@ class Partition:
             return self._parts.mean_matrix(space, np.arange(space.dofmap.index_map.size_global))
 
     def total_variation(self, w: fem.Function) -> float:
-        """The sum of `|facet|·|jump|` of `P_h w` over the facets between parts."""
-        return self._parts.variation()(self.means(w))
+        """The sum of `|facet|·|jump|` of `P_h w` over the facets between parts, and the components."""
+        variation = self._parts.variation()
+        if not w.ufl_shape:
+            return variation(self.means(w))
+        return sum(variation(self.means(w[index])) for index in np.ndindex(w.ufl_shape))
 
     def _check_space(self, space: fem.FunctionSpace) -> None:
         if space.mesh is not self.mesh or space.value_shape != ():

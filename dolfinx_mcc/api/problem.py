@@ -10,10 +10,11 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_mcc.api.partition import Partition, parts_of
-from dolfinx_mcc.fem import arguments
-from dolfinx_mcc.fem.arguments import Field
+from dolfinx_mcc.fem import arguments, well_formed
+from dolfinx_mcc.fem.arguments import Control
 from dolfinx_mcc.fem.discretisation import Discretisation
 from dolfinx_mcc.fem.export import exact_model
+from dolfinx_mcc.fem.forms import Forms
 from dolfinx_mcc.fem.statement import Statement, warn_of_vanishing_terms
 from dolfinx_mcc.model import Floats, Sparse
 from dolfinx_mcc.runtime import Team
@@ -42,7 +43,8 @@ class Matrices:
     and `z = x[product_state]·w[product_control]`. Constraints and the TV budget are left out.
 
     Attributes:
-        state_dofs: DOLFINx's global index of each entry of `x`. Dirichlet values are eliminated.
+        state_dofs: DOLFINx's global index of each entry of `x`, counted on through a list of
+            states. Dirichlet values are eliminated.
     """
 
     operator: Sparse
@@ -84,13 +86,13 @@ class ControlProblem:
     `tv_budget`.
 
     Args:
-        F: The residual. Its terms are constant, linear in `u` or in `w`, or multiples of `u*w`.
+        F: The residual, which is affine in `u` and affine in `w`. Or a list, with one per state.
         J: The objective: a convex quadratic in `u` and `w`.
-        u: The state, in a scalar Lagrange space.
-        w: The control, in DG0 on the same mesh.
-        bcs: Dirichlet conditions on the state.
-        bounds: The lower and the upper bound of the control: numbers or DG0 Functions. They may be
-            infinite if `J` or the constraints bound the control.
+        u: The state, in a scalar, vector or mixed Lagrange space. Or a list of such states.
+        w: The control, in DG0 or the Real space on the same mesh. It may have components.
+        bcs: Dirichlet conditions. Each holds for all states whose space contains its own.
+        bounds: The lower and the upper bound of the control. Each is a number, one per component,
+            or a Function. They may be infinite if `J` or the constraints bound the control.
         alpha: The weight of the total variation.
         integer: Whether the control takes integer values.
         partition: The cells on which the control is constant. By default, those of the mesh.
@@ -105,13 +107,13 @@ class ControlProblem:
 
     def __init__(
         self,
-        F: ufl.Form,
+        F: ufl.Form | Sequence[ufl.Form],
         J: ufl.Form,
-        u: fem.Function,
+        u: fem.Function | Sequence[fem.Function],
         w: fem.Function,
         *,
         bcs: Sequence[fem.DirichletBC] = (),
-        bounds: Sequence[Field],
+        bounds: Sequence[Control],
         alpha: float | fem.Constant = 0.0,
         integer: bool = False,
         partition: Partition | None = None,
@@ -121,16 +123,18 @@ class ControlProblem:
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
     ) -> None:
-        mesh = arguments.instance("u", u, fem.Function).function_space.mesh
+        has_list = isinstance(u, list | tuple)
+        first = u[0] if isinstance(u, list | tuple) and u else u
+        mesh = arguments.instance("u", first, fem.Function).function_space.mesh
         with Team(mesh.comm).guard():
+            residuals, states = well_formed.listed(F, u)
             conditions = arguments.items("constraints", constraints, Constraint)
             statement = Statement(
-                residual=F,
-                objective=J,
-                state=u,
+                forms=Forms(residuals, J, [condition.form for condition in conditions]),
+                states=states,
+                has_list=has_list,
                 control=w,
                 bcs=bcs,
-                constraints=[condition.form for condition in conditions],
                 limits=[(condition.lower, condition.upper) for condition in conditions],
                 bounds=bounds,
                 alpha=alpha,
@@ -146,7 +150,7 @@ class ControlProblem:
             if memory_budget is not None:
                 memory_budget = arguments.limit("memory_budget", memory_budget)
             self._discretisation = Discretisation(statement, parts, memory_budget)
-            self._partition = partition or Partition(self._discretisation.parts)
+            self._partition = partition or Partition(self._discretisation.partition)
 
     @property
     def mesh(self) -> Mesh:
@@ -159,7 +163,7 @@ class ControlProblem:
         return self._partition
 
     def matrices(self) -> Matrices:
-        """A copy of the problem as SciPy matrices, with controls numbered as the parts are."""
+        """A copy of the problem as SciPy matrices. Controls go by part, and then by component."""
         source = self._discretisation
         with source.team.guard():
             source.refresh()

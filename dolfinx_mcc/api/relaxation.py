@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from dolfinx import fem
 
 from dolfinx_mcc.api.partition import Partition, parts_of
 from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
@@ -16,6 +15,7 @@ from dolfinx_mcc.enclosures.tightening import Tightener
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.arguments import Field
 from dolfinx_mcc.fem.kinds import Kind
+from dolfinx_mcc.fem.states import State
 from dolfinx_mcc.files import storage
 from dolfinx_mcc.files.signature import Subject
 from dolfinx_mcc.model import Box
@@ -52,7 +52,7 @@ class Relaxation:
         kind: str = "exact",
         *,
         partition: Partition | None = None,
-        state_bounds: Sequence[Field] | None = None,
+        state_bounds: Sequence[Field | Sequence[Field]] | None = None,
     ) -> None:
         self._source = source = discretisation_of(problem)
         self._team, self._given = source.team, state_bounds
@@ -63,7 +63,7 @@ class Relaxation:
             self._build(runtime)
 
     @property
-    def state_bounds(self) -> tuple[fem.Function, fem.Function]:
+    def state_bounds(self) -> tuple[State, State]:
         """Lower and upper bounds: on the nodes, or in DG0 on the means for the averaged kinds."""
         runtime = self._source.runtime()
         with runtime.running_to_the_end():
@@ -205,7 +205,7 @@ class Relaxation:
             return self.solve()
         return self._solution
 
-    def _first_bounds(self) -> tuple[fem.Function, fem.Function] | None:
+    def _first_bounds(self) -> tuple[State, State] | None:
         """The bounds before tightening, if they have moved since."""
         has_moved = self._box.gain_over(self._first_box, self._model.probes)
         return self._functions(self._first_box) if has_moved else None
@@ -246,5 +246,5 @@ class Relaxation:
         self._model, self._first_box, self._box, self._solution = model, box, box, None
         self._assumed, self._assumes = assumed, assumed is not None
 
-    def _functions(self, box: Box) -> tuple[fem.Function, fem.Function]:
+    def _functions(self, box: Box) -> tuple[State, State]:
         return self._source.bound_functions(box.shifted(self._model.origin), self._kind.means)

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 
 from dolfinx import fem
 
+from dolfinx_mcc.fem.states import State
+
 if TYPE_CHECKING:
     import cvxpy
 
@@ -55,7 +57,7 @@ class RelaxedSolution:
     lower_bound: float | None
     status: str
     control: fem.Function
-    state: fem.Function
+    state: State
     solver: str | None
     assumes_state_bounds: bool
 
@@ -66,8 +68,8 @@ class CvxpyRelaxation:
 
     Attributes:
         problem: Its value is in the objective's own units.
-        state: The values of all degrees of freedom, by DOLFINx's global index.
-        control: One value for each part of the control's partition.
+        state: The values of all degrees of freedom, by state and DOLFINx's global index.
+        control: One value for each part of the control's partition, and each component.
     """
 
     problem: "cvxpy.Problem"

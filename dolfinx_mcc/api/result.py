@@ -7,6 +7,7 @@ from dolfinx import fem
 from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.discretisation import Discretisation
+from dolfinx_mcc.fem.states import State
 from dolfinx_mcc.files.results import Record
 from dolfinx_mcc.files.signature import Subject
 from dolfinx_mcc.files.storage import PathLike
@@ -25,7 +26,7 @@ class Result:
             admissible, and otherwise why the search stopped: `"time_limit"`, `"node_limit"`,
             `"memory_limit"`, `"precision_limit"` or `"interrupted"`.
         control: The best control found, or None.
-        state: Its state, or None.
+        state: Its state, or None. A list, if the problem has a list of states.
         state_bounds: Functions that enclose the state of every control at least as good, or None
             if none were proved: at a resonance that `J` does not see everywhere, or in no time.
         assumes_state_bounds: Whether `lower_bound` rests on state bounds that the user gave.
@@ -36,8 +37,8 @@ class Result:
     upper_bound: float
     status: str
     control: fem.Function | None
-    state: fem.Function | None
-    state_bounds: tuple[fem.Function, fem.Function] | None
+    state: State | None
+    state_bounds: tuple[State, State] | None
     assumes_state_bounds: bool
     history: list[Progress]
     _source: Discretisation = field(kw_only=True)

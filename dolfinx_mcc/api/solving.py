@@ -9,7 +9,7 @@ from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.api.result import Result, make_result
 from dolfinx_mcc.bounds.relaxed import plan_solvers
 from dolfinx_mcc.fem import arguments
-from dolfinx_mcc.fem.arguments import Field
+from dolfinx_mcc.fem.arguments import Control, Field
 from dolfinx_mcc.files import storage
 from dolfinx_mcc.files.checkpoint import Checkpoints, restore
 from dolfinx_mcc.files.results import Record
@@ -28,8 +28,8 @@ def solve(
     abs_gap: float | None = None,
     time_limit: float | None = None,
     node_limit: int | None = None,
-    start: Field | None = None,
-    state_bounds: Sequence[Field] | None = None,
+    start: Control | None = None,
+    state_bounds: Sequence[Field | Sequence[Field]] | None = None,
     solver: str | None = None,
     checkpoint: storage.PathLike | None = None,
     checkpoint_interval: float = 60.0,

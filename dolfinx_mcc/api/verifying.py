@@ -11,7 +11,7 @@ from dolfinx_mcc.verification.checks import Claim, Verification, check_claim
 def verify(
     problem: ControlProblem, result: Result, *, samples: int = 50, seed: int = 0
 ) -> Verification:
-    """Test a result with plain DOLFINx assembly and PETSc solves. Collective.
+    """Test a result with DOLFINx's plain assembly of the forms. Collective.
 
     It recomputes the state and the upper bound, checks that the control is admissible and that
     the gap bears out the status, and tries random and perturbed controls against the lower bound.

@@ -91,7 +91,7 @@ class _Comparison:
             yield self._of_constraint(index, _FAR * in_w)
 
     def _stated(self, point: Floats) -> tuple[Floats, Floats]:
-        """A point of the model as values of all degrees of freedom and all mesh cells."""
+        """A point of the model as values of all degrees of freedom and all sites."""
         state, control = np.split(point, [self._model.num_states])
         problem = self._problem
         return problem.all_dofs(state + problem.origin), control[problem.parts.labels]
@@ -109,7 +109,7 @@ class _Comparison:
         size = abs(forms.operator) @ state + np.abs(forms.source)
         if control.any():
             size += abs(forms.control_coupling) @ control
-            size += abs(forms.cell_coupling) @ (state[forms.cell_dofs] * control[:, None]).ravel()
+            size += abs(forms.cell_coupling) @ forms.products(state, control)
         return _Probe("F", block, error, size, _TOLERANCE * size[free] + _ROUNDING * largest(size))
 
     def _of_objective(self, block: str, step: Floats, base: Floats | None) -> _Probe:

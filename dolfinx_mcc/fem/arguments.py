@@ -9,6 +9,8 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 type Field = float | fem.Constant | fem.Function
+# A control may also be one number for each component.
+type Control = Field | Sequence[float] | np.ndarray
 
 
 def number(name: str, value: object, *, least: float = -np.inf, finite: bool = True) -> float:
@@ -70,17 +72,28 @@ def array(name: str, value: object, size: int) -> np.ndarray:
     return np.broadcast_to(values, size).copy()
 
 
+def is_real(space: fem.FunctionSpace) -> bool:
+    """Whether a space holds numbers that are the same on the whole mesh."""
+    return bool(space.ufl_element().is_real)
+
+
 def is_dg0(space: fem.FunctionSpace) -> bool:
     """Whether a space holds scalar piecewise constants."""
     return space.value_shape == () and space.ufl_element().embedded_superdegree == 0
 
 
-def dg0_function(name: str, value: object, mesh: Mesh) -> fem.Function:
-    """A piecewise constant Function on this mesh."""
+def function_on(name: str, value: object, mesh: Mesh) -> fem.Function:
+    """A Function on this mesh."""
     if not isinstance(value, fem.Function):
         raise TypeError(f"{name} must be a dolfinx.fem.Function, not {type(value).__name__}.")
     if value.function_space.mesh is not mesh:
         raise ValueError(f"{name} is on a different mesh than the state u. Use one mesh for both.")
+    return value
+
+
+def dg0_function(name: str, value: object, mesh: Mesh) -> fem.Function:
+    """A scalar piecewise constant Function on this mesh."""
+    value = function_on(name, value, mesh)
     if not is_dg0(value.function_space):
         raise ValueError(
             f"{name} must be a scalar DG0 Function: use functionspace(mesh, ('DG', 0))."

@@ -8,25 +8,31 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
-from dolfinx_mcc.fem.assembly import matrix, vector
+from dolfinx_mcc.fem.assembly import matrix, placed, vector
 from dolfinx_mcc.fem.cells import Cells
-from dolfinx_mcc.fem.forms import broken, split_forms
-from dolfinx_mcc.fem.numbering import NumberedSpace
+from dolfinx_mcc.fem.forms import Forms, derivatives
+from dolfinx_mcc.fem.integrals import self_contained
 from dolfinx_mcc.fem.plain import PlainForms
+from dolfinx_mcc.fem.products import Products
+from dolfinx_mcc.fem.sites import Sites
 from dolfinx_mcc.fem.statement import Statement
+from dolfinx_mcc.fem.states import States
 from dolfinx_mcc.model import Floats, Ints, Sparse
+
+# Compiled bilinear forms, by the places of their two unknowns. The control comes last.
+type Blocks = dict[tuple[int, int], fem.Form]
 
 
 @dataclass(frozen=True, eq=False)
 class Assembled:
-    """A problem's forms as matrices over all degrees of freedom and all mesh cells.
+    """A problem's forms as matrices over all degrees of freedom and all sites of the control.
 
     The residual is `operator·u + cell_coupling·z + control_coupling·w − source`, where
-    `z[cell, a]` is the cell's control times its `a`-th degree of freedom. The objective is
+    `z = u[slot_dofs]·w[slot_sites]`. The objective is
     `½vᵀ·hessian·v + linear·v + constant` for `v = (u, w)`.
 
     Attributes:
-        cell_dofs: The degrees of freedom of each cell.
+        cell_dofs: For each component of each state, its degrees of freedom in each cell.
         prescribed: The Dirichlet value of each degree of freedom, or NaN if it is free.
         constraint_rows: The coefficients of each linear constraint.
         constraint_offsets: Their constant terms.
@@ -39,7 +45,9 @@ class Assembled:
     hessian: Sparse
     linear: Floats
     constant: float
-    cell_dofs: Ints
+    slot_dofs: Ints
+    slot_sites: Ints
+    cell_dofs: list[Ints]
     prescribed: Floats
     constraint_rows: Sparse
     constraint_offsets: Floats
@@ -52,8 +60,13 @@ class Assembled:
         vanishes at a point that `J` reads, its own entries are mostly noise.
         """
         diagonal, largest = self.hessian.diagonal(), np.zeros(self.hessian.shape[0])
-        np.maximum.at(largest, self.cell_dofs, diagonal[self.cell_dofs].max(axis=1, keepdims=True))
+        for dofs in self.cell_dofs:
+            np.maximum.at(largest, dofs, diagonal[dofs].max(axis=1, keepdims=True))
         return largest * (abs(self.hessian).sum(axis=1) > 0)
+
+    def products(self, state: Floats, control: Floats) -> Floats:
+        """`z`."""
+        return state[self.slot_dofs] * control[self.slot_sites]
 
 
 class Assembler:
@@ -63,62 +76,77 @@ class Assembler:
         plain: The user's forms as they are. The parts are evaluated at its stand-ins.
     """
 
-    def __init__(self, statement: Statement, dofs: NumberedSpace, cells: Cells) -> None:
-        self.dofs, self.cells, self.team, self._bcs = dofs, cells, cells.team, statement.bcs
-        self.plain = PlainForms(statement, dofs, cells)
-        broken_space = broken(dofs.space)
+    def __init__(
+        self, statement: Statement, forms: Forms, dofs: States, sites: Sites, cells: Cells
+    ) -> None:
+        self._statement, self._dofs, self._sites = statement, dofs, sites
+        self.plain = plain = PlainForms(statement, forms, dofs, sites)
+        self._numberings = [*dofs.spaces, sites]
+        unknowns, forms = statement.unknowns, forms.mapped(self_contained)
 
-        def compiled(residual: ufl.Form | None, functional: ufl.Form) -> dict[str, fem.Form]:
-            parts = split_forms(residual, functional, self.plain.stand_ins, broken_space)
-            self.team.check()
-            return {key: fem.form(form, **statement.options) for key, form in parts.items()}
+        def blocks(rows: dict[int, ufl.Form], *, upper: bool) -> Blocks:
+            parts = {}
+            for row, form in rows.items():
+                first = row * upper
+                for column, part in derivatives(form, unknowns[first:]).items():
+                    parts[row, first + column] = plain.compiled(part)
+            return parts
 
-        self._parts = compiled(statement.residual, statement.objective)
-        self._constraints = [compiled(None, form) for form in statement.constraints]
-        self.cell_dofs = cells.gather_by_cell(dofs.of_cell)
-        owned = broken_space.dofmap.list[: cells.num_owned]
-        in_cells = broken_space.dofmap.index_map.local_to_global(owned.ravel()).reshape(owned.shape)
-        self._broken_of_global = np.argsort(cells.gather_by_cell(in_cells).ravel())
+        gradient = derivatives(forms.objective, unknowns)
+        self._gradient = {index: plain.compiled(part) for index, part in gradient.items()}
+        self._hessian = blocks(gradient, upper=True)
+        self._jacobian = blocks(dict(enumerate(forms.residuals)), upper=False)
+        self._products = Products(forms.residuals, plain, dofs, sites, cells)
+        slopes = (derivatives(form, [statement.control]).get(0) for form in forms.constraints)
+        self._constraints = [None if part is None else plain.compiled(part) for part in slopes]
+        self._cell_dofs = [
+            start + cells.gather_by_cell(space.of_local[part.dofs[part.space.dofmap.list]])
+            for space, start in zip(dofs.spaces, dofs.starts, strict=False)
+            for part in space.components
+        ]
 
     def assemble(self) -> Assembled:
         """All parts, about `u = 0` and `w = 0`."""
-        team, dofs, cells, parts, plain = self.team, self.dofs, self.cells, self._parts, self.plain
-        u, w = dofs.of_global, cells.of_global
-        plain.move_to(np.zeros(dofs.size), np.zeros(cells.size))
-        mixed = matrix(team, parts.get("J_uw"), u, w)
-        hessian = sp.block_array(
-            [
-                [matrix(team, parts.get("J_uu"), u, u), mixed],
-                [mixed.T, matrix(team, parts.get("J_ww"), w, w)],
-            ],
-            format="csr",
-        )
-        rows = [sp.csr_array(vector(c.get("J_w"), cells)[None, :]) for c in self._constraints]
+        plain, sites, size = self.plain, self._sites, self._dofs.size
+        plain.move_to(np.zeros(size), np.zeros(sites.size))
+        jacobian = self._matrix(self._jacobian)[:size]
+        hessian = self._matrix(self._hessian, off_diagonal=2.0)
+        rows = [sp.csr_array(vector(form, sites)[None, :]) for form in self._constraints]
         return Assembled(
-            operator=matrix(team, parts.get("F_u"), u, u),
-            cell_coupling=matrix(team, parts.get("F_uw"), u, self._broken_of_global),
-            control_coupling=matrix(team, parts.get("F_w"), u, w),
+            operator=jacobian[:, :size],
+            cell_coupling=self._products.assemble(),
+            control_coupling=jacobian[:, size:],
             source=-plain.residual(),
             hessian=sp.csr_array((hessian + hessian.T) / 2),
             linear=self.gradient(),
             constant=plain.objective(),
-            cell_dofs=self.cell_dofs,
-            prescribed=self._prescribed(),
-            constraint_rows=sp.vstack([sp.csr_array((0, cells.size)), *rows], format="csr"),
+            slot_dofs=self._products.slot_dofs,
+            slot_sites=self._products.slot_sites,
+            cell_dofs=self._cell_dofs,
+            prescribed=prescribed(self._statement, self._dofs),
+            constraint_rows=sp.vstack([sp.csr_array((0, sites.size)), *rows], format="csr"),
             constraint_offsets=plain.constraints(),
         )
 
     def gradient(self) -> Floats:
         """The gradient of `J` at the present values of the stand-ins."""
-        by_state, by_control = self._parts.get("J_u"), self._parts.get("J_w")
-        return np.concatenate([vector(by_state, self.dofs), vector(by_control, self.cells)])
+        parts = enumerate(self._numberings)
+        return np.concatenate([vector(self._gradient.get(index), space) for index, space in parts])
 
-    def _prescribed(self) -> Floats:
-        values, is_set = np.zeros(len(self.dofs.of_local)), np.zeros(len(self.dofs.of_local), bool)
-        for bc in self._bcs:
-            bc.set(values)
-            is_set[bc.dof_indices()[0]] = True
-        values, is_set = self.dofs.gather(values), self.dofs.gather(is_set)
-        if not np.all(np.isfinite(values)):
-            raise ValueError("A Dirichlet value in bcs is NaN or infinite.")
-        return np.where(is_set, values, np.nan)
+    def _matrix(self, forms: Blocks, off_diagonal: float = 1.0) -> Sparse:
+        """A matrix on all unknowns."""
+        starts, blocks = self._dofs.starts, {}
+        for (row, column), form in forms.items():
+            numbers = self._numberings[row].of_global, self._numberings[column].of_global
+            block = matrix(self._sites.team, form, *numbers)
+            blocks[starts[row], starts[column]] = block if row == column else off_diagonal * block
+        return placed(blocks, (self._dofs.size + self._sites.size,) * 2)
+
+
+def prescribed(statement: Statement, dofs: States) -> Floats:
+    """The Dirichlet value of each degree of freedom, or NaN if it is free. Collective."""
+    local = statement.boundary_values()
+    values, is_set = (dofs.gather(arrays) for arrays in zip(*local, strict=True))
+    if not np.all(np.isfinite(values)):
+        raise ValueError("A Dirichlet value in bcs is NaN or infinite.")
+    return np.where(is_set, values, np.nan)

@@ -5,16 +5,14 @@ import scipy.sparse as sp
 from dolfinx import fem, la
 from dolfinx.fem import petsc
 
-from dolfinx_mcc.fem.numbering import NumberedSpace
+from dolfinx_mcc.fem.numbering import Numbering
 from dolfinx_mcc.model import Floats, Ints, Sparse
 from dolfinx_mcc.runtime import Team
 
 
-def matrix(team: Team, form: fem.Form | None, rows: Ints, columns: Ints) -> Sparse:
+def matrix(team: Team, form: fem.Form, rows: Ints, columns: Ints) -> Sparse:
     """Assemble with PETSc, and renumber DOLFINx's global rows and columns."""
     shape = (len(rows), len(columns))
-    if form is None:
-        return sp.csr_array(shape)
     team.check()
     assembled = petsc.assemble_matrix(form)
     assembled.assemble()
@@ -29,7 +27,19 @@ def matrix(team: Team, form: fem.Form | None, rows: Ints, columns: Ints) -> Spar
     return result
 
 
-def vector(form: fem.Form | None, numbering: NumberedSpace) -> Floats:
+def placed(blocks: dict[tuple[int, int], Sparse], shape: tuple[int, ...]) -> Sparse:
+    """The matrix that has some blocks, each at the row and the column of its key."""
+    rows, columns, entries = [np.empty(0, np.int32)], [np.empty(0, np.int32)], [np.empty(0)]
+    for (row, column), block in blocks.items():
+        listed = block.tocoo()
+        rows.append(listed.row + int(row))
+        columns.append(listed.col + int(column))
+        entries.append(listed.data)
+    places = np.concatenate(rows), np.concatenate(columns)
+    return sp.csr_array((np.concatenate(entries), places), shape=shape)
+
+
+def vector(form: fem.Form | None, numbering: Numbering) -> Floats:
     """Assemble a linear form."""
     if form is None:
         return np.zeros(numbering.size)

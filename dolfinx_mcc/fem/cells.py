@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.numbering import NumberedSpace
 from dolfinx_mcc.model import Floats, Ints
 from dolfinx_mcc.runtime import Team
@@ -55,6 +56,14 @@ class Cells(NumberedSpace):
         by_dof = np.empty_like(by_cell[: self.num_owned])
         by_dof[self._dof_of_cell] = by_cell[: self.num_owned]
         return self.gather(by_dof)
+
+    def read(self, name: str, field: object, *, finite: bool = True) -> Floats:
+        """A number or a scalar DG0 Function as one value per cell."""
+        if not isinstance(field, fem.Function):
+            return np.full(self.size, arguments.number(name, field, finite=finite))
+        space = arguments.dg0_function(name, field, self.mesh).function_space
+        values = self.gather_by_cell(field.x.array[space.dofmap.list[:, 0]])
+        return arguments.numbers(name, values, finite=finite)
 
     @cached_property
     def corners(self) -> Floats:

@@ -1,9 +1,9 @@
 """The door of the finite element layer: forms in, a model out, and arrays back to Functions."""
 
 import hashlib
+from typing import cast
 
 import numpy as np
-from dolfinx import fem
 
 from dolfinx_mcc.fem import arguments, soundness
 from dolfinx_mcc.fem.agreement import check_agreement
@@ -11,9 +11,12 @@ from dolfinx_mcc.fem.assembler import Assembler
 from dolfinx_mcc.fem.cells import Cells
 from dolfinx_mcc.fem.expansion import expand
 from dolfinx_mcc.fem.export import Discrete
-from dolfinx_mcc.fem.numbering import NumberedSpace
+from dolfinx_mcc.fem.forms import Forms
 from dolfinx_mcc.fem.parts import Parts
-from dolfinx_mcc.fem.statement import Statement, constraint_limits, control_bounds, has_dofs_of
+from dolfinx_mcc.fem.sites import Sites
+from dolfinx_mcc.fem.statement import Statement, constraint_limits, control_bounds
+from dolfinx_mcc.fem.states import State, States
+from dolfinx_mcc.fem.terms import check_terms
 from dolfinx_mcc.model import AdmissibleSet, Box, Floats, Model
 from dolfinx_mcc.model.arrays import largest
 from dolfinx_mcc.runtime import Clock, Runtime, Team, memory
@@ -24,9 +27,11 @@ class Discretisation:
 
     Attributes:
         statement: What the user gave.
-        dofs: The numbering of the state's degrees of freedom.
+        dofs: The numbering of the states' degrees of freedom.
         cells: That of the mesh's cells.
-        parts: The cells on which the control is constant.
+        sites: That of the control's degrees of freedom.
+        partition: The cells on which the control is constant.
+        parts: The sites on which it is. Each part is one control of the model.
         discrete: The assembled problem, as of the last `refresh`.
         model: Its exact model. Both are new objects whenever any data has changed.
     """
@@ -35,19 +40,16 @@ class Discretisation:
     model: Model
 
     def __init__(self, statement: Statement, parts: Parts | None, budget: float | None) -> None:
-        space = statement.state.function_space
+        space = statement.control.function_space
         self.statement, self.mesh, self.team = statement, space.mesh, Team(space.mesh.comm)
         self.team.check()
         self._memory_budget = memory.default_budget(self.team) if budget is None else budget
-        num_cells = self.mesh.topology.index_map(self.mesh.topology.dim).size_global
-        needed = memory.for_assembly(num_cells, space.dofmap.list.shape[1])
-        memory.require(needed, self._memory_budget, "Assembling this problem")
-
-        self.parts = parts or Parts.single_cells(Cells(self.mesh))
-        self.cells, self.dofs = self.parts.cells, NumberedSpace(self.team, space)
-        self._assembler = Assembler(statement, self.dofs, self.cells)
-        self._digest = b""
-        self.refresh()
+        self._require_memory()
+        self.partition = self._partition(parts)
+        self.cells = cast(Cells, self.partition.cells)
+        self.dofs, self.sites = States(self.team, statement), Sites(self.cells, space)
+        self.parts = Parts(self.sites, self.sites.spread(self.partition.labels))
+        self._compile(statement.forms)
 
     def runtime(self, time_limit: float | None = None) -> Runtime:
         """The ranks and the memory of this problem, with a clock that starts now."""
@@ -82,34 +84,27 @@ class Discretisation:
             self._digest = digest.digest()
         return self.model
 
-    def cell_values(self, name: str, field: object, *, finite: bool = True) -> Floats:
-        """A number or a DG0 Function as one value per mesh cell."""
-        if not isinstance(field, fem.Function):
-            return np.full(self.cells.size, arguments.number(name, field, finite=finite))
-        space = arguments.dg0_function(name, field, self.mesh).function_space
-        values = self.cells.gather_by_cell(field.x.array[space.dofmap.list[:, 0]])
-        return arguments.numbers(name, values, finite=finite)
-
     def control_values(self, name: str, control: object) -> Floats:
-        """A number or a DG0 Function as one value per control cell, by averaging."""
-        return self.parts.cell_means(self.cell_values(name, control))
+        """A control as the user may give it, as one value for each part, by averaging."""
+        return self.parts.cell_means(self.sites.read(name, control))
 
-    def dof_values(self, name: str, field: object) -> Floats:
-        """A number or a Function in the state's space as one finite value per degree of freedom."""
-        if not isinstance(field, fem.Function):
-            return np.full(self.dofs.size, arguments.number(name, field))
-        if not has_dofs_of(field.function_space, self.dofs.space):
-            raise ValueError(f"{name} must be in the function space of the state u.")
-        return arguments.numbers(name, self.dofs.values(field))
+    def require_papers_class(self, what: str) -> None:
+        """Raise unless the problem is of the kind whose products the paper averages."""
+        is_field = not self.sites.is_real and self.sites.space.value_shape == ()
+        if not (self.dofs.is_scalar and is_field) or self._multiplies_derivative:
+            raise ValueError(
+                f"{what} is for one scalar state, a scalar DG0 control, and products u*w without "
+                "a derivative of u. solve and the kind 'exact' take this problem."
+            )
 
     def assumed_box(self, model: Model, given: object, means: Parts | None = None) -> Box:
         """The user's `state_bounds` as a model's box: on the nodes, or on the means of parts."""
         sides = arguments.pair("state_bounds", given)
         if means is None:
-            nodal = [self.dof_values("state_bounds", side) for side in sides]
+            nodal = [self.dofs.values("state_bounds", side) for side in sides]
             lower, upper = (values[self.discrete.free] for values in nodal)
         else:
-            lower, upper = (self.cell_values("state_bounds", side) for side in sides)
+            lower, upper = (self.cells.read("state_bounds", side) for side in sides)
             lower, upper = -means.maxima(-lower), means.maxima(upper)
         if np.any(lower > upper):
             raise ValueError("state_bounds are crossed. Give them as (lower, upper).")
@@ -121,18 +116,16 @@ class Discretisation:
                 )
         return model.unbounded_box().with_states(model.probes, lower, upper).shifted(-model.origin)
 
-    def state_function(self, state: Floats) -> fem.Function:
+    def state_function(self, state: Floats) -> State:
         """A model's state as a Function."""
         origin = self.discrete.origin
         return self.nodal_function(state[: len(origin)] + origin, "u")
 
-    def nodal_function(self, values: Floats, name: str, *, lifted: bool = True) -> fem.Function:
+    def nodal_function(self, values: Floats, name: str, *, lifted: bool = True) -> State:
         """The user's values of the free dofs, completed by the Dirichlet values or by zero."""
         return self.dofs.function(self.discrete.all_dofs(values, lifted=lifted), name)
 
-    def bound_functions(
-        self, box: Box, means: Parts | None = None
-    ) -> tuple[fem.Function, fem.Function]:
+    def bound_functions(self, box: Box, means: Parts | None = None) -> tuple[State, State]:
         """The state bounds of a box in the user's values, on the nodes or on the means of parts."""
         if means is None:
             lower = self.nodal_function(box.state_lower, "u_lower")
@@ -140,9 +133,39 @@ class Discretisation:
         lower = means.function(box.state_lower[-means.size :], "u_lower")
         return lower, means.function(box.state_upper[-means.size :], "u_upper")
 
+    def _require_memory(self) -> None:
+        topology, needed = self.mesh.topology, 0.0
+        for state in self.statement.states:
+            dofmap = state.function_space.dofmap
+            per_cell = dofmap.list.shape[1] * dofmap.bs
+            needed += memory.for_assembly(topology.index_map(topology.dim).size_global, per_cell)
+        memory.require(needed, self._memory_budget, "Assembling this problem")
+
+    def _partition(self, given: Parts | None) -> Parts:
+        is_real = arguments.is_real(self.statement.control.function_space)
+        if is_real and given is not None:
+            raise ValueError("A control in the Real space takes no partition: it has no cells.")
+        if given is not None:
+            return given
+        cells = Cells(self.mesh)
+        return Parts(cells, np.zeros(cells.size)) if is_real else Parts.single_cells(cells)
+
+    def _compile(self, forms: Forms) -> None:
+        statement = self.statement
+        terms = [
+            (name, term)
+            for name, form in forms.named()
+            for term in check_terms(form, name, statement.states, statement.control)
+        ]
+        self._multiplies_derivative = any(
+            name == "F" and term.control and term.differentiated for name, term in terms
+        )
+        self._assembler = Assembler(statement, forms, self.dofs, self.sites, self.cells)
+        self._digest = b""
+        self.refresh()
+
     def _given_bounds(self) -> tuple[Floats, Floats]:
         given, maxima = arguments.pair("bounds", self.statement.bounds), self.parts.maxima
-        lower = maxima(self.cell_values("The lower bound in bounds", given[0], finite=False))
-        return lower, -maxima(
-            -self.cell_values("The upper bound in bounds", given[1], finite=False)
-        )
+        lower = self.sites.read("The lower bound in bounds", given[0], finite=False)
+        upper = self.sites.read("The upper bound in bounds", given[1], finite=False)
+        return maxima(lower), -maxima(-upper)

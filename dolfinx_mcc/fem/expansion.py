@@ -16,7 +16,7 @@ from dolfinx_mcc.fem import soundness
 from dolfinx_mcc.fem.assembler import Assembler
 from dolfinx_mcc.fem.export import Discrete, exact_model
 from dolfinx_mcc.model import Floats, Model, Quadratic
-from dolfinx_mcc.model.arrays import largest
+from dolfinx_mcc.model.arrays import largest, selection
 from dolfinx_mcc.runtime import Runtime
 from dolfinx_mcc.search.presolve import check_bounded, implied_bounds
 
@@ -99,10 +99,9 @@ def _anchors(problem: Discrete, reference: Evaluation, origin: Floats) -> list[F
 def _ambient_value(problem: Discrete) -> float:
     """The `a` for which the terms in `w` are nearest to a multiple of `w·(u − a)`."""
     forms, free = problem.forms, problem.free
-    by_cell = sp.kron(sp.eye_array(len(forms.cell_dofs)), np.ones((forms.cell_dofs.shape[1], 1)))
     linear = forms.control_coupling[free]
     if not linear.nnz:
         return 0.0
-    of_one = forms.cell_coupling[free] @ by_cell
+    of_one = forms.cell_coupling[free] @ selection(forms.slot_sites, linear.shape[1])
     norm = float((of_one * of_one).sum())
     return -float((linear * of_one).sum()) / norm if norm else 0.0

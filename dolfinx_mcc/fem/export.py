@@ -21,7 +21,7 @@ class Discrete:
         parts: The control's cells.
         admissible: The conditions on the control, on those cells.
         alpha: The weight of the total variation.
-        objective: `J` on all degrees of freedom and mesh cells.
+        objective: `J` on all degrees of freedom and sites.
         origin: The values of the free degrees of freedom from which models count their states.
     """
 
@@ -71,17 +71,17 @@ class Discrete:
 def exact_model(problem: Discrete) -> Model:
     """One product for each control cell and each free degree of freedom that it multiplies."""
     forms, free, parts = problem.forms, problem.free, problem.parts
-    control = np.repeat(parts.labels, forms.cell_dofs.shape[1])
+    control = parts.labels[forms.slot_sites]
     state_of_dof = np.full(len(forms.source), -1)
     state_of_dof[free] = np.arange(len(free))
-    state = state_of_dof[forms.cell_dofs.ravel()]
+    state = state_of_dof[forms.slot_dofs]
 
     coupling = forms.cell_coupling[free]
     used = np.flatnonzero((state >= 0) & (abs(coupling).sum(axis=0) > 0))
     keys, product = np.unique(control[used] * len(free) + state[used], return_inverse=True)
     product_control, product_state = np.divmod(keys, len(free))
     # A Dirichlet value times the control is linear.
-    fixed = sp.diags_array(problem.lifting[forms.cell_dofs.ravel()])
+    fixed = sp.diags_array(problem.lifting[forms.slot_dofs])
     fixed = coupling @ fixed @ selection(control, parts.size)
 
     model = _model_without_products(problem)
@@ -180,7 +180,7 @@ def _with_means(
     num_dofs, num_means = len(free), means.shape[0]
     num_states = num_dofs + num_means
     # Lagrange basis functions add up to one, so a cell's columns add up to that of a constant.
-    merge = selection(np.repeat(mean_of_cell, problem.forms.cell_dofs.shape[1]), num_means)
+    merge = selection(mean_of_cell[problem.forms.slot_sites], num_means)
     coupling = (problem.forms.cell_coupling[free] @ merge)[:, product_mean]
     used = np.flatnonzero(abs(coupling).sum(axis=0) > 0)
     pad = sp.eye_array(num_states, num_dofs, format="csr")

@@ -1,4 +1,8 @@
-"""Split a residual and an objective into their constant, linear and quadratic parts."""
+"""The forms of a problem, and the derivatives that split them into parts of one degree."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import ufl
@@ -7,50 +11,57 @@ from dolfinx.common import IndexMap
 from ufl.algorithms import expand_derivatives
 
 from dolfinx_mcc.fem.arguments import compiled
-from dolfinx_mcc.fem.integrals import self_contained
-from dolfinx_mcc.fem.terms import check_terms
 
 
-def split_forms(
-    residual: ufl.Form | None,
-    objective: ufl.Form,
-    stand_ins: dict[fem.Function, fem.Function],
-    broken_space: fem.FunctionSpace,
-) -> dict[str, ufl.Form]:
-    """The derivatives of `F` and `J` at the stand-ins for `u` and `w`, where they do not vanish.
+@dataclass(frozen=True, eq=False)
+class Forms:
+    """The residual of each state, the objective, and the form of each constraint."""
 
-    The keys name the form and the variables of differentiation, such as `"J_uw"`. The trial
-    function of `"F_uw"` is discontinuous, so that its columns tell the cells apart, and its
-    direction in `w` is the function 1.
+    residuals: Sequence[ufl.Form]
+    objective: ufl.Form
+    constraints: Sequence[ufl.Form]
+
+    def __iter__(self) -> Iterator[ufl.Form]:
+        return (form for _, form in self.named())
+
+    def named(self) -> Iterator[tuple[str, ufl.Form]]:
+        """Each form after its name in messages."""
+        yield from (("F", form) for form in self.residuals)
+        yield "J", self.objective
+        yield from (("a constraint", form) for form in self.constraints)
+
+    def mapped(self, change: Callable[[ufl.Form], ufl.Form]) -> Self:
+        """All forms, changed in the same way."""
+        return replace(
+            self,
+            residuals=[change(form) for form in self.residuals],
+            objective=change(self.objective),
+            constraints=[change(form) for form in self.constraints],
+        )
+
+
+def derivative(form: ufl.Form, unknown: fem.Function, direction: object) -> ufl.Form:
+    """The derivative in a direction, without the terms that vanish."""
+    if unknown not in form.coefficients():
+        return ufl.Form([])
+    return expand_derivatives(ufl.derivative(form, unknown, direction))
+
+
+def derivatives(
+    form: ufl.Form,
+    unknowns: Sequence[fem.Function],
+    space_of: Callable[[int], fem.FunctionSpace] | None = None,
+) -> dict[int, ufl.Form]:
+    """The derivative by each unknown that the form has, under the unknown's place in the list.
+
+    Each has one more argument than the form, by default in the unknown's own space.
     """
-    state, control = stand_ins
-    variables = {"u": state, "w": control}
-    one = fem.Function(control.function_space)
-    one.x.array[:] = 1
-
-    forms, degrees = {}, set()
-    for name, given in (("F", residual), ("J", objective)):
-        if given is not None:
-            terms = check_terms(given, name, state, control)
-            degrees |= {f"{name}_{'u' * term.state}{'w' * term.control}" for term in terms}
-            forms[name] = self_contained(given)
-
-    # Away from zero, a quadratic part has a gradient.
-    degrees |= {f"J_{letter}" for key in degrees if key[0] == "J" for letter in key[2:]}
-    parts = {}
-    for key in sorted(degrees - {"F_", "J_"}):
-        name, by = key.split("_")
-        form = forms[name]
-        if key == "F_uw":
-            form = expand_derivatives(ufl.derivative(form, control, one))
-            form = expand_derivatives(ufl.derivative(form, state, ufl.TrialFunction(broken_space)))
-        else:
-            for number, letter in enumerate(by, start=len(form.arguments())):
-                direction = ufl.Argument(variables[letter].function_space, number)
-                form = expand_derivatives(ufl.derivative(form, variables[letter], direction))
-        if not form.empty():
-            parts[key] = ufl.replace(form, stand_ins)
-    return parts
+    present, found = set(form.coefficients()), {}
+    for index, unknown in enumerate(unknowns):
+        if unknown in present:
+            space = space_of(index) if space_of else unknown.function_space
+            found[index] = derivative(form, unknown, ufl.Argument(space, len(form.arguments())))
+    return {index: part for index, part in found.items() if not part.empty()}
 
 
 def broken(space: fem.FunctionSpace) -> fem.FunctionSpace:
@@ -58,13 +69,13 @@ def broken(space: fem.FunctionSpace) -> fem.FunctionSpace:
 
     The `a`-th of cell `c` has the number `c·count + a`, both on a rank and globally.
     """
-    mesh, count = space.mesh, space.dofmap.list.shape[1]
+    mesh, count, width = space.mesh, space.dofmap.list.shape[1], space.dofmap.bs
     cells = mesh.topology.index_map(mesh.topology.dim)
     ghosts = (cells.ghosts[:, None] * count + np.arange(count)).ravel()
     owners = np.repeat(cells.owners, count)
     index_map = IndexMap(mesh.comm, cells.size_local * count, ghosts, owners, tag=1)
     dofs = np.arange(space.dofmap.list.size, dtype=np.int32).reshape(-1, count)
     layout, by_cell = space.dofmap.dof_layout, cpp.graph.AdjacencyList_int32(dofs)
-    dofmap = cpp.fem.DofMap(layout, index_map, 1, by_cell, 1)
+    dofmap = cpp.fem.DofMap(layout, index_map, width, by_cell, width)
     wrapped = cpp.fem.FunctionSpace_float64(compiled(mesh), compiled(space.element), dofmap)
     return fem.FunctionSpace(mesh, space.ufl_element(), wrapped)

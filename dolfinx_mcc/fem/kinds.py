@@ -29,7 +29,9 @@ class Kind:
                 f"The kind {name!r} takes no partition. For a coarser control, give the "
                 "partition to ControlProblem."
             )
-        self.means = None if is_nodal else parts or source.parts
+        if name != "exact":
+            source.require_papers_class(f"The kind {name!r}")
+        self.means = None if is_nodal else parts or source.partition
         self.controls = self.means if self.means and name == "coarse" else source.parts
 
     @property
@@ -40,7 +42,7 @@ class Kind:
     @cached_property
     def build(self) -> Callable[[export.Discrete], Model]:
         """The function that makes the model. Collective on first use."""
-        dofs = self._source.dofs
+        dofs = self._source.dofs.spaces[0]
         if self.means:
             model = export.coarse_model if self.name == "coarse" else export.averaged_model
             return partial(model, parts=self.means, means=self.means.mean_of(dofs))

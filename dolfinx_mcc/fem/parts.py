@@ -10,12 +10,15 @@ from dolfinx import fem
 from dolfinx_mcc.fem import assembly
 from dolfinx_mcc.fem.cells import Cells
 from dolfinx_mcc.fem.numbering import NumberedSpace
+from dolfinx_mcc.fem.sites import Sites
 from dolfinx_mcc.model import Floats, Ints, Sparse, Variation
 from dolfinx_mcc.model.arrays import selection, sum_by
 
 
 class Parts:
-    """A division of a mesh's cells. Methods that take or make DOLFINx objects are collective.
+    """A division of a mesh's cells, or of a control's sites, which then count as its cells.
+
+    Methods that take or make DOLFINx objects are collective.
 
     Attributes:
         labels: The part of each cell, from 0 without gaps.
@@ -23,7 +26,7 @@ class Parts:
         size: The number of parts.
     """
 
-    def __init__(self, cells: Cells, labels: Ints | Floats) -> None:
+    def __init__(self, cells: Cells | Sites, labels: Ints | Floats) -> None:
         self.cells = cells
         self.labels = np.unique(labels, return_inverse=True)[1]
         self.volumes = sum_by(self.labels, cells.volumes, 0)
@@ -35,7 +38,7 @@ class Parts:
         return cls(cells, np.arange(cells.size))
 
     def function(self, values: Floats, name: str = "w") -> fem.Function:
-        """The DG0 Function with one value on each part."""
+        """The Function with one value on each part."""
         return self.cells.function(values[self.labels], name)
 
     def means(self, f: ufl.core.expr.Expr) -> Floats:

@@ -1,49 +1,56 @@
 """The user's own forms, assembled by DOLFINx as they are."""
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from dolfinx_mcc.fem import assembly
-from dolfinx_mcc.fem.cells import Cells
+from dolfinx_mcc.fem.forms import Forms
 from dolfinx_mcc.fem.integrals import as_given
-from dolfinx_mcc.fem.numbering import NumberedSpace
+from dolfinx_mcc.fem.sites import Sites
 from dolfinx_mcc.fem.statement import Statement
+from dolfinx_mcc.fem.states import States
 from dolfinx_mcc.model import Floats
 
 
 class PlainForms:
-    """Evaluates forms at any `(u, w)`, in stand-ins for the user's two Functions. Collective.
+    """Evaluates forms at any `(u, w)`, in stand-ins for the user's Functions. Collective.
 
     Attributes:
-        stand_ins: The private Function for each of `u` and `w`.
+        stand_ins: The private Function for each state, and for `w`.
     """
 
-    def __init__(self, statement: Statement, dofs: NumberedSpace, cells: Cells) -> None:
-        self._dofs, self._cells, self.team = dofs, cells, cells.team
+    def __init__(self, statement: Statement, forms: Forms, dofs: States, sites: Sites) -> None:
+        self._dofs, self._sites, self.team = dofs, sites, sites.team
+        self._options = statement.options
         self.team.check()
-        unknowns = (statement.state, statement.control)
-        self.stand_ins = {given: fem.Function(given.function_space) for given in unknowns}
-        self.state, self.control = self.stand_ins.values()
-        forms = [as_given(form, self.stand_ins) for form in statement.forms]
-        self.team.check()
-        self._residual, self._objective, *self._constraints = (
-            fem.form(form, **statement.options) for form in forms
-        )
+        self.stand_ins = {given: fem.Function(given.function_space) for given in statement.unknowns}
+        *self.states, self.control = self.stand_ins.values()
+        self._forms = forms.mapped(lambda form: self._compiled(as_given(form, self.stand_ins)))
+
+    def compiled(self, part: ufl.Form) -> fem.Form:
+        """A form that was derived from these, in the stand-ins."""
+        return self._compiled(ufl.replace(part, self.stand_ins))
 
     def move_to(self, state: Floats, control: Floats) -> None:
-        """Set the values of all degrees of freedom and of all mesh cells."""
-        self.state.x.array[:] = state[self._dofs.of_local]
-        own_dofs = self.control.function_space.dofmap.list
-        self.control.x.array[own_dofs] = control[self._cells.of_cell]
+        """Set the values of all degrees of freedom and of all sites."""
+        parts = zip(self.states, self._dofs.spaces, self._dofs.split(state), strict=True)
+        for function, space, values in parts:
+            function.x.array[:] = values[space.of_local]
+        self.control.x.array[:] = control[self._sites.of_local]
 
     def residual(self) -> Floats:
         """`F`, without any boundary condition."""
-        return assembly.vector(self._residual, self._dofs)
+        return np.concatenate([*map(assembly.vector, self._forms.residuals, self._dofs.spaces)])
 
     def objective(self) -> float:
         """`J`."""
-        return assembly.scalar(self.team, self._objective)
+        return assembly.scalar(self.team, self._forms.objective)
 
     def constraints(self) -> Floats:
         """The value of each constraint's form."""
-        return np.array([assembly.scalar(self.team, form) for form in self._constraints])
+        return np.array([assembly.scalar(self.team, form) for form in self._forms.constraints])
+
+    def _compiled(self, form: ufl.Form) -> fem.Form:
+        self.team.check()
+        return fem.form(form, **self._options)

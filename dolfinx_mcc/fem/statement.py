@@ -1,21 +1,19 @@
-"""A problem as the user stated it, and its checks, with errors that name cause and cure."""
+"""A problem as the user stated it."""
 
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import basix
 import numpy as np
-import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 
 from dolfinx_mcc._gradients import was_differentiated
-from dolfinx_mcc.fem import arguments
+from dolfinx_mcc.fem import arguments, well_formed
+from dolfinx_mcc.fem.forms import Forms
 from dolfinx_mcc.fem.integrals import untagged_subdomains
-from dolfinx_mcc.fem.terms import check_terms, is_differentiated
-from dolfinx_mcc.model import Floats
+from dolfinx_mcc.fem.terms import is_differentiated
+from dolfinx_mcc.model import Floats, Mask
 
 
 @dataclass(eq=False)
@@ -23,17 +21,16 @@ class Statement:
     """A problem as the user gave it. Construction checks all that cannot change afterwards.
 
     Attributes:
-        constraints: The form of each constraint.
-        limits: Its lower and upper limit.
+        has_list: Whether the states were given as a list.
+        limits: The lower and upper limit of each constraint.
         options: For `dolfinx.fem.form`.
     """
 
-    residual: ufl.Form
-    objective: ufl.Form
-    state: fem.Function
+    forms: Forms
+    states: Sequence[fem.Function]
+    has_list: bool
     control: fem.Function
     bcs: Sequence[fem.DirichletBC]
-    constraints: Sequence[ufl.Form]
     limits: Sequence[tuple[object, object]]
     bounds: object
     alpha: object
@@ -42,28 +39,44 @@ class Statement:
     options: dict[str, Any]
 
     def __post_init__(self) -> None:
-        _check_forms(self.residual, self.objective, self.state, self.control, self.constraints)
+        well_formed.check_unknowns(self.states, self.control)
+        self.forms = well_formed.checked_forms(self.forms, self.states, self.control)
         self.bcs = arguments.items("bcs", () if self.bcs is None else self.bcs, fem.DirichletBC)
-        if not all(has_dofs_of(bc.function_space, self.state.function_space) for bc in self.bcs):
-            raise ValueError("Each condition in bcs must be on the function space of the state u.")
+        self._bcs = [[bc for bc in self.bcs if self._is_for(bc, state)] for state in self.states]
+        if {id(bc) for bc in self.bcs} - {id(bc) for own in self._bcs for bc in own}:
+            raise ValueError(
+                "Each condition in bcs must be on the function space of the state u, or on a "
+                "subspace of it."
+            )
 
     @property
-    def forms(self) -> list[ufl.Form]:
-        """The residual, the objective, and then the constraints."""
-        return [self.residual, self.objective, *self.constraints]
+    def unknowns(self) -> list[fem.Function]:
+        """The states, and then the control."""
+        return [*self.states, self.control]
+
+    def boundary_values(self) -> list[tuple[Floats, Mask]]:
+        """For each state, this rank's Dirichlet values, and which degrees of freedom have one."""
+        found = []
+        for state, bcs in zip(self.states, self._bcs, strict=True):
+            values, is_set = np.zeros(len(state.x.array)), np.zeros(len(state.x.array), dtype=bool)
+            for bc in bcs:
+                bc.set(values)
+                is_set[bc.dof_indices()[0]] = True
+            found.append((values, is_set))
+        return found
 
     def data(self) -> list[np.ndarray]:
         """This rank's values of everything that assembly reads."""
-        data = []
+        data, unknowns = [], set(self.unknowns)
         for form in self.forms:
-            others = (
-                f for f in form.coefficients() if f is not self.state and f is not self.control
-            )
-            data += [f.x.array for f in others] + [np.ravel(c.value) for c in form.constants()]
-        values = np.zeros_like(self.state.x.array)
-        for bc in self.bcs:
-            bc.set(values)
-        return [*data, values]
+            data += [f.x.array for f in form.coefficients() if f not in unknowns]
+            data += [np.ravel(constant.value) for constant in form.constants()]
+        return [*data, *(values for values, _ in self.boundary_values())]
+
+    def _is_for(self, bc: fem.DirichletBC, state: fem.Function) -> bool:
+        """As in DOLFINx, a condition holds for all states whose space contains its own."""
+        space, own = arguments.compiled(state.function_space), arguments.compiled(bc.function_space)
+        return space.contains(own) or (len(self.states) == 1 and has_dofs_of(own, space))
 
 
 def has_dofs_of(other: fem.FunctionSpace, space: fem.FunctionSpace) -> bool:
@@ -77,71 +90,7 @@ def has_dofs_of(other: fem.FunctionSpace, space: fem.FunctionSpace) -> bool:
     )
 
 
-def _check_forms(
-    residual: object,
-    objective: object,
-    state: fem.Function,
-    control: object,
-    constraints: Sequence[object],
-) -> None:
-    """Check the spaces, and the arguments and coefficients of the forms."""
-    space = state.function_space
-    if space.value_shape != ():
-        raise ValueError("The state u must be scalar. Vector and mixed states are not supported.")
-    if len(space.mesh.geometry.cmaps) > 1:
-        raise ValueError("The mesh must have one type of cell.")
-    if state.x.array.dtype != np.float64 or space.mesh.geometry.x.dtype != np.float64:
-        raise TypeError("The mesh and the state u must use float64.")
-    element = space.ufl_element()
-    if (
-        element.is_real
-        or element.element_family != basix.ElementFamily.P
-        or not element.basix_element.interpolation_is_identity
-    ):
-        raise ValueError("The state u must be in a Lagrange space with nodal degrees of freedom.")
-    control = arguments.dg0_function("The control w", control, space.mesh)
-    _check_control_space(control.function_space)
-    for name, function in (("The state u", state), ("The control w", control)):
-        if function.function_space.component():
-            raise ValueError(f"{name} is a part of another Function. Give it a space of its own.")
-    if control is state:
-        raise ValueError("The state u and the control w must be different Functions.")
-
-    checked = _form("F", residual, space.mesh)
-    if [argument.ufl_function_space() for argument in checked.arguments()] != [space]:
-        raise ValueError(
-            "F must be a residual with one TestFunction, from the space of u. "
-            "Write it with the Function u in place of a TrialFunction."
-        )
-    if state not in checked.coefficients():
-        raise ValueError(
-            "F does not depend on the state u. Pass the Function that F is written in."
-        )
-    functionals = [("J", objective), *(("A constraint", form) for form in constraints)]
-    forms = [_form(name, form, space.mesh) for name, form in functionals]
-    for (name, _), form in zip(functionals, forms, strict=True):
-        if form.arguments():
-            raise ValueError(f"{name} must be a functional, without test or trial functions.")
-    if control not in (*checked.coefficients(), *forms[0].coefficients()):
-        raise ValueError(
-            "Neither F nor J depends on the control w. Pass the Function that they use."
-        )
-    for data in (f for form in (checked, *forms) for f in form.coefficients()):
-        for name, unknown in (("u", state), ("w", control)):
-            if data is not unknown and np.shares_memory(data.x.array, unknown.x.array):
-                raise ValueError(
-                    f"The Function {data.name!r} shares its values with {name}, but would count as "
-                    f"data. Write the forms in {name} itself, or give that Function a copy."
-                )
-    check_terms(checked, "F", state, control)
-    check_terms(forms[0], "J", state, control)
-    for form in forms[1:]:
-        terms = check_terms(form, "a constraint", state, control)
-        if not any(term.control for term in terms):
-            raise ValueError("A constraint does not depend on the control w.")
-
-
-def warn_of_vanishing_terms(forms: Sequence[ufl.Form], control: fem.Function) -> None:
+def warn_of_vanishing_terms(forms: Forms, control: fem.Function) -> None:
     """Warn of terms that UFL or DOLFINx would take as zero without a word."""
     if was_differentiated(control) or any(is_differentiated(form, control) for form in forms):
         warnings.warn(
@@ -192,25 +141,3 @@ def constraint_limits(given: Sequence[tuple[object, object]]) -> Floats:
         if limits[0, index] > limits[1, index]:
             raise ValueError("A constraint's lower limit exceeds its upper limit.")
     return limits
-
-
-def _check_control_space(space: fem.FunctionSpace) -> None:
-    if space.ufl_element().is_real:
-        raise ValueError(
-            "A control w in the Real space is not supported. For one number, put w in DG0 and "
-            "pass partition=Partition.automatic(mesh, 1)."
-        )
-
-
-def _form(name: str, form: object, mesh: Mesh) -> ufl.Form:
-    if not isinstance(form, ufl.Form):
-        raise TypeError(
-            f"{name} must be a UFL form, such as an expression times dx, not {type(form).__name__}."
-        )
-    for coefficient in form.coefficients():
-        arguments.instance(f"Each coefficient of {name}", coefficient, fem.Function)
-    functions = [*form.coefficients(), *form.arguments()]
-    domains = [*form.ufl_domains(), *(f.ufl_function_space().ufl_domain() for f in functions)]
-    if any(domain is not mesh.ufl_domain() for domain in domains):
-        raise ValueError(f"{name} uses a different mesh than the state u. Use one mesh throughout.")
-    return form

@@ -4,6 +4,7 @@ The check reads the expression tree. Derivatives would not do: those of `abs(u)`
 `max_value(u, 0)` look just like the derivatives of a linear term.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import ufl
@@ -43,28 +44,47 @@ class Monomial:
 
 _CONSTANT = frozenset({Monomial()})
 
+# None stands for an expression that is no polynomial.
+type Polynomial = frozenset[Monomial] | None
 
-def check_terms(form: ufl.Form, name: str, state: Expr, control: Expr) -> set[Monomial]:
+
+def check_terms(form: ufl.Form, name: str, states: Sequence[Expr], control: Expr) -> set[Monomial]:
     """Return the kinds of term in the form named `"F"`, `"J"` or `"a constraint"`.
 
     Raises:
         ValueError: Naming the first term that is not supported.
     """
-    labels = {state: "u", control: "w"}
+    labels = {
+        state: f"u[{index}]" if len(states) > 1 else "u" for index, state in enumerate(states)
+    }
+    variables = dict.fromkeys(states, Monomial(state=1)) | {control: Monomial(control=1)}
     found: set[Monomial] = set()
     for integral in expand_derivatives(form).integrals():
-        terms = {state: frozenset({Monomial(state=1)}), control: frozenset({Monomial(control=1)})}
-        for node in unique_post_traversal(integral.integrand()):
-            operands = [terms[operand] for operand in node.ufl_operands]
-            monomials = terms.get(node) or _monomials(node, operands)
+        is_local = integral.integral_type() in ("cell", "exterior_facet")
+        is_local |= control.ufl_element().is_real
+        for node, monomials in polynomials(integral.integrand(), variables).items():
             if monomials is None:
-                raise _refusal(name, node, labels, "is not a polynomial in u and w")
+                raise _refusal(
+                    name, node, labels | {control: "w"}, "is not a polynomial in u and w"
+                )
             for monomial in monomials:
-                if reason := _fault(monomial, name, integral.integral_type()):
-                    raise _refusal(name, node, labels, reason)
-            terms[node] = monomials
-        found |= terms[integral.integrand()]
+                if reason := _fault(monomial, name, is_local=is_local):
+                    raise _refusal(name, node, labels | {control: "w"}, reason)
+        found |= monomials or set()
     return found
+
+
+def polynomials(root: Expr, variables: dict[Expr, Monomial]) -> dict[Expr, Polynomial]:
+    """The kinds of term in each node of an expression, from the leaves to the root."""
+    terms: dict[Expr, Polynomial] = {}
+    for node in unique_post_traversal(root):
+        operands = [terms[operand] for operand in node.ufl_operands]
+        known = [operand for operand in operands if operand is not None]
+        if node in variables:
+            terms[node] = frozenset({variables[node]})
+        else:
+            terms[node] = _monomials(node, known) if known == operands else None
+    return terms
 
 
 def is_differentiated(form: ufl.Form, function: Expr) -> bool:
@@ -76,7 +96,7 @@ def is_differentiated(form: ufl.Form, function: Expr) -> bool:
     )
 
 
-def _monomials(node: Expr, operands: list[frozenset[Monomial]]) -> frozenset[Monomial] | None:
+def _monomials(node: Expr, operands: list[frozenset[Monomial]]) -> Polynomial:
     if all(operand == _CONSTANT for operand in operands):
         return _CONSTANT
     if isinstance(node, classes.Sum | classes.ListTensor):
@@ -101,18 +121,15 @@ def _monomials(node: Expr, operands: list[frozenset[Monomial]]) -> frozenset[Mon
     return None
 
 
-def _fault(term: Monomial, name: str, integral_type: str) -> str | None:
+def _fault(term: Monomial, name: str, *, is_local: bool) -> str | None:
     if name == "a constraint":
         return "is not linear in w alone" if term.state or term.control > 1 else None
     if name == "J":
         return "has a degree above two in u and w" if term.state + term.control > 2 else None
     if term.state > 1 or term.control > 1:
         return f"is nonlinear in {'u' if term.state > 1 else 'w'}"
-    if term.state and term.control:
-        if term.differentiated:
-            return "multiplies the control by a derivative of the state"
-        if integral_type not in ("cell", "exterior_facet"):
-            return "multiplies the control by the state outside a dx or ds integral"
+    if term.state and term.control and not is_local:
+        return "multiplies the control by the state outside a dx or ds integral"
     return None
 
 
@@ -127,8 +144,9 @@ def _refusal(name: str, node: Expr, labels: dict[Expr, str], reason: str) -> Val
     except (ValueError, AssertionError):
         pass
     allowed = {
-        "F": "F may have terms that are constant, linear in u, linear in w, or a multiple of u*w.",
-        "J": "J must be a convex quadratic in u and w.",
+        "F": "F must be affine in u and affine in w. Linearise a nonlinear equation about a known "
+        "state, or take its nonlinear term from data.",
+        "J": "J must be a convex quadratic in u and w. Write a compliance as the work of the load.",
         "a constraint": "A constraint must be linear in w, and free of u.",
     }
     text = text if len(text) < 300 else text[:300] + "…"

@@ -61,7 +61,7 @@ class Subject:
         problem, forms = self.problem, self.problem.forms
         sizes = [
             len(forms.source),
-            len(forms.cell_dofs),
+            len(problem.parts.labels),
             len(problem.free),
             self.model.num_controls,
         ]
@@ -84,8 +84,7 @@ class Subject:
         yield "boundary conditions", free.astype(float), 0.0
         yield "boundary values", lifting, SAME * largest(lifting)
         yield _applied("operator", forms.operator[free], u)
-        products = (u[forms.cell_dofs] * w[:, None]).ravel()
-        yield _applied("product term", forms.cell_coupling[free], products)
+        yield _applied("product term", forms.cell_coupling[free], forms.products(u, w))
         yield _applied("linear control term", forms.control_coupling[free], w)
         # A load counts by the state that it makes, so it is judged beside its row of the operator.
         source, rows = forms.source[free], row_maxima(forms.operator[free])

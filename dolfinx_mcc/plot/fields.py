@@ -63,7 +63,8 @@ class Fields:
     def _layout(self) -> tuple[fem.FunctionSpace, np.ndarray, int, Floats]:
         # Discontinuous elements can draw nodal and cellwise Functions on one grid.
         degree = max(
-            self._problem.dofs.space.ufl_element().degree, self.mesh.geometry.cmaps[0].degree
+            self._problem.dofs.spaces[0].space.ufl_element().degree,
+            self.mesh.geometry.cmaps[0].degree,
         )
         space = fem.functionspace(self.mesh, ("DG", min(degree, 2) if self.dim > 1 else degree))
         cells, types, points = vtk_mesh(space)

@@ -62,7 +62,9 @@ class Estimates:
             )
         if order != 2:
             raise ValueError(f"order must be 2 or 1.5, not {order!r}.")
-        model = export.coarse_model(self._discrete, parts, parts.mean_of(self._problem.dofs))
+        model = export.coarse_model(
+            self._discrete, parts, parts.mean_of(self._problem.dofs.spaces[0])
+        )
         means = export.control_means(self._discrete, parts) @ control
         state = Evaluation(model, means).state + model.origin
         products = (state[model.probes] * means)[parts.labels]

@@ -24,14 +24,17 @@ def mesh_size(parts: Parts) -> float:
 def check_setting(source: Discretisation) -> Sparse:
     """Compare the assembled problem with closed forms, and return the mass matrix."""
     forms, admissible = source.discrete.forms, source.discrete.admissible
-    x, lengths, size = source.dofs.points[:, 0], source.cells.volumes, len(forms.source)
+    is_scalar = source.dofs.is_scalar and source.sites.size == source.cells.size
+    _require(is_scalar and not source.sites.is_real, "one scalar state and a scalar DG0 control")
+    x, lengths, size = source.dofs.spaces[0].points[:, 0], source.cells.volumes, len(forms.source)
+    (cell_dofs,) = forms.cell_dofs
     is_interval = source.mesh.geometry.dim == 1 and largest(x[[0, -1]] - [0, 1]) < 1e-14
     _require(is_interval and abs(lengths.sum() - 1) < 1e-12, "the interval (0, 1)")
-    _require(size == len(lengths) + 1 and forms.cell_dofs.shape[1] == 2, "a continuous P1 state")
+    _require(size == len(lengths) + 1 and cell_dofs.shape[1] == 2, "a continuous P1 state")
     prescribed = np.concatenate([[0.0], np.full(size - 2, np.nan), [0.0]])
     _require(np.array_equal(forms.prescribed, prescribed, equal_nan=True), "u(0) = u(1) = 0")
 
-    gather = selection(forms.cell_dofs.ravel(), size)
+    gather = selection(cell_dofs.ravel(), size)
     cell_mass = gather.T @ sp.kron(sp.diags_array(lengths), np.array([[2, 1], [1, 2]]) / 6)
     stiffness = (
         gather.T @ sp.kron(sp.diags_array(1 / lengths), np.array([[1, -1], [-1, 1]])) @ gather
@@ -53,6 +56,8 @@ def check_setting(source: Discretisation) -> Sparse:
 
 
 def _equal(matrix: Sparse, expected: Sparse, tolerance: float) -> bool:
+    if matrix.shape != expected.shape:
+        return False
     return bool((abs(matrix - expected) - tolerance * abs(expected)).max() <= 0)
 
 

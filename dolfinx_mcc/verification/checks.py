@@ -7,6 +7,7 @@ from dolfinx import fem
 
 from dolfinx_mcc.equation.evaluation import evaluate
 from dolfinx_mcc.fem.discretisation import Discretisation
+from dolfinx_mcc.fem.states import State
 from dolfinx_mcc.model.arrays import largest
 from dolfinx_mcc.search.incumbent import Design
 from dolfinx_mcc.search.target import Target, relative_gap
@@ -22,7 +23,7 @@ class Claim:
     upper_bound: float
     status: str
     control: fem.Function | None
-    state: fem.Function | None
+    state: State | None
     target: Target | None
 
 
@@ -53,14 +54,14 @@ def check_claim(
     model, plain, failures = source.model, PlainProblem(source), []
     upper, control, design, tolerance = np.inf, None, None, 0.0
     if claim.control is not None and claim.state is not None:
-        on_cells = source.cell_values("The result's control", claim.control)
+        on_cells = source.sites.read("The result's control", claim.control)
         control = source.parts.cell_means(on_cells)
         if not np.array_equal(on_cells, control[source.parts.labels]):
             failures.append("The control is not constant on the parts of the partition.")
         upper = plain.objective(control)
         if reason := model.admissible.violation(control) or plain.violation():
             failures.append(f"The control is not admissible: {reason}.")
-        state = source.dof_values("The result's state", claim.state)
+        state = source.dofs.values("The result's state", claim.state)
         state_tolerance = 1e-6 * np.ptp(state) + 1e-13 * largest(state)
         if evaluation := evaluate(model, control):
             design = Design.of(evaluation)

@@ -1,77 +1,74 @@
-"""States and objectives by DOLFINx and PETSc alone."""
+"""States and objectives from DOLFINx's assembly of the user's forms at each control."""
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import LinearProblem
 
-from dolfinx_mcc.fem.assembly import scalar
+from dolfinx_mcc.backends.factor import Factor
+from dolfinx_mcc.backends.lu import SingularMatrixError
+from dolfinx_mcc.fem import assembly
+from dolfinx_mcc.fem.assembler import prescribed
 from dolfinx_mcc.fem.cells import CURVED_DEGREE
 from dolfinx_mcc.fem.discretisation import Discretisation
+from dolfinx_mcc.fem.forms import derivatives
 from dolfinx_mcc.fem.integrals import self_contained
 from dolfinx_mcc.fem.plain import PlainForms
-from dolfinx_mcc.model import Floats
+from dolfinx_mcc.model import Floats, Sparse
 from dolfinx_mcc.model.arrays import EPSILON
 
-_DIRECT_SOLVE = {
-    "ksp_type": "preonly",
-    "pc_type": "lu",
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_14": 200,
-}
+# The first solves the equation. The second makes the answer rest on the residual alone.
+_NEWTON_STEPS = 2
 
 
 class PlainProblem:
-    """Solves the user's forms for one control after another. All methods are collective."""
+    """Solves the user's forms for one control after another. All methods are collective.
+
+    Attributes:
+        state: The values of all degrees of freedom for the last control.
+    """
 
     def __init__(self, source: Discretisation) -> None:
         statement, self._source = source.statement, source
-        self._forms = forms = PlainForms(statement, source.dofs, source.cells)
-        # The solve is one Newton step from zero, with the quadrature of the residual.
-        zero = fem.Function(statement.state.function_space)
-        residual = ufl.replace(
-            self_contained(statement.residual), forms.stand_ins | {statement.state: zero}
-        )
-        self._solver = LinearProblem(
-            ufl.derivative(residual, zero),
-            -residual,
-            u=forms.state,
-            bcs=list(statement.bcs),
-            petsc_options_prefix="dolfinx_mcc_verify_",
-            petsc_options=_DIRECT_SOLVE,
-            **statement.options,
-        )
-        self._steps, self._variation = fem.Function(source.cells.space), None
+        self._forms = forms = PlainForms(statement, statement.forms, source.dofs, source.sites)
+        self._jacobian = {
+            (row, column): forms.compiled(part)
+            for row, residual in enumerate(statement.forms.residuals)
+            for column, part in derivatives(self_contained(residual), statement.states).items()
+        }
+        self._prescribed = prescribed(statement, source.dofs)
+        self.state, self._on_sites = np.zeros(source.dofs.size), np.zeros(source.sites.size)
+        self._variation = None
         # DOLFINx's facet integrals need ghost cells, which a distributed mesh may not have.
-        if source.team.size == 1 and source.cells.has_facet_integrals:
-            jumps = abs(ufl.jump(self._steps)) * ufl.dS(degree=CURVED_DEGREE)
-            self._variation = fem.form(jumps, **statement.options)
-
-    @property
-    def state(self) -> Floats:
-        """The values of all degrees of freedom for the last control."""
-        return self._source.dofs.values(self._forms.state)
+        if source.team.size == 1 and source.cells.has_facet_integrals and not source.sites.is_real:
+            w = forms.control
+            jumps = sum(abs(w("+")[i] - w("-")[i]) for i in np.ndindex(w.ufl_shape))
+            self._variation = fem.form(jumps * ufl.dS(degree=CURVED_DEGREE), **statement.options)
 
     def objective(self, control: Floats) -> float:
         """Solve for the state, and assemble the objective. Infinite if the solve fails."""
-        source, on_cells = self._source, control[self._source.parts.labels]
-        self._forms.move_to(np.zeros(source.dofs.size), on_cells)
-        source.team.check()
-        self._solver.solve()
-        if self._solver.solver.getConvergedReason() <= 0:
+        source, free = self._source, np.flatnonzero(np.isnan(self._prescribed))
+        self.state, self._on_sites = np.nan_to_num(self._prescribed), control[source.parts.labels]
+        self._forms.move_to(self.state, self._on_sites)
+        matrix = self._matrix()[free][:, free]
+        try:
+            factor = Factor(matrix, source.model.is_3d)
+        except SingularMatrixError:
+            factor = None
+        if source.team.any(factor is None) or factor is None:
             return np.inf
+        for _ in range(_NEWTON_STEPS):
+            self.state[free] -= factor.solve(self._forms.residual()[free])
+            self._forms.move_to(self.state, self._on_sites)
         variation = source.model.variation(control)
         if self._variation is not None:
-            self._steps.x.array[:] = on_cells[source.cells.of_local]
-            variation = scalar(source.team, self._variation)
+            variation = assembly.scalar(source.team, self._variation)
         return self._forms.objective() + source.model.alpha * variation
 
     def noise(self) -> float:
         """How much the assembled `J` jitters when the last state changes in its last digits."""
-        array = self._forms.state.x.array
-        state, values = array.copy(), []
+        values = []
         for step in range(8, -1, -1):
-            array[:] = state * (1 + step * EPSILON)
+            self._forms.move_to(self.state * (1 + step * EPSILON), self._on_sites)
             values.append(self._forms.objective())
         return float(np.ptp(values))
 
@@ -83,3 +80,12 @@ class PlainProblem:
         slack += 1e-12 * np.abs(offsets)
         holds = (admissible.row_lower - slack <= values) & (values <= admissible.row_upper + slack)
         return None if holds.all() else f"it violates constraint {np.argmin(holds)}"
+
+    def _matrix(self) -> Sparse:
+        dofs, blocks = self._source.dofs, {}
+        for (row, column), form in self._jacobian.items():
+            numbers = dofs.spaces[row].of_global, dofs.spaces[column].of_global
+            blocks[dofs.starts[row], dofs.starts[column]] = assembly.matrix(
+                dofs.team, form, *numbers
+            )
+        return assembly.placed(blocks, (dofs.size, dofs.size))

@@ -79,7 +79,11 @@ def nan_boundary(simple):
         (lambda s: {"w": s.w.copy()}, ValueError, "Neither F nor J depends on the control"),
         (lambda s: {"u": None}, TypeError, "u must be a Function"),
         (lambda s: {"w": s.target}, ValueError, "control w must be a scalar DG0"),
-        (lambda s: {"u": in_space(s, "Lagrange", 1, (2,))}, ValueError, "u must be scalar"),
+        (
+            lambda s: {"u": in_space(s, "Lagrange", 1, (2,))},
+            ValueError,
+            "TestFunction, from the space of u",
+        ),
         (lambda s: {"w": elsewhere()[1]}, ValueError, "different mesh"),
         (
             lambda s: {"J": (s.u - elsewhere()[0]) ** 2 * dx(s.mesh)},
@@ -100,7 +104,7 @@ def nan_boundary(simple):
         ),
         (lambda s: {"bcs": on_a_subspace(s, mixed=True)}, ValueError, "space of the state"),
         (lambda s: {"bcs": on_a_subspace(s, mixed=False)}, ValueError, "space of the state"),
-        (one_number, ValueError, "Real space is not supported.*Partition.automatic"),
+        (one_number, ValueError, "Real space takes no partition"),
         (
             lambda s: {"u": in_space(s, "P", 1, (2,)).sub(0), "bcs": []},
             ValueError,

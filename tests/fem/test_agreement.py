@@ -10,7 +10,7 @@ from dolfinx import fem
 from ufl import dx
 
 import dolfinx_mcc as mcc
-from dolfinx_mcc.fem import assembler, integrals, statement
+from dolfinx_mcc.fem import integrals, products
 from dolfinx_mcc.fem.assembler import Assembler
 from tests.fem import test_splitting as splitting
 from tests.simple import Simple
@@ -27,7 +27,7 @@ def test_parts_that_lose_the_rule_of_quadrature_data_are_caught(state, form, mon
 
 
 def test_a_broken_space_with_another_order_of_dofs_is_caught(monkeypatch):
-    monkeypatch.setattr(assembler, "broken", lambda space: fem.functionspace(space.mesh, ("DG", 2)))
+    monkeypatch.setattr(products, "broken", lambda space: fem.functionspace(space.mesh, ("DG", 2)))
     with pytest.raises(ValueError, match="does not reproduce F: its product term"):
         splitting.tensor_product_element().problem()
 
@@ -41,13 +41,21 @@ def test_parts_that_lose_their_tags_are_caught(state, form, monkeypatch):
         state().problem()
 
 
-def test_one_number_taken_for_a_value_on_each_cell_is_caught(monkeypatch):
-    monkeypatch.setattr(statement, "_check_control_space", lambda _: None)
+def test_products_given_to_the_wrong_number_are_caught(monkeypatch):
     simple = Simple()
-    element = basix.ufl.real_element(simple.mesh.basix_cell(), ())
+    element = basix.ufl.real_element(simple.mesh.basix_cell(), (2,))
     w = fem.Function(fem.functionspace(simple.mesh, element))
+    F = ufl.replace(simple.F, {simple.w: w[0] + simple.x[0] * w[1]})
+    simple.problem(F=F, w=w, partition=None)
+    assemble = Assembler.assemble
+
+    def faulty(*arguments):
+        forms = assemble(*arguments)
+        return replace(forms, slot_sites=1 - forms.slot_sites)
+
+    monkeypatch.setattr(Assembler, "assemble", faulty)
     with pytest.raises(ValueError, match="does not reproduce F: its product term"):
-        simple.problem(F=ufl.replace(simple.F, {simple.w: w}), w=w)
+        simple.problem(F=F, w=w, partition=None)
 
 
 def with_every_block(small):

@@ -103,8 +103,6 @@ def build(extra_residual=None, extra_objective=None):
         (lambda u, w, v: ufl.sign(w) * v * dx, "not a polynomial"),
         (lambda u, w, v: ufl.sin(u) * v * dx, r"sin\(u\)"),
         (lambda u, w, v: u / (1 + w) * v * dx, "Division"),
-        (lambda u, w, v: w * inner(grad(u), grad(v)) * dx, "derivative of the state"),
-        (lambda u, w, v: w * u.dx(0) * v * dx, "derivative of the state"),
         (lambda u, w, v: ufl.avg(w) * ufl.avg(u) * ufl.avg(v) * ufl.dS, "outside a dx or ds"),
         (lambda u, w, v: ufl.cell_avg(u) * w * v * dx, "CellAvg"),
     ],
