@@ -105,7 +105,7 @@ class Partition:
             return self._parts.mean_matrix(space, np.arange(space.dofmap.index_map.size_global))
 
     def total_variation(self, w: fem.Function) -> float:
-        """The sum of `|facet|·|jump|` of `P_h w` over the facets between parts, and the components."""
+        """The sum of `|facet|·|jump|` of `P_h w` over components and facets between parts."""
         variation = self._parts.variation()
         if not w.ufl_shape:
             return variation(self.means(w))

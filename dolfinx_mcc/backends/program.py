@@ -46,12 +46,12 @@ class Program:
 
     def substituted(self, matrix: Sparse, shift: Floats, lower: Floats, upper: Floats) -> "Program":
         """The program in `ξ`, where `v = matrix·ξ + shift`, with new bounds for the variables."""
-        offset = self.rows @ shift
+        offset, transposed = self.rows @ shift, matrix.T.tocsr()
         return Program(
-            sp.csr_array(matrix.T @ self.hessian @ matrix),
-            matrix.T @ (self.hessian @ shift + self.linear),
+            transposed @ self.hessian @ matrix,
+            transposed @ (self.hessian @ shift + self.linear),
             self.value(shift),
-            sp.csr_array(self.rows @ matrix),
+            self.rows @ matrix,
             self.row_lower - offset,
             self.row_upper - offset,
             lower,

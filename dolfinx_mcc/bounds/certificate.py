@@ -147,7 +147,7 @@ def _minimise(
         model.adjoint_equation @ adjoint, [num_states, num_states + num_controls]
     )
     state_cost = state_cost + gradient[:num_states] + model.per_state(transfer)
-    control_cost = control_cost + gradient[num_states:] + admissible.rows.T @ rows
+    control_cost = control_cost + gradient[num_states:] + admissible.columns @ rows
     control_cost += variation.divergence(flow, num_controls)
     state_terms = np.minimum(state_cost * box.state_lower, state_cost * box.state_upper)
 
@@ -171,7 +171,7 @@ def _minimise(
     product_size += np.abs(product_cost) * magnitudes[num_states + num_controls :]
     serial = np.abs(gradient) @ magnitudes[: len(gradient)] + np.sum(product_size)
     serial += sum_by(edge_ends, np.tile(np.abs(flow), 2), num_controls) @ controls
-    serial += np.abs(rows) @ (abs(admissible.rows) @ controls)
+    serial += np.abs(rows) @ (admissible.row_magnitudes @ controls)
     error += (model.longest_sum + 8) * EPSILON * serial
 
     width = box.control_width

@@ -5,12 +5,11 @@ of a product's box gives one inequality on `z − w*·y − y*·w + y*·w* = (y 
 """
 
 import numpy as np
-import scipy.sparse as sp
 
 from dolfinx_mcc.backends.program import Program
 from dolfinx_mcc.bounds.certificate import Multipliers
 from dolfinx_mcc.model import Box, Floats, Ints, Model
-from dolfinx_mcc.model.arrays import selection
+from dolfinx_mcc.model.arrays import entries_of, from_entries
 
 
 class McCormick:
@@ -34,23 +33,8 @@ class McCormick:
 
         y_corner, w_corner, corner_lower, corner_upper = self.corners(box, products)
         each = np.tile(products, 4)
-        columns = (
-            model.product_state[each],
-            self.controls[model.product_control[each]],
-            self.product_variables[each],
-        )
-        envelopes = sp.csr_array(
-            (
-                np.column_stack([-w_corner, -y_corner, np.ones(len(each))]).ravel(),
-                np.column_stack(columns).ravel(),
-                3 * np.arange(len(each) + 1),
-            ),
-            shape=(len(each), size),
-        )
         self._w_corner = w_corner
 
-        pick_controls, pick_jumps = selection(self.controls, size), selection(self.jumps, size)
-        jumps = variation.matrix(model.num_controls)[edges] @ pick_controls
         # The caller leaves out an edge only if its jump is known or does not matter.
         self._known = np.ones(len(variation.weight), dtype=bool)
         self._known[edges] = False
@@ -58,32 +42,40 @@ class McCormick:
         known_variation = float(variation.weight @ np.abs(self._known_jumps))
         weights = variation.weight[edges]
 
-        unbounded, zero = np.full(2 * len(edges), -np.inf), np.zeros(2 * len(edges))
-        groups = [
-            (model.equation @ sp.eye_array(size - len(edges), size), model.source, model.source),
-            (envelopes, corner_lower, corner_upper),
-            (sp.vstack([jumps - pick_jumps, -jumps - pick_jumps]), unbounded, zero),
-            (admissible.rows @ pick_controls, admissible.row_lower, admissible.row_upper),
+        has_budget = bool(np.isfinite(admissible.budget))
+        counts = (model.num_states, len(each), 2 * len(edges), len(admissible.row_lower))
+        self._row_splits = first = np.cumsum(counts)
+        corner_rows, jump_rows = np.arange(*first[:2]), np.arange(*first[1:3])
+        signs, both = np.repeat([1.0, -1.0], len(edges)), np.tile(edges, 2)
+        rows = from_entries(
+            (first[3] + has_budget, size),
+            entries_of(model.equation),
+            (corner_rows, model.product_state[each], -w_corner),
+            (corner_rows, self.controls[model.product_control[each]], -y_corner),
+            (corner_rows, self.product_variables[each], 1.0),
+            (jump_rows, self.controls[variation.head[both]], signs),
+            (jump_rows, self.controls[variation.tail[both]], -signs),
+            (jump_rows, np.tile(self.jumps, 2), -1.0),
+            entries_of(admissible.rows, first[2], model.num_states),
+            *[(first[3], self.jumps, weights)] * has_budget,
+        )
+        limits = [
+            (model.source, model.source),
+            (corner_lower, corner_upper),
+            (np.full(len(both), -np.inf), np.zeros(len(both))),
+            (admissible.row_lower, admissible.row_upper),
+            *[(np.array([-np.inf]), np.array([admissible.budget - known_variation]))] * has_budget,
         ]
-        if np.isfinite(admissible.budget):
-            row = sp.csr_array(weights[None, :]) @ pick_jumps
-            groups.append(
-                (row, np.array([-np.inf]), np.array([admissible.budget - known_variation]))
-            )
-        self._row_splits = np.cumsum([rows.shape[0] for rows, _, _ in groups[:4]])
 
-        smooth = sp.eye_array(model.num_states + model.num_controls, size)
-        objective = model.objective.about(np.zeros(smooth.shape[0]))
-        linear = smooth.T @ objective.linear
-        linear[self.jumps] = model.alpha * weights
+        objective = model.objective.about(np.zeros(model.num_states + model.num_controls))
         free = np.full(model.num_products + len(edges), np.inf)
         self.program = Program(
-            sp.csr_array(smooth.T @ objective.hessian @ smooth),
-            linear,
+            from_entries((size, size), entries_of(objective.hessian)),
+            np.concatenate([objective.linear, np.zeros(model.num_products), model.alpha * weights]),
             objective.constant + model.alpha * known_variation,
-            sp.vstack([rows for rows, _, _ in groups], format="csr"),
-            np.concatenate([lower for _, lower, _ in groups]),
-            np.concatenate([upper for _, _, upper in groups]),
+            rows,
+            np.concatenate([lower for lower, _ in limits]),
+            np.concatenate([upper for _, upper in limits]),
             np.concatenate([box.state_lower, box.control_lower, -free]),
             np.concatenate([box.state_upper, box.control_upper, free]),
         )

@@ -18,7 +18,7 @@ from dolfinx_mcc.bounds.certificate import (
 )
 from dolfinx_mcc.bounds.mccormick import McCormick, counted_edges
 from dolfinx_mcc.model import Box, Floats, Model
-from dolfinx_mcc.model.arrays import TINY, largest, power_of_two, selection
+from dolfinx_mcc.model.arrays import TINY, from_entries, largest, power_of_two
 from dolfinx_mcc.runtime import Clock, Runtime, memory
 
 logger = logging.getLogger("dolfinx_mcc")
@@ -81,26 +81,28 @@ class ScaledRelaxation:
 
         # z is the plane through the corner (y_lower, w_lower), plus a variable if it is nonlinear.
         control_size = power_of_two(box.control_width)
-        states = state_size * sp.eye_array(model.num_states, format="csr")
-        controls = sp.diags_array(control_size, format="csr")[:, free]
         bulge = state_size * control_size[model.product_control[nonlinear]]
         jump_size = np.maximum(
             *((control_size * free)[ends[edges]] for ends in (variation.head, variation.tail))
         )
-        self.matrix = sp.block_array(
-            [
-                [states, None, None, None],
-                [None, controls, None, None],
-                [
-                    sp.diags_array(w_lower) @ states[model.product_state],
-                    sp.diags_array(y_lower) @ controls[model.product_control],
-                    selection(nonlinear, model.num_products).T @ sp.diags_array(bulge),
-                    None,
-                ],
-                [None, None, None, sp.diags_array(jump_size)],
-            ],
-            format="csr",
+        counts = (model.num_states, np.count_nonzero(free), len(nonlinear), len(edges))
+        states, controls, bulges, jumps = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
+        moving = np.flatnonzero(w_upper > w_lower)
+        owner, z = model.product_control[moving], mccormick.product_variables
+        self.matrix = from_entries(
+            (len(mccormick.program.linear), sum(counts)),
+            (mccormick.states, states, state_size),
+            (mccormick.controls[free], controls, control_size[free]),
+            (z, model.product_state, state_size * w_lower),
+            (
+                z[moving],
+                controls[np.cumsum(free)[owner] - 1],
+                y_lower[moving] * control_size[owner],
+            ),
+            (z[nonlinear], bulges, bulge),
+            (mccormick.jumps, jumps, jump_size),
         )
+        self.matrix.eliminate_zeros()
         centre = box.state_centre
         products = model.products(centre, box.control_lower)
         self.shift = np.concatenate([centre, box.control_lower, products, np.zeros(len(edges))])

@@ -42,7 +42,7 @@ class BoundPrograms:
             program = _condensed(program, self._combinations, model.num_dofs)
         elif model.probes_are_means:
             lower[: model.num_dofs], upper[: model.num_dofs] = -np.inf, np.inf
-        program = program.substituted(sp.diags_array(sizes), 0 * sizes, lower, upper)
+        program = program.substituted(sp.diags_array(sizes, format="csr"), 0 * sizes, lower, upper)
         self._row_scales = program.row_scales()
         program = program.scaled(1.0, self._row_scales)
         self._solver = LinearSolver(replace(program, linear=0 * sizes, constant=0.0))

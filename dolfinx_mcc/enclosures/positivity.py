@@ -11,10 +11,9 @@ then `S⁻¹R ≥ 0`. The splitting is weak regular, `K x > 0` makes it converge
 """
 
 import numpy as np
-import scipy.sparse as sp
 
 from dolfinx_mcc.model import Floats, Sparse
-from dolfinx_mcc.model.arrays import rounding_matrix
+from dolfinx_mcc.model.arrays import entries_of, from_entries, rounding_matrix
 
 # θ, and the weights of the paths of two and of three steps.
 _SPLITTINGS = ((0.5, (1.0,)), (0.6, (0.5, 0.5)))
@@ -32,8 +31,11 @@ def inverse_row_sums(matrix: Sparse, witness: Floats) -> Floats | None:
     diagonal = matrix.diagonal()
     if not (np.all(witness > 0) and np.all(image > 0.5) and np.all(diagonal > 0)):
         return None
-    off_diagonal = matrix - sp.diags_array(diagonal)
-    negative, positive = (-off_diagonal).maximum(0), off_diagonal.maximum(0)
+    rows, columns, entries = entries_of(matrix)
+    negative, positive = (
+        from_entries(matrix.shape, (rows[kept], columns[kept], np.abs(entries[kept])))
+        for kept in ((rows != columns) & (entries < 0), (rows != columns) & (entries > 0))
+    )
     if positive.count_nonzero() == 0 or any(
         _outweighs(diagonal, negative, positive, witness, *splitting) for splitting in _SPLITTINGS
     ):
@@ -52,7 +54,8 @@ def _outweighs(
     safety = 1 - 1e-9
     if not np.all(theta * (negative @ witness) < safety * diagonal * witness):
         return False
-    step = theta * negative @ sp.diags_array(1 / diagonal)
+    step = negative.copy()
+    step.data *= theta / diagonal[step.indices]
     paths, uncovered = negative, positive
     for weight in weights:
         if paths.nnz * negative.nnz / len(diagonal) > _MOST_PATHS:

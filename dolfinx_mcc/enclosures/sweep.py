@@ -19,7 +19,7 @@ import scipy.sparse as sp
 
 from dolfinx_mcc.enclosures.response import Response
 from dolfinx_mcc.model import Box, Ellipsoid, Floats, Ints, Model, Sparse
-from dolfinx_mcc.model.arrays import EPSILON, largest, scale_rows
+from dolfinx_mcc.model.arrays import EPSILON, largest
 from dolfinx_mcc.runtime import Runtime
 
 
@@ -38,9 +38,10 @@ class Sweep:
         self, model: Model, slopes: Floats, states: Ints, runtime: Runtime, shift: float = 0.0
     ) -> None:
         self.model, self.slopes, self.states, self.shift = model, slopes, states, shift
-        matrix, size = model.linearised(slopes), abs(model.operator)
-        size += abs(model.coupling) @ scale_rows(model.state_selection, np.abs(slopes))
-        inputs, metric = (model.inputs, abs(model.inputs)), None
+        of_operator, of_coupling, of_inputs = model.magnitudes
+        matrix = model.linearised(slopes)
+        size = of_operator + model.sloped(of_coupling, np.abs(slopes))
+        inputs, metric = (model.inputs, of_inputs), None
         if shift:
             damping, metric = shift * model.state_hessian, _metric(model)
             matrix, size = matrix + damping, size + abs(damping)

@@ -7,6 +7,7 @@ from dolfinx.fem import petsc
 
 from dolfinx_mcc.fem.numbering import Numbering
 from dolfinx_mcc.model import Floats, Ints, Sparse
+from dolfinx_mcc.model.arrays import entries_of, from_entries
 from dolfinx_mcc.runtime import Team
 
 
@@ -27,16 +28,10 @@ def matrix(team: Team, form: fem.Form, rows: Ints, columns: Ints) -> Sparse:
     return result
 
 
-def placed(blocks: dict[tuple[int, int], Sparse], shape: tuple[int, ...]) -> Sparse:
+def placed(blocks: dict[tuple[int, int], Sparse], shape: tuple[int, int]) -> Sparse:
     """The matrix that has some blocks, each at the row and the column of its key."""
-    rows, columns, entries = [np.empty(0, np.int32)], [np.empty(0, np.int32)], [np.empty(0)]
-    for (row, column), block in blocks.items():
-        listed = block.tocoo()
-        rows.append(listed.row + int(row))
-        columns.append(listed.col + int(column))
-        entries.append(listed.data)
-    places = np.concatenate(rows), np.concatenate(columns)
-    return sp.csr_array((np.concatenate(entries), places), shape=shape)
+    groups = [entries_of(block, *corner) for corner, block in blocks.items()]
+    return from_entries(shape, *groups) if groups else sp.csr_array(shape)
 
 
 def vector(form: fem.Form | None, numbering: Numbering) -> Floats:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_mcc.model.arrays import Floats, Ints, Sparse, selection, sum_by
+from dolfinx_mcc.model.arrays import Floats, Ints, Sparse, from_entries, sum_by
 
 # A constraint may be violated by this fraction of the size of its terms.
 FEASIBILITY_TOLERANCE = 1e-9
@@ -29,7 +29,8 @@ class Variation:
 
     def matrix(self, size: int) -> Sparse:
         """The matrix `D` that maps a control to its jumps."""
-        return selection(self.head, size) - selection(self.tail, size)
+        each = np.arange(len(self.head))
+        return from_entries((len(each), size), (each, self.head, 1.0), (each, self.tail, -1.0))
 
     def divergence(self, flow: Floats, size: int) -> Floats:
         """`Dᵀ flow`."""
@@ -94,9 +95,19 @@ class AdmissibleSet:
         return np.minimum(upper - lower, self.upper - self.lower)
 
     @cached_property
+    def columns(self) -> Sparse:
+        """The transposed rows."""
+        return self.rows.T.tocsr()
+
+    @cached_property
+    def row_magnitudes(self) -> Sparse:
+        """The absolute values of the rows."""
+        return abs(self.rows)
+
+    @cached_property
     def row_size(self) -> Floats:
         """The largest sum of the sizes of the terms in each constraint."""
-        return abs(self.rows) @ np.abs(self.scale_bounds).max(axis=0)
+        return self.row_magnitudes @ np.abs(self.scale_bounds).max(axis=0)
 
     @cached_property
     def row_slack(self) -> Floats:
@@ -115,10 +126,12 @@ class AdmissibleSet:
 
     def violation(self, control: Floats) -> str | None:
         """Why a control is not admissible, or None if it is."""
-        if not np.all((self.lower <= control) & (control <= self.upper)):
+        if not ((self.lower <= control) & (control <= self.upper)).all():
             return "it lies outside the bounds"
-        if self.integer and np.any(control != np.round(control)):
+        if self.integer and (control != control.round()).any():
             return "it is not integer"
+        if self.is_box:
+            return None
         values = self.rows @ control
         excess = np.maximum(self.row_lower - values, values - self.row_upper) - self.row_slack
         if np.any(excess > 0):

@@ -27,9 +27,26 @@ def selection(index: Ints, size: int) -> Sparse:
     return sp.csr_array((np.ones(count), index, np.arange(count + 1)), shape=(count, size))
 
 
+def from_entries(shape: tuple[int, int], *groups: tuple[Any, Any, Any]) -> Sparse:
+    """The sum of some groups of rows, columns and entries. Numbers in a group are repeated.
+
+    On small models this is many times quicker than a matrix made of blocks and products.
+    """
+    rows, columns, entries = map(
+        np.concatenate, zip(*(np.broadcast_arrays(*g) for g in groups), strict=True)
+    )
+    return sp.csr_array((entries, (rows, columns)), shape=shape, dtype=float)
+
+
+def entries_of(matrix: Sparse, row: int = 0, column: int = 0) -> tuple[Ints, Ints, Floats]:
+    """The rows, columns and entries of a matrix whose corner is at some row and column."""
+    rows = np.repeat(np.arange(row, row + matrix.shape[0]), np.diff(matrix.indptr))
+    return rows, matrix.indices + column, matrix.data
+
+
 def largest(values: Floats) -> float:
     """The maximum norm, which is zero for an empty array."""
-    return float(np.max(np.abs(values), initial=0.0))
+    return float(np.maximum.reduce(np.abs(values), axis=None, initial=0.0))
 
 
 def power_of_two[T: (float, Floats)](magnitude: T) -> T:
@@ -48,7 +65,7 @@ def row_maxima(matrix: Sparse) -> Floats:
 
 def scale_rows(matrix: Sparse, factors: Floats) -> Sparse:
     """`diag(factors) @ matrix`, without the overhead of a sparse product."""
-    matrix = sp.csr_array(matrix)
+    matrix = matrix.tocsr()
     entries = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
     return sp.csr_array((entries, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
 
@@ -63,5 +80,5 @@ def rounding_factor(terms: Ints) -> Floats:
 
 def rounding_matrix(matrix: Sparse) -> Sparse:
     """A matrix `E` such that `E @ abs(x)` exceeds the rounding error of `matrix @ x`."""
-    matrix = sp.csr_array(matrix)
+    matrix = matrix.tocsr()
     return scale_rows(abs(matrix), rounding_factor(np.diff(matrix.indptr)))

@@ -20,7 +20,7 @@ class Box:
     @property
     def is_empty(self) -> bool:
         """Whether some pair of bounds has crossed."""
-        return bool(np.any(self.state_width < 0) or np.any(self.control_width < 0))
+        return bool((self.state_width < 0).any() or (self.control_width < 0).any())
 
     @property
     def has_states(self) -> bool:

@@ -119,6 +119,11 @@ class Model:
         return sp.hstack([self.coupling, self.control_coupling], format="csr")
 
     @cached_property
+    def magnitudes(self) -> tuple[Sparse, Sparse, Sparse]:
+        """`|A|`, `|B|` and `|[B, C]|`."""
+        return abs(self.operator), abs(self.coupling), abs(self.inputs)
+
+    @cached_property
     def adjoint_equation(self) -> Sparse:
         """`[A, C, B]ᵀ`."""
         return sp.csr_array(self.equation.T)
@@ -211,7 +216,17 @@ class Model:
 
     def linearised(self, slopes: Floats) -> Sparse:
         """The matrix of the state equation when each product is `slope · state`."""
-        return self.operator + self.coupling @ scale_rows(self.state_selection, slopes)
+        return self.operator + self.sloped(self.coupling, slopes)
+
+    def sloped(self, coupling: Sparse, slopes: Floats) -> Sparse:
+        """A matrix on the products as one on the states, when each product is `slope · state`."""
+        product = coupling.indices
+        arrays = (
+            coupling.data * slopes[product],
+            self.product_state[product],
+            coupling.indptr.copy(),
+        )
+        return sp.csr_array(arrays, shape=self.operator.shape)
 
     def products(self, state: Floats, control: Floats) -> Floats:
         """`z`."""
