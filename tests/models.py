@@ -54,27 +54,30 @@ def random_model(
     )
 
 
-def dense_solution(model, control):
-    """The state and the objective, without any method of the model."""
-    matrix = model.operator.toarray()
+def dense_solutions(model, controls):
+    """The state and the objective for each row of controls, without any method of the model."""
+    matrices = np.tile(model.operator.toarray(), (len(controls), 1, 1))
     for column, i, c in zip(
         model.coupling.toarray().T, model.product_state, model.product_control, strict=True
     ):
-        matrix[:, i] += control[c] * column
-    state = np.linalg.solve(matrix, model.source - model.control_coupling @ control)
-    point, objective, edges = np.concatenate([state, control]), model.objective, model.variation
-    value = point @ objective.hessian @ point / 2 + objective.linear @ point + objective.constant
-    return state, value + model.alpha * edges.weight @ np.abs(
-        control[edges.head] - control[edges.tail]
-    )
+        matrices[:, :, i] += controls[:, [c]] * column
+    loads = model.source - controls @ model.control_coupling.T
+    states = np.linalg.solve(matrices, loads[:, :, None])[:, :, 0]
+    points, objective, edges = np.hstack([states, controls]), model.objective, model.variation
+    values = np.sum(points @ objective.hessian * points, axis=1) / 2 + points @ objective.linear
+    variations = np.abs(controls[:, edges.head] - controls[:, edges.tail]) @ edges.weight
+    return states, values + objective.constant + model.alpha * variations
+
+
+def dense_solution(model, control):
+    return [values[0] for values in dense_solutions(model, control[None, :])]
 
 
 def enumerate_model(model, levels=(-1.0, 0.0, 1.0)):
     """The controls, states and objectives of all admissible controls with these values."""
     controls = np.array(list(itertools.product(levels, repeat=model.num_controls)))
     controls = controls[[model.admissible.violation(control) is None for control in controls]]
-    states, values = zip(*(dense_solution(model, control) for control in controls), strict=True)
-    return controls, np.array(states), np.array(values)
+    return controls, *dense_solutions(model, controls)
 
 
 def holds(box, states, controls=None):

@@ -79,9 +79,21 @@ def check_3d(folder):
     return ["3d_control", "3d_envelope"]
 
 
+# Loading the libraries takes as long as a small demo, so one process runs them all.
+IN_TURN = """
+import runpy, sys
+folder, output, *demos = sys.argv[1:]
+sys.path.insert(0, folder)
+for demo in demos:
+    sys.argv[1:] = ["--small", "--output", output]
+    runpy.run_path(f"{folder}/demo_{demo}.py", run_name="__main__")
+"""
+
+
 @pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.parametrize("demo", DEMOS)
-def test_demo(demo, ranks, tmp_path):
-    run(ROOT / "demos" / f"demo_{demo}.py", "--small", "--output", tmp_path, ranks=ranks)
-    for picture in globals()[f"check_{demo}"](tmp_path):
-        assert (tmp_path / f"{picture}.png").stat().st_size > 5000
+def test_all_demos(ranks, tmp_path, subtests):
+    run("-c", IN_TURN, ROOT / "demos", tmp_path, *DEMOS, ranks=ranks, timeout=550)
+    for demo in DEMOS:
+        with subtests.test(demo):
+            for picture in globals()[f"check_{demo}"](tmp_path):
+                assert (tmp_path / f"{picture}.png").stat().st_size > 5000
