@@ -13,7 +13,7 @@ from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.arguments import Control
 from dolfinx_mcc.fem.statement import control_bounds
 from dolfinx_mcc.fem.states import State
-from dolfinx_mcc.model import AdmissibleSet, Floats, Variation
+from dolfinx_mcc.model import AdmissibleSet, Floats, Levels, Variation
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.local import descent
 from dolfinx_mcc.search.local.subproblem import Subproblem
@@ -54,7 +54,7 @@ def solve_local(
     Args:
         problem: What to solve.
         method: For continuous controls, `"lbfgsb"` smooths the total variation, and
-            `"trust_region"` keeps it exact. For integer ones there is `"slip"`. `"auto"` runs
+            `"trust_region"` keeps it exact. For discrete ones there is `"slip"`. `"auto"` runs
             all that apply, one after the other.
         start: It is moved into the admissible set if need be.
         smoothing: For `"lbfgsb"`, the jump below which the Huber function is quadratic. By
@@ -164,7 +164,7 @@ def solve_slip_subproblem(
         raise ValueError("There must be cells, with positive volumes and nonnegative edge_weights.")
     given = (arguments.array("bounds", side, size) for side in arguments.pair("bounds", bounds))
     admissible = AdmissibleSet(
-        *control_bounds(*given, integer=True),
+        *control_bounds(*given, Levels()),
         integer=True,
         variation=Variation(pairs[:, 1], pairs[:, 0], weights),
         rows=sp.csr_array((0, size)),

@@ -82,8 +82,8 @@ class ControlProblem:
     """Minimise `J + alpha·TV(w)` over controls `w`, where the state `u` solves `F = 0`.
 
     The values of `u` and `w` are neither read nor changed. Every later call uses the current values
-    of all other Functions and Constants, and of the attributes `bounds`, `alpha`, `integer` and
-    `tv_budget`.
+    of all other Functions and Constants, and of the attributes `bounds`, `alpha`, `integer`,
+    `levels` and `tv_budget`.
 
     Args:
         F: The residual, which is affine in `u` and affine in `w`. Or a list, with one per state.
@@ -95,6 +95,8 @@ class ControlProblem:
             or a Function. They may be infinite if `J` or the constraints bound the control.
         alpha: The weight of the total variation.
         integer: Whether the control takes integer values.
+        levels: The values that the control may take, in place of `bounds` and `integer`. Any
+            `bounds` still apply, and can so fix some cells.
         partition: The cells on which the control is constant. By default, those of the mesh.
         constraints: Linear conditions on the control.
         tv_budget: An upper limit on the total variation.
@@ -103,7 +105,8 @@ class ControlProblem:
         jit_options: Passed to `dolfinx.fem.form`.
     """
 
-    bounds, alpha, integer, tv_budget = _Setting(), _Setting(), _Setting(), _Setting()
+    bounds, integer, levels = _Setting(), _Setting(), _Setting()
+    alpha, tv_budget = _Setting(), _Setting()
 
     def __init__(
         self,
@@ -113,9 +116,10 @@ class ControlProblem:
         w: fem.Function,
         *,
         bcs: Sequence[fem.DirichletBC] = (),
-        bounds: Sequence[Control],
+        bounds: Sequence[Control] | None = None,
         alpha: float | fem.Constant = 0.0,
         integer: bool = False,
+        levels: Sequence[float] | Floats | None = None,
         partition: Partition | None = None,
         constraints: Sequence[Constraint] = (),
         tv_budget: float | fem.Constant | None = None,
@@ -139,6 +143,7 @@ class ControlProblem:
                 bounds=bounds,
                 alpha=alpha,
                 integer=integer,
+                levels=levels,
                 tv_budget=tv_budget,
                 options={
                     "form_compiler_options": form_compiler_options,

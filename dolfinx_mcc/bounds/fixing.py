@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 
 from dolfinx_mcc.bounds.certificate import Certificate
-from dolfinx_mcc.model import Box, Floats, Model
+from dolfinx_mcc.model import Box, Floats, Levels, Model
 
 _LEVELS_ON_CHAIN = 128
 _LEVELS_ON_GRAPH = 8
@@ -25,14 +25,17 @@ def fix_controls(model: Model, box: Box, certificate: Certificate, cutoff: float
     gap = (cutoff - certificate.bound) * (1 + 1e-9)
     if not 0 < gap < np.inf:
         return box
-    upper = _highest(model, box.control_lower, box.control_upper, certificate, gap)
+    values = model.admissible.levels
+    upper = _highest(model, values, box.control_lower, box.control_upper, certificate, gap)
     mirrored = replace(certificate, control_cost=-certificate.control_cost, flow=-certificate.flow)
-    lower = -_highest(model, -box.control_upper, -box.control_lower, mirrored, gap)
+    lower = -_highest(
+        model, values.mirrored(), -box.control_upper, -box.control_lower, mirrored, gap
+    )
     return box.with_controls(lower + 0.0, upper)
 
 
 def _highest(
-    model: Model, lower: Floats, upper: Floats, certificate: Certificate, gap: float
+    model: Model, values: Levels, lower: Floats, upper: Floats, certificate: Certificate, gap: float
 ) -> Floats:
     from dolfinx_mcc.bounds.flow_kernels import chain_flows, graph_flows
 
@@ -58,16 +61,12 @@ def _highest(
             flows = chain_flows(sinks, forward, backward)
         else:
             # A flow beyond this would allow no further step, or only a negligible one.
-            step = 1.0 if integer else np.where(active, length, 1.0) / 64
+            step = values.least_step if integer else np.where(active, length, 1.0) / 64
             flows = graph_flows(graph, capacity, sinks, active * 1.001 * left / step, _REACH)
         flows = np.where(active, np.maximum(flows, own), 0.0)
         stopped = flows * length > left
         rise = left[stopped] / flows[stopped]
-        end = (
-            np.floor(rise) + start[stopped]
-            if integer
-            else np.nextafter(start[stopped] + rise, np.inf)
-        )
-        highest[stopped] = np.minimum(end, highest[stopped])
+        end = np.nextafter(start[stopped] + rise, np.inf)
+        highest[stopped] = np.minimum(values.floor(end) if integer else end, highest[stopped])
         left = np.maximum(left - flows * length, 0.0)
     return highest

@@ -38,6 +38,8 @@ def usual_bounds(reference: Evaluation) -> Bounds | None:
     This is a guess. It sets scales and tolerances, and never limits the search.
     """
     model, admissible = reference.model, reference.model.admissible
+    if admissible.levels.listed is not None:
+        return None
     direction = reference.gradient / model.volumes
     direction = direction / largest(direction) if direction.any() else np.ones(len(direction))
     curvature = model.objective.curvature(np.append(reference.derivative(direction), direction))

@@ -17,7 +17,7 @@ from dolfinx_mcc.fem.sites import Sites
 from dolfinx_mcc.fem.statement import Statement, constraint_limits, control_bounds
 from dolfinx_mcc.fem.states import State, States
 from dolfinx_mcc.fem.terms import check_terms
-from dolfinx_mcc.model import AdmissibleSet, Box, Floats, Model
+from dolfinx_mcc.model import AdmissibleSet, Box, Floats, Levels, Model
 from dolfinx_mcc.model.arrays import largest
 from dolfinx_mcc.runtime import Clock, Runtime, Team, memory
 
@@ -61,13 +61,12 @@ class Discretisation:
         self.cells.check_unmoved()
         alpha = arguments.number("alpha", statement.alpha, least=0)
         budget = arguments.limit("tv_budget", statement.tv_budget)
-        if not isinstance(statement.integer, bool | np.bool_):
-            raise TypeError(f"integer must be True or False, not {statement.integer!r}.")
-        integer, limits = bool(statement.integer), constraint_limits(statement.limits)
-        lower, upper = control_bounds(*self._given_bounds(), integer=integer)
+        limits, (lower, upper, levels) = constraint_limits(statement.limits), self._values()
+        integer, levels = levels is not None, levels or Levels()
 
-        digest = hashlib.blake2b()
-        for values in (np.array([alpha, budget, integer]), lower, upper, limits, *statement.data()):
+        digest, listed = hashlib.blake2b(), () if levels.listed is None else levels.listed
+        numbers = np.array([alpha, budget, integer, *listed])
+        for values in (numbers, lower, upper, limits, *statement.data()):
             digest.update(np.ascontiguousarray(values).data)
         if self.team.any(digest.digest() != self._digest):
             self._digest = b""
@@ -76,7 +75,15 @@ class Discretisation:
             rows = forms.constraint_rows @ self.parts.indicator()
             row_lower, row_upper = limits - forms.constraint_offsets
             admissible = AdmissibleSet(
-                lower, upper, integer, self.parts.variation(), rows, row_lower, row_upper, budget
+                lower,
+                upper,
+                integer,
+                self.parts.variation(),
+                rows,
+                row_lower,
+                row_upper,
+                budget,
+                levels=levels,
             )
             stated = Discrete.about_zero(forms, self.parts, admissible, alpha)
             self.discrete, self.model = expand(stated, self._assembler, self.runtime())
@@ -164,8 +171,13 @@ class Discretisation:
         self._digest = b""
         self.refresh()
 
-    def _given_bounds(self) -> tuple[Floats, Floats]:
-        given, maxima = arguments.pair("bounds", self.statement.bounds), self.parts.maxima
+    def _values(self) -> tuple[Floats, Floats, Levels | None]:
+        """The bounds of each control, and its levels if it is discrete."""
+        statement, maxima = self.statement, self.parts.maxima
+        levels, given = statement.discrete_values(), statement.bounds
+        if given is None and statement.levels is None:
+            raise TypeError("The control needs bounds=(lower, upper), or levels=[...].")
+        given = arguments.pair("bounds", (-np.inf, np.inf) if given is None else given)
         lower = self.sites.read("The lower bound in bounds", given[0], finite=False)
         upper = self.sites.read("The upper bound in bounds", given[1], finite=False)
-        return maxima(lower), -maxima(-upper)
+        return *control_bounds(maxima(lower), -maxima(-upper), levels), levels

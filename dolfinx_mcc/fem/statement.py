@@ -13,7 +13,7 @@ from dolfinx_mcc.fem import arguments, well_formed
 from dolfinx_mcc.fem.forms import Forms
 from dolfinx_mcc.fem.integrals import untagged_subdomains
 from dolfinx_mcc.fem.terms import is_differentiated
-from dolfinx_mcc.model import Floats, Mask
+from dolfinx_mcc.model import Floats, Levels, Mask
 
 
 @dataclass(eq=False)
@@ -35,6 +35,7 @@ class Statement:
     bounds: object
     alpha: object
     integer: object
+    levels: object
     tv_budget: object
     options: dict[str, Any]
 
@@ -64,6 +65,16 @@ class Statement:
                 is_set[bc.dof_indices()[0]] = True
             found.append((values, is_set))
         return found
+
+    def discrete_values(self) -> Levels | None:
+        """The levels of the control, or None if it is continuous."""
+        if not isinstance(self.integer, bool | np.bool_):
+            raise TypeError(f"integer must be True or False, not {self.integer!r}.")
+        if self.levels is None:
+            return Levels() if self.integer else None
+        if not isinstance(self.levels, Sequence | np.ndarray) or not np.size(self.levels):
+            raise TypeError(f"levels must be a list of numbers, not {self.levels!r}.")
+        return Levels(np.unique([arguments.number("Each of levels", x) for x in self.levels]) + 0.0)
 
     def data(self) -> list[np.ndarray]:
         """This rank's values of everything that assembly reads."""
@@ -106,8 +117,8 @@ def warn_of_vanishing_terms(forms: Forms, control: fem.Function) -> None:
         )
 
 
-def control_bounds(lower: Floats, upper: Floats, *, integer: bool) -> tuple[Floats, Floats]:
-    """Bounds that hold a control, rounded inward if it is integer."""
+def control_bounds(lower: Floats, upper: Floats, levels: Levels | None) -> tuple[Floats, Floats]:
+    """Bounds that hold a control, rounded inward if it has levels."""
     if np.any(lower > upper):
         cell = np.argmax(lower > upper)
         raise ValueError(
@@ -116,15 +127,20 @@ def control_bounds(lower: Floats, upper: Floats, *, integer: bool) -> tuple[Floa
         )
     if np.any(lower == np.inf) or np.any(upper == -np.inf):
         raise ValueError("No number lies within bounds that are both infinite on the same side.")
-    if not integer:
+    if levels is None:
         return lower, upper
-    if np.any(np.ceil(lower) > upper):
-        cell = np.argmax(np.ceil(lower) > upper)
-        raise ValueError(
-            f"No integer lies between the bounds {lower[cell]:g} and {upper[cell]:g}. "
-            "Widen them, or set integer=False."
+    if np.any(levels.ceil(lower) > upper):
+        cell = np.argmax(levels.ceil(lower) > upper)
+        what, cure = (
+            ("integer", "set integer=False")
+            if levels.listed is None
+            else ("level", "leave them out")
         )
-    return np.ceil(lower) + 0.0, np.floor(upper)
+        raise ValueError(
+            f"No {what} lies between the bounds {lower[cell]:g} and {upper[cell]:g}. "
+            f"Widen them, or {cure}."
+        )
+    return levels.ceil(lower), levels.floor(upper)
 
 
 def constraint_limits(given: Sequence[tuple[object, object]]) -> Floats:

@@ -49,6 +49,8 @@ def _parts(model: Model) -> Iterator[Part]:
     flow = variation.weight * variation.jumps(w)
     yield _whole("total variation", variation.divergence(flow, len(w)))
     yield _whole("integrality", np.array([float(admissible.integer)]))
+    if admissible.levels.listed is not None:
+        yield "levels", admissible.levels.listed, 0.0
     rows = np.array([admissible.rows @ w, admissible.row_lower, admissible.row_upper])
     yield "constraints", rows, SAME * (np.abs(rows) + abs(admissible.rows) @ w)
     yield _whole("budget", np.array([admissible.budget]))

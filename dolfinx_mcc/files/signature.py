@@ -128,7 +128,12 @@ class Subject:
             bounds,
             SAME * np.minimum(np.abs(bounds), scale.max(axis=1)[:, None]),
         )
-        yield "integrality", np.array([float(admissible.integer)]), 0.0
+        listed = admissible.levels.listed
+        yield (
+            "integrality",
+            np.append(float(admissible.integer), [] if listed is None else listed),
+            0.0,
+        )
         yield "constraints", admissible.rows @ w, SAME * (abs(admissible.rows) @ w)
         limits = np.array([admissible.row_lower, admissible.row_upper])
         yield "constraints' limits", limits, SAME * np.abs(limits) + admissible.row_slack / 1e3

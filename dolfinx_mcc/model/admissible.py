@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_mcc.model.arrays import Floats, Ints, Sparse, from_entries, sum_by
+from dolfinx_mcc.model.levels import INTEGERS, Levels
 
 # A constraint may be violated by this fraction of the size of its terms.
 FEASIBILITY_TOLERANCE = 1e-9
@@ -47,6 +48,8 @@ class AdmissibleSet:
     """The controls within bounds that have `row_lower ≤ rows·w ≤ row_upper` and `TV ≤ budget`.
 
     Attributes:
+        integer: Whether the controls are discrete. Their bounds are then levels.
+        levels: The values of a discrete control.
         usual: If the bounds are infinite or far too wide, those in which good controls are likely.
             They stand in for the bounds wherever a scale is needed.
     """
@@ -60,6 +63,7 @@ class AdmissibleSet:
     row_upper: Floats
     budget: float = np.inf
     usual: tuple[Floats, Floats] | None = None
+    levels: Levels = INTEGERS
 
     @property
     def is_box(self) -> bool:
@@ -70,6 +74,11 @@ class AdmissibleSet:
     def is_finite(self) -> bool:
         """Whether all bounds are."""
         return bool(np.all(np.isfinite(self.lower) & np.isfinite(self.upper)))
+
+    @property
+    def has_two_values(self) -> bool:
+        """Whether each control can only be at one of its bounds."""
+        return self.integer and bool(np.all(self.levels.steps(self.lower, self.upper) <= 1))
 
     @property
     def nearest_zero(self) -> Floats:
@@ -121,15 +130,20 @@ class AdmissibleSet:
         return FEASIBILITY_TOLERANCE * max(self.budget, jump)
 
     def clip(self, control: Floats) -> Floats:
-        """The nearest control that is within the bounds, and integer if it must be."""
-        return np.clip(np.round(control) if self.integer else control, self.lower, self.upper) + 0.0
+        """The nearest control that is within the bounds, and on a level if it must be."""
+        return (
+            np.clip(
+                self.levels.nearest(control) if self.integer else control, self.lower, self.upper
+            )
+            + 0.0
+        )
 
     def violation(self, control: Floats) -> str | None:
         """Why a control is not admissible, or None if it is."""
         if not ((self.lower <= control) & (control <= self.upper)).all():
             return "it lies outside the bounds"
-        if self.integer and (control != control.round()).any():
-            return "it is not integer"
+        if self.integer and (control != self.levels.nearest(control)).any():
+            return "it is not integer" if self.levels.listed is None else "it is not on the levels"
         if self.is_box:
             return None
         values = self.rows @ control

@@ -79,7 +79,8 @@ def _free(model: Model, box: Box) -> Mask:
 
 def _on_plateau(model: Model, box: Box, control: Floats) -> Split | None:
     control = np.clip(control, box.control_lower, box.control_upper)
-    fraction = np.abs(control - np.round(control))
+    position = model.admissible.levels.position(control)
+    fraction = np.abs(position - np.round(position))
     if not (model.admissible.integer and np.any(fractional := fraction > _FRACTIONAL)):
         return None
     cell = _middle_of_plateau(model, control, fractional, fraction**2 * model.volumes)
@@ -95,8 +96,10 @@ def split_at(model: Model, box: Box, cell: int, value: float) -> Split:
     """Split one control near a value."""
     lower, upper = box.control_lower[cell], box.control_upper[cell]
     if model.admissible.integer:
-        below = float(np.clip(np.floor(value + _FRACTIONAL), lower, upper - 1))
-        return Split(False, cell, below, below + 1)
+        levels = model.admissible.levels
+        at, lowest, highest = levels.position(np.array([value, lower, upper]))
+        below = np.clip(np.floor(at + _FRACTIONAL), lowest, highest - 1)
+        return Split(False, cell, *levels.at(np.array([below, below + 1])).tolist())
     point = _inside(value, lower, upper)
     return Split(False, cell, point, point)
 

@@ -33,7 +33,8 @@ class SearchLog:
 
     def begin(self, model: Model) -> None:
         """Describe the problem."""
-        kind = "integer" if model.admissible.integer else "continuous"
+        discrete = "integer" if model.admissible.levels.listed is None else "discrete"
+        kind = discrete if model.admissible.integer else "continuous"
         self._say(
             f"{model.num_states} states, {model.num_controls} {kind} controls, "
             f"{model.num_products} products, {self._runtime.team.size} rank(s)"

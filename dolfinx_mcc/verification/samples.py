@@ -13,16 +13,18 @@ def sample_controls(
 ) -> Iterator[Floats]:
     """Constant and random controls, and the best one with cells, jumps or plateaus moved."""
     lower, width, edges = admissible.scale_bounds[0], admissible.span, admissible.variation
-    size = len(lower)
+    size, levels = len(lower), admissible.levels
     for number in range(count):
         style = number % 5 if best is not None else number % 2
         if style < 2 or best is None:
             yield admissible.clip(lower + width * generator.uniform(size=size if style else 1))
             continue
         control, cell = best.copy(), generator.integers(size)
-        step = generator.choice([-1, 1]) * (
-            1 if admissible.integer else width[cell] * 10 ** generator.uniform(-4, 0)
-        )
+        step = generator.choice([-1, 1])
+        if admissible.integer:
+            step = levels.at(levels.position(best[cell]) + step) - best[cell]
+        else:
+            step = step * width[cell] * 10 ** generator.uniform(-4, 0)
         jumps = np.flatnonzero(np.abs(edges.jumps(best)) > 1e-6 * largest(width))
         if style == 2 and len(jumps):
             edge = generator.choice(jumps)

@@ -43,14 +43,16 @@ def continuous(lifting: Lifting, price: float) -> Family:
 
 def _of_staircases(lifting: Lifting) -> Entries:
     switches, edges = lifting.switches, lifting.model.variation
-    lower, upper = switches.middle - switches.reach, switches.middle + switches.reach
-    apart = np.maximum(lower[edges.head] - upper[edges.tail], lower[edges.tail] - upper[edges.head])
+    lower, upper = switches.positions
+    least, most = map(switches.levels.at, switches.positions)
+    apart = np.maximum(least[edges.head] - most[edges.tail], least[edges.tail] - most[edges.head])
     parts = [products(0 * edges.head, [(edges.weight * np.maximum(apart, 0), 0)], ONE)]
     edge, step = np.nonzero(np.ones((len(edges.weight), switches.steps_per_control)))
     for near, far in ((edges.head[edge], edges.tail[edge]), (edges.tail[edge], edges.head[edge])):
         row, level = switches.rows[switches.name(near, step)], switches.first_level[near] + step
         own = row > 0
-        row, far, level, weight = row[own], far[own], level[own], edges.weight[edge[own]]
+        row, far, level = row[own], far[own], level[own]
+        weight = edges.weight[edge[own]] * (2 * switches.radius[row - 1])
         is_free = (lower[far] < level) & (level <= upper[far])
         far_step = np.where(is_free, level - switches.first_level[far], 0).astype(int)
         other = is_free * switches.rows[switches.name(far, far_step)]

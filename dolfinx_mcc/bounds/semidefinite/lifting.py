@@ -94,7 +94,7 @@ class Lifting:
         given: list[Any] = [-model.source, self.reference, switches.middle, slopes]
         given += [model.operator, model.coupling, model.control_coupling]
         states, sizes = assembled(*given), assembled(*map(abs, given))
-        terms = 2 * np.diff(model.equation.indptr).max() + 8
+        terms = 2 * np.diff(model.equation.indptr).max() + 12
         gap = sp.csr_array((len(self.zeta), len(self.s) + len(self.xi)))
         blocks = [[states, None], [sp.hstack([self._slacks, gap]), -sp.eye_array(len(self.zeta))]]
         matrix = sp.block_array(blocks, format="csr")
@@ -131,6 +131,9 @@ class Lifting:
 
         slope_error = objective.rounding @ step + 8 * EPSILON * np.abs(objective.linear)
         value_error = step @ slope_error + 64 * EPSILON * objective.term_size(centre)
+        drift = np.append(np.zeros(len(self.reference)), switches.drift)
+        slope_error += objective.magnitudes @ drift
+        value_error += drift @ (np.abs(objective.gradient(centre)) + slope_error)
         return (
             form(objective(centre), objective.gradient(centre), objective.hessian),
             form(value_error, 2 * slope_error, 8 * EPSILON * objective.magnitudes),

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_mcc.model import Box, Floats, Ints, Model, Sparse
+from dolfinx_mcc.model import Box, Floats, Ints, Levels, Model, Sparse
 from dolfinx_mcc.model.arrays import EPSILON, largest, sum_by
 
 # An integer control with more steps than this is relaxed like a continuous one.
@@ -25,7 +25,9 @@ class Switches:
         step: Which of its control's steps it is, from the lower bound of the model.
         radius: Of each switch.
         middle: The control at `σ = 0`.
-        first_level: For each control, the value at which its first step is on.
+        first_level: For each control, the position of the level at which its first step is on.
+        positions: Those of the box's lower and upper bounds.
+        levels: Of a discrete control.
         are_integer: Whether the controls are.
         are_binary: Whether `σ² = 1`.
         rows: By name: the switch's place from 1, or 0 if the box has fixed it.
@@ -37,6 +39,8 @@ class Switches:
     radius: Floats
     middle: Floats
     first_level: Floats
+    positions: tuple[Floats, Floats]
+    levels: Levels
     are_integer: bool
     are_binary: bool
     rows: Ints
@@ -47,16 +51,21 @@ class Switches:
         """The switches of a box."""
         admissible, middle = model.admissible, box.control_centre
         are_binary = _has_staircases(model)
+        levels = admissible.levels
+        first, lowest, highest = map(
+            levels.position, (admissible.lower, box.control_lower, box.control_upper)
+        )
         if are_binary:
-            levels = admissible.lower[:, None] + 1 + np.arange(steps_per_control(model))
-            is_on = levels <= box.control_lower[:, None]
-            is_free = ~is_on & (levels <= box.control_upper[:, None])
+            stairs = first[:, None] + 1 + np.arange(steps_per_control(model))
+            is_on = stairs <= lowest[:, None]
+            is_free = ~is_on & (stairs <= highest[:, None])
         else:
             is_free = box.control_width[:, None] > 0
             is_on = (middle >= admissible.centre)[:, None]
         control, step = np.nonzero(is_free)
-        radius = np.full(len(control), 0.5)
-        if not are_binary:
+        if are_binary:
+            radius = (levels.at(stairs[is_free]) - levels.at(stairs[is_free] - 1)) / 2
+        else:
             radius = box.control_width[control] / 2 + 4 * EPSILON * box.control_magnitude[control]
         rows = np.append(0, np.cumsum(is_free) * is_free.ravel())
         signs = np.append(1.0, np.where(is_free | is_on, 1.0, -1.0))
@@ -65,7 +74,9 @@ class Switches:
             step,
             radius,
             middle,
-            admissible.lower + 1,
+            first + 1,
+            (lowest, highest),
+            levels,
             admissible.integer,
             are_binary,
             rows,
@@ -96,6 +107,12 @@ class Switches:
         """How far each control can be from its middle."""
         return sum_by(self.control, self.radius, len(self.middle))
 
+    @property
+    def drift(self) -> Floats:
+        """How far rounding may have left each control of a staircase from its listed levels."""
+        is_exact = not self.are_binary or self.levels.listed is None
+        return (0.0 if is_exact else 2 * EPSILON) * (np.abs(self.middle) + self.reach)
+
     def controls(self, sigma: Floats) -> Floats:
         """The control for some values of the switches, or a row for each column of them."""
         return (self.matrix @ sigma).T + self.middle
@@ -107,12 +124,16 @@ class Switches:
             level = self.first_level[self.control] + self.step
             np.fmax.at(lower, self.control[least > -1], level[least > -1])
             np.fmin.at(upper, self.control[most < 1], level[most < 1] - 1)
-            return lower, upper
+            return self.levels.at(lower), self.levels.at(upper)
         middle = self.middle[self.control]
         margin = 4 * EPSILON * (np.abs(middle) + self.radius)
         lower[self.control] = middle + least * self.radius - margin
         upper[self.control] = middle + most * self.radius + margin
-        return (np.ceil(lower) + 0.0, np.floor(upper)) if self.are_integer else (lower, upper)
+        return (
+            (self.levels.ceil(lower), self.levels.floor(upper))
+            if self.are_integer
+            else (lower, upper)
+        )
 
     @property
     def matrix(self) -> Sparse:
@@ -123,10 +144,13 @@ class Switches:
 
 def steps_per_control(model: Model) -> int:
     """The most switches that a control of this model has."""
-    width = largest(model.admissible.upper - model.admissible.lower)
-    return max(int(width), 1) if _has_staircases(model) else 1
+    return max(int(_most_steps(model)), 1) if _has_staircases(model) else 1
 
 
 def _has_staircases(model: Model) -> bool:
+    return model.admissible.integer and _most_steps(model) <= _MOST_STEPS
+
+
+def _most_steps(model: Model) -> float:
     admissible = model.admissible
-    return admissible.integer and largest(admissible.upper - admissible.lower) <= _MOST_STEPS
+    return largest(admissible.levels.steps(admissible.lower, admissible.upper))

@@ -87,11 +87,15 @@ class Annealing(Heuristic):
     def _rounded(self, sample: Floats) -> Floats | None:
         """The sample, rounded at the threshold nearest to one half that makes it admissible."""
         admissible = self.model.admissible
-        step = 1.0 if admissible.integer else admissible.span
+        levels = admissible.levels
         for shift in (
             0.0,
             *(sign * (0.5 - 0.5 * 0.7**k) for k in range(1, 20) for sign in (-1, 1)),
         ):
-            if not admissible.violation(control := admissible.clip(sample + shift * step)):
+            if admissible.integer:
+                moved = levels.at(levels.position(sample) + shift)
+            else:
+                moved = sample + shift * admissible.span
+            if not admissible.violation(control := admissible.clip(moved)):
                 return control
         return None

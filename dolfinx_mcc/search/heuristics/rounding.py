@@ -19,8 +19,10 @@ class Rounding(Heuristic):
         admissible, volumes = self.model.admissible, self.model.volumes
         if admissible.integer:
             thresholds = [0.5, 0.3, 0.7] + thorough * [0.4, 0.6, 0.1, 0.9, 0.01, 0.99]
-            candidates = [np.floor(relaxed + 1 - threshold) for threshold in thresholds]
-            candidates += _roundings_of_equal_volume(relaxed, volumes)
+            position = admissible.levels.position(relaxed)
+            rounded = [np.floor(position + 1 - threshold) for threshold in thresholds]
+            rounded += _roundings_of_equal_volume(position, volumes)
+            candidates = [*map(admissible.levels.at, rounded)]
         else:
             # An interior-point method stops just short of the bounds.
             near = 1e-6 * admissible.span

@@ -44,7 +44,8 @@ def trust_region(
     admissible = model.admissible
     subproblem = Subproblem(admissible, model.volumes, model.alpha)
     whole = float(model.volumes @ admissible.span)
-    smallest = model.volumes.min() * (1 - 1e-6) if admissible.integer else 1e-12 * whole
+    one_step = model.volumes.min() * admissible.levels.least_step
+    smallest = one_step * (1 - 1e-6) if admissible.integer else 1e-12 * whole
     # Where the span is only a guess, a continuous step may outgrow it.
     may_grow = radius is None and admissible.usual is not None and not admissible.integer
     radius = max(whole / 64, 4 * smallest) if radius is None else radius

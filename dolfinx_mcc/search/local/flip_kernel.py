@@ -27,6 +27,7 @@ class Cells(NamedTuple):
         neighbours: Their places in the array of controls, of which the window's come first.
         weights: Of the edges to them.
         rows: The constraints, by cell.
+        levels: The listed ones, if there are any.
     """
 
     nodes: Ints
@@ -37,6 +38,7 @@ class Cells(NamedTuple):
     rows: Floats
     lower: Floats
     upper: Floats
+    levels: Floats
     has_products: bool
 
 
@@ -97,7 +99,7 @@ def anneal(
             if cells.has_products and used:
                 _update(at, index, used, block, system)
             for n in range(count):
-                control[pair[n]] += steps[n]
+                control[pair[n]] = _on_level(cells.levels, control[pair[n]] + steps[n], 0)
             _add(at.room[0], -1.0, changes)
             _add(at.room[1], 1.0, changes)
             level += change
@@ -113,7 +115,8 @@ def _propose(cells: Cells, control: Floats, integer: bool, pair: Ints, steps: Fl
     first = pair[0] = int(draw[0] * size)
     lower, upper = cells.lower[first] - control[first], cells.upper[first] - control[first]
     if integer:
-        steps[0] = 1.0 if lower == 0 or (upper > 0 and draw[1] < 0.5) else -1.0
+        way = 1 if lower == 0 or (upper > 0 and draw[1] < 0.5) else -1
+        steps[0] = _on_level(cells.levels, control[first], way) - control[first]
     else:
         steps[0] = min(max((4 * draw[1] - 2) ** 3 * (upper - lower), lower), upper)
     if draw[2] < 0.4:
@@ -123,12 +126,27 @@ def _propose(cells: Cells, control: Floats, integer: bool, pair: Ints, steps: Fl
     if not 0 <= second < size or second == first:
         return 0
     for sign in (-1.0, 1.0):
-        steps[1] = sign * steps[0]
-        if cells.lower[second] <= control[second] + steps[1] <= cells.upper[second]:
+        end = control[second] + sign * steps[0]
+        if integer:
+            end = _on_level(cells.levels, control[second], int(np.sign(sign * steps[0])))
+        steps[1] = end - control[second]
+        if steps[1] != 0 and cells.lower[second] <= end <= cells.upper[second]:
             return 2
         if draw[2] >= 0.8:
             break
     return 0
+
+
+@_compiled
+def _on_level(levels: Floats, value: float, steps: int) -> float:
+    """The level so many steps from the one nearest to a value. Without any, a step is one."""
+    if len(levels) == 0:
+        return value + steps
+    nearest = 0
+    for index in range(len(levels)):
+        if abs(levels[index] - value) < abs(levels[nearest] - value):
+            nearest = index
+    return levels[min(max(nearest + steps, 0), len(levels) - 1)]
 
 
 @_compiled

@@ -77,7 +77,8 @@ class Annealer:
 
     def _typical_cost(self, cells: Cells, condensed: Condensed) -> float:
         """What a move costs: its jumps, and the curvature that is left when the slope is gone."""
-        sizes = 1.0 if self.model.admissible.integer else cells.upper - cells.lower
+        admissible = self.model.admissible
+        sizes = admissible.levels.least_step if admissible.integer else cells.upper - cells.lower
         jumps = self.model.alpha * np.median(sizes * cells.weights.max(axis=1))
         if not len(condensed.state):
             return float(jumps)
@@ -124,6 +125,7 @@ class Annealer:
             np.ascontiguousarray(admissible.rows[:, window].toarray().T),
             admissible.lower[window],
             admissible.upper[window],
+            np.empty(0) if (listed := admissible.levels.listed) is None else listed,
             model.num_products > 0,
         )
         response = start.factor.solve(unit_vectors(states, model.num_states))

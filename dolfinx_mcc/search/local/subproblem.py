@@ -13,6 +13,7 @@ from dolfinx_mcc.backends.program import Program
 from dolfinx_mcc.model import AdmissibleSet, Floats
 from dolfinx_mcc.model.arrays import largest, power_of_two
 from dolfinx_mcc.runtime import Clock
+from dolfinx_mcc.search.local.moves import Moves
 
 # The most table entries of the dynamic program. Each takes two bytes.
 _LARGEST_TABLE = 1e8
@@ -30,7 +31,8 @@ class Subproblem:
         """Whether the control is integer on a chain of equal cells, and the table fits."""
         admissible, volumes = self.admissible, self.volumes
         is_chain = admissible.variation.is_chain(len(volumes))
-        if not (admissible.integer and admissible.is_box and is_chain):
+        is_integer = admissible.integer and admissible.levels.listed is None
+        if not (is_integer and admissible.is_box and is_chain):
             return False
         budget = self._budget(radius)
         levels = min(largest(admissible.upper - admissible.lower), 2 * budget) + 1
@@ -65,7 +67,7 @@ class Subproblem:
         gap: float = 0.0,
         distance_cost: float = 0.0,
     ) -> Floats | None:
-        """The minimiser as an LP or a MILP in the rises, the falls and the parts of the jumps.
+        """The minimiser as an LP or a MILP in the moves, and the parts of the jumps.
 
         Args:
             gradient: `g`.
@@ -76,48 +78,40 @@ class Subproblem:
             distance_cost: A price on the distance from `w`, added to the objective.
         """
         admissible, variation, size = self.admissible, self.admissible.variation, len(control)
-        unit = 1.0 if admissible.integer else power_of_two(largest(admissible.span))
+        moves = Moves.from_control(admissible, control)
+        change, unit, count = moves.change, moves.unit, len(moves.room)
         num_edges, weights = len(variation.weight), np.tile(variation.weight, 2)
-        change = sp.hstack([sp.eye_array(size), -sp.eye_array(size)])
         jump = sp.hstack([sp.eye_array(num_edges), -sp.eye_array(num_edges)])
-        volumes = np.tile(self.volumes, 2)
+        volumes = self.volumes @ abs(change)
         rows = sp.block_array(
             [
                 [variation.matrix(size) @ change, -jump],
                 [admissible.rows @ change, None],
                 [sp.csr_array(volumes[None, :]), None],
                 [None, sp.csr_array(weights[None, :])],
+                [moves.order, None],
             ],
             format="csr",
         )
         jumps, now = variation.jumps(control), admissible.rows @ control
         margin = admissible.row_slack / 4 if admissible.integer else 0.0
-        room = [
-            admissible.upper - control,
-            control - admissible.lower,
-            np.full(2 * num_edges, np.inf),
-        ]
-        linear = np.concatenate(
-            [change.T @ gradient + distance_cost * volumes, self.alpha * weights]
-        )
+        least = np.concatenate([-jumps, admissible.row_lower - now - margin, [-np.inf, -np.inf]])
+        most = [-jumps, admissible.row_upper - now + margin, [radius, admissible.budget]]
+        linear = np.concatenate([gradient @ change + distance_cost * volumes, self.alpha * weights])
         program = Program(
             sp.csr_array((len(linear), len(linear))),
             linear,
             -self.alpha * variation(control) / unit,
             rows,
-            np.concatenate([-jumps, admissible.row_lower - now - margin, [-np.inf, -np.inf]])
-            / unit,
-            np.concatenate(
-                [-jumps, admissible.row_upper - now + margin, [radius, admissible.budget]]
-            )
-            / unit,
+            np.append(least / unit, np.full(len(moves.order_limits), -np.inf)),
+            np.append(np.concatenate(most) / unit, moves.order_limits),
             np.zeros(len(linear)),
-            np.concatenate(room) / unit,
+            np.append(moves.room, np.full(2 * num_edges, np.inf)),
         )
         program = program.scaled(1 / power_of_two(largest(linear)), program.row_scales())
-        integer = np.arange(len(linear)) < 2 * size if admissible.integer else None
+        integer = np.arange(len(linear)) < count if admissible.integer else None
         point = LinearSolver(program, integer, gap).solve(clock).point
-        candidate = admissible.clip(control + unit * (change @ point[: 2 * size]))
+        candidate = admissible.clip(control + unit * (change @ point[:count]))
         return None if admissible.violation(candidate) else candidate
 
     def nearest_admissible(self, control: Floats, clock: Clock) -> Floats | None:
@@ -127,7 +121,7 @@ class Subproblem:
             return start
         # Prefer to move cells that rounding took furthest, and to add few jumps.
         pull = (
-            np.clip(start - control, -0.5, 0.5) * self.volumes
+            np.clip(self.admissible.levels.steps(control, start), -0.5, 0.5) * self.volumes
             if self.admissible.integer
             else 0 * start
         )

@@ -112,7 +112,9 @@ class SemidefiniteRelaxator(Relaxator[_Estimate]):
 
     def _solve(self, node: Node, start: Start | None, runtime: Runtime) -> Outcome | None:
         box, clock, best = node.box, runtime.clock, self.context.incumbent.best
-        is_few = self.model.admissible.integer and np.sum(box.control_width) <= _ENUMERATED
+        admissible = self.model.admissible
+        steps = admissible.levels.steps(box.control_lower, box.control_upper)
+        is_few = admissible.integer and np.sum(steps) <= _ENUMERATED
         if is_few or not np.any(box.control_width):
             return None
         effort = _BELOW if node.depth else _AT_ROOT if start else _AT_FIRST
