@@ -5,7 +5,7 @@ or by a difference in which they cancel. So a small block cannot hide behind a l
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,14 +31,18 @@ class _Probe:
     tolerance: Floats
 
 
-def check_agreement(problem: Discrete, model: Model, plain: PlainForms) -> None:
+def check_agreement(
+    problem: Discrete, model: Model, plain: PlainForms, *, at_bounds: bool = False
+) -> None:
     """Raise unless the model reproduces `F`, `J` and the constraints. Collective.
+
+    With `at_bounds`, only for controls that are at one of their bounds.
 
     Raises:
         ValueError: Naming the form, and the part of it that differs.
     """
     comparison, team = _Comparison(problem, model, plain), plain.team
-    for probe in comparison.probes():
+    for probe in comparison.probes_at_bounds() if at_bounds else comparison.probes():
         error = probe.error(1.0)
         if team.agree(bool(np.all(np.abs(error) <= probe.tolerance))):
             continue
@@ -65,6 +69,7 @@ class _Comparison:
         self._cell_curvature = np.append(
             problem.forms.cell_curvature[problem.free], 0 * model.volumes
         )
+        self._is_stretched = np.ones(len(anchor), dtype=bool)
         self._in_u = values * is_state * state_size
         self._in_w = values * ~is_state * (largest(anchor[~is_state]) or 1.0)
 
@@ -90,6 +95,21 @@ class _Comparison:
         for index in range(len(self._model.admissible.row_lower)):
             yield self._of_constraint(index, _FAR * in_w)
 
+    def probes_at_bounds(self) -> Iterator[_Probe]:
+        model, admissible = self._model, self._model.admissible
+        self._is_stretched = np.arange(len(self._in_u)) < model.num_states
+        is_high = self._in_w[model.num_states :] > 0
+        for ends in (is_high, ~is_high):
+            control = np.where(ends, admissible.upper, admissible.lower)
+            point = np.concatenate([self._in_u[: model.num_states], control])
+            yield self._of_residual("function of w", point)
+            yield self._of_value("function of w", point)
+            for index in range(len(admissible.row_lower)):
+                yield self._of_constraint(index, point)
+
+    def _stretched(self, point: Floats, stretch: float) -> Floats:
+        return np.where(self._is_stretched, stretch * point, point)
+
     def _stated(self, point: Floats) -> tuple[Floats, Floats]:
         """A point of the model as values of all degrees of freedom and all sites."""
         state, control = np.split(point, [self._model.num_states])
@@ -100,9 +120,9 @@ class _Comparison:
         model, forms, free = self._model, self._problem.forms, self._problem.free
 
         def error(stretch: float) -> Floats:
-            state, control = np.split(stretch * point, [model.num_states])
+            state, control = np.split(self._stretched(point, stretch), [model.num_states])
             values = np.concatenate([state, control, model.products(state, control)])
-            self._plain.move_to(*self._stated(stretch * point))
+            self._plain.move_to(*self._stated(self._stretched(point, stretch)))
             return model.equation @ values - model.source - self._plain.residual()[free]
 
         state, control = map(np.abs, self._stated(point))
@@ -135,14 +155,25 @@ class _Comparison:
         total += self._cell_curvature @ (np.abs(step) + np.abs(start - objective.anchor)) ** 2
         return _Probe("J", block, error, np.array([size]), _TOLERANCE * size + _ROUNDING * total)
 
-    def _of_constraint(self, index: int, point: Floats) -> _Probe:
-        row, forms = self._model.admissible.rows[[index]], self._problem.forms
-        control = point[self._model.num_states :]
+    def _of_value(self, block: str, point: Floats) -> _Probe:
+        """Test the value at exactly this point."""
+        objective = self._model.objective
 
         def error(stretch: float) -> Floats:
-            self._plain.move_to(*self._stated(stretch * point))
+            self._plain.move_to(*self._stated(moved := self._stretched(point, stretch)))
+            return np.array([objective(moved) - self._plain.objective()])
+
+        return replace(self._of_objective(block, point - objective.anchor, None), error=error)
+
+    def _of_constraint(self, index: int, point: Floats) -> _Probe:
+        row, forms = self._model.admissible.rows[[index]], self._problem.forms
+
+        def error(stretch: float) -> Floats:
+            control = self._stretched(point, stretch)[self._model.num_states :]
+            self._plain.move_to(*self._stated(self._stretched(point, stretch)))
             value = self._plain.constraints()[index] - forms.constraint_offsets[index]
-            return row @ (stretch * control) - value
+            return row @ control - value
 
         size = abs(forms.constraint_rows[[index]]) @ np.abs(self._stated(point)[1])
-        return _Probe(f"constraint {index}", "part linear in w", error, size, _TOLERANCE * size)
+        tolerance = _TOLERANCE * size + _ROUNDING * abs(forms.constraint_offsets[index])
+        return _Probe(f"constraint {index}", "part linear in w", error, size, tolerance)

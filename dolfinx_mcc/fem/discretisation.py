@@ -13,10 +13,12 @@ from dolfinx_mcc.fem.expansion import expand
 from dolfinx_mcc.fem.export import Discrete
 from dolfinx_mcc.fem.forms import Forms
 from dolfinx_mcc.fem.parts import Parts
+from dolfinx_mcc.fem.plain import PlainForms
+from dolfinx_mcc.fem.secants import Secants
 from dolfinx_mcc.fem.sites import Sites
 from dolfinx_mcc.fem.statement import Statement, constraint_limits, control_bounds
 from dolfinx_mcc.fem.states import State, States
-from dolfinx_mcc.fem.terms import check_terms
+from dolfinx_mcc.fem.terms import UnsupportedTermError, check_terms
 from dolfinx_mcc.model import AdmissibleSet, Box, Floats, Levels, Model
 from dolfinx_mcc.model.arrays import largest
 from dolfinx_mcc.runtime import Clock, Runtime, Team, memory
@@ -49,7 +51,18 @@ class Discretisation:
         self.cells = cast(Cells, self.partition.cells)
         self.dofs, self.sites = States(self.team, statement), Sites(self.cells, space)
         self.parts = Parts(self.sites, self.sites.spread(self.partition.labels))
-        self._compile(statement.forms)
+        self._secants: Secants | None = None
+        try:
+            with self.team.guard():
+                self._compile(statement.forms)
+        except UnsupportedTermError:
+            if not _has_two_values(*self._values()):
+                raise
+        else:
+            return
+        self._secants = Secants(statement, self.sites)
+        self._stated = PlainForms(statement, statement.forms, self.dofs, self.sites)
+        self._compile(self._secants.forms)
 
     def runtime(self, time_limit: float | None = None) -> Runtime:
         """The ranks and the memory of this problem, with a clock that starts now."""
@@ -62,6 +75,13 @@ class Discretisation:
         alpha = arguments.number("alpha", statement.alpha, least=0)
         budget = arguments.limit("tv_budget", statement.tv_budget)
         limits, (lower, upper, levels) = constraint_limits(statement.limits), self._values()
+        if self._secants:
+            if not _has_two_values(lower, upper, levels):
+                raise ValueError(
+                    "The forms have a function of w that is not affine, so w must keep to two "
+                    "values in each cell."
+                )
+            self._secants.move_to(lower[self.parts.labels], upper[self.parts.labels])
         integer, levels = levels is not None, levels or Levels()
 
         digest, listed = hashlib.blake2b(), () if levels.listed is None else levels.listed
@@ -88,6 +108,8 @@ class Discretisation:
             stated = Discrete.about_zero(forms, self.parts, admissible, alpha)
             self.discrete, self.model = expand(stated, self._assembler, self.runtime())
             check_agreement(self.discrete, self.model, self._assembler.plain)
+            if self._secants:
+                check_agreement(self.discrete, self.model, self._stated, at_bounds=True)
             self._digest = digest.digest()
         return self.model
 
@@ -181,3 +203,7 @@ class Discretisation:
         lower = self.sites.read("The lower bound in bounds", given[0], finite=False)
         upper = self.sites.read("The upper bound in bounds", given[1], finite=False)
         return *control_bounds(maxima(lower), -maxima(-upper), levels), levels
+
+
+def _has_two_values(lower: Floats, upper: Floats, levels: Levels | None) -> bool:
+    return levels is not None and bool(np.all(levels.steps(lower, upper) <= 1))

@@ -9,6 +9,7 @@ from dolfinx_mcc.backends.factor import is_positive_definite
 from dolfinx_mcc.equation.evaluation import RELIABLE, Evaluation, evaluate
 from dolfinx_mcc.fem.assembler import Assembled
 from dolfinx_mcc.fem.export import Discrete
+from dolfinx_mcc.fem.terms import UnsupportedTermError
 from dolfinx_mcc.model import Floats, Model
 
 # How far from positive semidefinite rounding may leave a Hessian, relative to its diagonal.
@@ -74,7 +75,7 @@ def indefiniteness(problem: Discrete, model: Model) -> Floats:
         ).indefiniteness
         if is_positive_definite(sp.csr_array(hessian + sp.diags_array(in_model[present] / 2))):
             return gain
-    raise ValueError(
+    raise UnsupportedTermError(
         "J is not convex in u and w: its Hessian has a negative eigenvalue. Look for a square "
         "with a negative weight, a product u*w without the squares that balance it, or a "
         "quadrature rule that is too low for J and has negative weights."

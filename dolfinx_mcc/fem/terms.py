@@ -13,7 +13,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
-_LINEAR = (
+LINEAR = (
     classes.Sum,
     classes.Indexed,
     classes.IndexSum,
@@ -24,6 +24,10 @@ _LINEAR = (
     classes.Conj,
     classes.Real,
 )
+
+
+class UnsupportedTermError(ValueError):
+    """A form is not of the degree, or not as convex, as the model needs."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,7 @@ def check_terms(form: ufl.Form, name: str, states: Sequence[Expr], control: Expr
     """Return the kinds of term in the form named `"F"`, `"J"` or `"a constraint"`.
 
     Raises:
-        ValueError: Naming the first term that is not supported.
+        UnsupportedTermError: Naming the first term that is not supported.
     """
     labels = {
         state: f"u[{index}]" if len(states) > 1 else "u" for index, state in enumerate(states)
@@ -101,7 +105,7 @@ def _monomials(node: Expr, operands: list[frozenset[Monomial]]) -> Polynomial:
         return _CONSTANT
     if isinstance(node, classes.Sum | classes.ListTensor):
         return frozenset().union(*operands)
-    if isinstance(node, _LINEAR):
+    if isinstance(node, LINEAR):
         return operands[0]
     if isinstance(node, classes.Grad):
         return frozenset(term * Monomial(differentiated=True) for term in operands[0])
@@ -150,6 +154,9 @@ def _refusal(name: str, node: Expr, labels: dict[Expr, str], reason: str) -> Val
         "a constraint": "A constraint must be linear in w, and free of u.",
     }
     text = text if len(text) < 300 else text[:300] + "…"
-    return ValueError(
-        f"The term {text} of {name} {reason} ({type(node).__name__}). {allowed[name]}"
+    cure = allowed[name]
+    if any(labels.get(function) == "w" for function in extract_coefficients(node)):
+        cure += " Any function of w alone is accepted if w has only two values."
+    return UnsupportedTermError(
+        f"The term {text} of {name} {reason} ({type(node).__name__}). {cure}"
     )

@@ -76,11 +76,6 @@ class AdmissibleSet:
         return bool(np.all(np.isfinite(self.lower) & np.isfinite(self.upper)))
 
     @property
-    def has_two_values(self) -> bool:
-        """Whether each control can only be at one of its bounds."""
-        return self.integer and bool(np.all(self.levels.steps(self.lower, self.upper) <= 1))
-
-    @property
     def nearest_zero(self) -> Floats:
         """The control within the bounds that is nearest to zero."""
         return np.clip(0.0, self.lower, self.upper)
