@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from dolfinx_mcc.api.local import solve_local, solve_slip_subproblem
     from dolfinx_mcc.api.partition import Partition
     from dolfinx_mcc.api.problem import Constraint, ControlProblem
+    from dolfinx_mcc.api.readings import Readings, read_at
     from dolfinx_mcc.api.relaxation import Relaxation
     from dolfinx_mcc.api.result import Result, load_result
     from dolfinx_mcc.api.semidefinite import SemidefiniteRelaxation
@@ -32,12 +33,14 @@ __all__ = [
     "Constraint",
     "ControlProblem",
     "Partition",
+    "Readings",
     "ReducedFunctional",
     "Relaxation",
     "Result",
     "SemidefiniteRelaxation",
     "load_result",
     "plot",
+    "read_at",
     "reference",
     "solve",
     "solve_local",
@@ -51,11 +54,13 @@ _MODULES = {
     "Constraint": "api.problem",
     "ControlProblem": "api.problem",
     "Partition": "api.partition",
+    "Readings": "api.readings",
     "ReducedFunctional": "api.derivatives",
     "Relaxation": "api.relaxation",
     "Result": "api.result",
     "SemidefiniteRelaxation": "api.semidefinite",
     "load_result": "api.result",
+    "read_at": "api.readings",
     "solve": "api.solving",
     "solve_local": "api.local",
     "solve_slip_subproblem": "api.local",

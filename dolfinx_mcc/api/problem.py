@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_mcc.api.partition import Partition, parts_of
+from dolfinx_mcc.api.readings import Objective
 from dolfinx_mcc.fem import arguments, well_formed
 from dolfinx_mcc.fem.arguments import Control
 from dolfinx_mcc.fem.discretisation import Discretisation
@@ -87,7 +88,7 @@ class ControlProblem:
 
     Args:
         F: The residual, which is affine in `u` and affine in `w`. Or a list, with one per state.
-        J: The objective: a convex quadratic in `u` and `w`.
+        J: The objective: a convex quadratic in `u` and `w`, from integrals and `Readings`.
         u: The state, in a scalar, vector or mixed Lagrange space. Or a list of such states.
         w: The control, in DG0 or the Real space on the same mesh. It may have components.
         bcs: Dirichlet conditions. Each holds for all states whose space contains its own.
@@ -111,7 +112,7 @@ class ControlProblem:
     def __init__(
         self,
         F: ufl.Form | Sequence[ufl.Form],
-        J: ufl.Form,
+        J: ufl.Form | Objective,
         u: fem.Function | Sequence[fem.Function],
         w: fem.Function,
         *,
@@ -132,9 +133,13 @@ class ControlProblem:
         mesh = arguments.instance("u", first, fem.Function).function_space.mesh
         with Team(mesh.comm).guard():
             residuals, states = well_formed.listed(F, u)
+            objective = J if isinstance(J, Objective) else Objective(J, ())
             conditions = arguments.items("constraints", constraints, Constraint)
             statement = Statement(
-                forms=Forms(residuals, J, [condition.form for condition in conditions]),
+                forms=Forms(
+                    residuals, objective.form, [condition.form for condition in conditions]
+                ),
+                readings=objective.readings,
                 states=states,
                 has_list=has_list,
                 control=w,

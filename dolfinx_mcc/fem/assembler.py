@@ -9,14 +9,12 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_mcc.fem.assembly import matrix, placed, vector
-from dolfinx_mcc.fem.cells import Cells
 from dolfinx_mcc.fem.forms import Forms, derivatives
 from dolfinx_mcc.fem.integrals import self_contained
+from dolfinx_mcc.fem.layout import Layout
 from dolfinx_mcc.fem.plain import PlainForms
 from dolfinx_mcc.fem.products import Products
-from dolfinx_mcc.fem.sites import Sites
-from dolfinx_mcc.fem.statement import Statement
-from dolfinx_mcc.fem.states import States
+from dolfinx_mcc.fem.terms import check_terms
 from dolfinx_mcc.model import Floats, Ints, Sparse
 
 # Compiled bilinear forms, by the places of their two unknowns. The control comes last.
@@ -33,6 +31,7 @@ class Assembled:
 
     Attributes:
         cell_dofs: For each component of each state, its degrees of freedom in each cell.
+        multiplies_derivatives: Whether the control multiplies a derivative of a state.
         prescribed: The Dirichlet value of each degree of freedom, or NaN if it is free.
         constraint_rows: The coefficients of each linear constraint.
         constraint_offsets: Their constant terms.
@@ -48,6 +47,7 @@ class Assembled:
     slot_dofs: Ints
     slot_sites: Ints
     cell_dofs: list[Ints]
+    multiplies_derivatives: bool
     prescribed: Floats
     constraint_rows: Sparse
     constraint_offsets: Floats
@@ -76,11 +76,18 @@ class Assembler:
         plain: The user's forms as they are. The parts are evaluated at its stand-ins.
     """
 
-    def __init__(
-        self, statement: Statement, forms: Forms, dofs: States, sites: Sites, cells: Cells
-    ) -> None:
-        self._statement, self._dofs, self._sites = statement, dofs, sites
-        self.plain = plain = PlainForms(statement, forms, dofs, sites)
+    def __init__(self, layout: Layout, forms: Forms) -> None:
+        statement, dofs, sites, cells = layout.statement, layout.dofs, layout.sites, layout.cells
+        self._layout, self._dofs, self._sites = layout, dofs, sites
+        terms = [
+            (name, term)
+            for name, form in forms.named()
+            for term in check_terms(form, name, statement.states, statement.control)
+        ]
+        self._multiplies_derivatives = any(
+            name == "F" and term.control and term.differentiated for name, term in terms
+        )
+        self.plain = plain = PlainForms(layout, forms)
         self._numberings = [*dofs.spaces, sites]
         unknowns, forms = statement.unknowns, forms.mapped(self_contained)
 
@@ -96,7 +103,7 @@ class Assembler:
         self._gradient = {index: plain.compiled(part) for index, part in gradient.items()}
         self._hessian = blocks(gradient, upper=True)
         self._jacobian = blocks(dict(enumerate(forms.residuals)), upper=False)
-        self._products = Products(forms.residuals, plain, dofs, sites, cells)
+        self._products = Products(forms.residuals, plain, layout)
         slopes = (derivatives(form, [statement.control]).get(0) for form in forms.constraints)
         self._constraints = [None if part is None else plain.compiled(part) for part in slopes]
         self._cell_dofs = [
@@ -111,6 +118,7 @@ class Assembler:
         plain.move_to(np.zeros(size), np.zeros(sites.size))
         jacobian = self._matrix(self._jacobian)[:size]
         hessian = self._matrix(self._hessian, off_diagonal=2.0)
+        hessian += placed({(0, 0): self._layout.misfits.hessian()}, hessian.shape)
         rows = [sp.csr_array(vector(form, sites)[None, :]) for form in self._constraints]
         return Assembled(
             operator=jacobian[:, :size],
@@ -123,7 +131,8 @@ class Assembler:
             slot_dofs=self._products.slot_dofs,
             slot_sites=self._products.slot_sites,
             cell_dofs=self._cell_dofs,
-            prescribed=prescribed(self._statement, self._dofs),
+            multiplies_derivatives=self._multiplies_derivatives,
+            prescribed=prescribed(self._layout),
             constraint_rows=sp.vstack([sp.csr_array((0, sites.size)), *rows], format="csr"),
             constraint_offsets=plain.constraints(),
         )
@@ -131,7 +140,12 @@ class Assembler:
     def gradient(self) -> Floats:
         """The gradient of `J` at the present values of the stand-ins."""
         parts = enumerate(self._numberings)
-        return np.concatenate([vector(self._gradient.get(index), space) for index, space in parts])
+        slopes = np.concatenate(
+            [vector(self._gradient.get(index), space) for index, space in parts]
+        )
+        state = self._dofs.gather(function.x.array for function in self.plain.states)
+        slopes[: len(state)] += self._layout.misfits.gradient(state)
+        return slopes
 
     def _matrix(self, forms: Blocks, off_diagonal: float = 1.0) -> Sparse:
         """A matrix on all unknowns."""
@@ -143,10 +157,10 @@ class Assembler:
         return placed(blocks, (self._dofs.size + self._sites.size,) * 2)
 
 
-def prescribed(statement: Statement, dofs: States) -> Floats:
+def prescribed(layout: Layout) -> Floats:
     """The Dirichlet value of each degree of freedom, or NaN if it is free. Collective."""
-    local = statement.boundary_values()
-    values, is_set = (dofs.gather(arrays) for arrays in zip(*local, strict=True))
+    local = layout.statement.boundary_values()
+    values, is_set = (layout.dofs.gather(arrays) for arrays in zip(*local, strict=True))
     if not np.all(np.isfinite(values)):
         raise ValueError("A Dirichlet value in bcs is NaN or infinite.")
     return np.where(is_set, values, np.nan)

@@ -12,13 +12,13 @@ from dolfinx_mcc.fem.cells import Cells
 from dolfinx_mcc.fem.expansion import expand
 from dolfinx_mcc.fem.export import Discrete
 from dolfinx_mcc.fem.forms import Forms
+from dolfinx_mcc.fem.layout import Layout
 from dolfinx_mcc.fem.parts import Parts
 from dolfinx_mcc.fem.plain import PlainForms
 from dolfinx_mcc.fem.secants import Secants
-from dolfinx_mcc.fem.sites import Sites
 from dolfinx_mcc.fem.statement import Statement, constraint_limits, control_bounds
-from dolfinx_mcc.fem.states import State, States
-from dolfinx_mcc.fem.terms import UnsupportedTermError, check_terms
+from dolfinx_mcc.fem.states import State
+from dolfinx_mcc.fem.terms import UnsupportedTermError
 from dolfinx_mcc.model import AdmissibleSet, Box, Floats, Levels, Model
 from dolfinx_mcc.model.arrays import largest
 from dolfinx_mcc.runtime import Clock, Runtime, Team, memory
@@ -48,8 +48,8 @@ class Discretisation:
         self._memory_budget = memory.default_budget(self.team) if budget is None else budget
         self._require_memory()
         self.partition = self._partition(parts)
-        self.cells = cast(Cells, self.partition.cells)
-        self.dofs, self.sites = States(self.team, statement), Sites(self.cells, space)
+        self.layout = layout = Layout(statement, cast(Cells, self.partition.cells))
+        self.cells, self.dofs, self.sites = layout.cells, layout.dofs, layout.sites
         self.parts = Parts(self.sites, self.sites.spread(self.partition.labels))
         self._secants: Secants | None = None
         try:
@@ -61,7 +61,7 @@ class Discretisation:
         else:
             return
         self._secants = Secants(statement, self.sites)
-        self._stated = PlainForms(statement, statement.forms, self.dofs, self.sites)
+        self._stated = PlainForms(layout, statement.forms)
         self._compile(self._secants.forms)
 
     def runtime(self, time_limit: float | None = None) -> Runtime:
@@ -84,9 +84,10 @@ class Discretisation:
             self._secants.move_to(lower[self.parts.labels], upper[self.parts.labels])
         integer, levels = levels is not None, levels or Levels()
 
+        self.layout.misfits.refresh()
         digest, listed = hashlib.blake2b(), () if levels.listed is None else levels.listed
         numbers = np.array([alpha, budget, integer, *listed])
-        for values in (numbers, lower, upper, limits, *statement.data()):
+        for values in (numbers, lower, upper, limits, self.layout.misfits.data, *statement.data()):
             digest.update(np.ascontiguousarray(values).data)
         if self.team.any(digest.digest() != self._digest):
             self._digest = b""
@@ -120,7 +121,7 @@ class Discretisation:
     def require_papers_class(self, what: str) -> None:
         """Raise unless the problem is of the kind whose products the paper averages."""
         is_field = not self.sites.is_real and self.sites.space.value_shape == ()
-        if not (self.dofs.is_scalar and is_field) or self._multiplies_derivative:
+        if not (self.dofs.is_scalar and is_field) or self.model.multiplies_derivatives:
             raise ValueError(
                 f"{what} is for one scalar state, a scalar DG0 control, and products u*w without "
                 "a derivative of u. solve and the kind 'exact' take this problem."
@@ -180,16 +181,7 @@ class Discretisation:
         return Parts(cells, np.zeros(cells.size)) if is_real else Parts.single_cells(cells)
 
     def _compile(self, forms: Forms) -> None:
-        statement = self.statement
-        terms = [
-            (name, term)
-            for name, form in forms.named()
-            for term in check_terms(form, name, statement.states, statement.control)
-        ]
-        self._multiplies_derivative = any(
-            name == "F" and term.control and term.differentiated for name, term in terms
-        )
-        self._assembler = Assembler(statement, forms, self.dofs, self.sites, self.cells)
+        self._assembler = Assembler(self.layout, forms)
         self._digest = b""
         self.refresh()
 

@@ -168,6 +168,7 @@ def _model_without_products(problem: Discrete) -> Model:
         num_dofs=len(free),
         probes=np.arange(len(free)),
         controls_are_independent=problem.admissible.is_box,
+        multiplies_derivatives=forms.multiplies_derivatives,
         is_3d=problem.parts.cells.mesh.topology.dim == 3,
     )
 

@@ -92,7 +92,7 @@ class NumberedSpace(Numbering):
 
     def __init__(self, team: Team, space: fem.FunctionSpace) -> None:
         team.check()
-        self.components = list(_components(space))
+        self.components = list(components(space))
         size = sum(len(component.dofs) for component in self.components)
         points, labels = np.empty((size, 3)), np.empty(size, dtype=np.int64)
         for label, component in enumerate(self.components):
@@ -115,7 +115,8 @@ def leaves(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
         yield from leaves(space.sub(index))
 
 
-def _components(space: fem.FunctionSpace) -> Iterator[Component]:
+def components(space: fem.FunctionSpace) -> Iterator[Component]:
+    """The scalar components of a space. Collective."""
     own: dict[object, fem.FunctionSpace] = {space.ufl_element(): space}
     for leaf in leaves(space):
         if (element := leaf.ufl_element()) not in own:

@@ -27,7 +27,7 @@ def by_parents(cells: Cells, parents: Cells) -> Ints:
     """The cell of a coarser mesh that holds each cell."""
     middles = cells.corners.mean(axis=1, keepdims=True)
     points = np.concatenate([middles, cells.corners + 1e-3 * (middles - cells.corners)], 1)
-    owners = _containing_cells(parents, points.reshape(-1, 3)).reshape(cells.size, -1)
+    owners = containing_cells(parents, points.reshape(-1, 3)).reshape(cells.size, -1)
     if np.any(owners < 0) or np.any(owners != owners[:, :1]):
         raise ValueError(
             "The coarse mesh cuts cells of the fine one, or does not cover them. "
@@ -48,15 +48,14 @@ def by_bisection(cells: Cells, count: int) -> Ints:
     return cells.team.agree(_bisect(cells.points, cells.volumes, count))
 
 
-def _containing_cells(cells: Cells, points: Floats) -> Ints:
+def containing_cells(cells: Cells, points: Floats) -> Ints:
     """The number of the cell that holds each point, or −1."""
     mesh = cells.mesh
-    candidates = geometry.compute_collisions_points(
-        geometry.bb_tree(mesh, mesh.topology.dim), points
-    )
+    size = np.ptp(cells.points, axis=0).max() + np.ptp(cells.corners[0], axis=0).max()
+    tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=1e-10 * size)
+    candidates = geometry.compute_collisions_points(tree, points)
     point = np.repeat(np.arange(len(points)), np.diff(candidates.offsets))
     # DOLFINx's own collision test has an absolute tolerance, which is too wide for small domains.
-    size = np.ptp(cells.points, axis=0).max() + np.ptp(cells.corners[0], axis=0).max()
     distances = geometry.squared_distance(mesh, mesh.topology.dim, candidates.array, points[point])
     hit = distances <= (1e-10 * size) ** 2
     found = np.full(len(points), -1)

@@ -1,5 +1,7 @@
 """The user's own forms, assembled by DOLFINx as they are."""
 
+from typing import Any
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -7,9 +9,7 @@ from dolfinx import fem
 from dolfinx_mcc.fem import assembly
 from dolfinx_mcc.fem.forms import Forms
 from dolfinx_mcc.fem.integrals import as_given
-from dolfinx_mcc.fem.sites import Sites
-from dolfinx_mcc.fem.statement import Statement
-from dolfinx_mcc.fem.states import States
+from dolfinx_mcc.fem.layout import Layout
 from dolfinx_mcc.model import Floats
 
 
@@ -20,8 +20,9 @@ class PlainForms:
         stand_ins: The private Function for each state, and for `w`.
     """
 
-    def __init__(self, statement: Statement, forms: Forms, dofs: States, sites: Sites) -> None:
-        self._dofs, self._sites, self.team = dofs, sites, sites.team
+    def __init__(self, layout: Layout, forms: Forms) -> None:
+        self._dofs, self._sites, self.team = layout.dofs, layout.sites, layout.team
+        statement, self._misfits = layout.statement, layout.misfits
         self._options = statement.options
         self.team.check()
         self.stand_ins = {given: fem.Function(given.function_space) for given in statement.unknowns}
@@ -45,12 +46,14 @@ class PlainForms:
 
     def objective(self) -> float:
         """`J`."""
-        return assembly.scalar(self.team, self._forms.objective)
+        return assembly.scalar(self.team, self._forms.objective) + self._misfits.value(
+            self.stand_ins
+        )
 
     def constraints(self) -> Floats:
         """The value of each constraint's form."""
         return np.array([assembly.scalar(self.team, form) for form in self._forms.constraints])
 
-    def _compiled(self, form: ufl.Form) -> fem.Form:
+    def _compiled(self, form: ufl.Form) -> Any:  # noqa: ANN401
         self.team.check()
-        return fem.form(form, **self._options)
+        return None if form.empty() else fem.form(form, **self._options)

@@ -14,10 +14,9 @@ from dolfinx import fem
 from dolfinx_mcc.fem import assembly
 from dolfinx_mcc.fem.cells import Cells
 from dolfinx_mcc.fem.forms import broken, derivative, derivatives
+from dolfinx_mcc.fem.layout import Layout
 from dolfinx_mcc.fem.numbering import NumberedSpace, unrolled
 from dolfinx_mcc.fem.plain import PlainForms
-from dolfinx_mcc.fem.sites import Sites
-from dolfinx_mcc.fem.states import States
 from dolfinx_mcc.model import Ints, Sparse
 
 
@@ -29,26 +28,19 @@ class Products:
         slot_sites: Its site.
     """
 
-    def __init__(
-        self,
-        residuals: Sequence[ufl.Form],
-        plain: PlainForms,
-        dofs: States,
-        sites: Sites,
-        cells: Cells,
-    ) -> None:
-        self._dofs, self._sites = dofs, sites
+    def __init__(self, residuals: Sequence[ufl.Form], plain: PlainForms, layout: Layout) -> None:
+        self._dofs, self._sites = dofs, sites = layout.dofs, layout.sites
         *states, control = plain.stand_ins
-        layout = cache(lambda space: _Slots(space, cells, is_broken=not sites.is_real))
+        slots_of = cache(lambda space: _Slots(space, layout.cells, is_broken=not sites.is_real))
         sites.team.check()
         self._direction = fem.Function(sites.space)
         self._forms: dict[tuple[int, int], fem.Form] = {}
         for row, residual in enumerate(residuals):
             by_control = derivative(residual, control, self._direction)
-            parts = derivatives(by_control, states, lambda j: layout(dofs.spaces[j]).space)
+            parts = derivatives(by_control, states, lambda j: slots_of(dofs.spaces[j]).space)
             self._forms |= {(row, state): plain.compiled(part) for state, part in parts.items()}
 
-        self._slots = {state: layout(dofs.spaces[state]) for _, state in sorted(self._forms)}
+        self._slots = {state: slots_of(dofs.spaces[state]) for _, state in sorted(self._forms)}
         self._starts, start = {}, 0
         columns = [np.empty((2, 0), dtype=np.int64)]
         for state, slots in self._slots.items():

@@ -12,6 +12,7 @@ from dolfinx_mcc._gradients import was_differentiated
 from dolfinx_mcc.fem import arguments, well_formed
 from dolfinx_mcc.fem.forms import Forms
 from dolfinx_mcc.fem.integrals import untagged_subdomains
+from dolfinx_mcc.fem.misfits import Measured
 from dolfinx_mcc.fem.terms import is_differentiated
 from dolfinx_mcc.model import Floats, Levels, Mask
 
@@ -21,12 +22,14 @@ class Statement:
     """A problem as the user gave it. Construction checks all that cannot change afterwards.
 
     Attributes:
+        readings: The part of the objective that is no integral, each set after its factor.
         has_list: Whether the states were given as a list.
         limits: The lower and upper limit of each constraint.
         options: For `dolfinx.fem.form`.
     """
 
     forms: Forms
+    readings: Sequence[tuple[float, Measured]]
     states: Sequence[fem.Function]
     has_list: bool
     control: fem.Function

@@ -49,6 +49,7 @@ class Model:
         controls_are_independent: False if constraints tie together the controls of the state
             equation, so that a choice made cell by cell may not be admissible.
         is_3d: Whether the matrices fill in like those of a 3D mesh. A hint for the solvers.
+        multiplies_derivatives: Whether the products act on derivatives. A hint for the bounds.
         origin: The user's values of the states at `x = 0`.
     """
 
@@ -66,6 +67,7 @@ class Model:
     probes: Ints
     controls_are_independent: bool
     is_3d: bool = False
+    multiplies_derivatives: bool = False
     origin: Floats | float = 0.0
 
     @property

@@ -29,13 +29,13 @@ class PlainProblem:
 
     def __init__(self, source: Discretisation) -> None:
         statement, self._source = source.statement, source
-        self._forms = forms = PlainForms(statement, statement.forms, source.dofs, source.sites)
+        self._forms = forms = PlainForms(source.layout, statement.forms)
         self._jacobian = {
             (row, column): forms.compiled(part)
             for row, residual in enumerate(statement.forms.residuals)
             for column, part in derivatives(self_contained(residual), statement.states).items()
         }
-        self._prescribed = prescribed(statement, source.dofs)
+        self._prescribed = prescribed(source.layout)
         self.state, self._on_sites = np.zeros(source.dofs.size), np.zeros(source.sites.size)
         self._variation = None
         # DOLFINx's facet integrals need ghost cells, which a distributed mesh may not have.

@@ -1,0 +1,104 @@
+"""The part of an objective that compares states with readings at points."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from dolfinx_mcc.fem.cells import Cells
+from dolfinx_mcc.fem.numbering import NumberedSpace
+from dolfinx_mcc.fem.sensors import Field, Sensors
+from dolfinx_mcc.model import Floats, Sparse
+from dolfinx_mcc.model.arrays import entries_of, from_entries, scale_rows
+
+
+@dataclass(eq=False)
+class Measured:
+    """Readings as the user gave them. Their values and weights may change."""
+
+    field: object
+    points: ArrayLike
+    values: ArrayLike
+    weights: ArrayLike
+
+
+class Misfits:
+    """`½ Σ weights·(readings − values)²` over several sets of readings. All methods are collective.
+
+    Args:
+        given: Each set, after a factor.
+        states: The problem's.
+        spaces: Their numberings.
+        cells: Of the mesh.
+    """
+
+    def __init__(
+        self,
+        given: Sequence[tuple[float, Measured]],
+        states: Sequence[fem.Function],
+        spaces: Sequence[NumberedSpace],
+        cells: Cells,
+    ) -> None:
+        starts = np.cumsum([0, *(space.size for space in spaces)])
+        places = {state: index for index, state in enumerate(states)}
+        self._sets, groups, count = [], [], 0
+        for factor, measured in given:
+            cells.team.check()
+            field, sensors = Field(measured.field), Sensors(cells, measured.points)
+            if not places.keys() >= set(field.functions):
+                raise ValueError(
+                    "Readings must be of the state u alone. For a part of it, write u[0] or use "
+                    "ufl.split(u)."
+                )
+            for state, part, shares in field.terms:
+                matrix = sensors.matrix(spaces[places[state]], part)
+                block = sp.kron(matrix, shares[:, None], format="csr")
+                groups.append(entries_of(block, count, starts[places[state]]))
+            self._sets.append((factor, measured, field, sensors))
+            count += sensors.size * int(np.prod(field.shape))
+        shape = count, int(starts[-1])
+        self._matrix = from_entries(shape, *groups) if groups else sp.csr_array(shape)
+        self._matrix.eliminate_zeros()
+        self._team, self.data = cells.team, np.zeros((2, 0))
+
+    def refresh(self) -> None:
+        """Take the user's present values and weights into `data`."""
+        parts = [np.zeros((2, 0))]
+        for factor, measured, field, sensors in self._sets:
+            shape = (sensors.size, *field.shape)
+            values, weights = (
+                _per_reading(n, getattr(measured, n), shape) for n in ("values", "weights")
+            )
+            if np.any(factor * weights < 0):
+                raise ValueError("J is not convex: its Readings have a negative weight.")
+            parts.append(np.array([values, factor * weights]))
+        self.data = self._team.agree(np.hstack(parts)) if self._sets else self.data
+
+    def value(self, stand_ins: dict[fem.Function, fem.Function]) -> float:
+        """The misfit of some Functions, by DOLFINx's evaluation and not by the matrix."""
+        readings = [field.read(sensors, stand_ins).ravel() for _, _, field, sensors in self._sets]
+        values, weights = self.data
+        return float(weights @ (np.concatenate([[], *readings]) - values) ** 2) / 2
+
+    def gradient(self, state: Floats) -> Floats:
+        """The gradient in all degrees of freedom."""
+        values, weights = self.data
+        return (weights * (self._matrix @ state - values)) @ self._matrix
+
+    def hessian(self) -> Sparse:
+        """The Hessian in all degrees of freedom."""
+        return sp.csr_array(self._matrix.T @ scale_rows(self._matrix, self.data[1]))
+
+
+def _per_reading(name: str, given: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    values = np.asarray(given)
+    if values.dtype.kind not in "biuf" or values.shape not in ((), shape[:1], shape):
+        raise ValueError(
+            f"The {name} of Readings must be a real number, or an array of the shape {shape}."
+        )
+    if not np.all(np.isfinite(values)):
+        raise ValueError(f"The {name} of Readings must be finite, but have NaN or infinite values.")
+    return np.broadcast_to(values.T, shape[::-1]).T.astype(float).ravel()
