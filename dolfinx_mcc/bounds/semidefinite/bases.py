@@ -2,47 +2,67 @@
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
-from dolfinx_mcc.model import Ints, Model
+from dolfinx_mcc.model import Floats, Ints, Model
+from dolfinx_mcc.model.arrays import from_entries
+from dolfinx_mcc.model.blocks import dense_blocks, on_own_rows
 
-# Cells with more products than this keep their nodal basis.
-_WIDEST_BASIS = 12
+# Wider blocks keep their nodal basis. Those on derivatives need a better one much more.
+_WIDEST, _WIDEST_ON_DERIVATIVES = 12, 100
+# Of a block's largest weight: the least of any other, and that of a direction which it ignores.
+_LEAST, _IGNORED = 1e-2, 1e-8
 
 
 class CellBases:
     """`G` for all products of a model, as a block-diagonal matrix. Any invertible one is valid.
 
-    For a mass matrix it is the root, so that `|y|²` is the mean square of `ξ` on the cell.
+    For a mass matrix it is the root, so that `|y|²` is the mean square of `ξ` on the cell. For a
+    stiffness matrix, `|y|²` is in proportion to the cell's energy. A control has a block for each
+    group of its products that share equations, such as those of one state among several.
     """
 
     def __init__(self, model: Model) -> None:
         self.counts = np.bincount(model.product_control, minlength=model.num_controls)
         self.starts = np.cumsum(self.counts) - self.counts
-        blocks: list[list[np.ndarray]] = [[np.zeros(0, dtype=np.int64)] * 4]
-        for width in np.unique(self.counts[self.counts > 0]):
-            index = self.starts[self.counts == width, None] + np.arange(width)
-            index = index if width <= _WIDEST_BASIS else index.reshape(-1, 1)
-            rows, columns = np.broadcast_arrays(index[:, :, None], index[:, None, :])
-            entries = model.coupling[model.product_state[rows.ravel()], columns.ravel()]
-            entries = entries.reshape(rows.shape)
-            values, vectors = np.linalg.eigh(entries + entries.transpose(0, 2, 1))
-            values = np.abs(values).reshape(-1, width)
-            top = values.max(axis=1, keepdims=True)
-            values = np.maximum(values / np.where(top > 0, top, 1), 1e-2)
-            if width > _WIDEST_BASIS:
-                values /= width / 2
-            roots = np.sqrt(values / width * 2).reshape(index.shape)
-            forward = roots[:, :, None] * vectors.transpose(0, 2, 1)
-            blocks.append(
-                [a.ravel() for a in (rows, columns, forward, vectors / roots[:, None, :])]
-            )
-        rows, columns, forward, backward = map(np.concatenate, zip(*blocks, strict=True))
+        forward, backward = ([(self.starts[:0], self.starts[:0], 0.0)] for _ in range(2))
+        columns = on_own_rows(model)[0]
+        widest = _WIDEST_ON_DERIVATIVES if model.multiplies_derivatives else _WIDEST
+        gram = sp.csr_array(columns.T @ columns)
+        sizes = np.sqrt(gram.diagonal())
+        typical = np.median(sizes) if len(sizes) else 1.0
+        for index, entries in dense_blocks(gram, connected_components(gram)[1], widest):
+            width = index.shape[1]
+            if entries is None:
+                index, vectors = index.reshape(-1, 1), np.ones((index.size, 1, 1))
+                weights = _nodal_weights(sizes[index].reshape(-1, width)).reshape(-1, 1)
+            else:
+                squares, vectors = np.linalg.eigh(entries)
+                weights = _weights(np.sqrt(np.abs(squares)), typical, model.multiplies_derivatives)
+            roots = np.sqrt(weights)
+            places = [a.ravel() for a in np.broadcast_arrays(index[:, :, None], index[:, None, :])]
+            forward.append((*places, (roots[:, :, None] * vectors.transpose(0, 2, 1)).ravel()))
+            backward.append((*places, (vectors / roots[:, None, :]).ravel()))
         shape = (model.num_products,) * 2
-        self.forward = sp.csr_array((forward, (rows, columns)), shape=shape, dtype=float)
-        self.backward = sp.csr_array((backward, (rows, columns)), shape=shape, dtype=float)
+        self.forward, self.backward = (from_entries(shape, *part) for part in (forward, backward))
 
     def products_of(self, controls: Ints) -> tuple[Ints, Ints]:
         """The products of each listed control in turn, and for each its place in the list."""
         owner = np.repeat(np.arange(len(controls)), self.counts[controls])
         before = np.cumsum(self.counts[controls]) - self.counts[controls]
         return self.starts[controls][owner] + np.arange(len(owner)) - before[owner], owner
+
+
+def _nodal_weights(sizes: Floats) -> Floats:
+    return _weights(sizes, 1.0, is_energy=False) * 2 / sizes.shape[1]
+
+
+def _weights(values: Floats, typical: float, is_energy: bool) -> Floats:
+    """The weight of each direction in `|y|²`, from a row of singular values for each block."""
+    top = values.max(axis=1, keepdims=True)
+    shares = values / np.where(top > 0, top, 1)
+    if not is_energy:
+        return np.maximum(shares, _LEAST) * 2 / values.shape[1]
+    # Only in the true energy of all cells is the state's response to `s` a contraction.
+    shares = np.where(shares < 1e-6, _IGNORED, shares)
+    return shares * np.clip(top / typical, 1e-3, 1e3) * 2 / values.shape[1]
