@@ -11,6 +11,9 @@ from dolfinx_mcc.backends.program import Program, Solution
 if TYPE_CHECKING:
     import cvxpy
 
+# Eliminating an inequality with more entries would fill the factors.
+_DENSE = 100
+
 
 @dataclass(frozen=True)
 class Effort:
@@ -78,7 +81,9 @@ def _piqp(program: Program, effort: Effort) -> Solution:
     equal = program.row_lower == program.row_upper
     solver = piqp.SparseSolver()
     settings = solver.settings
-    settings.kkt_solver = piqp.KKTSolver.sparse_ldlt_ineq_cond
+    has_dense_row = np.any(np.diff(program.rows.indptr)[~equal] > _DENSE)
+    methods = piqp.KKTSolver
+    settings.kkt_solver = methods.sparse_ldlt if has_dense_row else methods.sparse_ldlt_ineq_cond
     settings.max_iter = effort.max_iterations
     settings.tau = 0.95  # With the default of 0.99, PIQP stalls on some narrow envelopes.
     settings.eps_abs = settings.eps_duality_gap_abs = effort.accuracy
