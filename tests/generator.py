@@ -273,7 +273,7 @@ def check_semidefinite(case, in_tree):
     if in_tree:
         # With the optimum in hand from the start, a wrong fixing would go unnoticed.
         with (
-            patch.object(relaxators, "RELAXATORS", relaxators.RELAXATORS[1:]),
+            patch.object(relaxators, "RELAXATORS", relaxators.RELAXATORS[-2:]),
             patch.object(heuristics, "HEURISTICS", heuristics.HEURISTICS[:1]),
         ):
             result = mcc.solve(case.problem, node_limit=6, time_limit=1)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+from dolfinx_mcc.bounds.compliance.structure import Compliance
 from dolfinx_mcc.bounds.least_value import LeastValue
 from dolfinx_mcc.model import Model
 from dolfinx_mcc.search.incumbent import Incumbent
@@ -37,6 +38,11 @@ class Context:
     def least_value(self) -> LeastValue:
         """The bound that needs no state."""
         return LeastValue(self.model)
+
+    @cached_property
+    def compliance(self) -> Compliance | None:
+        """The problem's structure, if its objective is the work of the load."""
+        return Compliance.of(self.model)
 
     @property
     def allowed(self) -> float:

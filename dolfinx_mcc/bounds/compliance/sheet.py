@@ -1,0 +1,62 @@
+"""The bound of the variable-thickness sheet. For a continuous control it is the optimum."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_mcc.bounds.certificate import Certificate, certify
+from dolfinx_mcc.bounds.compliance.interior_point import InteriorPoint
+from dolfinx_mcc.bounds.compliance.structure import Compliance
+from dolfinx_mcc.bounds.relaxed import Relaxed, ScaledRelaxation, solve_relaxation
+from dolfinx_mcc.model import Box, Floats, Model
+from dolfinx_mcc.runtime import Clock
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """The best mixture of materials in a box.
+
+    Attributes:
+        control: That mixture.
+        tangent: A model without a state whose objective lies below the compliance everywhere.
+        relaxed: Its relaxation on the box.
+    """
+
+    control: Floats
+    tangent: Model
+    relaxed: Relaxed
+
+    def certificate(self, box: Box) -> Certificate:
+        """What the same field and multipliers prove on any box."""
+        relaxed = self.relaxed
+        return certify(
+            self.tangent, _controls(box), relaxed.multipliers, relaxed.certificate.centre
+        )
+
+
+@np.errstate(all="ignore")
+def solve_sheet(
+    structure: Compliance, box: Box, accuracy: float, solvers: list[str], clock: Clock
+) -> Sheet:
+    """Solve to an accuracy that is relative to the objective.
+
+    Raises:
+        SingularMatrixError: If the structure is not held in place.
+    """
+    box = _controls(box)
+    method = InteriorPoint(structure, box)
+    method.run(accuracy, clock)
+    tangent = structure.tangent(method.field)
+    scaled = ScaledRelaxation(tangent, box, method.size)
+    relaxed = scaled.interpret(method.solution, "interior point", 100 * accuracy * method.size)
+    if not (relaxed.converged or clock.expired):
+        # The constraints may admit no control, which the QP solvers can show.
+        other = solve_relaxation(tangent, box, solvers, clock, objective_size=method.size)
+        relaxed = max(relaxed, other, key=lambda candidate: candidate.bound)
+    control = np.clip(method.control, box.control_lower, box.control_upper)
+    return Sheet(control, tangent, relaxed)
+
+
+def _controls(box: Box) -> Box:
+    """The box for a model without a state."""
+    return Box(np.ones(1), np.ones(1), box.control_lower, box.control_upper)

@@ -1,0 +1,193 @@
+"""Recognise a compliance problem by its matrices.
+
+With each independent system's equations weighted, such a problem has `j = fᵀx + (terms in w)` and
+
+    K(w)·x = f,        K(w) = K₀ + Σ |w_c − soft_c|·B_c,
+
+where `K₀` and all `B_c` are symmetric and positive semidefinite. Then `fᵀx ≥ 2fᵀp − pᵀK(w)p` for any
+`p`, and this stays true if `K` is replaced by something stiffer.
+
+Assembly leaves symmetry, semidefiniteness and the load in `j` true only to rounding. Matrices that
+pass the tests here are taken to stand for a problem in which they are exact. They are stiffened by
+more than the tests' tolerance, so that their bounds hold for any such problem.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from dolfinx_mcc.backends.factor import is_positive_definite
+from dolfinx_mcc.model import Floats, Model, Quadratic, Sparse
+from dolfinx_mcc.model.arrays import (
+    entries_of,
+    from_entries,
+    rounding_factor,
+    scale_rows,
+    sum_by,
+)
+from dolfinx_mcc.model.blocks import on_own_rows
+
+# What counts as rounding, relative to the diagonal or to the largest load.
+ROUNDING = 5e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Compliance:
+    """The problem in this module's docstring.
+
+    Attributes:
+        base: `K₀`.
+        blocks: All `B_c`, as one block-diagonal matrix on the model's products.
+        load: `f`.
+        soft: For each control, the bound at which its cell is softest.
+        signs: 1 for a control that stiffens its cell as it rises, and −1 for the others.
+        rest: The objective less `fᵀx`, as the problem of a model without a state.
+    """
+
+    model: Model
+    base: Sparse
+    blocks: Sparse
+    load: Floats
+    soft: Floats
+    signs: Floats
+    rest: Model
+
+    @classmethod
+    def of(cls, model: Model) -> Self | None:
+        """The structure of a model, or None if it has another."""
+        has_other_terms = (
+            model.control_coupling.nnz or model.objective.hessian[: model.num_states].nnz
+        )
+        is_plain = model.num_dofs == model.num_states and model.admissible.is_finite
+        if has_other_terms or not (is_plain and model.num_products):
+            return None
+        if (weights := _weights(model)) is None or (blocks := _own_blocks(model)) is None:
+            return None
+        # A system that `j` does not see may be anything. A unit matrix takes its place.
+        unseen, of_product = 1.0 * (weights == 0), weights[model.product_state]
+        blocks = scale_rows(blocks, of_product)
+        signs = np.where(model.per_control(blocks.diagonal()) < 0, -1.0, 1.0)
+        blocks = scale_rows(blocks, signs[model.product_control])
+        soft = np.where(signs > 0, model.admissible.lower, model.admissible.upper)
+        base = scale_rows(model.linearised(soft[model.product_control]), weights)
+        sizes = np.abs(weights * model.operator.diagonal()) + unseen
+        sizes += model.per_state(np.abs(blocks.diagonal() * soft[model.product_control]))
+        base = _stiffened(sp.csr_array(base + sp.diags_array(unseen)), sizes)
+        blocks = _stiffened(blocks, blocks.diagonal())
+        if base is None or blocks is None:
+            return None
+        return cls(model, base, blocks, weights * model.source, soft, signs, _rest(model))
+
+    def thickness(self, control: Floats) -> Floats:
+        """`|w − soft|`."""
+        return self.signs * (control - self.soft)
+
+    def effective_thickness(self, control: Floats) -> Floats:
+        """The thickness, plus about as much as the base adds to each cell."""
+        return self.thickness(control) + self._base_thickness
+
+    def stiffness(self, thickness: Floats) -> Sparse:
+        """`K₀ + Σ thickness_c·B_c`."""
+        return self.base + self.model.sloped(self._coupling, thickness[self.model.product_control])
+
+    def forces(self, field: Floats) -> Sparse:
+        """`B_c·p` in the column of each control."""
+        model, on_products = self.model, self.blocks @ field[self.model.product_state]
+        shape = model.num_states, model.num_controls
+        return from_entries(shape, (model.product_state, model.product_control, on_products))
+
+    def energies(self, field: Floats) -> Floats:
+        """`pᵀB_c·p` for each control."""
+        values = field[self.model.product_state]
+        return self.model.per_control(values * (self.blocks @ values))
+
+    def tangent(self, field: Floats) -> Model:
+        """The problem with `2fᵀp − pᵀK(w)p` for `fᵀx`, rounded down. It is affine in `w`."""
+        model, rest, sizes = self.model, self.rest.objective, np.abs(field)
+        on_products = sizes[model.product_state]
+        terms = np.bincount(model.product_control, minlength=model.num_controls)
+        energies = model.per_control(on_products * (abs(self.blocks) @ on_products))
+        energies = self.energies(field) + 4 * rounding_factor(terms) * energies
+        # How far the anchor is from `soft` is exact enough only with a charge of its own.
+        offsets = energies * self.thickness(rest.anchor[1:])
+        value = (
+            2 * np.sum(self.load * field) - np.sum(field * (self.base @ field)) - np.sum(offsets)
+        )
+        size = 2 * np.abs(self.load) @ sizes + sizes @ (abs(self.base) @ sizes) + abs(rest.constant)
+        size += np.sum(np.abs(offsets)) + (energies + np.abs(rest.linear[1:])) @ self._reach
+        error = rounding_factor(np.diff(self.base.indptr).max() + 64) * size
+        linear = rest.linear - np.append(0.0, self.signs * energies)
+        objective = replace(rest, linear=linear, constant=float(rest.constant + value - error))
+        return replace(self.rest, objective=objective)
+
+    @cached_property
+    def _coupling(self) -> Sparse:
+        return sp.csr_array(self.model.state_selection.T @ self.blocks)
+
+    @cached_property
+    def _base_thickness(self) -> Floats:
+        model, ratios = self.model, np.full(self.model.num_controls, np.inf)
+        full, of_base = model.per_state(self.blocks.diagonal()), self.base.diagonal()
+        used = full[model.product_state] > 0
+        states = model.product_state[used]
+        np.minimum.at(ratios, model.product_control[used], of_base[states] / full[states])
+        return np.where(ratios < np.inf, ratios, 1.0)
+
+    @cached_property
+    def _reach(self) -> Floats:
+        admissible, anchor = self.model.admissible, self.rest.objective.anchor[1:]
+        return np.maximum(admissible.upper - anchor, anchor - admissible.lower)
+
+
+def _weights(model: Model) -> Floats | None:
+    """For each equation, the factor that turns its load into the slope of `j`, if there is one."""
+    pattern = model.magnitudes[0] + model.sloped(model.magnitudes[1], np.ones(model.num_products))
+    count, system = connected_components(pattern)
+    load, slope = model.source, model.objective.linear[: model.num_states]
+    squares = sum_by(system, load**2, count)
+    weights = (sum_by(system, load * slope, count) / np.where(squares > 0, squares, 1))[system]
+    largest = np.zeros(count)
+    np.maximum.at(largest, system, np.abs(slope))
+    is_work = np.abs(slope - weights * load) <= ROUNDING * largest[system]
+    return weights if is_work.all() and weights.any() else None
+
+
+def _own_blocks(model: Model) -> Sparse | None:
+    """The coupling from products to products, if each control acts only on the states it reads."""
+    columns, keys = on_own_rows(model)
+    own = model.product_control.astype(np.int64) * model.num_states + model.product_state
+    return columns if np.array_equal(keys, own) else None
+
+
+def _stiffened(matrix: Sparse, sizes: Floats) -> Sparse | None:
+    """A symmetric matrix above all that are within rounding of this one, if those are definite."""
+    rows, columns, skew = entries_of(sp.csr_array(matrix - matrix.T))
+    if np.any(sizes < 0) or np.any(
+        np.abs(skew) > ROUNDING * np.sqrt(sizes[rows] * sizes[columns]) / 16
+    ):
+        return None
+    result = sp.csr_array((matrix + matrix.T) / 2 + sp.diags_array(ROUNDING * sizes))
+    used = np.flatnonzero(abs(result).sum(axis=1))
+    if not is_positive_definite(result[used][:, used]):
+        return None
+    return sp.csr_array(result + sp.diags_array(ROUNDING * sizes))
+
+
+def _rest(model: Model) -> Model:
+    objective, count = model.objective, model.num_states
+    slope, anchor = objective.linear[:count], objective.anchor[:count]
+    terms = np.append(-slope * anchor, objective.constant)
+    rest = Quadratic(
+        from_entries(
+            (1 + model.num_controls,) * 2, entries_of(objective.hessian[count:, count:], 1, 1)
+        ),
+        np.append(0.0, objective.linear[count:]),
+        float(np.sum(terms) - ROUNDING * np.sum(np.abs(terms[:-1])) - 1e-14 * abs(terms[-1])),
+        np.append(1.0, objective.anchor[count:]),
+        np.append(0.0, objective.indefiniteness[count:]),
+    )
+    return replace(model.without_state(), objective=rest, alpha=model.alpha)

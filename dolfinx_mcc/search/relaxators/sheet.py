@@ -1,0 +1,58 @@
+"""The variable-thickness sheet, for a compliance."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dolfinx_mcc.backends.lu import SingularMatrixError
+from dolfinx_mcc.bounds.compliance.sheet import Sheet, solve_sheet
+from dolfinx_mcc.bounds.fixing import fix_controls
+from dolfinx_mcc.model import Box
+from dolfinx_mcc.runtime import Runtime
+from dolfinx_mcc.search.branching import Split
+from dolfinx_mcc.search.relaxators.base import Estimate, Relaxator
+from dolfinx_mcc.search.tree import Node
+
+
+@dataclass(frozen=True, eq=False)
+class _Estimate(Estimate):
+    sheet: Sheet | None = None
+
+
+class SheetRelaxator(Relaxator[_Estimate]):
+    """One convex problem for each node, which only lets the control be continuous."""
+
+    name = "sheet"
+
+    def start(self, box: Box, runtime: Runtime) -> Box | None:
+        """It applies if the objective is the work of the load."""
+        return box if runtime.team.agree(self.context.compliance is not None) else None
+
+    def relax(self, node: Node, runtime: Runtime) -> _Estimate:
+        """Solve as accurately as the target needs."""
+        return runtime.team.on_first(lambda: self._solve(node.box, runtime))
+
+    def shrink(self, node: Node, estimate: _Estimate, runtime: Runtime) -> Node:
+        """Fix the controls whose other values would cost more than the gap."""
+        if (sheet := estimate.sheet) is None:
+            return node
+        certificate = sheet.certificate(node.box)
+        box = fix_controls(self.model, node.box, certificate, self.context.cutoff)
+        return replace(node, bound=max(node.bound, certificate.bound), box=box)
+
+    def split(self, node: Node, estimate: _Estimate) -> Split | None:
+        """A continuous control's problem is convex, so no split can raise its bound."""
+        is_solved = estimate.sheet is not None and estimate.sheet.relaxed.converged
+        if is_solved and not self.model.admissible.integer:
+            return None
+        return super().split(node, estimate)
+
+    def _solve(self, box: Box, runtime: Runtime) -> _Estimate:
+        context = self.context
+        assert context.compliance is not None
+        accuracy = float(np.clip(context.target.relative / 1000, 1e-11, 1e-6))
+        try:
+            sheet = solve_sheet(context.compliance, box, accuracy, context.solvers, runtime.clock)
+        except (SingularMatrixError, np.linalg.LinAlgError):
+            return _Estimate(-np.inf, box.control_centre)
+        return _Estimate(sheet.relaxed.bound, sheet.control, sheet=sheet)
