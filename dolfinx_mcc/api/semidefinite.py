@@ -2,6 +2,7 @@
 
 from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.api.reports import RelaxedSolution
+from dolfinx_mcc.bounds.compliance.structure import Compliance
 from dolfinx_mcc.bounds.least_value import LeastValue
 from dolfinx_mcc.bounds.semidefinite.bound import SemidefiniteBound
 from dolfinx_mcc.fem import arguments
@@ -36,7 +37,7 @@ class SemidefiniteRelaxation:
             tolerance = arguments.number("tolerance", tolerance, least=0)
         with runtime.running():
             model = source.refresh()
-            box, relaxation = model.unbounded_box(), SemidefiniteBound(model)
+            box, relaxation = model.unbounded_box(), SemidefiniteBound(model, Compliance.of(model))
             if not (model.admissible.is_finite and box.control_width.any()):
                 raise ValueError(
                     "A SemidefiniteRelaxation needs finite bounds that are not all equal."

@@ -11,7 +11,7 @@ from dolfinx_mcc.backends.inertia import SymmetricFactor
 from dolfinx_mcc.bounds.least_value import LeastValue
 from dolfinx_mcc.bounds.semidefinite.bases import CellBases
 from dolfinx_mcc.bounds.semidefinite.bound import Effort, SemidefiniteBound
-from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
+from dolfinx_mcc.bounds.semidefinite.products import ProductLifting
 from dolfinx_mcc.bounds.semidefinite.proof import Proof
 from dolfinx_mcc.bounds.semidefinite.solver import Solver
 from dolfinx_mcc.bounds.semidefinite.terms import BaseTerms, Terms
@@ -62,7 +62,7 @@ def solved(model, box, cutoff=np.inf):
 def test_every_design_satisfies_the_lifted_problem(kind, seed):
     (model, levels), rng = strong_model(seed, kind), np.random.default_rng(seed)
     box = random_box(model, levels, rng)
-    lifting = Lifting(model, box, CellBases(model), rng.normal(size=model.num_states), 0.7)
+    lifting = ProductLifting(model, box, CellBases(model), rng.normal(size=model.num_states), 0.7)
     switches = lifting.switches
     triangles = rng.integers(1 - len(switches.rows), len(switches.rows), (30, 3))
     terms = Terms(BaseTerms(lifting, 0.2), triangles)
@@ -167,7 +167,10 @@ def test_the_bound_is_that_of_the_dense_program(integer, seed):
 
 def converged_solver(model):
     box = model.unbounded_box()
-    solver = Solver(model, box, CellBases(model), solved(model, box).start)
+    start = solved(model, box).start
+    solver = Solver(
+        ProductLifting(model, box, CellBases(model), start.reference, start.unit), start
+    )
     solver.run_round(Clock())
     return solver
 

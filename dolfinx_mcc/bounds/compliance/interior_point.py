@@ -116,7 +116,7 @@ class InteriorPoint:
         return 1 / max(largest(np.minimum(rates, 0)), 0.95)
 
     def _linearise(self, slope: Floats, clock: Clock) -> Callable[[Floats, float], Step]:
-        """Newton's step to a tolerance, for the products that slacks and multipliers should have."""
+        """Newton's step, from the wanted products of slacks and multipliers, and a tolerance."""
         structure, rows, dense = self._structure, self._rows, self._is_dense
         slacks, multipliers, weight = self._slacks, self._multipliers, 2 * self._scale
         forces = structure.forces(self.field) @ self._to_thickness
@@ -166,7 +166,7 @@ def _conjugate_gradients(
     tolerance: float,
     clock: Clock,
 ) -> Floats:
-    """`R·v` for the solution of `(P − R)·v = P·first`. It never multiplies by `P`, which is stiff."""
+    """`R·v` for the solution of `(P − R)·v = P·first`. It never multiplies by the stiff `P`."""
     total = residual = surplus(first)
     direction, image, size, enough = 0 * first, 0 * first, np.inf, None
     for _ in range(_MOST_INNER_STEPS):

@@ -4,8 +4,8 @@ With each independent system's equations weighted, such a problem has `j = fᵀx
 
     K(w)·x = f,        K(w) = K₀ + Σ |w_c − soft_c|·B_c,
 
-where `K₀` and all `B_c` are symmetric and positive semidefinite. Then `fᵀx ≥ 2fᵀp − pᵀK(w)p` for any
-`p`, and this stays true if `K` is replaced by something stiffer.
+where `K₀` and all `B_c` are symmetric and positive semidefinite. Then `fᵀx ≥ 2fᵀp − pᵀK(w)p` for
+any `p`, and this stays true if `K` is replaced by something stiffer.
 
 Assembly leaves symmetry, semidefiniteness and the load in `j` true only to rounding. Matrices that
 pass the tests here are taken to stand for a problem in which they are exact. They are stiffened by
@@ -21,6 +21,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from dolfinx_mcc.backends.factor import is_positive_definite
+from dolfinx_mcc.backends.lu import factorise
 from dolfinx_mcc.model import Floats, Model, Quadratic, Sparse
 from dolfinx_mcc.model.arrays import (
     entries_of,
@@ -93,6 +94,11 @@ class Compliance:
     def stiffness(self, thickness: Floats) -> Sparse:
         """`K₀ + Σ thickness_c·B_c`."""
         return self.base + self.model.sloped(self._coupling, thickness[self.model.product_control])
+
+    def work(self, control: Floats) -> float:
+        """`fᵀK(w)⁻¹f`."""
+        factors = factorise(self.stiffness(self.thickness(control)), self.model.is_3d)
+        return float(self.load @ factors.solve(self.load, transposed=False))
 
     def forces(self, field: Floats) -> Sparse:
         """`B_c·p` in the column of each control."""

@@ -1,7 +1,7 @@
 """The semidefinite bound, which needs no box of states.
 
-`lifting` writes a box's problem in `switches` and their products with the state. `terms` collects
-the `jumps` and the quadratic `conditions` that every design satisfies, and `proof` turns any
-multipliers of those into a bound. Validity rests on these modules alone. `solver` looks for good
-multipliers with the method of `low_rank`, and `triangles` chooses among the conditions.
+A `lifting` writes a box's problem in `switches`, with their `products` or their `stresses`. `terms`
+collects the `jumps` and the quadratic `conditions` that every design satisfies, and `proof` turns
+any multipliers of those into a bound. Validity rests on these modules alone. `solver` looks for
+good multipliers with the method of `low_rank`, and `triangles` chooses among the conditions.
 """

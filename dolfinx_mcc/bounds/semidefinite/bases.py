@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from dolfinx_mcc.model import Floats, Ints, Model
+from dolfinx_mcc.model import Floats, Model
 from dolfinx_mcc.model.arrays import from_entries
 from dolfinx_mcc.model.blocks import dense_blocks, on_own_rows
 
@@ -24,8 +24,7 @@ class CellBases:
 
     def __init__(self, model: Model) -> None:
         self.counts = np.bincount(model.product_control, minlength=model.num_controls)
-        self.starts = np.cumsum(self.counts) - self.counts
-        forward, backward = ([(self.starts[:0], self.starts[:0], 0.0)] for _ in range(2))
+        forward, backward = ([(self.counts[:0], self.counts[:0], 0.0)] for _ in range(2))
         columns = on_own_rows(model)[0]
         widest = _WIDEST_ON_DERIVATIVES if model.multiplies_derivatives else _WIDEST
         gram = sp.csr_array(columns.T @ columns)
@@ -45,12 +44,6 @@ class CellBases:
             backward.append((*places, (vectors / roots[:, None, :]).ravel()))
         shape = (model.num_products,) * 2
         self.forward, self.backward = (from_entries(shape, *part) for part in (forward, backward))
-
-    def products_of(self, controls: Ints) -> tuple[Ints, Ints]:
-        """The products of each listed control in turn, and for each its place in the list."""
-        owner = np.repeat(np.arange(len(controls)), self.counts[controls])
-        before = np.cumsum(self.counts[controls]) - self.counts[controls]
-        return self.starts[controls][owner] + np.arange(len(owner)) - before[owner], owner
 
 
 def _nodal_weights(sizes: Floats) -> Floats:

@@ -6,11 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_mcc.backends.lu import has_mumps
+from dolfinx_mcc.bounds.compliance.structure import Compliance
 from dolfinx_mcc.bounds.semidefinite.bases import CellBases
+from dolfinx_mcc.bounds.semidefinite.products import ProductLifting
 from dolfinx_mcc.bounds.semidefinite.proof import Proof
 from dolfinx_mcc.bounds.semidefinite.solver import Solver
 from dolfinx_mcc.bounds.semidefinite.start import Start
-from dolfinx_mcc.bounds.semidefinite.switches import steps_per_control
+from dolfinx_mcc.bounds.semidefinite.stresses import Springs, StressLifting
+from dolfinx_mcc.bounds.semidefinite.switches import has_staircases, steps_per_control
 from dolfinx_mcc.model import Box, Floats, Model
 from dolfinx_mcc.model.arrays import largest, sum_by
 from dolfinx_mcc.runtime import Clock, memory
@@ -62,16 +65,22 @@ class SemidefiniteBound:
     """The bound for one model. Boxes must have a free control, and need no bounds on the states.
 
     Methods raise an `ArithmeticError` if the solver breaks down.
+
+    Args:
+        model: The problem.
+        compliance: Its structure, if it has that of a compliance.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, compliance: Compliance | None = None) -> None:
         self._model = model
+        self._springs = Springs.of(compliance) if compliance and has_staircases(model) else None
 
     @property
     def needed_memory(self) -> float:
         """In bytes. Infinite without the solver that the proof needs."""
         model, steps = self._model, steps_per_control(self._model)
-        rows = model.num_states + steps * (model.num_controls + 2 * model.num_products)
+        per_step = self._springs.counts.sum() if self._springs else 2 * model.num_products
+        rows = model.num_states + steps * (model.num_controls + per_step)
         return memory.for_lifting(rows, model.is_3d) if has_mumps() else np.inf
 
     @np.errstate(all="ignore")
@@ -80,19 +89,25 @@ class SemidefiniteBound:
 
         Short runs find where the states lie, how far they spread, and the size of the optimum.
         """
-        model, objective = self._model, self._model.objective
+        model, objective, count = (
+            self._model,
+            self._model.objective,
+            np.count_nonzero(box.control_width),
+        )
+        if self._springs:
+            energy = self._springs.structure.work(box.control_centre)
+            return Start(np.zeros(model.num_states), 1.0, energy / count or 1.0)
         anchor = objective.anchor[: model.num_states]
         state, value = design or (anchor, objective.constant)
         unit = float(max(np.sqrt(np.mean(x**2)) for x in (state, state - anchor))) or 1.0
         reach = np.append(np.full(len(state), unit), box.control_width)
         terms = objective.term_size(objective.anchor, reach) - abs(objective.constant)
         terms += model.alpha * largest(box.control_width) * largest(model.variation.weight)
-        count = np.count_nonzero(box.control_width)
         start = Start(
             state, unit, (max(abs(value - objective.constant), terms / 100) or 1.0) / count
         )
         for phase in range(6):
-            solver = Solver(model, box, self._bases, start)
+            solver = self._solver(box, start)
             solver.run_round(clock)
             before, start = start, solver.recentred()
             # A point may have no spread, or the anchor's value. The designs near it do not.
@@ -108,7 +123,7 @@ class SemidefiniteBound:
     @np.errstate(all="ignore")
     def on(self, box: Box, start: Start, cutoff: float, effort: Effort, clock: Clock) -> Outcome:
         """Iterate until the cutoff is reached, or the bound stalls far below it, and prove it."""
-        solver = Solver(self._model, box, self._bases, start)
+        solver = self._solver(box, start)
         working = clock.at_most(clock.remaining - 1.5 * start.proof_time)
         estimates: list[float] = []
         while len(estimates) < effort.rounds and not (estimates and working.expired):
@@ -145,6 +160,12 @@ class SemidefiniteBound:
             is_close = outcome.rise + abs(outcome.estimate - best.bound) <= enough
             if is_close or idle > _MOST_IDLE or clock.expired:
                 return best, is_close
+
+    def _solver(self, box: Box, start: Start) -> Solver:
+        if self._springs:
+            return Solver(StressLifting(self._springs, box, start.scale), start)
+        lifting = ProductLifting(self._model, box, self._bases, start.reference, start.unit)
+        return Solver(lifting, start)
 
     @cached_property
     def _bases(self) -> CellBases:

@@ -3,6 +3,7 @@
 - `σ·y = s`, since that is what `s` means.
 - `(1 − σ²)·(1, y)(1, y)ᵀ`, that is `[[1 − σ², y − σs], [y − σs, y² − s²]]`, is zero for a binary
   switch and positive semidefinite for a continuous one.
+- In place of those two for a compliance: `(1 − σ)·τ = 0`, since a void bears no stress.
 - `ζ·(1 ± σ) ≥ 0`. With only `ζ ≥ 0`, a mixture of designs would hold a constraint on average.
 - A step is on only if the one below is: `(1 − σ)(1 + σ')·(1, y)(1, y)ᵀ = 0`.
 - Triangles: `1 + ab + bc + ca ≥ 0` for any three of the switches, their negatives and the constant.
@@ -14,7 +15,9 @@ import numpy as np
 
 from dolfinx_mcc.bounds.semidefinite.families import ONE, Entries, Family, Form, joined, products
 from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
-from dolfinx_mcc.model import Ints
+from dolfinx_mcc.bounds.semidefinite.products import ProductLifting
+from dolfinx_mcc.bounds.semidefinite.stresses import StressLifting
+from dolfinx_mcc.model import Ints, Mask
 
 UNIT_FACTOR = 2.0
 
@@ -26,7 +29,13 @@ def squares_factor(lifting: Lifting) -> float:
 
 def of_lifting(lifting: Lifting) -> list[Family]:
     """All conditions but the triangles."""
-    return [*_definitions(lifting), _slacks(lifting), *_order(lifting)]
+    of_switches = [_units(lifting), _slacks(lifting), _order(lifting)]
+    if isinstance(lifting, ProductLifting):
+        return [*of_switches, *_definitions(lifting), *_order_of_products(lifting)]
+    assert isinstance(lifting, StressLifting)
+    is_off: Form = [*ONE, (-lifting.signs, lifting.switch)]
+    voids = products(np.arange(len(lifting.s)), is_off, [(1.0, lifting.s)])
+    return [*of_switches, Family("void", "zero", lifting.names, voids)]
 
 
 def triangles(lifting: Lifting, names: Ints) -> Family:
@@ -46,16 +55,16 @@ def _difference(
     return joined(first, products(condition, [(-1.0, minus[0])], [(1.0, minus[1])]))
 
 
-def _definitions(lifting: Lifting) -> list[Family]:
+def _units(lifting: Lifting) -> Family:
+    sigma, switches = lifting.sigma, lifting.switches
+    entries = _difference(sigma - 1, (0, 0), (sigma, sigma)).times(UNIT_FACTOR)
+    return Family("unit", "zero" if switches.are_binary else "positive", switches.names, entries)
+
+
+def _definitions(lifting: ProductLifting) -> list[Family]:
     sigma, s, y = lifting.switch, lifting.s, lifting.factor
     each, names, switches = np.arange(len(s)), lifting.names, lifting.switches
-    units = _difference(lifting.sigma - 1, (0, 0), (lifting.sigma, lifting.sigma)).times(
-        UNIT_FACTOR
-    )
-    found = [
-        Family("product", "zero", names, _difference(each, (sigma, y), (s, 0))),
-        Family("unit", "zero" if switches.are_binary else "positive", switches.names, units),
-    ]
+    found = [Family("product", "zero", names, _difference(each, (sigma, y), (s, 0)))]
     if not switches.are_binary:
         entries = joined(
             _difference(3 * each, (0, 0), (sigma, sigma)),
@@ -80,21 +89,27 @@ def _slacks(lifting: Lifting) -> Family:
     return Family("slack", "positive", 2 * names + (sign < 0), entries)
 
 
-def _order(lifting: Lifting) -> list[Family]:
-    switches = lifting.switches
-    has_next = np.append(np.diff(switches.control) == 0, False)
-    below = np.flatnonzero(has_next[lifting.switch - 1])
+def _order(lifting: Lifting) -> Family:
+    has_next = _has_next(lifting)
+    steps, names = lifting.sigma[has_next], lifting.switches.names[has_next]
+    return _exclusive("order", names, [*ONE, (-1.0, steps)], [*ONE, (1.0, steps + 1)])
+
+
+def _order_of_products(lifting: ProductLifting) -> list[Family]:
+    below = np.flatnonzero(_has_next(lifting)[lifting.switch - 1])
     sigma, s, y = lifting.switch[below], lifting.s[below], lifting.factor[below]
-    above = s + np.bincount(lifting.switch, minlength=1)[sigma]
-
-    def family(label: str, names: Ints, off: Form, on: Form) -> Family:
-        return Family(label, "zero", names, products(np.arange(len(names)), off, on).times(0.5))
-
-    steps, names = lifting.sigma[has_next], lifting.names[below]
+    above, names = s + np.bincount(lifting.switch, minlength=1)[sigma], lifting.names[below]
     y_off, y_on = [(1.0, y), (-1.0, s)], [(1.0, y), (1.0, above)]
     return [
-        family("order", switches.names[has_next], [*ONE, (-1.0, steps)], [*ONE, (1.0, steps + 1)]),
-        family("order, off", names, y_off, [*ONE, (1.0, sigma + 1)]),
-        family("order, on", names, [*ONE, (-1.0, sigma)], y_on),
-        family("order, both", names, y_off, y_on),
+        _exclusive("order, off", names, y_off, [*ONE, (1.0, sigma + 1)]),
+        _exclusive("order, on", names, [*ONE, (-1.0, sigma)], y_on),
+        _exclusive("order, both", names, y_off, y_on),
     ]
+
+
+def _has_next(lifting: Lifting) -> Mask:
+    return np.append(np.diff(lifting.switches.control) == 0, False)
+
+
+def _exclusive(label: str, names: Ints, off: Form, on: Form) -> Family:
+    return Family(label, "zero", names, products(np.arange(len(names)), off, on).times(0.5))

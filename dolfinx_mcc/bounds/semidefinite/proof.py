@@ -171,6 +171,7 @@ class Proof:
         lifting, terms = self._terms.lifting, self._terms
         curvature = terms.cost[(terms.first == terms.second) & (terms.first >= lifting.xi[0])].sum()
         share = 1.1 * np.sum(lifting.to_y.data**2) / curvature if curvature > 0 else 0.0
+        share = 1.0 if "void" in terms.places else share
         for step in (0.01, 0.1, 1.0, 10.0, 1e3):
             for squares, objective in ((0.1, share), (0.01, 0.0), (1e-4, 0.0), (1e-3, 100 * share)):
                 yield step * np.array([1, squares, squares * objective])
@@ -218,8 +219,8 @@ def _directions(terms: Terms) -> list[tuple[float, Floats]]:
     """The weight of the objective and the multipliers, for each of the three steps."""
     units, squares, none = np.zeros((3, terms.ends[-1]))
     units[terms.places["unit"]] = 1 / UNIT_FACTOR
-    if terms.lifting.switches.are_binary:
+    if "square" in terms.places:
         squares[terms.places["square"]] = 1 / squares_factor(terms.lifting)
-    else:
+    elif "cone" in terms.places:
         squares[terms.places["cone"]][2::3] = 1
     return [(0.0, units), (0.0, squares), (1.0, none)]

@@ -5,14 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_mcc.backends.rows import WIDTH
-from dolfinx_mcc.bounds.semidefinite.bases import CellBases
 from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
 from dolfinx_mcc.bounds.semidefinite.low_rank import LowRank
 from dolfinx_mcc.bounds.semidefinite.projection import REAL
 from dolfinx_mcc.bounds.semidefinite.start import Named, Start, take_over
 from dolfinx_mcc.bounds.semidefinite.terms import BaseTerms, Terms
 from dolfinx_mcc.bounds.semidefinite.triangles import Separator, merged
-from dolfinx_mcc.model import Box, Floats, Ints, Model
+from dolfinx_mcc.model import Floats, Ints
 from dolfinx_mcc.model.arrays import TINY
 from dolfinx_mcc.runtime import Clock
 
@@ -37,8 +36,8 @@ class Solver:
         SingularMatrixError: If the linear equation leaves a state free that nothing else fixes.
     """
 
-    def __init__(self, model: Model, box: Box, bases: CellBases, start: Start) -> None:
-        self.lifting = lifting = Lifting(model, box, bases, start.reference, start.unit)
+    def __init__(self, lifting: Lifting, start: Start) -> None:
+        self.lifting, model = lifting, lifting.model
         self.generator = np.random.default_rng(len(lifting.sigma))
         self._start, self._penalty = start, start.penalty
         self._base, self._separator = BaseTerms(lifting, start.scale), Separator(lifting)

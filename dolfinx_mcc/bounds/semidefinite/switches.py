@@ -50,7 +50,7 @@ class Switches:
     def of(cls, model: Model, box: Box) -> Self:
         """The switches of a box."""
         admissible, middle = model.admissible, box.control_centre
-        are_binary = _has_staircases(model)
+        are_binary = has_staircases(model)
         levels = admissible.levels
         first, lowest, highest = map(
             levels.position, (admissible.lower, box.control_lower, box.control_upper)
@@ -102,6 +102,13 @@ class Switches:
         """The names of some steps of some controls."""
         return 1 + control * self.steps_per_control + step
 
+    def members(self, counts: Ints) -> tuple[Ints, Ints]:
+        """If each control has so many items in a list: those of each switch, and their switches."""
+        starts, own = np.cumsum(counts) - counts, counts[self.control]
+        owner = np.repeat(np.arange(self.size), own)
+        before = np.cumsum(own) - own
+        return starts[self.control][owner] + np.arange(len(owner)) - before[owner], owner
+
     @property
     def reach(self) -> Floats:
         """How far each control can be from its middle."""
@@ -144,10 +151,11 @@ class Switches:
 
 def steps_per_control(model: Model) -> int:
     """The most switches that a control of this model has."""
-    return max(int(_most_steps(model)), 1) if _has_staircases(model) else 1
+    return max(int(_most_steps(model)), 1) if has_staircases(model) else 1
 
 
-def _has_staircases(model: Model) -> bool:
+def has_staircases(model: Model) -> bool:
+    """Whether all switches of a model are binary."""
     return model.admissible.integer and _most_steps(model) <= _MOST_STEPS
 
 

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -48,8 +49,11 @@ class SemidefiniteRelaxator(Relaxator[_Estimate]):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._bound = SemidefiniteBound(self.model)
         self._latest: Start | None = None
+
+    @cached_property
+    def _bound(self) -> SemidefiniteBound:
+        return SemidefiniteBound(self.model, self.context.compliance)
 
     def start(self, box: Box, runtime: Runtime) -> Box | None:
         """It applies wherever it fits the memory."""

@@ -1,0 +1,115 @@
+"""The lifting for a compliance: each switch's stresses are rows of their own.
+
+A switch that is on adds a spring `GᵀG` beside the stiffness `K` of the box's softest control. By
+the principle of least complementary energy, a design's compliance is the least `xᵀKx + Σ|τ|²` with
+
+    K·x + Σ Gᵀτ = f,        τ = 0 wherever the switch is off.
+
+`s` and `ξ` are `τ` and `x` in units of equal energy. This objective is strictly convex however soft
+the void is, which the products' lifting is not, so its multipliers are easy to prove.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from dolfinx_mcc.bounds.compliance.structure import Compliance
+from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
+from dolfinx_mcc.bounds.semidefinite.switches import Switches
+from dolfinx_mcc.model import Box, Floats, Ints, Sparse
+from dolfinx_mcc.model.arrays import EPSILON, entries_of, from_entries, scale_rows
+from dolfinx_mcc.model.blocks import dense_blocks
+
+_WIDEST = 200
+# A mode this much softer than a cell's stiffest is a rigid motion, and needs no stress.
+_RIGID = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Springs:
+    """Each `B_c` of a compliance problem as `GᵀG`.
+
+    Attributes:
+        roots: A row of `G` for each mode of each control in turn, on the states.
+        counts: How many modes each control has.
+        remainder: For each product, a diagonal entry that lies above all that `GᵀG` lacks.
+    """
+
+    structure: Compliance
+    roots: Sparse
+    counts: Ints
+    remainder: Floats
+
+    @classmethod
+    def of(cls, structure: Compliance) -> Self | None:
+        """None if a control's cell has too many nodes."""
+        model, blocks = structure.model, structure.blocks
+        groups, remainder = [], np.zeros(model.num_products)
+        for index, entries in dense_blocks(blocks, connected_components(blocks)[1], _WIDEST):
+            if entries is None:
+                return None
+            values, vectors = np.linalg.eigh(entries)
+            values = np.where(values > _RIGID * values[:, -1:], values, 0.0)
+            roots = np.sqrt(values)[:, :, None] * vectors.transpose(0, 2, 1)
+            lack = np.abs(entries - roots.transpose(0, 2, 1) @ roots)
+            sizes = np.abs(roots).transpose(0, 2, 1) @ np.abs(roots)
+            remainder[index] = np.sum(lack + (index.shape[1] + 4) * EPSILON * sizes, axis=2)
+            modes, states = np.broadcast_arrays(
+                index[:, :, None], model.product_state[index][:, None]
+            )
+            groups.append((modes.ravel(), states.ravel(), roots.ravel()))
+        all_modes = from_entries((model.num_products, model.num_states), *groups)
+        all_modes.eliminate_zeros()
+        kept = np.flatnonzero(np.diff(all_modes.indptr))
+        counts = np.bincount(model.product_control[kept], minlength=model.num_controls)
+        return cls(structure, all_modes[kept], counts, remainder)
+
+
+class StressLifting(Lifting):
+    """The rows in this module's docstring, for a discrete control. `energy` is that of a unit row.
+
+    Attributes:
+        signs: For each `s`, the value of its `σ` at which the spring is there.
+    """
+
+    def __init__(self, springs: Springs, box: Box, energy: float) -> None:
+        self._structure = structure = springs.structure
+        model, switches = structure.model, Switches.of(structure.model, box)
+        modes, owner = switches.members(springs.counts)
+        super().__init__(model, switches, owner, modes, 0)
+        self.signs, self._energy = structure.signs[switches.control[owner]], energy
+        self.to_y = sp.csr_array((0, len(self.xi) + len(self.zeta)))
+
+        softest = np.where(structure.signs > 0, box.control_lower, box.control_upper)
+        remainder = model.per_state(springs.remainder * box.control_width[model.product_control])
+        stiffness = structure.stiffness(structure.thickness(softest))
+        self._stiffness = sp.csr_array(stiffness + sp.diags_array(remainder))
+        self.reference, self.unit = (
+            np.zeros(len(self.xi)),
+            np.sqrt(energy / self._stiffness.diagonal()),
+        )
+        self._roots = scale_rows(springs.roots[modes], np.sqrt(2 * energy * switches.radius[owner]))
+
+    def objective(self) -> tuple[Sparse, Sparse]:
+        """The complementary energy, and the objective's terms in the control."""
+        rest = self._structure.rest.objective
+        value, error = self._on_rows(rest, np.ones(1), sp.csr_array((1, self.size)))
+        rows, columns, entries = entries_of(self._stiffness)
+        of_base = self.xi[rows], self.xi[columns], self.unit[rows] * entries * self.unit[columns]
+        energy = from_entries(value.shape, of_base, (self.s, self.s, self._energy))
+        return value + energy, error + 4 * EPSILON * abs(energy)
+
+    def _state_equation(self) -> tuple[Sparse, Sparse]:
+        rows, columns, entries = entries_of(self._stiffness)
+        modes, nodes, roots = entries_of(self._roots)
+        matrix = from_entries(
+            (len(self.xi), self.xi[-1] + 1),
+            (np.arange(len(self.xi)), 0, -self._structure.load),
+            (nodes, self.s[modes], roots),
+            (rows, self.xi[columns], entries * self.unit[columns]),
+        )
+        matrix.eliminate_zeros()
+        return matrix, 4 * EPSILON * abs(matrix)
