@@ -62,10 +62,13 @@ class Evaluation:
     @cached_property
     def state_error(self) -> Floats:
         """An estimate of how far rounding in assembly or in a solve moves each state."""
-        model, stated = self.model, np.abs(self.state + self.model.origin)
-        terms = abs(self._matrix) @ stated + abs(model.control_coupling) @ np.abs(self.control)
-        moved = self.factor.solve(np.sign(self.factor.row_scales) * terms)
-        return EPSILON * (np.abs(moved) + 4 * stated)
+        moved = self.factor.solve(np.sign(self.factor.row_scales) * self._term_sizes)
+        return EPSILON * (np.abs(moved) + 4 * np.abs(self.state + self.model.origin))
+
+    @property
+    def adjoint_error(self) -> float:
+        """To first order, the most that the same rounding can move the value."""
+        return EPSILON * float(np.abs(self.adjoint) @ self._term_sizes)
 
     @property
     def relative_error(self) -> float:
@@ -100,6 +103,12 @@ class Evaluation:
         by_state = by_state + model.per_state(weights * direction[model.product_control])
         by_control = by_control + model.per_control(weights * tangent[model.product_state])
         return by_control - self._pull_back(self.factor.solve_transposed(by_state))
+
+    @cached_property
+    def _term_sizes(self) -> Floats:
+        """The sum of the sizes of the terms in each equation."""
+        model, stated = self.model, np.abs(self.state + self.model.origin)
+        return abs(self._matrix) @ stated + abs(model.control_coupling) @ np.abs(self.control)
 
     def _refine(self, rhs: Floats) -> None:
         """Refine with residuals in extended precision, as a high contrast of coefficients needs."""

@@ -131,7 +131,9 @@ class Search:
             status = self._root.work_on(tree.open[0], solver, has_successor=self._has_successor)
         pace = Pace(context, runtime)
         while status is None:
-            has_given_up = tree.is_at_root and self._has_successor and is_hopeless(context, runtime)
+            has_given_up = (
+                tree.is_at_root and self._has_successor and is_hopeless(solver.relaxator, runtime)
+            )
             if not (has_given_up or (self._untried and pace.is_slow())):
                 turns.take(solver, self.referee.nodes_left)
                 status = self.referee.end_turn()

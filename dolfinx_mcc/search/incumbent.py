@@ -15,6 +15,8 @@ from dolfinx_mcc.search.local.subproblem import Subproblem
 logger = logging.getLogger("dolfinx_mcc")
 
 _MOST_REMEMBERED = 100_000
+# Up to this relative error of a state, its effect on the objective is of first order.
+_USABLE = 1e-3
 # A proof charges for the worst case of rounding over a whole box, which is about this much more.
 _WORST_CASE = 2.0**11
 
@@ -113,10 +115,15 @@ class Incumbent:
     def _is_reliable(self, evaluation: Evaluation) -> bool:
         """Whether the state is accurate, or as accurate as this problem's states get.
 
-        Next to a resonance, rounding alone can make an objective look low.
+        Next to a resonance, rounding alone can make an objective look low. An island that floats
+        in a void is as uncertain, but the objective hardly depends on it.
         """
         self._least_error = min(self._least_error, evaluation.relative_error)
-        return evaluation.relative_error <= max(RELIABLE, 1e3 * self._least_error)
+        error = evaluation.relative_error
+        is_harmless = error < _USABLE and evaluation.adjoint_error <= RELIABLE * abs(
+            evaluation.value
+        )
+        return error <= max(RELIABLE, 1e3 * self._least_error) or is_harmless
 
     def merge(self, team: Team) -> None:
         """Give every rank the best design of all. Collective."""

@@ -53,7 +53,7 @@ class Root:
                 to_beat = None
             if estimate.bound < np.inf:
                 self._primal.near(estimate, runtime, thorough=True)
-            if (status := publish([node])) or (has_successor and is_hopeless(context, runtime)):
+            if (status := publish([node])) or (has_successor and is_hopeless(relaxator, runtime)):
                 break
             shrunk = solver.shrink(node, estimate, runtime)
             if shrunk is None:

@@ -8,8 +8,8 @@ from dolfinx_mcc.search.relaxators.sheet import SheetRelaxator
 
 # The cheapest comes first. A later one is tried when branching on the earlier ones is too slow.
 RELAXATORS: list[type[Relaxator]] = [
-    SheetRelaxator,
     McCormickRelaxator,
+    SheetRelaxator,
     SemidefiniteRelaxator,
     LeastValueRelaxator,
 ]

@@ -30,9 +30,13 @@ class Relaxator[E: Estimate]:
 
     A box's states may be unbounded. Methods with a runtime are collective on its team, which is
     all ranks at the root and one rank below it.
+
+    Attributes:
+        hopeless_gap: If the root of a large problem has a wider gap, the next relaxation takes it.
     """
 
     name: ClassVar[str]
+    hopeless_gap: ClassVar[float] = 0.9
 
     def __init__(self, context: Context) -> None:
         self.context, self.model = context, context.model

@@ -41,6 +41,10 @@ class McCormickRelaxator(Relaxator[_Estimate]):
     def start(self, box: Box, runtime: Runtime) -> Box | None:
         """Prove bounds on the states unless they are assumed, and tighten them."""
         model, incumbent = self.model, self.context.incumbent
+        is_outdone = not self.context.is_small or self.context.compliance
+        # A box of nodal values says next to nothing about derivatives.
+        if runtime.team.agree(model.multiplies_derivatives and bool(is_outdone)):
+            return None
         found = box if box.has_states else prove_bounds(model, runtime)
         if found is None and incumbent.best and not runtime.must_stop():
             if not self.context.is_small:

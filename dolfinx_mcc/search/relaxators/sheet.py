@@ -23,6 +23,8 @@ class SheetRelaxator(Relaxator[_Estimate]):
     """One convex problem for each node, which only lets the control be continuous."""
 
     name = "sheet"
+    # Wherever one cell is fixed, its neighbours take over the mixture.
+    hopeless_gap = 1e-3
 
     def start(self, box: Box, runtime: Runtime) -> Box | None:
         """It applies if the objective is the work of the load."""
