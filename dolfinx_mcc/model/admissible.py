@@ -33,6 +33,11 @@ class Variation:
         each = np.arange(len(self.head))
         return from_entries((len(each), size), (each, self.head, 1.0), (each, self.tail, -1.0))
 
+    def adjacency(self, size: int) -> Sparse:
+        """The symmetric matrix of the edges' weights."""
+        ends = self.head, self.tail
+        return from_entries((size, size), (*ends, self.weight), (*ends[::-1], self.weight))
+
     def divergence(self, flow: Floats, size: int) -> Floats:
         """`Dᵀ flow`."""
         return sum_by(self.head, flow, size) - sum_by(self.tail, flow, size)

@@ -95,10 +95,10 @@ class Compliance:
         """`K₀ + Σ thickness_c·B_c`."""
         return self.base + self.model.sloped(self._coupling, thickness[self.model.product_control])
 
-    def work(self, control: Floats) -> float:
-        """`fᵀK(w)⁻¹f`."""
-        factors = factorise(self.stiffness(self.thickness(control)), self.model.is_3d)
-        return float(self.load @ factors.solve(self.load, transposed=False))
+    def field(self, thickness: Floats) -> Floats:
+        """`K⁻¹f`."""
+        factors = factorise(self.stiffness(thickness), self.model.is_3d)
+        return factors.solve(self.load, transposed=False)
 
     def forces(self, field: Floats) -> Sparse:
         """`B_c·p` in the column of each control."""

@@ -95,7 +95,10 @@ class SemidefiniteBound:
             np.count_nonzero(box.control_width),
         )
         if self._springs:
-            energy = self._springs.structure.work(box.control_centre)
+            structure = self._springs.structure
+            energy = float(
+                structure.load @ structure.field(structure.thickness(box.control_centre))
+            )
             return Start(np.zeros(model.num_states), 1.0, energy / count or 1.0)
         anchor = objective.anchor[: model.num_states]
         state, value = design or (anchor, objective.constant)

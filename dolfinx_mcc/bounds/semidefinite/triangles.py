@@ -21,9 +21,8 @@ class Separator:
     def __init__(self, lifting: Lifting) -> None:
         switches, edges = lifting.switches, lifting.model.variation
         size = len(switches.middle)
-        adjacent = sp.csr_array((edges.weight, (edges.head, edges.tail)), shape=(size, size))
         owner = sp.hstack([sp.csr_array((size, 1)), switches.matrix], format="csr")
-        self._graph = sp.csr_array(owner.T @ (adjacent + adjacent.T + sp.eye_array(size)) @ owner)
+        self._graph = sp.csr_array(owner.T @ (edges.adjacency(size) + sp.eye_array(size)) @ owner)
         self._names, self._calls = np.append(0, switches.names), 0
 
     def with_neighbours(self) -> Ints:

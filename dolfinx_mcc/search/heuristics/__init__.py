@@ -5,11 +5,13 @@ from dolfinx_mcc.search.heuristics.base import Heuristic
 from dolfinx_mcc.search.heuristics.constants import Constants
 from dolfinx_mcc.search.heuristics.descent import LocalDescent
 from dolfinx_mcc.search.heuristics.rounding import Rounding
+from dolfinx_mcc.search.heuristics.simp import Simp
 
 # They run in this order.
 HEURISTICS: list[type[Heuristic]] = [
     Constants,
     Rounding,
+    Simp,
     Annealing,
     LocalDescent,
 ]

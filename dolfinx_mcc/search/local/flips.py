@@ -32,9 +32,7 @@ class Annealer:
         owner = selection(model.product_control, model.num_controls)
         touched = (abs(model.coupling) + model.state_selection.T) @ owner
         self._touched = sp.csr_array((touched + abs(model.control_coupling)).T).sorted_indices()
-        edges, size = model.variation, model.num_controls
-        adjacent = sp.csr_array((edges.weight, (edges.head, edges.tail)), shape=(size, size))
-        self._adjacent = sp.csr_array(adjacent + adjacent.T)
+        self._adjacent = model.variation.adjacency(model.num_controls)
         self._is_free = model.admissible.upper > model.admissible.lower
         self._has_control_terms = bool(
             model.objective.hessian[model.num_states :].nnz
