@@ -60,8 +60,12 @@ class Annealing(Heuristic):
             if not clock.expired and (control := self._rounded(sample)) is not None:
                 starts.append(evaluate(self.model, control))
                 self.incumbent.accept(starts[-1], "hyperplanes")
-        for start in sorted(filter(None, starts), key=lambda start: start.value)[:3]:
-            if self._annealer.applies:
+        ranked = sorted(filter(None, starts), key=lambda start: start.value)
+        are_poor = not ranked or ranked[0].value > self.incumbent.value + self.context.gap
+        if are_poor and self.may_improve:
+            self.improve(clock)
+        for start in ranked[:3]:
+            if self._annealer.applies and not clock.expired:
                 self._anneal(start, 0, self._patience // 4, clock)
         self._rested = Clock()
         self._zeal = max(self._zeal / 2, 0.25) if self.incumbent.best is before else 1.0

@@ -81,6 +81,10 @@ class Annealer:
         if not len(condensed.state):
             return float(jumps)
         loads = cells.loads + np.einsum("cab,cb->ca", cells.blocks, condensed.state[cells.nodes])
+        # A linear objective curves only through the equation, by about as much as its slope.
+        if not self.model.state_hessian.nnz:
+            slopes = np.sum(loads * condensed.slope[cells.nodes], axis=1)
+            return float(jumps + np.median(sizes * np.abs(slopes)) / 2)
         local = condensed.curvature[cells.nodes[:, :, None], cells.nodes[:, None, :]]
         return float(
             jumps + np.median(sizes**2 * np.einsum("ca,cab,cb->c", loads, local, loads)) / 16
@@ -96,8 +100,10 @@ class Annealer:
             at_jump + 0.02 if doubt is None else doubt + 0.02 * at_jump + 1e-3,
         ]
         weights = choices[generator.integers(3)] * self._is_free
-        centre = generator.choice(len(control), p=weights / weights.sum())
-        distance = dijkstra(self._adjacent, indices=centre, unweighted=True)
+        # Under a constraint, what one place gains another must give up.
+        count = 1 if model.admissible.is_box else generator.integers(1, 4)
+        centres = generator.choice(len(control), count, p=weights / weights.sum())
+        distance = dijkstra(self._adjacent, indices=centres, unweighted=True, min_only=True)
         distance = np.minimum(distance, len(control)) + generator.uniform(1, 2, len(control))
         order = np.flatnonzero(weights)[
             np.argsort((distance / np.maximum(weights, 1e-9))[weights > 0])
