@@ -35,7 +35,8 @@ bench: setup
 	$(BIN)/python -m benchmarks $(ONLY)
 
 fuzz: setup
-	$(BIN)/python -m tests.generator 0 1100
+	$(BIN)/python -m tests.generator scalar 0 1100
+	$(BIN)/python -m tests.generator general 0 1100
 
 check-install: setup
 	sh scripts/check_install.sh

@@ -1,12 +1,12 @@
 """Seeded random problems, checked against enumeration.
 
-Run many with `python -m tests.generator FIRST_SEED NUMBER`.
+Run many with `python -m tests.generator FAMILY FIRST_SEED NUMBER`. The family `scalar` is here,
+and `general` has the other kinds of state, control and objective.
 """
 
 import sys
 import traceback
 from collections import Counter
-from dataclasses import dataclass
 from unittest.mock import patch
 
 import basix.ufl
@@ -17,24 +17,21 @@ from ufl import ds, dx, grad, inner
 
 import dolfinx_mcc as mcc
 from dolfinx_mcc.search import heuristics, relaxators
-from tests.plain import CELL_TYPES, QUICK_JIT, Plain, boundary_dofs, labels_of, unit_mesh, unknowns
+from tests.general_cases import general_case
+from tests.plain import (
+    CELL_TYPES,
+    QUICK_JIT,
+    Case,
+    Plain,
+    boundary_dofs,
+    flat,
+    labels_of,
+    unit_mesh,
+    unknowns,
+)
 
 ELEMENTS = [(cell, degree) for cell in CELL_TYPES for degree in (1, 2)] + [("interval", 3)]
 REFUSALS = ("leaves a constant free", "must be finite")
-
-
-@dataclass
-class Case:
-    problem: mcc.ControlProblem
-    plain: Plain
-    enumerated: list
-    noise: float
-    is_complete: bool
-
-    @property
-    def optimum(self):
-        """The least enumerated objective: only an upper bound, unless the list is complete."""
-        return min((objective for objective, _ in self.enumerated), default=np.inf)
 
 
 def unusual_element(cell, degree):
@@ -70,10 +67,10 @@ def sensors(w, rng):
     return here, spot
 
 
-def random_case(seed, elements=ELEMENTS):
+def random_case(seed):
     rng, other_rng = np.random.default_rng(seed), np.random.default_rng([seed, 1])
     # Each way to write the forms costs their compilation, so all the unusual ones come together.
-    is_unusual = seed // len(elements) % 2 == 1
+    is_unusual = seed // len(ELEMENTS) % 2 == 1
 
     def sometimes(chance, value, rng=rng):
         return value if rng.random() < chance else 0 * value
@@ -81,7 +78,7 @@ def random_case(seed, elements=ELEMENTS):
     def scale(decades):
         return 10.0 ** sometimes(0.4, rng.uniform(-decades, decades))
 
-    cell, degree = elements[seed % len(elements)]
+    cell, degree = ELEMENTS[seed % len(ELEMENTS)]
     dim = CELL_TYPES[cell]
     domain = unit_mesh(cell, rng.integers(*{1: (6, 17), 2: (3, 6), 3: (2, 4)}[dim], size=dim))
     length, state_size, objective_size = scale(3), scale(9), scale(9)
@@ -250,7 +247,7 @@ def check_relaxation(case, method="auto"):
         assert "No bounds on all states" in str(error) or "needs finite bounds" in str(error)
         return False
     for _ in range(2):
-        lower, upper = (bound.x.array for bound in relaxation.state_bounds)
+        lower, upper = map(flat, relaxation.state_bounds)
         for _, state in case.enumerated:
             margin = 1e-11 * np.abs(state).max()
             assert np.all(lower - margin <= state) and np.all(state <= upper + margin)
@@ -304,26 +301,25 @@ def check_solve(case, rel_gap, time_limit):
     return result.status
 
 
-def check_case(seed, elements=ELEMENTS, time_limit=3):
+def check_case(seed, make=random_case, time_limit=3):
     """Run all checks on one problem, and return how it ended."""
     try:
-        case = random_case(seed, elements)
+        case = make(seed)
         check_relaxation(case, "lp" if seed % 7 == 0 else "auto")
         check_semidefinite(case, in_tree=seed % 4 == 0)
-        return check_solve(
-            case, rel_gap=1e-6 if case.problem.integer else 1e-3, time_limit=time_limit
-        )
+        is_discrete = case.problem.integer or case.problem.levels is not None
+        return check_solve(case, rel_gap=1e-6 if is_discrete else 1e-3, time_limit=time_limit)
     except ValueError as error:
         if any(reason in str(error) for reason in REFUSALS):
             return "refused"
         raise
 
 
-def main(first, number):
-    outcomes = Counter()
+def main(family, first, number):
+    outcomes, make = Counter(), {"scalar": random_case, "general": general_case}[family]
     for seed in range(first, first + number):
         try:
-            outcome = check_case(seed)
+            outcome = check_case(seed, make)
         except Exception:
             outcome = "FAILED"
             traceback.print_exc(limit=-3)
@@ -335,4 +331,4 @@ def main(first, number):
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    sys.exit(main(sys.argv[1], *map(int, sys.argv[2:])))

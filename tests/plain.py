@@ -1,13 +1,16 @@
 """States and objectives by plain DOLFINx assembly and dense algebra, for one rank."""
 
 import itertools
+import warnings
+from dataclasses import dataclass
 from functools import cached_property
 
 from mpi4py import MPI
 
 import numpy as np
+import scipy.linalg
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, geometry, mesh
 
 # The tests' forms run on tiny meshes, so compiling them is what takes time.
 QUICK_JIT = {"cffi_extra_compile_args": ["-O0", "-g0"]}
@@ -43,21 +46,73 @@ def zero_boundary(space):
     return [fem.dirichletbc(0.0, boundary_dofs(space), space)]
 
 
-class Plain:
-    """Evaluates the user's own forms at the user's own `u` and `w`, which it overwrites."""
+def listed(value):
+    return list(value) if isinstance(value, list | tuple) else [value]
 
-    def __init__(self, F, J, u, w, bcs=(), alpha=0.0):
-        self.u, self.w, self.bcs, self.alpha = u, w, list(bcs), alpha
-        forms = [F, ufl.derivative(F, u), J]
-        self._F, self._jacobian, self._J = (fem.form(f, jit_options=QUICK_JIT) for f in forms)
+
+def flat(state):
+    """The values of a state, or of a list of them."""
+    return np.concatenate([function.x.array for function in listed(state)])
+
+
+def evaluated(function, points):
+    """A scalar or vector Function at some points, by DOLFINx's own search."""
+    domain, points = (
+        function.function_space.mesh,
+        np.pad(points, ((0, 0), (0, 3 - points.shape[1]))),
+    )
+    tree = geometry.bb_tree(domain, domain.topology.dim, padding=1e-12)
+    candidates = geometry.compute_collisions_points(tree, points)
+    cells = geometry.compute_colliding_cells(domain, candidates, points)
+    return function.eval(points, cells.array[cells.offsets[:-1]]).reshape(len(points), -1)
+
+
+class Plain:
+    """Evaluates the user's own forms at the user's own `u` and `w`, which it overwrites.
+
+    `F` and `u` may be lists. `misfit` gives what else the objective has at the present state.
+    """
+
+    # The reciprocal condition number below which an equation counts as singular.
+    singular = 1e-11
+
+    def __init__(self, F, J, u, w, bcs=(), alpha=0.0, misfit=lambda: 0.0):
+        self.states, self.w, self.alpha, self._misfit = listed(u), w, alpha, misfit
+        self.bcs = [list(bcs)]
+        if isinstance(u, list):
+            self.bcs = fem.bcs_by_block([state.function_space for state in u], bcs)
+        self._F, self._J = (
+            fem.form(listed(F), jit_options=QUICK_JIT),
+            fem.form(J, jit_options=QUICK_JIT),
+        )
+        self._jacobian = fem.form(
+            [
+                [ufl.derivative(f, u) if u in f.coefficients() else None for u in self.states]
+                for f in listed(F)
+            ],
+            jit_options=QUICK_JIT,
+        )
+        self._starts = np.cumsum([0, *(len(state.x.array) for state in self.states)])
 
     @cached_property
     def _variation(self):
-        return fem.form(abs(ufl.jump(self.w)) * ufl.dS(degree=6), jit_options=QUICK_JIT)
+        w = self.w
+        jumps = sum(abs(w("+")[i] - w("-")[i]) for i in np.ndindex(w.ufl_shape))
+        return fem.form(jumps * ufl.dS(degree=6), jit_options=QUICK_JIT)
+
+    def _residual(self, values):
+        for state, part in zip(self.states, np.split(values, self._starts[1:-1]), strict=True):
+            state.x.array[:] = part
+        return np.concatenate([fem.assemble_vector(form).array for form in self._F])
 
     def _matrix(self, free):
         """The Jacobian. UFL's may lose the rule or the tags of F: then take differences of F."""
-        matrix = fem.assemble_matrix(self._jacobian).to_dense()[np.ix_(free, free)]
+        starts, matrix = self._starts, np.zeros((self._starts[-1],) * 2)
+        for i, j in np.ndindex(len(self.states), len(self.states)):
+            if (form := self._jacobian[i][j]) is not None:
+                block = fem.assemble_matrix(form).to_dense()
+                matrix[starts[i] : starts[i + 1], starts[j] : starts[j + 1]] = block
+        matrix = matrix[np.ix_(free, free)]
         direction = np.random.default_rng(0).normal(size=len(free))
         error = self._difference(free, direction) - matrix @ direction
         if np.abs(error).max() <= 1e-12 * np.abs(matrix).max():
@@ -66,28 +121,33 @@ class Plain:
 
     def _difference(self, free, direction):
         """F is affine in u, so over a step this long only its linear part is left."""
-        u, before = self.u.x.array, self.u.x.array.copy()
-        u[free] = 2.0**200 * direction
-        residual, u[:] = fem.assemble_vector(self._F).array[free], before
-        return residual / 2.0**200
+        values = np.zeros(self._starts[-1])
+        values[free] = 2.0**200 * direction
+        return self._residual(values)[free] / 2.0**200
 
     def variation(self):
-        return fem.assemble_scalar(self._variation)
+        return 0.0 if self.w.ufl_element().is_real else fem.assemble_scalar(self._variation)
 
     def objective(self, control):
         """Set `w`, solve for `u`, and return the objective. Infinite at a resonance."""
-        u = self.u.x.array
-        self.w.x.array[:], u[:] = control, 0
-        free = np.ones(len(u), dtype=bool)
-        for bc in self.bcs:
-            bc.set(u)
-            free[bc.dof_indices()[0]] = False
+        self.w.x.array[:] = control
+        u, free = np.zeros(self._starts[-1]), np.ones(self._starts[-1], dtype=bool)
+        for bcs, start, end in zip(self.bcs, self._starts, self._starts[1:], strict=False):
+            for bc in bcs:
+                bc.set(u[start:end])
+                free[start + bc.dof_indices()[0]] = False
         matrix = self._matrix(np.flatnonzero(free))
-        if np.linalg.cond(matrix) > 1e11:
+        rows = np.abs(matrix).max(axis=1) + 1e-300
+        matrix /= rows[:, None]
+        with warnings.catch_warnings(action="ignore"):
+            factors = scipy.linalg.lu_factor(matrix)
+        if scipy.linalg.lapack.dgecon(factors[0], np.linalg.norm(matrix, 1))[0] < self.singular:
             return np.inf
         for _ in range(2):
-            u[free] -= np.linalg.solve(matrix, fem.assemble_vector(self._F).array[free])
-        return fem.assemble_scalar(self._J) + (self.alpha and self.alpha * self.variation())
+            u[free] -= scipy.linalg.lu_solve(factors, self._residual(u)[free] / rows)
+        self._residual(u)
+        value = fem.assemble_scalar(self._J) + self._misfit()
+        return value + (self.alpha and self.alpha * self.variation())
 
     def enumerate(self, labels, choices, admissible=lambda: True):
         """The objective and state of every admissible control with these values on the parts."""
@@ -95,8 +155,22 @@ class Plain:
         for values in itertools.product(*choices):
             objective = self.objective(np.array(values, dtype=float)[labels])
             if np.isfinite(objective) and admissible():
-                found.append((objective, self.u.x.array.copy()))
+                found.append((objective, flat(self.states)))
         return found
+
+
+@dataclass
+class Case:
+    problem: object
+    plain: Plain
+    enumerated: list
+    noise: float
+    is_complete: bool
+
+    @property
+    def optimum(self):
+        """The least enumerated objective: only an upper bound, unless the list is complete."""
+        return min((objective for objective, _ in self.enumerated), default=np.inf)
 
 
 def labels_of(partition):
