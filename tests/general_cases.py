@@ -310,7 +310,7 @@ def general_case(seed):
     labels = (parts[:, None] * d.width + np.arange(d.width)).ravel()
     enumerated = plain.enumerate(labels, [d.values] * (d.num_parts * d.width), admissible)
     value, state = min(enumerated, key=lambda entry: entry[0]) if enumerated else (0, flat(u))
-    # A solve loses as many digits as the contrast has.
+    # A state that a soft void lets grow costs as many digits.
     noise = 1e-12 * d.objective_size * (1 + (not is_work) * np.abs(state).max() / d.state_size) ** 2
-    noise += 1e-13 * d.contrast * abs(value)
+    noise += 1e-13 * np.abs(state).max() / d.state_size * abs(value)
     return Case(problem, plain, enumerated, noise, is_complete=d.is_discrete)

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 import ufl
 from dolfinx import fem, geometry, mesh
+from dolfinx.fem import petsc
 
 # The tests' forms run on tiny meshes, so compiling them is what takes time.
 QUICK_JIT = {"cffi_extra_compile_args": ["-O0", "-g0"]}
@@ -67,6 +68,15 @@ def evaluated(function, points):
     return function.eval(points, cells.array[cells.offsets[:-1]]).reshape(len(points), -1)
 
 
+def dense(form):
+    if len({space.dofmaps[0].bs for space in form.function_spaces}) == 1:
+        return fem.assemble_matrix(form).to_dense()
+    # DOLFINx's own matrices have only square blocks.
+    matrix = petsc.assemble_matrix(form)
+    matrix.assemble()
+    return matrix[:, :]
+
+
 class Plain:
     """Evaluates the user's own forms at the user's own `u` and `w`, which it overwrites.
 
@@ -80,7 +90,7 @@ class Plain:
         self.states, self.w, self.alpha, self._misfit = listed(u), w, alpha, misfit
         self.bcs = [list(bcs)]
         if isinstance(u, list):
-            self.bcs = fem.bcs_by_block([state.function_space for state in u], bcs)
+            self.bcs = fem.bcs_by_block([state.function_space._cpp_object for state in u], bcs)
         self._F, self._J = (
             fem.form(listed(F), jit_options=QUICK_JIT),
             fem.form(J, jit_options=QUICK_JIT),
@@ -110,8 +120,7 @@ class Plain:
         starts, matrix = self._starts, np.zeros((self._starts[-1],) * 2)
         for i, j in np.ndindex(len(self.states), len(self.states)):
             if (form := self._jacobian[i][j]) is not None:
-                block = fem.assemble_matrix(form).to_dense()
-                matrix[starts[i] : starts[i + 1], starts[j] : starts[j + 1]] = block
+                matrix[starts[i] : starts[i + 1], starts[j] : starts[j + 1]] = dense(form)
         matrix = matrix[np.ix_(free, free)]
         direction = np.random.default_rng(0).normal(size=len(free))
         error = self._difference(free, direction) - matrix @ direction

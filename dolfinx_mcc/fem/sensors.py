@@ -16,6 +16,9 @@ from dolfinx_mcc.fem.terms import Monomial, polynomials
 from dolfinx_mcc.model import Floats, Sparse
 from dolfinx_mcc.model.arrays import from_entries
 
+# UFL evaluates an expression only at a point, even one that has no coordinates in it.
+_ANYWHERE = (0.0, 0.0, 0.0)
+
 
 class Sensors:
     """Points, each in one cell whatever the number of ranks. All methods are collective."""
@@ -82,9 +85,7 @@ class Field:
                 unit = np.zeros(function.ufl_shape)
                 unit.flat[index] = 1
                 at = _zeros(self.functions) | {function: unit.tolist()}
-                shares = np.array(
-                    [field(np.zeros(3), at, i) for i in np.ndindex(self.shape)], float
-                )
+                shares = np.array([field(_ANYWHERE, at, i) for i in np.ndindex(self.shape)], float)
                 self.terms += [(function, part, shares)] * bool(shares.any())
 
     def read(self, sensors: Sensors, stand_ins: dict[fem.Function, fem.Function]) -> Floats:
@@ -106,7 +107,7 @@ def _is_combination(field: Expr) -> bool:
         and all(isinstance(leaf, numbers) for leaf in traverse_unique_terminals(field))
         and polynomials(field, dict.fromkeys(functions, Monomial(state=1)))[field]
         in ({Monomial(state=1)}, {Monomial(state=1), Monomial()})
-        and not any(field(np.zeros(3), _zeros(functions), i) for i in np.ndindex(field.ufl_shape))
+        and not any(field(_ANYWHERE, _zeros(functions), i) for i in np.ndindex(field.ufl_shape))
     )
 
 

@@ -1,9 +1,14 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import dolfinx_mcc as mcc
+from dolfinx_mcc.model import Levels
+from dolfinx_mcc.runtime import Clock
+from dolfinx_mcc.search.local.subproblem import Subproblem
+from tests.models import enumerate_model, random_model
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -54,3 +59,16 @@ def test_bad_arrays_are_refused(change, message):
     data = {"gradient": [1, 1], "control": [0, 0], "bounds": (0, 1), "radius": 1, "alpha": 0}
     with pytest.raises(ValueError, match=message):
         mcc.solve_slip_subproblem(**data | change)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_step_between_listed_levels_is_the_enumerated_one(seed):
+    rng, levels = np.random.default_rng(seed), np.array([-1.0, -0.9, 0.25, 1.0])
+    model = random_model(seed, chain=False, constrained=seed % 2 == 0)
+    admissible = replace(model.admissible, levels=Levels(levels), lower=levels[[0, 1, 0, 2]])
+    controls = enumerate_model(replace(model, admissible=admissible), levels)[0]
+    start, gradient, volumes = rng.choice(controls), rng.normal(size=4), rng.uniform(0.5, 1, 4)
+    near = controls[np.abs(controls - start) @ volumes <= 1.5]
+    values = near @ gradient + 0.2 * np.array([*map(admissible.variation, near)])
+    step = Subproblem(admissible, volumes, 0.2).by_linear_program(gradient, start, 1.5, Clock())
+    assert np.array_equal(step, near[np.argmin(values)])
