@@ -13,7 +13,7 @@ from dolfinx import io
 from dolfinx_mcc.api.relaxation import Relaxation
 from dolfinx_mcc.api.result import Result, behind
 from dolfinx_mcc.files.storage import PathLike
-from dolfinx_mcc.plot import lines, scenes
+from dolfinx_mcc.plot import lines, paraview, scenes
 from dolfinx_mcc.plot.fields import Fields
 
 if TYPE_CHECKING:
@@ -30,7 +30,8 @@ def envelope(
 
     In 1D this shows a relaxation's bounds before and after tightening, on `ax` if given. In 2D it
     shows three surfaces and a map of the width, and in 3D slices of all four. Without
-    proved bounds it shows the state alone, and says so.
+    proved bounds it shows the state alone. A vector or mixed state has a line or a panel for each
+    component. Of a list of states, at most four are shown, the first and the last among them.
     """
     return _draw(Fields(source), lines.envelope, scenes.envelope, filename, ax)
 
@@ -38,8 +39,14 @@ def envelope(
 def control(
     source: Result | Relaxation, filename: PathLike | None = None, *, ax: "Axes | None" = None
 ) -> "Axes | Plotter":
-    """Draw the control: as steps in 1D, on `ax` if given; as a map in 2D; and as cells in 3D."""
-    return _draw(Fields(source), lines.control, scenes.control, filename, ax)
+    """Draw the control: as steps in 1D, on `ax` if given; as a map in 2D; and as cells in 3D.
+
+    Each component has a line or a panel. A control in the Real space is drawn as bars.
+    """
+    fields = Fields(source)
+    if fields.has_real_control:
+        return _draw(fields, lines.numbers, None, filename, ax)
+    return _draw(fields, lines.control, scenes.control, filename, ax)
 
 
 def history(
@@ -57,7 +64,7 @@ def to_paraview(source: Result | Relaxation, filename: PathLike) -> None:
     with fields.team.guard():
         if Path(filename).suffix != ".pvd":
             raise ValueError(f"filename must end in .pvd, not {Path(filename).name!r}.")
-        functions = [fields.state(), fields.control(), *fields.bounds()]
+        functions = paraview.functions(fields)
         fields.team.check()
         with io.VTKFile(fields.mesh.comm, Path(filename), "w") as file:
             file.write_function(functions)
@@ -66,12 +73,12 @@ def to_paraview(source: Result | Relaxation, filename: PathLike) -> None:
 def _draw(
     fields: Fields,
     in_1d: Callable[..., "Axes"],
-    otherwise: Callable[..., "Plotter"],
+    otherwise: Callable[..., "Plotter"] | None,
     filename: PathLike | None,
     ax: "Axes | None",
 ) -> "Axes | Plotter":
     with fields.team.guard():
         target = filename if fields.team.rank == 0 else None
-        if fields.dim == 1:
+        if fields.dim == 1 or otherwise is None:
             return lines.save(in_1d(fields, ax), target)
         return scenes.save(otherwise(fields, off_screen=filename is not None), target)

@@ -11,11 +11,16 @@ from dolfinx.plot import vtk_mesh
 from dolfinx_mcc.api.relaxation import Relaxation
 from dolfinx_mcc.api.reports import RelaxedSolution
 from dolfinx_mcc.api.result import Result
+from dolfinx_mcc.fem.numbering import components
+from dolfinx_mcc.fem.states import State
 from dolfinx_mcc.model import Floats
 
 LOWER_COLOUR, UPPER_COLOUR, STATE_COLOUR = "#0072b2", "#d55e00", "#222222"
 
 NO_ENVELOPE = "State (no envelope was proved)"
+
+
+_MOST_STATES = 4
 
 
 def library(name: str) -> ModuleType:
@@ -36,13 +41,14 @@ class Fields:
             raise TypeError(f"Expected a Result or a Relaxation, not {type(source).__name__}.")
         self._source, self._problem = source, source._source  # noqa: SLF001
         self.mesh, self.team = self._problem.mesh, self._problem.team
-        self.dim = self.mesh.topology.dim
+        self.dim, self.is_scalar = self.mesh.topology.dim, self._problem.dofs.is_scalar
+        self.has_real_control = self._problem.sites.is_real
 
-    def bounds(self) -> tuple[fem.Function, ...]:
+    def bounds(self) -> tuple[State, ...]:
         """The current state bounds, or nothing if none were proved."""
         return self._source.state_bounds or ()
 
-    def first_bounds(self) -> tuple[fem.Function, fem.Function] | None:
+    def first_bounds(self) -> tuple[State, State] | None:
         """A relaxation's bounds before tightening, if it was tightened."""
         source = self._source
         return source._first_bounds() if isinstance(source, Relaxation) else None  # noqa: SLF001
@@ -51,9 +57,33 @@ class Fields:
         """The result's control, or the relaxation's."""
         return self._present("control", self._solution().control)
 
-    def state(self) -> fem.Function:
+    def state(self) -> State:
         """The result's state, or the relaxation's."""
         return self._present("state", self._solution().state)
+
+    def numbers(self) -> Floats:
+        """The values of a control in the Real space."""
+        return self._problem.sites.values(self.control())
+
+    @property
+    def degree(self) -> int:
+        """The highest degree of any component of a state."""
+        parts = (part for space in self._problem.dofs.spaces for part in space.components)
+        return max(1, *(part.space.ufl_element().degree for part in parts))
+
+    def scalars(self, functions: State, name: str) -> dict[str, Floats]:
+        """Each component's values at `points`, by label. Of many states, a few evenly spaced."""
+        states = {name: functions} if isinstance(functions, fem.Function) else {}
+        if isinstance(functions, list):
+            shown = np.linspace(0, len(functions) - 1, min(len(functions), _MOST_STATES)).round()
+            states = {f"{name}_{index}": functions[index] for index in shown.astype(int)}
+        found = {}
+        for label, function in states.items():
+            for index, part in enumerate(components(function.function_space)):
+                found[label + f"[{index}]" * bool(function.ufl_shape)] = self.values(
+                    part.of(function)
+                )
+        return found
 
     def _solution(self) -> Result | RelaxedSolution:
         source = self._source
@@ -62,10 +92,7 @@ class Fields:
     @cached_property
     def _layout(self) -> tuple[fem.FunctionSpace, np.ndarray, int, Floats]:
         # Discontinuous elements can draw nodal and cellwise Functions on one grid.
-        degree = max(
-            self._problem.dofs.spaces[0].space.ufl_element().degree,
-            self.mesh.geometry.cmaps[0].degree,
-        )
+        degree = max(self.degree, self.mesh.geometry.cmaps[0].degree)
         space = fem.functionspace(self.mesh, ("DG", min(degree, 2) if self.dim > 1 else degree))
         cells, types, points = vtk_mesh(space)
         nodes = cells.reshape(-1, 1 + space.dofmap.list.shape[1])[
@@ -84,8 +111,9 @@ class Fields:
         """The coordinates of each cell's nodes, in VTK's order."""
         return self._layout[3]
 
-    def values(self, function: fem.Function) -> Floats:
-        """A Function's values at `points`."""
+    def values(self, function: State) -> Floats:
+        """A scalar Function's values at `points`."""
+        (function,) = function if isinstance(function, list) else [function]
         space, nodes, _, _ = self._layout
         sampled = fem.Function(space)
         sampled.interpolate(function)

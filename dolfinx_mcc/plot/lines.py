@@ -3,9 +3,9 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-from dolfinx import fem
 
 from dolfinx_mcc.api.result import Result
+from dolfinx_mcc.fem.states import State
 from dolfinx_mcc.files.storage import PathLike
 from dolfinx_mcc.model import Floats
 from dolfinx_mcc.plot.fields import (
@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 def envelope(fields: Fields, ax: "Axes | None") -> "Axes":
     """The state and its bounds over an interval."""
+    if not fields.is_scalar:
+        return _components(fields, ax)
     x, state, *bounds = _curves(fields, fields.state(), *fields.bounds())
     first = fields.first_bounds()
     before = _curves(fields, *first)[1:] if first else []
@@ -48,10 +50,22 @@ def envelope(fields: Fields, ax: "Axes | None") -> "Axes":
 
 def control(fields: Fields, ax: "Axes | None") -> "Axes":
     """The control over an interval."""
-    curves = _curves(fields, fields.control())
-    ax = ax or _new_axes()
-    ax.plot(*curves, color=STATE_COLOUR)
+    parts, ax = fields.scalars(fields.control(), "w"), ax or _new_axes()
+    for label, values in parts.items():
+        colour = STATE_COLOUR if len(parts) == 1 else None
+        ax.plot(*_in_order(fields, values), color=colour, label=label)
     ax.set(xlabel="x", ylabel="w", title="Control")
+    if len(parts) > 1:
+        ax.legend()
+    return ax
+
+
+def numbers(fields: Fields, ax: "Axes | None") -> "Axes":
+    """A control in the Real space, as bars."""
+    values, ax = fields.numbers(), ax or _new_axes()
+    ax.bar(np.arange(len(values)), values, color=LOWER_COLOUR)
+    ax.set(xlabel="component", ylabel="w", title="Control")
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     return ax
 
 
@@ -84,14 +98,30 @@ def save(ax: "Axes", filename: PathLike | None) -> "Axes":
     return ax
 
 
+def _components(fields: Fields, ax: "Axes | None") -> "Axes":
+    """A line for each component of each state, in a band between its bounds."""
+    states, *bounds = (fields.scalars(f, "u") for f in (fields.state(), *fields.bounds()))
+    ax = ax or _new_axes()
+    for label, values in states.items():
+        (line,) = ax.plot(*_in_order(fields, values), label=label)
+        if bounds:
+            band = _in_order(fields, *(bound[label] for bound in bounds))
+            ax.fill_between(*band, color=line.get_color(), alpha=0.2, linewidth=0)  # type: ignore[misc]
+    ax.set(xlabel="x", ylabel="u", title="State envelope" if bounds else NO_ENVELOPE)
+    ax.legend()
+    return ax
+
+
 def _new_axes() -> "Axes":
     return library("matplotlib.pyplot").subplots(figsize=(7, 4.2), layout="constrained")[1]
 
 
-def _curves(fields: Fields, *functions: fem.Function) -> list[Floats]:
-    """The coordinate and each Function's values, from left to right through every cell."""
+def _curves(fields: Fields, *functions: State) -> list[Floats]:
+    return _in_order(fields, *map(fields.values, functions))
+
+
+def _in_order(fields: Fields, *values: Floats) -> list[Floats]:
+    """The coordinate and some values at the points, from left to right through every cell."""
     x = fields.points[:, :, 0]
     order = np.argsort(x, axis=1)
-    return [
-        np.take_along_axis(a, order, axis=1).ravel() for a in (x, *map(fields.values, functions))
-    ]
+    return [np.take_along_axis(array, order, axis=1).ravel() for array in (x, *values)]

@@ -16,9 +16,11 @@ _PANEL = 700  # Pixels.
 
 def envelope(fields: Fields, *, off_screen: bool) -> "Plotter":
     """The state and its bounds: surfaces in 2D, slices in 3D."""
+    if not fields.is_scalar:
+        return _components(fields, off_screen)
     state, *bounds = map(fields.values, (fields.state(), *fields.bounds()))
     if not bounds:
-        return _state_alone(fields, state, off_screen)
+        return _panels(fields, {NO_ENVELOPE: (state, "viridis")}, 1, off_screen)
     lower, upper = bounds
     values = {"lower bound": lower, "state": state, "upper bound": upper, "width": upper - lower}
     grid, limits = (
@@ -51,14 +53,18 @@ def envelope(fields: Fields, *, off_screen: bool) -> "Plotter":
 
 def control(fields: Fields, *, off_screen: bool) -> "Plotter":
     """The control: a map in 2D. In 3D, the cells where it is high, and slices."""
-    values = fields.values(fields.control())
+    parts = fields.scalars(fields.control(), "w")
+    if len(parts) > 1:
+        panels = {label: (values, "cividis") for label, values in parts.items()}
+        return _panels(fields, panels, _columns(len(parts)), off_screen)
+    (values,) = parts.values()
     grid, low, high = _grid(fields, {"w": values}), values.min(), values.max()
     colours: dict[str, Any] = {
         "cmap": "cividis",
         "clim": (low, high) if high > low else (low - 0.5, high + 0.5),
     }
     if fields.dim == 2:
-        plotter = _plotter((1, 1), off_screen)
+        plotter = _plotter((1, 1), off_screen, _aspect(grid))
         _map(plotter, grid, "w", "Control", **colours)
         return plotter
     plotter, middle = _plotter((1, 2), off_screen), (low + high) / 2
@@ -85,18 +91,48 @@ def save(plotter: "Plotter", filename: PathLike | None) -> "Plotter":
     return plotter
 
 
-def _state_alone(fields: Fields, state: Floats, off_screen: bool) -> "Plotter":
-    plotter, grid = _plotter((1, 1), off_screen), _grid(fields, {"state": state})
-    if fields.dim == 2:
-        _map(plotter, grid, "state", NO_ENVELOPE, cmap="viridis")
-        return plotter
-    plotter.add_mesh(_slices(grid), scalars="state", lighting=False, scalar_bar_args=_bar(plotter))
-    _finish_3d(plotter, grid, NO_ENVELOPE)
+def _components(fields: Fields, off_screen: bool) -> "Plotter":
+    """A panel for each component of each state, and for the width of its envelope."""
+    states, *bounds = (fields.scalars(f, "u") for f in (fields.state(), *fields.bounds()))
+    panels = {label: (values, "viridis") for label, values in states.items()}
+    if bounds:
+        lower, upper = bounds
+        panels |= {
+            f"Envelope width, {name}": (upper[name] - lower[name], "magma") for name in states
+        }
+    return _panels(fields, panels, _columns(len(states)), off_screen)
+
+
+def _columns(count: int) -> int:
+    return 3 if count % 3 == 0 else min(count, 2 if count <= 4 else 4)
+
+
+def _panels(
+    fields: Fields, panels: dict[str, tuple[Floats, str]], columns: int, off_screen: bool
+) -> "Plotter":
+    """Maps or slices, from each title's values and colour map."""
+    grid = _grid(fields, {title: values for title, (values, _) in panels.items()})
+    shape = -(-len(panels) // columns), columns
+    plotter = _plotter(shape, off_screen, _aspect(grid) if fields.dim == 2 else 1.0)
+    for index, (title, (_, colours)) in enumerate(panels.items()):
+        plotter.subplot(*divmod(index, columns))
+        if fields.dim == 2:
+            _map(plotter, grid, title, title, cmap=colours)
+            continue
+        style = {"cmap": colours, "lighting": False, "scalar_bar_args": _bar(plotter)}
+        plotter.add_mesh(_slices(grid), scalars=title, **style)
+        _finish_3d(plotter, grid, title)
     return plotter
 
 
-def _plotter(shape: tuple[int, int], off_screen: bool) -> "Plotter":
-    size = [_PANEL * shape[1], _PANEL * shape[0]]
+def _aspect(grid: "DataSet") -> float:
+    """The width over the height of a panel that suits a flat mesh."""
+    width, height, _ = np.ptp(grid.points, axis=0)
+    return float(np.clip(width / (height or width), 1, 3))
+
+
+def _plotter(shape: tuple[int, int], off_screen: bool, aspect: float = 1.0) -> "Plotter":
+    size = [int(_PANEL * aspect**0.5) * shape[1], int(_PANEL / aspect**0.5) * shape[0]]
     plotter = library("pyvista").Plotter(
         shape=shape, window_size=size, border=False, off_screen=off_screen or None
     )
@@ -175,7 +211,8 @@ def _map(plotter: "Plotter", grid: "DataSet", name: str, title: str, **colours: 
     _title(plotter, title)
     plotter.view_xy()
     plotter.enable_parallel_projection()
-    plotter.camera.parallel_scale = 0.75 * np.max(box[1::2] - box[::2])
+    (width, height, _), (across, up) = box[1::2] - box[::2], plotter.renderer.GetSize()
+    plotter.camera.parallel_scale = 0.75 * max(height, 0.95 * width * up / across)
 
 
 def _surfaces(plotter: "Plotter", grid: "DataSet", limits: tuple[float, float]) -> None:
