@@ -10,7 +10,7 @@ from dolfinx_mcc.search import relaxators
 from dolfinx_mcc.search.context import Context
 from dolfinx_mcc.search.incumbent import Incumbent
 from dolfinx_mcc.search.nodes import NodeSolver
-from dolfinx_mcc.search.pace import Pace, is_hopeless
+from dolfinx_mcc.search.pace import Pace
 from dolfinx_mcc.search.primal import Primal
 from dolfinx_mcc.search.relaxators.base import Relaxator
 from dolfinx_mcc.search.root import Root
@@ -132,7 +132,9 @@ class Search:
         pace = Pace(context, runtime)
         while status is None:
             has_given_up = (
-                tree.is_at_root and self._has_successor and is_hopeless(solver.relaxator, runtime)
+                tree.is_at_root
+                and self._has_successor
+                and runtime.team.agree(solver.relaxator.is_hopeless())
             )
             if not (has_given_up or (self._untried and pace.is_slow())):
                 turns.take(solver, self.referee.nodes_left)

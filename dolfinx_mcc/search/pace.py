@@ -2,21 +2,12 @@
 
 from dolfinx_mcc.runtime import Clock, Runtime
 from dolfinx_mcc.search.context import Context
-from dolfinx_mcc.search.relaxators.base import Relaxator
 
 # A verdict needs so many nodes, or as much time again as all that went before.
 _NODES = 16
 # It also needs some seconds, and more of them where the gap is narrow or the problem small.
 _SECONDS, _SECONDS_IF_HOPEFUL = 0.5, 5.0
 _NARROW = 1e-2
-
-
-def is_hopeless(relaxator: Relaxator, runtime: Runtime) -> bool:
-    """Whether branching cannot help this relaxation on so large a problem. Collective."""
-    context = relaxator.context
-    return runtime.team.agree(
-        not context.is_small and context.relative_gap > relaxator.hopeless_gap
-    )
 
 
 class Pace:

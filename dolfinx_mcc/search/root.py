@@ -5,7 +5,6 @@ import numpy as np
 from dolfinx_mcc.runtime import Runtime
 from dolfinx_mcc.search.context import Context
 from dolfinx_mcc.search.nodes import NodeSolver
-from dolfinx_mcc.search.pace import is_hopeless
 from dolfinx_mcc.search.primal import Primal
 from dolfinx_mcc.search.stopping import Referee, Status
 from dolfinx_mcc.search.tree import Node
@@ -53,7 +52,9 @@ class Root:
                 to_beat = None
             if estimate.bound < np.inf:
                 self._primal.near(estimate, runtime, thorough=True)
-            if (status := publish([node])) or (has_successor and is_hopeless(relaxator, runtime)):
+            if (status := publish([node])) or (
+                has_successor and team.agree(relaxator.is_hopeless())
+            ):
                 break
             shrunk = solver.shrink(node, estimate, runtime)
             if shrunk is None:

@@ -30,13 +30,9 @@ class Relaxator[E: Estimate]:
 
     A box's states may be unbounded. Methods with a runtime are collective on its team, which is
     all ranks at the root and one rank below it.
-
-    Attributes:
-        hopeless_gap: If the root of a large problem has a wider gap, the next relaxation takes it.
     """
 
     name: ClassVar[str]
-    hopeless_gap: ClassVar[float] = 0.9
 
     def __init__(self, context: Context) -> None:
         self.context, self.model = context, context.model
@@ -56,6 +52,10 @@ class Relaxator[E: Estimate]:
     def is_worth_another_round(self, before: Node, after: Node, estimate: E) -> bool:
         """Whether to relax the shrunk node again, rather than split it."""
         return False
+
+    def is_hopeless(self) -> bool:
+        """Whether to leave the root to the next relaxation, rather than branch."""
+        return not self.context.is_small and self.context.relative_gap > 0.9
 
     def split(self, node: Node, estimate: E) -> Split | None:
         """Where to branch. None if no split can raise the bound."""

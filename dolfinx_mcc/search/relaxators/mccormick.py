@@ -20,6 +20,7 @@ from dolfinx_mcc.search.tree import Node
 _POLICY_WORK = 2e7
 # Below the root, the sweeps of cutoff tightening are chosen anew after so many nodes.
 _NODES_PER_CHOICE = 16
+_ENUMERATED = 6
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -97,6 +98,13 @@ class McCormickRelaxator(Relaxator[_Estimate]):
     def is_worth_another_round(self, before: Node, after: Node, estimate: _Estimate) -> bool:
         """Whether tightening has shrunk the envelopes so much that a new solve beats a split."""
         return self._envelope_volume(after.box) < 0.7 * self._envelope_volume(before.box)
+
+    def is_hopeless(self) -> bool:
+        """On derivatives, branching is little better than enumeration."""
+        model = self.model
+        is_few = model.admissible.integer and model.num_controls <= _ENUMERATED
+        is_weak = model.multiplies_derivatives and self.context.relative_gap > 1e-3
+        return (is_weak and not is_few) or super().is_hopeless()
 
     def split(self, node: Node, estimate: _Estimate) -> Split | None:
         """Split where the relaxation is most wrong."""

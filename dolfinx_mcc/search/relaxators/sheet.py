@@ -13,6 +13,8 @@ from dolfinx_mcc.search.branching import Split
 from dolfinx_mcc.search.relaxators.base import Estimate, Relaxator
 from dolfinx_mcc.search.tree import Node
 
+_FEW_CONTROLS = 24
+
 
 @dataclass(frozen=True, eq=False)
 class _Estimate(Estimate):
@@ -23,8 +25,6 @@ class SheetRelaxator(Relaxator[_Estimate]):
     """One convex problem for each node, which only lets the control be continuous."""
 
     name = "sheet"
-    # Wherever one cell is fixed, its neighbours take over the mixture.
-    hopeless_gap = 1e-3
 
     def start(self, box: Box, runtime: Runtime) -> Box | None:
         """It applies if the objective is the work of the load."""
@@ -41,6 +41,10 @@ class SheetRelaxator(Relaxator[_Estimate]):
         certificate = sheet.certificate(node.box)
         box = fix_controls(self.model, node.box, certificate, self.context.cutoff)
         return replace(node, bound=max(node.bound, certificate.bound), box=box)
+
+    def is_hopeless(self) -> bool:
+        """Wherever one of many cells is fixed, its neighbours take over the mixture."""
+        return self.model.num_controls > _FEW_CONTROLS and self.context.relative_gap > 1e-3
 
     def split(self, node: Node, estimate: _Estimate) -> Split | None:
         """A continuous control's problem is convex, so no split can raise its bound."""
