@@ -8,7 +8,10 @@ import numpy as np
 import ufl
 from dolfinx import cpp, fem
 from dolfinx.common import IndexMap
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_arguments
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.core.expr import Expr
+from ufl.corealg.multifunction import MultiFunction
 
 from dolfinx_mcc.fem.arguments import compiled
 
@@ -40,11 +43,25 @@ class Forms:
         )
 
 
+class _Branches(MultiFunction):
+    """Gives each branch a conditional of its own. FFCx fails on two with different arguments."""
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def conditional(self, node: Expr, condition: Expr, first: Expr, second: Expr) -> Expr:
+        if not (extract_arguments(first) and extract_arguments(second)):
+            return self.reuse_if_untouched(node, condition, first, second)
+        zero = ufl.classes.Zero(node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions)
+        return ufl.conditional(condition, first, zero) + ufl.conditional(condition, zero, second)
+
+
 def derivative(form: ufl.Form, unknown: fem.Function, direction: object) -> ufl.Form:
     """The derivative in a direction, without the terms that vanish."""
     if unknown not in form.coefficients():
         return ufl.Form([])
-    return expand_derivatives(ufl.derivative(form, unknown, direction))
+    return map_integrand_dags(
+        _Branches(), expand_derivatives(ufl.derivative(form, unknown, direction))
+    )
 
 
 def derivatives(
