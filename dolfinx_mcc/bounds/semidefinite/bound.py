@@ -109,6 +109,9 @@ class SemidefiniteBound:
         start = Start(
             state, unit, (max(abs(value - objective.constant), terms / 100) or 1.0) / count
         )
+        # Where `j` sees little, loose conditions and a wide spread would feed each other.
+        most = 1.5 * (max(self._size_of_factors(box, x) for x in (state, state - anchor)) or unit)
+        start = replace(start, unit=min(unit, most))
         for phase in range(6):
             solver = self._solver(box, start)
             solver.run_round(clock)
@@ -116,7 +119,9 @@ class SemidefiniteBound:
             # A point may have no spread, or the anchor's value. The designs near it do not.
             least_scale = 1e-4 * terms / count
             start = replace(
-                start, unit=max(start.unit, unit / 100), scale=max(start.scale, least_scale)
+                start,
+                unit=float(np.clip(start.unit, most / 50, most)),
+                scale=max(start.scale, least_scale),
             )
             changes = np.abs(np.log([start.unit / before.unit, start.scale / before.scale]))
             if clock.expired or (phase and changes.max() < 1):
@@ -163,6 +168,14 @@ class SemidefiniteBound:
             is_close = outcome.rise + abs(outcome.estimate - best.bound) <= enough
             if is_close or idle > _MOST_IDLE or clock.expired:
                 return best, is_close
+
+    def _size_of_factors(self, box: Box, state: Floats) -> float:
+        """The root mean square of `y` for a switch, or of the state if there are no products."""
+        model, is_free = self._model, box.control_width > 0
+        if not model.num_products:
+            return float(np.linalg.norm(state) / np.sqrt(np.count_nonzero(is_free)))
+        factors = self._bases.forward @ state[model.product_state]
+        return float(np.sqrt(np.mean(model.per_control(factors**2)[is_free])))
 
     def _solver(self, box: Box, start: Start) -> Solver:
         if self._springs:

@@ -145,8 +145,10 @@ class Solver:
 
         # Too small a penalty moves the multipliers slowly, and too large a one the point.
         ratio = low_rank.residual / max(low_rank.slope, TINY)
-        factor = 1.5 if ratio > _BALANCE[1] else 1 / 1.5 if ratio < _BALANCE[0] else 1.0
-        self._penalty = float(np.clip(self._penalty * factor, 1e-2, 1e4))
+        factor = 1 / 1.5 if ratio < _BALANCE[0] else 1.0
+        if ratio > _BALANCE[1]:
+            factor = float(np.clip((ratio / _BALANCE[1]) ** (1 / 3), 1.5, 10))
+        self._penalty = float(np.clip(self._penalty * factor, 1e-2, 1e6))
 
         point, weakest = low_rank.point, np.linalg.eigvalsh(vectors[:, 1:].T @ vectors[:, 1:])[0]
         if weakest > _IN_USE**2 * len(vectors) and len(point) < _MOST_BLOCKS:
