@@ -3,7 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_mcc.backends.lu import SingularMatrixError, factorise, superlu
+from dolfinx_mcc.backends.chain import factorise_by_blocks
+from dolfinx_mcc.backends.lu import SingularMatrixError, superlu
 from dolfinx_mcc.model import Floats, Ints, Sparse
 from dolfinx_mcc.model.arrays import largest, power_of_two, row_maxima, scale_rows
 
@@ -25,7 +26,7 @@ class Factor:
     def __init__(self, matrix: Sparse, is_3d: bool = False) -> None:
         sign = np.where(matrix.diagonal() < 0, -1.0, 1.0)
         self.row_scales = sign / power_of_two(row_maxima(matrix))
-        self._lu = factorise(scale_rows(matrix, self.row_scales), is_3d)
+        self._lu = factorise_by_blocks(scale_rows(matrix, self.row_scales), is_3d)
         trial = np.random.default_rng(0).uniform(0, 1, matrix.shape[0])
         if not largest(self._solve(trial, transposed=False)) < _SINGULAR_GROWTH:
             raise SingularMatrixError

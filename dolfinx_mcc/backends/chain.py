@@ -1,0 +1,60 @@
+"""Direct solves with a block-triangular matrix, as that of the steps of a time scheme.
+
+Factorised as a whole, such a matrix fills in like that of a mesh with one more dimension.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from dolfinx_mcc.backends.lu import LU, factorise
+from dolfinx_mcc.model import Floats, Ints, Sparse
+from dolfinx_mcc.model.arrays import entries_of
+
+# Smaller matrices and smaller blocks are quicker as a whole.
+_LEAST_SIZE, _LEAST_BLOCK = 1000, 100
+
+
+def factorise_by_blocks(matrix: Sparse, is_3d: bool) -> LU:
+    """One block after another where that pays, and otherwise the whole."""
+    size = matrix.shape[0]
+    if size >= _LEAST_SIZE:
+        count, labels = connected_components(matrix, connection="strong")
+        if 2 < count <= size / _LEAST_BLOCK:
+            rows, columns, _ = entries_of(matrix)
+            # SciPy numbers each block after those that it depends on, but does not promise that.
+            distances = labels[rows] - labels[columns]
+            if distances.any() and distances.min() >= 0:
+                return Chain(matrix, labels, is_3d)
+    return factorise(matrix, is_3d)
+
+
+class Chain:
+    """The factors of each diagonal block. No row depends on a block with a higher label."""
+
+    def __init__(self, matrix: Sparse, labels: Ints, is_3d: bool) -> None:
+        self._order = np.argsort(labels, kind="stable")
+        ordered = sp.csr_array(matrix[self._order][:, self._order])
+        ends = np.cumsum(np.append(0, np.bincount(labels)))
+        self._links = []
+        for start, end in pairwise(ends):
+            rows = ordered[start:end]
+            earlier = np.unique(rows.indices[rows.indices < start])
+            own = factorise(rows[:, start:end], is_3d)
+            self._links.append((slice(start, end), own, earlier, rows[:, earlier]))
+        self.num_entries = sum(own.num_entries + ties.nnz for _, own, _, ties in self._links)
+
+    def solve(self, rhs: Floats, *, transposed: bool) -> Floats:
+        """Solve for a vector, or for the columns of a block."""
+        work = np.array(rhs[self._order], dtype=float)
+        for block, own, earlier, ties in self._links[:: -1 if transposed else 1]:
+            if transposed:
+                work[block] = own.solve(work[block], transposed=True)
+                work[earlier] -= ties.T @ work[block]
+            else:
+                work[block] = own.solve(work[block] - ties @ work[earlier], transposed=False)
+        solution = np.empty_like(work)
+        solution[self._order] = work
+        return solution
