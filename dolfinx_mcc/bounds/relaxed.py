@@ -152,7 +152,7 @@ def plan_solvers(model: Model, preferred: str | None, runtime: Runtime) -> list[
 
 def model_fill(model: Model) -> int:
     """The number of entries in the factors of any matrix with the state equation's pattern."""
-    pattern = abs(model.operator) + abs(model.coupling) @ model.state_selection
+    pattern = model.pattern
     return Factor(pattern + sp.diags_array(2 * pattern.sum(axis=1) + TINY), model.is_3d).num_entries
 
 

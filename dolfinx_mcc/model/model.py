@@ -125,6 +125,12 @@ class Model:
         """`|A|`, `|B|` and `|[B, C]|`."""
         return abs(self.operator), abs(self.coupling), abs(self.inputs)
 
+    @property
+    def pattern(self) -> Sparse:
+        """A nonnegative matrix with an entry wherever some control's operator has one."""
+        of_operator, of_coupling, _ = self.magnitudes
+        return of_operator + self.sloped(of_coupling, np.ones(self.num_products))
+
     @cached_property
     def adjoint_equation(self) -> Sparse:
         """`[A, C, B]ᵀ`."""

@@ -127,7 +127,7 @@ def textbook_relaxation(model):
     first, second = w[edges.head], w[edges.tail]
     jumps = (X[first, first] + X[second, second]) / 2 - X[first, second]
     if model.admissible.integer:
-        conditions += [a == 0, b == 0, cvxpy.sum(c) == 0]
+        conditions += [a == 0, b == 0, c == 0]
     else:
         conditions += [cvxpy.SOC(a + c, cvxpy.vstack([2 * b, a - c]))]
         jumps = cvxpy.maximum(jumps, cvxpy.abs(X[0, first] - X[0, second]))

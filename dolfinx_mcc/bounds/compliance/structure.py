@@ -151,8 +151,7 @@ class Compliance:
 
 def _weights(model: Model) -> Floats | None:
     """For each equation, the factor that turns its load into the slope of `j`, if there is one."""
-    pattern = model.magnitudes[0] + model.sloped(model.magnitudes[1], np.ones(model.num_products))
-    count, system = connected_components(pattern)
+    count, system = connected_components(model.pattern)
     load, slope = model.source, model.objective.linear[: model.num_states]
     squares = sum_by(system, load**2, count)
     weights = (sum_by(system, load * slope, count) / np.where(squares > 0, squares, 1))[system]

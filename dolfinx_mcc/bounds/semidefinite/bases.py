@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from dolfinx_mcc.model import Floats, Model
+from dolfinx_mcc.model import Floats, Ints, Model
 from dolfinx_mcc.model.arrays import from_entries
 from dolfinx_mcc.model.blocks import dense_blocks, on_own_rows
 
@@ -20,6 +20,12 @@ class CellBases:
     For a mass matrix it is the root, so that `|y|²` is the mean square of `ξ` on the cell. For a
     stiffness matrix, `|y|²` is in proportion to the cell's energy. A control has a block for each
     group of its products that share equations, such as those of one state among several.
+
+    Attributes:
+        counts: How many products each control has.
+        groups: The block of each product.
+        twins: For each product, a later one or −1. Twins are the same mode of two blocks that one
+            control has in coupled equations, such as a wave's real and imaginary part.
     """
 
     def __init__(self, model: Model) -> None:
@@ -30,12 +36,20 @@ class CellBases:
         gram = sp.csr_array(columns.T @ columns)
         sizes = np.sqrt(gram.diagonal())
         typical = np.median(sizes) if len(sizes) else 1.0
-        for index, entries in dense_blocks(gram, connected_components(gram)[1], widest):
+        self.groups, self.twins = connected_components(gram)[1], np.full(model.num_products, -1)
+        systems = connected_components(model.pattern, connection="strong")[1][model.product_state]
+        for index, entries in dense_blocks(gram, self.groups, widest):
             width = index.shape[1]
+            first, second = _pairs(model.product_control[index[:, 0]], systems[index[:, 0]])
+            self.twins[index[first]] = index[second]
             if entries is None:
                 index, vectors = index.reshape(-1, 1), np.ones((index.size, 1, 1))
                 weights = _nodal_weights(sizes[index].reshape(-1, width)).reshape(-1, 1)
             else:
+                # Equal blocks need the same modes, which rounding would turn within an eigenspace.
+                distance = np.abs(entries[first] - entries[second]).max(axis=(1, 2), initial=0)
+                is_same = distance < 1e-10 * entries[first].max(axis=(1, 2), initial=0)
+                entries[second[is_same]] = entries[first[is_same]]
                 squares, vectors = np.linalg.eigh(entries)
                 weights = _weights(np.sqrt(np.abs(squares)), typical, model.multiplies_derivatives)
             roots = np.sqrt(weights)
@@ -44,6 +58,16 @@ class CellBases:
             backward.append((*places, (vectors / roots[:, None, :]).ravel()))
         shape = (model.num_products,) * 2
         self.forward, self.backward = (from_entries(shape, *part) for part in (forward, backward))
+
+
+def _pairs(controls: Ints, systems: Ints) -> tuple[Ints, Ints]:
+    """The places of the first and the second, the third and the fourth, … with equal keys."""
+    order = np.lexsort((systems, controls))
+    is_like_next = (np.diff(controls[order]) == 0) & (np.diff(systems[order]) == 0)
+    places = np.arange(len(order))
+    run_starts = np.maximum.accumulate(places * np.append(True, ~is_like_next))
+    first = np.flatnonzero(is_like_next & ((places - run_starts)[:-1] % 2 == 0))
+    return order[first], order[first + 1]
 
 
 def _nodal_weights(sizes: Floats) -> Floats:

@@ -3,7 +3,9 @@
 - `σ·y = s`, since that is what `s` means.
 - `(1 − σ²)·(1, y)(1, y)ᵀ`, that is `[[1 − σ², y − σs], [y − σs, y² − s²]]`, is zero for a binary
   switch and positive semidefinite for a continuous one.
-- In place of those two for a compliance: `(1 − σ)·τ = 0`, since a void bears no stress.
+- `y·s' = y'·s` for two values on one cell. For the two parts of a wave, this says that a real
+  material absorbs no power.
+- In place of those three for a compliance: `(1 − σ)·τ = 0`, since a void bears no stress.
 - `ζ·(1 ± σ) ≥ 0`. With only `ζ ≥ 0`, a mixture of designs would hold a constraint on average.
 - A step is on only if the one below is: `(1 − σ)(1 + σ')·(1, y)(1, y)ᵀ = 0`.
 - Triangles: `1 + ab + bc + ca ≥ 0` for any three of the switches, their negatives and the constant.
@@ -64,7 +66,12 @@ def _units(lifting: Lifting) -> Family:
 def _definitions(lifting: ProductLifting) -> list[Family]:
     sigma, s, y = lifting.switch, lifting.s, lifting.factor
     each, names, switches = np.arange(len(s)), lifting.names, lifting.switches
-    found = [Family("product", "zero", names, _difference(each, (sigma, y), (s, 0)))]
+    a, b = lifting.twinned, lifting.twins
+    crossed = _difference(np.arange(len(a)), (y[a], s[b]), (y[b], s[a])).times(0.5)
+    found = [
+        Family("product", "zero", names, _difference(each, (sigma, y), (s, 0))),
+        Family("twin", "zero", names[a], crossed),
+    ]
     if not switches.are_binary:
         entries = joined(
             _difference(3 * each, (0, 0), (sigma, sigma)),
@@ -75,10 +82,16 @@ def _definitions(lifting: ProductLifting) -> list[Family]:
             *found,
             Family("cone", "cone", (3 * names[:, None] + np.arange(3)).ravel(), entries),
         ]
-    # One sum of all `y² − s²` is nearly as strong as each alone, and far easier to make convex.
+    blocks, block = np.unique(lifting.block, return_inverse=True)
+    by_block = _difference(block, (y, y), (s, s)).times(0.25)
+    # Their sum adds no strength, but its multiplier, which makes the Lagrangian convex, moves fast.
     squares = _difference(0 * each, (y, y), (s, s)).times(squares_factor(lifting))
-    mixed = Family("mixed", "zero", names, _difference(each, (y, 0), (sigma, s)))
-    return [*found, mixed, Family("square", "zero", each[:1], squares)]
+    return [
+        *found,
+        Family("mixed", "zero", names, _difference(each, (y, 0), (sigma, s))),
+        Family("block", "zero", blocks, by_block),
+        Family("square", "zero", each[:1], squares),
+    ]
 
 
 def _slacks(lifting: Lifting) -> Family:

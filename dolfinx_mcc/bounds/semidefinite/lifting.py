@@ -72,6 +72,11 @@ class Lifting:
         """The matrix that gives all rows from the variables of `nodal_equation`."""
         return sp.eye_array(self.size, format="csr")
 
+    @property
+    def never_positive(self) -> Floats:
+        """The diagonal of a form in those variables that is at most zero for every control."""
+        return np.zeros(self.num_variables)
+
     def objective(self) -> tuple[Sparse, Sparse]:
         """A matrix whose quadratic form on the rows is `j`, and a bound on each entry's error."""
         raise NotImplementedError

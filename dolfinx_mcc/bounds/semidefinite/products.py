@@ -24,6 +24,8 @@ class ProductLifting(Lifting):
     Attributes:
         product: For each `s`, the model's product.
         factor: For each `s`, the row of its `y`.
+        block: For each `s`, a name that it shares with the others of its switch and its block.
+        twinned: The places among `s` of those with a twin, and as `twins` the places of these.
     """
 
     def __init__(
@@ -34,6 +36,10 @@ class ProductLifting(Lifting):
         used, of_s = np.unique(self.product, return_inverse=True)
         super().__init__(model, switches, owner, self.product, len(used))
         self.factor = self.y[of_s]
+        self.block = bases.groups[self.product] * switches.steps_per_control + switches.step[owner]
+        twins = bases.twins[self.product]
+        self.twinned = np.flatnonzero(twins >= 0)
+        self.twins = self.twinned + (twins - self.product)[self.twinned]
         states = selection(model.product_state, len(self.xi) + len(self.zeta))
         self.to_y = sp.csr_array(bases.forward[used] @ states)
         self._to_s, self._from_s = (self._by_switch(m) for m in (bases.forward, bases.backward))
@@ -50,6 +56,16 @@ class ProductLifting(Lifting):
         """The change to those bases."""
         states = sp.vstack([sp.eye_array(self.to_y.shape[1]), self.to_y])
         return sp.block_diag([sp.eye_array(1 + len(self.sigma)), self._to_s, states], format="csr")
+
+    @property
+    def never_positive(self) -> Floats:
+        """The sum of all nodal `(σ·ξ)² − ξ²`."""
+        diagonal = np.zeros(self.num_variables)
+        diagonal[self.s] = 1
+        diagonal[self.xi] = -np.bincount(
+            self.model.product_state[self.product], minlength=len(self.xi)
+        )
+        return diagonal
 
     def objective(self) -> tuple[Sparse, Sparse]:
         """The model's own."""
