@@ -146,7 +146,7 @@ class SemidefiniteBound:
         proof = Proof(low_rank.terms, low_rank.multipliers, low_rank.force)
         bound, steps = proof.best_bound(start.steps, solver.estimate, cutoff, effort.tries, clock)
         if steps is not None and -np.inf < bound < cutoff < np.inf and not clock.expired:
-            ranges = proof.ranges(steps, bound, cutoff, clock)
+            ranges = proof.ranges(*proof.stiffened(steps, bound, cutoff), cutoff, clock)
             box = box.with_controls(*solver.lifting.switches.control_bounds(*ranges))
         start = replace(solver.start, steps=steps, proof_time=timer.elapsed)
         rise = abs(solver.estimate - estimates[-4:][0])

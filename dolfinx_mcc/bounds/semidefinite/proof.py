@@ -82,6 +82,10 @@ class Proof:
         self._margin = (
             256 * EPSILON * max(largest(self._entries[0, (rows > 0) & (columns > 0)]), 1.0)
         )
+        # A constant `σ·ξ` on a cell adds nothing to a stiffness, so nothing else makes up for the
+        # margin in that direction.
+        self._relief = 4 * np.append(lifting.never_positive, np.zeros(equation.shape[0]))
+        self._relief *= lifting.model.multiplies_derivatives
         self._factor = SymmetricFactor(self._matrix)
 
     def best_bound(
@@ -97,9 +101,9 @@ class Proof:
             clock: Stops the search.
         """
         scale = self._terms.scale
-        low = np.nan_to_num(estimate / scale) - 10 * (1 + len(self._terms.lifting.sigma))
-        value = -np.inf
+        value, loss = -np.inf, 10 * (1 + len(self._terms.lifting.sigma))
         for guess in self._guesses(steps):
+            low = np.nan_to_num(estimate / scale) - loss * max(guess[0], 1)
             if (value := self._least(guess, low)) > -np.inf or clock.expired:
                 break
         if value == -np.inf:
@@ -132,6 +136,18 @@ class Proof:
                 return True
             self._margin = 64 * error
         return False
+
+    def stiffened(self, steps: Floats, bound: float, cutoff: float) -> tuple[Floats, float]:
+        """Longer steps and their proved bound. The best bound leaves `H` flat, and fixes little."""
+        scale, found = self._terms.scale, (steps, bound)
+        low = (bound - (cutoff - bound) / 2) / scale
+        for power in (2, 4, 6):
+            if not (value := self._least(longer := steps * _RATIO**power, low)) > -np.inf:
+                break
+            found = longer, value - 1e-4 * (value - low)
+        if found[0] is steps or not self.proves(*found):
+            return steps, bound
+        return found[0], (found[1] - 4 * EPSILON * abs(found[1])) * scale
 
     def ranges(self, steps: Floats, bound: float, cutoff: float, clock: Clock) -> Floats:
         """The least and the most of each switch at points below the cutoff, given a proved bound.
@@ -185,7 +201,7 @@ class Proof:
 
     def _is_definite(self, steps: Floats, bound: float, share: float = 1.0) -> bool:
         entries, level = np.append(1, steps) @ self._entries, bound * (1 + steps[2])
-        entries[self._diagonal] -= share * self._margin
+        entries[self._diagonal] += self._margin * (self._relief - share)
         entries[0] -= level + 8 * EPSILON * abs(level)
         self._matrix.data = entries
         return self._factor.count_positive(self._matrix) == self._terms.lifting.num_variables
