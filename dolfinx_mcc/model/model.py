@@ -13,6 +13,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from dolfinx_mcc.model.admissible import AdmissibleSet, Variation
 from dolfinx_mcc.model.arrays import (
@@ -130,6 +131,16 @@ class Model:
         """A nonnegative matrix with an entry wherever some control's operator has one."""
         of_operator, of_coupling, _ = self.magnitudes
         return of_operator + self.sloped(of_coupling, np.ones(self.num_products))
+
+    @cached_property
+    def systems(self) -> Ints:
+        """A label for each state, which it shares with those that must be solved for with it."""
+        return connected_components(self.pattern, connection="strong")[1]
+
+    @property
+    def num_systems(self) -> int:
+        """How many of those there are, such as load cases or time steps."""
+        return int(self.systems.max()) + 1
 
     @cached_property
     def adjoint_equation(self) -> Sparse:

@@ -3,6 +3,7 @@ import pytest
 import scipy.sparse as sp
 
 from dolfinx_mcc.backends import lu
+from dolfinx_mcc.backends.chain import Chain
 from dolfinx_mcc.backends.factor import Factor, is_positive_definite
 from dolfinx_mcc.backends.inertia import SymmetricFactor
 from dolfinx_mcc.backends.lu import SingularMatrixError
@@ -62,3 +63,17 @@ def test_the_inertia_of_one_saddle_point_matrix_after_another():
         assert np.allclose(matrix @ factor.solve(np.eye(12)), np.eye(12))
     assert factor.count_positive(sp.csr_array(np.ones((12, 12)))) is None
     assert factor.count_positive(sp.csr_array(np.full((12, 12), np.nan))) is None
+
+
+@pytest.mark.parametrize("shape", [(), (16,)])
+def test_a_time_scheme_is_solved_step_by_step_in_any_order_of_its_states(shape):
+    rng, size, steps = np.random.default_rng(0), 150, 8
+    step = sp.diags_array([-1.0, 3.0, -1.5], offsets=[-1, 0, 1], shape=(size, size))
+    history = sp.eye_array(steps, k=-1) + 0.3 * sp.eye_array(steps, k=-2)
+    matrix = sp.csr_array(sp.kron(sp.eye_array(steps), step) - sp.kron(history, abs(step) / 20))
+    order = rng.permutation(size * steps)
+    matrix, rhs = matrix[order][:, order], rng.normal(size=(size * steps, *shape))
+    factor = Factor(matrix)
+    assert isinstance(factor._lu, Chain)
+    assert matrix @ factor.solve(rhs) == pytest.approx(rhs)
+    assert matrix.T @ factor.solve_transposed(rhs) == pytest.approx(rhs)

@@ -37,7 +37,7 @@ class CellBases:
         sizes = np.sqrt(gram.diagonal())
         typical = np.median(sizes) if len(sizes) else 1.0
         self.groups, self.twins = connected_components(gram)[1], np.full(model.num_products, -1)
-        systems = connected_components(model.pattern, connection="strong")[1][model.product_state]
+        systems = model.systems[model.product_state]
         for index, entries in dense_blocks(gram, self.groups, widest):
             width = index.shape[1]
             first, second = _pairs(model.product_control[index[:, 0]], systems[index[:, 0]])

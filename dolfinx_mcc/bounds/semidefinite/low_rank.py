@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_mcc.backends.rows import WIDTH
 from dolfinx_mcc.bounds.semidefinite import kernels
-from dolfinx_mcc.bounds.semidefinite.projection import REAL, Projection
+from dolfinx_mcc.bounds.semidefinite.projection import REAL, projection
 from dolfinx_mcc.bounds.semidefinite.terms import Terms
 from dolfinx_mcc.model import Floats, Ints
 from dolfinx_mcc.model.arrays import TINY, sum_by
@@ -40,7 +40,7 @@ class LowRank:
             # These carry their price, and their multipliers add up to one.
             sizes = np.maximum(abs(terms.matrix[jumps]).sum(axis=1)[::3], TINY)
             self._penalties[jumps] = np.repeat(penalty / sizes**2, 3)
-        self._projection = Projection(terms, self._stiffness(penalty))
+        self._projection = projection(terms, self._stiffness(penalty))
 
         self._pairs = np.zeros((len(terms.first), 2), REAL)
         self._conditions, self._length = np.zeros((3, len(multipliers))), 1.0

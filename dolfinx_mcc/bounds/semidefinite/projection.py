@@ -1,9 +1,12 @@
 """Steps that stay on the linear equation of a lifted problem."""
 
+from contextlib import suppress
+
 import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_mcc.backends.factor import Factor
+from dolfinx_mcc.backends.lu import SingularMatrixError
 from dolfinx_mcc.backends.rows import WIDTH
 from dolfinx_mcc.bounds.semidefinite import kernels
 from dolfinx_mcc.bounds.semidefinite.terms import Terms
@@ -12,56 +15,42 @@ from dolfinx_mcc.model.arrays import scale_rows
 
 # The solver is bound by memory, and no bound rests on its precision.
 REAL = np.float32
+# From so many states on, the system for all of them at once fills in too much.
+_MANY_SYSTEMS = 3
+
+
+def projection(terms: Terms, weights: Floats) -> "Projection":
+    """The kind that suits the problem."""
+    lifting = terms.lifting
+    if len(lifting.y) and lifting.model.num_systems >= _MANY_SYSTEMS:
+        with suppress(SingularMatrixError):
+            return Marching(terms, weights)
+    return Coupled(terms, weights)
 
 
 class Projection:
     """Turns a gradient into a step on the equation, in a metric near the Hessian.
 
-    The metric is the objective's Hessian plus a weight for each row. It is diagonal in the inputs
-    `(σ, s)`, so these are eliminated, which leaves a system in the states and their adjoints.
-    All arguments are blocks of a point.
+    The metric is the objective's Hessian plus a weight for each row. All arguments of the methods
+    are blocks of a point.
     """
 
-    def __init__(self, terms: Terms, weights: Floats) -> None:
+    _adjoint: Floats
+
+    def __init__(self, terms: Terms) -> None:
         lifting = terms.lifting
         self._inputs = slice(1, lifting.xi[0])
         self._states = slice(lifting.xi[0], lifting.num_variables)
         self._factors = slice(lifting.num_variables, None)
-        hessian = 2 * terms.symmetric(terms.cost)
-        inverse = 1 / (weights + np.maximum(hessian.diagonal(), 0))[self._inputs]
-        metric = hessian[self._states, self._states] + sp.diags_array(weights[self._states])
-        metric += lifting.to_y.T @ scale_rows(lifting.to_y, weights[self._factors])
-
         self._equation, self._transposed = lifting.equation, sp.csr_array(lifting.equation.T)
-        inputs, operator = self._equation[:, self._inputs], self._equation[:, self._states]
-        back = scale_rows(inputs.T, inverse)
-        spread = inputs @ back
-        # With both blocks of one size, the operator's diagonal gives the pivots.
-        self._balance = balance = np.sqrt(abs(metric).max() / (abs(spread).max() or 1.0))
-        blocks = [[operator, -balance * spread], [metric / balance, operator.T]]
-        self._factor = Factor(sp.block_array(blocks, format="csr"), lifting.model.is_3d)
-
-        count, pick = operator.shape[0], sp.eye_array(lifting.size, format="csr")
-        fold = (pick[self._states] + lifting.to_y.T @ pick[self._factors]) / balance
-        self._to_rhs = _arrays(sp.vstack([-back.T @ pick[self._inputs], fold]))
-        self._rhs = np.zeros((2 * count, WIDTH))
-        # The gradient's inputs, followed by the system's solution.
-        self._work = np.zeros((len(inverse) + 2 * count, WIDTH), REAL)
-        unused = sp.csr_array((len(inverse), count))
-        self._to_inputs = _arrays(sp.hstack([sp.diags_array(inverse), unused, -balance * back]))
         self._to_y = _arrays(lifting.to_y)
+        self._pick = pick = sp.eye_array(lifting.size, format="csr")
+        # Gives the gradient in the states, of which `y` is a function.
+        self._fold = pick[self._states] + lifting.to_y.T @ pick[self._factors]
 
     def apply(self, gradient: Floats, out: Floats, residual: Floats | None = None) -> None:
         """Write the step for a gradient. With a residual of the equation, the step has it too."""
-        count, work = len(self._rhs) // 2, self._work
-        kernels.multiply(self._to_rhs, gradient, self._rhs)
-        if residual is not None:
-            self._rhs[:count] += residual
-        work[: -2 * count] = gradient[self._inputs]
-        work[-2 * count :] = self._factor.solve(self._rhs)
-        kernels.multiply(self._to_inputs, work, out[self._inputs])
-        out[self._states] = work[-2 * count : -count]
-        kernels.multiply(self._to_y, out[self._states], out[self._factors])
+        raise NotImplementedError
 
     def restore(self, block: Floats) -> None:
         """Move a block onto the equation."""
@@ -76,8 +65,87 @@ class Projection:
         In single precision, a large part that the projection must remove would drown the rest.
         """
         self.apply(gradient, np.empty_like(gradient))
-        adjoint += self._balance * self._work[-len(adjoint) :].astype(float)
+        adjoint += self._adjoint
         offset[: self._states.stop] = -(self._transposed @ adjoint)
+
+
+class Coupled(Projection):
+    """The metric is diagonal in the inputs `(σ, s)`, which leaves the states and their adjoints."""
+
+    def __init__(self, terms: Terms, weights: Floats) -> None:
+        super().__init__(terms)
+        lifting, hessian = terms.lifting, 2 * terms.symmetric(terms.cost)
+        inverse = 1 / (weights + np.maximum(hessian.diagonal(), 0))[self._inputs]
+        metric = hessian[self._states, self._states] + sp.diags_array(weights[self._states])
+        metric += lifting.to_y.T @ scale_rows(lifting.to_y, weights[self._factors])
+
+        inputs, operator = self._equation[:, self._inputs], self._equation[:, self._states]
+        back = scale_rows(inputs.T, inverse)
+        spread = inputs @ back
+        # With both blocks of one size, the operator's diagonal gives the pivots.
+        self._balance = balance = np.sqrt(abs(metric).max() / (abs(spread).max() or 1.0))
+        blocks = [[operator, -balance * spread], [metric / balance, operator.T]]
+        self._factor = Factor(sp.block_array(blocks, format="csr"), lifting.model.is_3d)
+
+        count = operator.shape[0]
+        self._to_rhs = _arrays(
+            sp.vstack([-back.T @ self._pick[self._inputs], self._fold / balance])
+        )
+        self._rhs = np.zeros((2 * count, WIDTH))
+        # The gradient's inputs, followed by the system's solution.
+        self._work = np.zeros((len(inverse) + 2 * count, WIDTH), REAL)
+        unused = sp.csr_array((len(inverse), count))
+        self._to_inputs = _arrays(sp.hstack([sp.diags_array(inverse), unused, -balance * back]))
+
+    @property
+    def _adjoint(self) -> Floats:  # type: ignore[override]
+        return self._balance * self._work[-(len(self._rhs) // 2) :].astype(float)
+
+    def apply(self, gradient: Floats, out: Floats, residual: Floats | None = None) -> None:
+        """One solve with twice the size of the equation."""
+        count, work = len(self._rhs) // 2, self._work
+        kernels.multiply(self._to_rhs, gradient, self._rhs)
+        if residual is not None:
+            self._rhs[:count] += residual
+        work[: -2 * count] = gradient[self._inputs]
+        work[-2 * count :] = self._factor.solve(self._rhs)
+        kernels.multiply(self._to_inputs, work, out[self._inputs])
+        out[self._states] = work[-2 * count : -count]
+        kernels.multiply(self._to_y, out[self._states], out[self._factors])
+
+
+class Marching(Projection):
+    """The states are eliminated, and only a sampled diagonal is kept of the metric on the inputs.
+
+    Steps are worse, but their cost grows only linearly with the number of states.
+    """
+
+    def __init__(self, terms: Terms, weights: Floats) -> None:
+        super().__init__(terms)
+        inputs, operator = self._equation[:, self._inputs], self._equation[:, self._states]
+        self._factor = Factor(operator, terms.lifting.model.is_3d)
+        diagonal = weights + np.maximum(2 * terms.symmetric(terms.cost).diagonal(), 0)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(diagonal), WIDTH))
+        samples = self._factor.solve_transposed(self._fold @ (np.sqrt(diagonal)[:, None] * signs))
+        diagonal = diagonal[self._inputs] + np.mean((inputs.T @ samples) ** 2, axis=1)
+        self._inverse = (1 / diagonal).astype(REAL)[:, None]
+        self._to_rhs, self._from_inputs, self._to_inputs = map(
+            _arrays, (self._fold, -inputs, -inputs.T)
+        )
+        self._rhs = np.zeros((operator.shape[0], WIDTH))
+
+    def apply(self, gradient: Floats, out: Floats, residual: Floats | None = None) -> None:
+        """One adjoint solve, and one solve."""
+        kernels.multiply(self._to_rhs, gradient, self._rhs)
+        self._adjoint, step = self._factor.solve_transposed(self._rhs), out[self._inputs]
+        kernels.multiply(self._to_inputs, self._adjoint.astype(REAL), step)
+        step += gradient[self._inputs]
+        step *= self._inverse
+        kernels.multiply(self._from_inputs, step, self._rhs)
+        out[self._states] = self._factor.solve(
+            self._rhs if residual is None else self._rhs + residual
+        )
+        kernels.multiply(self._to_y, out[self._states], out[self._factors])
 
 
 def _arrays(matrix: Sparse) -> kernels.Matrix:
