@@ -162,9 +162,11 @@ def solve_slip_subproblem(
     )
     if size == 0 or np.any(sizes <= 0) or np.any(weights < 0):
         raise ValueError("There must be cells, with positive volumes and nonnegative edge_weights.")
-    given = (arguments.array("bounds", side, size) for side in arguments.pair("bounds", bounds))
+    lower, upper = (
+        arguments.array("bounds", side, size) for side in arguments.pair("bounds", bounds)
+    )
     admissible = AdmissibleSet(
-        *control_bounds(*given, Levels()),
+        *control_bounds(lower, upper, Levels()),
         integer=True,
         variation=Variation(pairs[:, 1], pairs[:, 0], weights),
         rows=sp.csr_array((0, size)),

@@ -85,7 +85,7 @@ class ScaledRelaxation:
         jump_size = np.maximum(
             *((control_size * free)[ends[edges]] for ends in (variation.head, variation.tail))
         )
-        counts = (model.num_states, np.count_nonzero(free), len(nonlinear), len(edges))
+        counts = (model.num_states, int(free.sum()), len(nonlinear), len(edges))
         states, controls, bulges, jumps = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
         moving = np.flatnonzero(w_upper > w_lower)
         owner, z = model.product_control[moving], mccormick.product_variables

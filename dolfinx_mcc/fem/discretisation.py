@@ -40,6 +40,7 @@ class Discretisation:
 
     discrete: Discrete
     model: Model
+    _digest: bytes
 
     def __init__(self, statement: Statement, parts: Parts | None, budget: float | None) -> None:
         space = statement.control.function_space

@@ -33,9 +33,8 @@ class Numbering:
         index_map, width = space.dofmap.index_map, space.dofmap.index_map_bs
         self.team, self.space = team, space
         self.size, self.num_owned = width * index_map.size_global, width * index_map.size_local
-        points, labels = (
-            np.concatenate(team.gather(a[: self.num_owned])) for a in (points, labels)
-        )
+        points = np.concatenate(team.gather(points[: self.num_owned]))
+        labels = np.concatenate(team.gather(labels[: self.num_owned]))
         tolerance = 1e-11 * np.ptp(points, axis=0).max() + 1e-14 * np.abs(points).max()
         self._order = np.lexsort([labels, *(_ranks(axis, tolerance) for axis in points.T)])
         self.points, self.labels = points[self._order], labels[self._order]

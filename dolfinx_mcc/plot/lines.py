@@ -105,8 +105,8 @@ def _components(fields: Fields, ax: "Axes | None") -> "Axes":
     for label, values in states.items():
         (line,) = ax.plot(*_in_order(fields, values), label=label)
         if bounds:
-            band = _in_order(fields, *(bound[label] for bound in bounds))
-            ax.fill_between(*band, color=line.get_color(), alpha=0.2, linewidth=0)  # type: ignore[misc]
+            x, lower, upper = _in_order(fields, *(bound[label] for bound in bounds))
+            ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
     ax.set(xlabel="x", ylabel="u", title="State envelope" if bounds else NO_ENVELOPE)
     ax.legend()
     return ax

@@ -1,5 +1,7 @@
 """A basis on each control's cell in which its coupling to the state is balanced."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
@@ -30,7 +32,8 @@ class CellBases:
 
     def __init__(self, model: Model) -> None:
         self.counts = np.bincount(model.product_control, minlength=model.num_controls)
-        forward, backward = ([(self.counts[:0], self.counts[:0], 0.0)] for _ in range(2))
+        forward: list[Any] = [(self.counts[:0], self.counts[:0], 0.0)]
+        backward = forward.copy()
         columns = on_own_rows(model)[0]
         widest = _WIDEST_ON_DERIVATIVES if model.multiplies_derivatives else _WIDEST
         gram = sp.csr_array(columns.T @ columns)

@@ -79,7 +79,7 @@ class SemidefiniteBound:
     def needed_memory(self) -> float:
         """In bytes. Infinite without the solver that the proof needs."""
         model, steps = self._model, steps_per_control(self._model)
-        per_step = self._springs.counts.sum() if self._springs else 2 * model.num_products
+        per_step = self._springs.roots.shape[0] if self._springs else 2 * model.num_products
         rows = model.num_states + steps * (model.num_controls + per_step)
         return memory.for_lifting(rows, model.is_3d) if has_mumps() else np.inf
 

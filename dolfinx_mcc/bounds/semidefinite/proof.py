@@ -101,9 +101,9 @@ class Proof:
             clock: Stops the search.
         """
         scale = self._terms.scale
-        value, loss = -np.inf, 10 * (1 + len(self._terms.lifting.sigma))
+        value, most_loss = -np.inf, 10 * (1 + len(self._terms.lifting.sigma))
         for guess in self._guesses(steps):
-            low = np.nan_to_num(estimate / scale) - loss * max(guess[0], 1)
+            low = np.nan_to_num(estimate / scale) - most_loss * max(guess[0], 1)
             if (value := self._least(guess, low)) > -np.inf or clock.expired:
                 break
         if value == -np.inf:

@@ -75,6 +75,8 @@ class StressLifting(Lifting):
         signs: For each `s`, the value of its `σ` at which the spring is there.
     """
 
+    unit: Floats
+
     def __init__(self, springs: Springs, box: Box, energy: float) -> None:
         self._structure = structure = springs.structure
         model, switches = structure.model, Switches.of(structure.model, box)
