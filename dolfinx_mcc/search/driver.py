@@ -141,8 +141,11 @@ class Search:
                 status = self.referee.end_turn()
                 continue
             whole = Node(-np.inf, tree.envelope or context.model.unbounded_box())
-            (node, floor), relaxator = self._root.last or (whole, np.inf), self._untried.pop(0)
-            if box := self._start(relaxator, node.box):
+            node, floor = self._root.last or (whole, np.inf)
+            box = self._start(relaxator := self._untried.pop(0), node.box)
+            while not box and self._has_successor:
+                box = self._start(relaxator := self._untried.pop(0), node.box)
+            if box:
                 rival = NodeSolver(relaxator, self._primal, floor, before=solver.relaxator)
                 status = self._root.work_on(
                     Node(node.bound, box), rival, has_successor=self._has_successor
