@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
 from dolfinx_mcc.bounds.semidefinite.switches import Switches
 from dolfinx_mcc.bounds.semidefinite.triangle_kernel import worst_triangles
-from dolfinx_mcc.model import Floats, Ints
+from dolfinx_mcc.model import Floats, Ints, Sparse, Variation
 
 # How many switches count as near to each, and the least violation that counts.
 _REACH, _TOLERANCE = 96, 0.02
@@ -21,8 +21,10 @@ class Separator:
     def __init__(self, lifting: Lifting) -> None:
         switches, edges = lifting.switches, lifting.model.variation
         size = len(switches.middle)
+        # A few numbers have no neighbours, so any order will do.
+        adjacent = edges.adjacency(size) if len(edges.weight) else _chain(size)
         owner = sp.hstack([sp.csr_array((size, 1)), switches.matrix], format="csr")
-        self._graph = sp.csr_array(owner.T @ (edges.adjacency(size) + sp.eye_array(size)) @ owner)
+        self._graph = sp.csr_array(owner.T @ (adjacent + sp.eye_array(size)) @ owner)
         self._names, self._calls = np.append(0, switches.names), 0
 
     def with_neighbours(self) -> Ints:
@@ -39,6 +41,10 @@ class Separator:
         rows, violations = worst_triangles(graph, vectors, is_open, _REACH, self._calls)
         rows = rows[violations > _TOLERANCE]
         return canonical(np.sign(rows) * self._names[np.abs(rows)])
+
+
+def _chain(size: int) -> Sparse:
+    return Variation(np.arange(1, size), np.arange(size - 1), np.ones(size - 1)).adjacency(size)
 
 
 def canonical(triangles: Ints) -> Ints:
