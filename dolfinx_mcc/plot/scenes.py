@@ -132,7 +132,7 @@ def _aspect(grid: "DataSet") -> float:
 
 
 def _plotter(shape: tuple[int, int], off_screen: bool, aspect: float = 1.0) -> "Plotter":
-    size = [int(_PANEL * aspect**0.5) * shape[1], int(_PANEL / aspect**0.5) * shape[0]]
+    size = [int(_PANEL * aspect**0.5) * shape[1], int(_PANEL / aspect**0.25) * shape[0]]
     plotter = library("pyvista").Plotter(
         shape=shape, window_size=size, border=False, off_screen=off_screen or None
     )
@@ -212,7 +212,7 @@ def _map(plotter: "Plotter", grid: "DataSet", name: str, title: str, **colours: 
     plotter.view_xy()
     plotter.enable_parallel_projection()
     (width, height, _), (across, up) = box[1::2] - box[::2], plotter.renderer.GetSize()
-    plotter.camera.parallel_scale = 0.75 * max(height, 0.95 * width * up / across)
+    plotter.camera.parallel_scale = 0.75 * max(height, width * up / across)
 
 
 def _surfaces(plotter: "Plotter", grid: "DataSet", limits: tuple[float, float]) -> None:
