@@ -12,7 +12,7 @@ from dolfinx_mcc.backends.lu import SingularMatrixError
 @pytest.fixture(params=[lu.BlockedSuperLU, lu.Mumps])
 def each_lu(request, monkeypatch):
     monkeypatch.setattr(
-        "dolfinx_mcc.backends.factor.factorise", lambda matrix, _: request.param(matrix)
+        "dolfinx_mcc.backends.chain.factorise", lambda matrix, _: request.param(matrix)
     )
 
 

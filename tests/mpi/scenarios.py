@@ -8,19 +8,21 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
-from dolfinx import mesh
+import ufl
+from dolfinx import fem, mesh
 from ufl import dx
 
 import dolfinx_mcc as mcc
-from benchmarks import designs
+from benchmarks import designs, structures
 from dolfinx_mcc.backends import lp, qp
 from dolfinx_mcc.enclosures import sweep
 from dolfinx_mcc.fem import assembly
 from dolfinx_mcc.runtime import team
 from dolfinx_mcc.search import nodes
 from tests.meshes import binary_problem, forms_on, ring
-from tests.plain import unit_mesh
+from tests.plain import unit_mesh, zero_boundary
 from tests.simple import Simple
 
 COMM = MPI.COMM_WORLD
@@ -85,6 +87,44 @@ def agreement(_):
             COMM.size < 3 or min(COMM.allgather(tiny.mesh.topology.index_map(1).size_local)) == 0
         ),
     }
+
+
+def kinds(folder):
+    """Results that are saved on one number of ranks, and opened on another."""
+    found = {}
+    for name, problem in new_kinds().items():
+        path = Path(folder) / name
+        is_saved = COMM.bcast(path.exists())
+        result = mcc.solve(problem, rel_gap=1e-6)
+        stored = mcc.load_result(path, problem) if is_saved else result
+        stored.save(path)
+        mcc.plot.to_paraview(stored, path.with_suffix(".pvd"))
+        checks = [bool(mcc.verify(problem, each, samples=2)) for each in (result, stored)]
+        local = mcc.solve_local(problem, start=stored.control)
+        found[name] = [*checks, result.status, result.upper_bound, stored.upper_bound, local.value]
+    return found
+
+
+def new_kinds():
+    # With two cells, a third rank has none, and no part of the numbers either.
+    s = Simple(cells=2, parts=1, degree=3, comm=COMM)
+    w = fem.Function(fem.functionspace(s.mesh, basix.ufl.real_element("interval", (2,))))
+    F = ufl.replace(s.F, {s.w: w[0]}) + w[1] ** 3 * s.x[0] * s.u.dx(0) * s.v.dx(0) * dx
+    J = mcc.Readings(s.u, [0.2, 0.5, 0.9], [0.4, 0.5, 0.1]) + 1e-3 * w[0] * dx
+    numbers = s.problem(F=F, J=J, w=w, partition=None, bounds=None, levels=[0, 0.9])
+
+    s = Simple("triangle", 3, 2, comm=COMM)
+    parts = [basix.ufl.element("P", "triangle", 2, shape=(2,)), s.u.ufl_element()]
+    space = fem.functionspace(s.mesh, basix.ufl.mixed_element(parts))
+    u, v = fem.Function(space), ufl.TestFunction(space)
+    w = fem.Function(fem.functionspace(s.mesh, ("DG", 0, (2,))))
+    F = (1 + w[0]) * ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(u, v) + 9 * w[1] * u[2] * v[0]
+    J = mcc.Readings(u, [[0.3, 1 / 3], [1, 0.8]], [[0, 0, 0.1], [-0.1, 0, 0]])
+    bcs = zero_boundary(space.sub(0).sub(1)) + zero_boundary(space.sub(1))
+    fields = s.problem(F=(F - 4 * s.x[0] * v[2]) * dx, J=J, u=u, w=w, bcs=bcs, bounds=(0, 1))
+
+    loads = structures.cantilever(0.3, rows=2, loads=2, comm=COMM)
+    return {"numbers": numbers, "fields": fields, "loads": loads}
 
 
 def outcome(call):

@@ -70,6 +70,13 @@ def test_the_semidefinite_bound_on_two_ranks(tmp_path):
     assert 0.8 * upper < min(paused, alone) and max(paused, alone, lower) <= expected.upper_bound
 
 
+def test_all_kinds_of_state_and_control_move_between_numbers_of_ranks(tmp_path):
+    serial = scenario("kinds", tmp_path, ranks=1)
+    for name, (*words, upper, stored, local) in scenario("kinds", tmp_path, ranks=3).items():
+        assert words == [True, True, "optimal"] and stored == serial[name][3]
+        assert [upper, local] == pytest.approx([stored, stored], rel=2e-6)
+
+
 def test_values_too_long_for_one_exchange_arrive():
     assert scenario("long_messages", ranks=3) == [0, 5000 * 5001 // 2, 0, 9000]
 

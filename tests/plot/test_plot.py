@@ -4,6 +4,8 @@ import pytest
 import pyvista
 
 import dolfinx_mcc as mcc
+from tests.general_cases import general_case
+from tests.plain import flat
 from tests.simple import Simple
 
 
@@ -67,3 +69,34 @@ def test_paraview_files_hold_the_functions(tmp_path):
     assert np.all(grid["u_lower"] <= grid["u_upper"])
     with pytest.raises(ValueError, match=r"must end in \.pvd"):
         mcc.plot.to_paraview(result, tmp_path / "result.vtk")
+
+
+@pytest.mark.parametrize(
+    ("seed", "panels"), [(6, 3), (8, 3), (3, 1)], ids=["mixed", "list", "two fields"]
+)
+def test_each_component_gets_a_panel_and_an_array(seed, panels, tmp_path):
+    result = mcc.solve(general_case(seed).problem, node_limit=1)
+    plotter = mcc.plot.envelope(result, tmp_path / "state.png")
+    assert len(plotter.renderers) == panels * (2 if result.state_bounds else 1)
+    shown = [actor.mapper.scalar_range[1] for actor in map(first_actor, plotter.renderers)]
+    assert max(shown[:panels]) == pytest.approx(flat(result.state).max())
+    assert len(mcc.plot.control(result).renderers) == np.prod(result.control.ufl_shape)
+    mcc.plot.to_paraview(result, tmp_path / "result.pvd")
+    grid = pyvista.read(next(tmp_path.glob("*.vtu")))
+    states = [name for name in grid.point_data if name[0] == "u" and "er" not in name]
+    assert max(grid[name].max() for name in states) == pytest.approx(flat(result.state).max())
+
+
+def first_actor(renderer):
+    return next(iter(renderer.actors.values()))
+
+
+def test_time_steps_are_lines_and_numbers_are_bars(tmp_path):
+    result = mcc.solve(general_case(37).problem, node_limit=1)
+    lines = {line.get_label(): line.get_ydata() for line in mcc.plot.envelope(result).lines}
+    assert [*lines] == ["u_0", "u_1", "u_2"]
+    assert lines["u_2"].min() == pytest.approx(result.state[2].x.array.min())
+    heights = [bar.get_height() for bar in mcc.plot.control(result).patches]
+    assert heights == result.control.x.array.tolist()
+    mcc.plot.to_paraview(result, tmp_path / "result.pvd")
+    assert pyvista.read(next(tmp_path.glob("*.vtu"))).cell_data["w"][-1] == pytest.approx(heights)

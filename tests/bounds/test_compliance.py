@@ -1,0 +1,175 @@
+"""The bounds for a compliance, against a cone program, enumeration and plain SIMP."""
+
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import cvxpy
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import dolfinx_mcc as mcc
+from benchmarks import structures
+from benchmarks.simp import RADII, simp
+from dolfinx_mcc.bounds.compliance.sheet import solve_sheet
+from dolfinx_mcc.bounds.compliance.structure import Compliance
+from dolfinx_mcc.bounds.semidefinite.bound import Effort, SemidefiniteBound
+from dolfinx_mcc.bounds.semidefinite.stresses import Springs, StressLifting
+from dolfinx_mcc.bounds.semidefinite.terms import BaseTerms, Terms
+from dolfinx_mcc.model import Levels, Quadratic
+from dolfinx_mcc.runtime import Clock
+from tests.models import enumerate_model, random_model
+
+LEVELS = np.array([-1.0, -0.6, 1.0])
+
+
+def springs(seed, size=6, controls=4, **options):
+    """Each control adds one spring between two states, or takes it away."""
+    rng, model = (
+        np.random.default_rng(seed),
+        random_model(seed, size=size, controls=controls, **options),
+    )
+    ends = np.sort(model.product_state.reshape(-1, 2), axis=1)
+    roots = np.zeros((controls, size))
+    np.put_along_axis(roots, ends, rng.normal(size=ends.shape), axis=1)
+    signs, load = np.resize([1.0, -1.0], controls), rng.normal(size=size)
+    coupling = np.repeat((signs * roots.T), 2, axis=1) * np.take_along_axis(roots, ends, 1).ravel()
+    base = rng.normal(size=(size, size))
+    hessian = sp.diags_array(np.append(np.zeros(size), rng.uniform(0, 0.1, controls)), format="csr")
+    hessian.eliminate_zeros()
+    return replace(
+        model,
+        operator=sp.csr_array(0.02 * base @ base.T + 0.02 * np.eye(size) + roots.T @ roots),
+        coupling=sp.csr_array(coupling),
+        control_coupling=sp.csr_array((size, controls)),
+        source=load,
+        product_state=ends.ravel(),
+        objective=Quadratic.about_zero(hessian, np.append(0.3 * load, 2 * signs), 10.0),
+        admissible=replace(model.admissible, levels=Levels(LEVELS)),
+    )
+
+
+def textbook_sheet(model):
+    w, edges, admissible = cvxpy.Variable(model.num_controls), model.variation, model.admissible
+    matrix, count = model.operator.toarray(), model.num_states
+    for control in range(model.num_controls):
+        own = 1.0 * (model.product_control == control)
+        block = model.coupling @ sp.diags_array(own) @ model.state_selection
+        matrix = matrix + w[control] * block.toarray()
+    variation = edges.weight @ cvxpy.abs(w[edges.head] - w[edges.tail])
+    value = 0.3 * cvxpy.matrix_frac(model.source, matrix) + model.alpha * variation + 10
+    value += (
+        model.objective.linear[count:] @ w + model.objective.hessian.diagonal()[count:] @ w**2 / 2
+    )
+    conditions = [cvxpy.abs(w) <= 1]
+    if not admissible.is_box:
+        rows = admissible.rows @ w
+        conditions += [admissible.row_lower <= rows, rows <= admissible.row_upper, variation <= 3]
+    return cvxpy.Problem(cvxpy.Minimize(value), conditions).solve(solver="CLARABEL")
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_sheet_is_that_of_the_cone_program(seed):
+    model = springs(seed, constrained=seed % 2 == 1, chain=seed < 3)
+    sheet = solve_sheet(Compliance.of(model), model.unbounded_box(), 1e-9, ["piqp"], Clock())
+    assert sheet.relaxed.bound == pytest.approx(textbook_sheet(model), rel=1e-6)
+    assert sheet.relaxed.solver == "interior point"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_any_field_gives_a_tangent_below_every_design(seed):
+    model, rng = springs(seed), np.random.default_rng(seed)
+    controls, states, values = enumerate_model(model, LEVELS)
+    for field in (states[7], rng.normal(size=6), 1e6 * rng.normal(size=6)):
+        tangent = Compliance.of(model).tangent(field)
+        below = np.array([tangent.value(np.ones(1), control) for control in controls])
+        assert np.all(below <= values)
+        assert (below[7] == pytest.approx(values[7], rel=1e-9)) == np.array_equal(field, states[7])
+
+
+def with_entry(matrix, row, column, change):
+    return sp.csr_array(matrix + sp.coo_array(([change], ([row], [column])), shape=matrix.shape))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda m: {"operator": with_entry(m.operator, 0, 1, 1e-10)},
+        lambda m: {"operator": sp.csr_array(m.operator - 0.5 * sp.eye_array(6))},
+        lambda m: {"coupling": with_entry(m.coupling, m.product_state[0], 0, -1e-9)},
+        lambda m: {"coupling": with_entry(m.coupling, m.product_state[1], 0, 1e-10)},
+        lambda m: {"source": m.source + 1e-10 * np.eye(6)[0]},
+        lambda m: {"source": -m.source},
+        lambda m: {"control_coupling": with_entry(m.control_coupling, 0, 0, 1e-12)},
+    ],
+    ids=["skew", "indefinite", "indefinite cell", "skew cell", "other load", "sign", "own weight"],
+)
+def test_a_problem_that_is_nearly_a_compliance_is_not_taken_for_one(change):
+    model = springs(0)
+    assert Compliance.of(model) and Compliance.of(replace(model, **change(model))) is None
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_every_design_has_stresses_that_satisfy_the_lifted_problem(seed):
+    model = springs(seed, constrained=seed % 2 == 1)
+    box = model.unbounded_box().with_controls(LEVELS[[0, 1, 0, 2]], LEVELS[[2, 2, 1, 2]])
+    lifting = StressLifting(Springs.of(Compliance.of(model)), box, 0.7)
+    terms, switches = Terms(BaseTerms(lifting, 0.7), np.zeros((0, 3), int)), lifting.switches
+    equation, checked = lifting.equation.toarray(), 0
+    for control, state, value in zip(*enumerate_model(model, LEVELS), strict=True):
+        if np.any(control < box.control_lower) or np.any(control > box.control_upper):
+            continue
+        point = np.zeros(lifting.size)
+        point[0], point[lifting.xi] = 1, state / lifting.unit
+        point[lifting.sigma] = np.where(
+            control[switches.control] >= LEVELS[switches.step + 1], 1, -1
+        )
+        is_there = point[lifting.switch] == lifting.signs
+        point[lifting.s] = is_there * (lifting._roots @ state) / 0.7
+        lifting.complete(point)
+        pairs = point[terms.first] * point[terms.second]
+        zero, positive, *_ = np.split(terms.matrix @ pairs, terms.ends)
+        assert np.abs(equation @ point).max() < 1e-9 and np.abs(zero).max() < 1e-12
+        assert np.all(positive > -1e-12) and 0.7 * terms.cost @ pairs == pytest.approx(
+            value, rel=1e-9
+        )
+        checked += 1
+    assert checked
+
+
+def test_stresses_prove_more_than_the_sheet_and_never_too_much():
+    gains = []
+    for seed in range(5):
+        model = springs(seed, constrained=seed % 2 == 1)
+        structure, box = Compliance.of(model), model.unbounded_box()
+        controls, _, values = enumerate_model(model, LEVELS)
+        bound, cutoff = SemidefiniteBound(model, structure), np.sort(values)[1] + 1e-6
+        outcome = bound.on(
+            box, bound.first_start(box, None, Clock()), cutoff, Effort(6, 8), Clock()
+        )
+        kept = controls[values < cutoff]
+        assert np.all((outcome.box.control_lower <= kept) & (kept <= outcome.box.control_upper))
+        sheet = solve_sheet(structure, box, 1e-8, ["piqp"], Clock()).relaxed.bound
+        assert outcome.bound <= values.min()
+        gains.append((outcome.bound - sheet) / (values.min() - sheet))
+    assert np.median(gains) > 0.3 and max(gains) > 0.8
+
+
+@pytest.mark.parametrize("void", [1e-3, 1e-9])
+def test_a_cantilever_beats_plain_simp_and_gets_a_narrow_bracket(void):
+    problem = structures.cantilever(0.3, void, rows=8, comm=MPI.COMM_SELF)
+    result = mcc.solve(problem, rel_gap=0.1)
+    assert result.status == "optimal" and mcc.verify(problem, result, samples=5)
+    assert result.upper_bound <= min(simp(problem, 0.5, radius) for radius in RADII[1:3]) * (
+        1 + 1e-9
+    )
+
+
+def test_a_continuous_sheet_is_solved_at_the_root():
+    problem = structures.heat_sink(8, MPI.COMM_SELF)
+    problem.integer = False
+    result = mcc.solve(problem, rel_gap=1e-6)
+    assert (result.status, result.nodes) == ("optimal", 1) and mcc.verify(
+        problem, result, samples=5
+    )
