@@ -79,6 +79,31 @@ def check_3d(folder):
     return ["3d_control", "3d_envelope"]
 
 
+def bracket(folder, name):
+    values = {row["quantity"]: row["value"] for row in table(folder, name)}
+    assert (values["status"], values["verified"]) == ("optimal", "True")
+    return values, float(values["lower_bound"]), float(values["upper_bound"])
+
+
+def check_cantilever(folder):
+    _, lower, upper = bracket(folder, "cantilever")
+    assert 0.88 * upper <= lower <= 67.53 and upper < 68.5
+    return ["cantilever_control", "cantilever_state"]
+
+
+def check_lens(folder):
+    _, lower, upper = bracket(folder, "lens")
+    assert 0.8 * upper <= lower <= 8.034557e-2 <= upper * (1 + 1e-4)
+    return ["lens_control", "lens_state"]
+
+
+def check_sources(folder):
+    values, lower, upper = bracket(folder, "sources")
+    assert 0.99 * upper <= lower <= float(values["true_sources"])
+    assert float(values["misplaced_area"]) < 0.06
+    return ["sources_control", "sources_state"]
+
+
 # Loading the libraries takes as long as a small demo, so one process runs them all.
 IN_TURN = """
 import runpy, sys

@@ -1,0 +1,52 @@
+"""Topology optimisation with a proof: the stiffest cantilever that fills half of its box.
+
+The material law is that of the 88-line code, with its void of 1e-9 and its exponent of 3. The
+perimeter has a price, which takes the place of a filter. SIMP finds such a design in seconds. The
+rest of the time goes to proving that no design on this mesh is more than a few percent better.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from common import command_line, write_summary
+from dolfinx import fem, mesh
+from ufl import dx, grad, inner, sym, tr
+
+import dolfinx_mcc as mcc
+
+options = command_line(__doc__)
+rows = 8 if options.small else 32
+domain = mesh.create_rectangle(
+    MPI.COMM_WORLD, [[0, 0], [2, 1]], [2 * rows, rows], mesh.CellType.quadrilateral
+)
+V = fem.functionspace(domain, ("Lagrange", 1, (2,)))
+u, v = fem.Function(V), ufl.TestFunction(V)
+w = fem.Function(fem.functionspace(domain, ("DG", 0)))
+
+wall = mesh.locate_entities_boundary(domain, 1, lambda x: np.isclose(x[0], 0))
+clamp = fem.dirichletbc(np.zeros(2), fem.locate_dofs_topological(V, 1, wall), V)
+tip = mesh.locate_entities_boundary(
+    domain, 1, lambda x: np.isclose(x[0], 2) & (np.abs(x[1] - 0.5) < 0.126)
+)
+ds = ufl.Measure("ds", domain, subdomain_data=mesh.meshtags(domain, 1, tip, 1))
+traction = fem.Constant(domain, (0.0, -4.0))
+
+# Plane stress. With two levels, any function of w is allowed.
+modulus, poisson, strain = 1e-9 + (1 - 1e-9) * w**3, 0.3, sym(grad(u))
+stress = (
+    modulus / (1 - poisson**2) * ((1 - poisson) * strain + poisson * tr(strain) * ufl.Identity(2))
+)
+F = inner(stress, sym(grad(v))) * dx - inner(traction, v) * ds(1)
+J = inner(traction, u) * ds(1)
+
+problem = mcc.ControlProblem(
+    F, J, u, w, bcs=[clamp], levels=[0, 1], alpha=0.3, constraints=[mcc.Constraint(w * dx, upper=1)]
+)
+result = mcc.solve(problem, rel_gap=0.12 if options.small else 0.04, time_limit=200, verbose=True)
+
+check = mcc.verify(problem, result, samples=10)
+write_summary(options.output / "cantilever", "Cantilever", result, verified=bool(check))
+mcc.plot.control(result, options.output / "cantilever_control.png")
+mcc.plot.envelope(result, options.output / "cantilever_state.png")
+mcc.plot.to_paraview(result, options.output / "cantilever.pvd")
