@@ -18,6 +18,7 @@ from benchmarks.measure import Table
 from benchmarks.scaling import growth, ranks
 from benchmarks.scip import scip
 from benchmarks.tightening import tightening
+from benchmarks.topology import contrast, states, structures
 
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 
@@ -46,7 +47,10 @@ def publish(name: str, table: Table) -> None:
 
 SECTIONS = {
     f.__name__: f
-    for f in (designs, narrower, gaps, tightening, assembly, scip, factorisations, ranks, growth)
+    for f in (
+        *(designs, narrower, structures, contrast, states),
+        *(gaps, tightening, assembly, scip, factorisations, ranks, growth),
+    )
 }
 if unknown := set(sys.argv[1:]) - set(SECTIONS):
     sys.exit(f"Unknown benchmark {unknown.pop()!r}. Choose from: {', '.join(SECTIONS)}.")

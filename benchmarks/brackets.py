@@ -15,15 +15,23 @@ _MINUTE = 60
 
 
 def ours(name: str, rel_gap: float, time_limit: float) -> dict[str, Any]:
-    """Solve a named problem once, and verify the result."""
-    problem = DESIGNS[name]()
+    """Solve a named design problem."""
+    return solved(DESIGNS[name](), rel_gap, time_limit)
+
+
+def solved(problem: mcc.ControlProblem, rel_gap: float, time_limit: float) -> dict[str, Any]:
+    """Solve once, and verify the result."""
     time, result = timed(lambda: mcc.solve(problem, rel_gap=rel_gap, time_limit=time_limit))
     if not (check := mcc.verify(problem, result, samples=20)):
-        raise RuntimeError(f"{name}: {check.failures}")
+        raise RuntimeError(check.failures)
     gaps = [(record.time, relative_gap(*record[2:])) for record in result.history]
     early = min((gap for at, gap in gaps if at <= 5), default=np.inf)
-    bracket = {"lower": result.lower_bound, "upper": result.upper_bound}
-    return bracket | {"time": time, "early": early, "controls": problem.partition.num_parts}
+    bounds = {"lower": result.lower_bound, "upper": result.upper_bound}
+    return bounds | {
+        "time": time,
+        "early": early,
+        "controls": len(problem.matrices().control_lower),
+    }
 
 
 def peer(name: str) -> dict[str, Any]:
@@ -35,13 +43,15 @@ def peer(name: str) -> dict[str, Any]:
     return {"lower": lower, "upper": upper}
 
 
-def _percent(gap: float) -> str:
+def percent(gap: float) -> str:
+    """A gap, to two digits."""
     return f"{100 * gap:.2g}%" if gap < 0.995 else "≥ 100%"
 
 
-def _bracket(found: dict[str, Any], digits: int) -> list[str]:
+def bracket(found: dict[str, Any], digits: int) -> list[str]:
+    """Two cells of a table: the bounds, and their gap."""
     lower, upper = found["lower"], found["upper"]
-    return [f"[{lower:.{digits}g}, {upper:.{digits}g}]", _percent(relative_gap(lower, upper))]
+    return [f"[{lower:.{digits}g}, {upper:.{digits}g}]", percent(relative_gap(lower, upper))]
 
 
 def designs() -> Table:
@@ -59,8 +69,8 @@ def designs() -> Table:
         found, other = first.result(), second.result()
         if other["upper"] < found["lower"] - 0.01 * abs(found["lower"]):
             raise RuntimeError(f"{name}: SCIP has a design below our bound, {other} and {found}")
-        start = [name, f"{found['controls']:,}", _percent(found["early"])]
-        rows.append([*start, *_bracket(found, 6), seconds(found["time"]), *_bracket(other, 3)])
+        start = [name, f"{found['controls']:,}", percent(found["early"])]
+        rows.append([*start, *bracket(found, 6), seconds(found["time"]), *bracket(other, 3)])
     return rows
 
 
@@ -70,5 +80,5 @@ def narrower() -> Table:
     asked = (2e-2, 1e-2, 3e-2, 1e-4, 1e-4, 1e-4, 1e-2, 5e-3)
     for name, gap in zip(DESIGNS, asked, strict=False):
         found = isolated(ours, name, gap, 10 * _MINUTE, ranks=2)
-        rows.append([name, _percent(gap), *_bracket(found, 6), seconds(found["time"])])
+        rows.append([name, percent(gap), *bracket(found, 6), seconds(found["time"])])
     return rows

@@ -53,7 +53,7 @@ class Fields:
         ).solve()
 
     def problem(
-        self, residual: ufl.Form, objective: ufl.Form, **changes: object
+        self, residual: ufl.Form, objective: ufl.Form | mcc.Readings, **changes: object
     ) -> mcc.ControlProblem:
         """The problem with this page's defaults."""
         defaults = {"bcs": self.bcs, "bounds": (0, 1), "alpha": 1e-4, "integer": True}
@@ -156,23 +156,8 @@ def sources(rows: int = 32, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProbl
 
     k = np.arange(1, 201)
     places = np.column_stack([2 * (0.7548776662 * k % 1), 0.5698402910 * k % 1])
-    # In a P1 function, a reading is the integral of the extrapolated value over the sensor's cell.
-    # A square's triangles have their midpoints at (2/3, 1/3) and (1/3, 2/3).
-    corners, within = np.divmod(places * rows, 1)
-    middles = (corners + np.where(within[:, :1] > within[:, 1:], [2, 1], [1, 2]) / 3) / rows
-    weight, factor = f.w.copy(), f.w.copy()
-    spot = fem.Function(fem.functionspace(f.mesh, ("DG", 0, (2,))))
-    cells = f.w.function_space.tabulate_dof_coordinates()[:, :2]
-    for middle, place, noise in zip(middles, places, 0.05 * np.sin(k**2), strict=True):
-        cell = np.abs(cells - middle).max(axis=1) < 1e-9
-        assert not weight.x.array[cell].any(), "Two sensors share a cell."
-        weight.x.array[cell], factor.x.array[cell] = 2 * rows**2, 1 + noise
-        spot.x.array.reshape(-1, 2)[cell] = place
-
-    def reading(field: fem.Function) -> ufl.core.expr.Expr:
-        return field + ufl.dot(grad(field), spot - ufl.SpatialCoordinate(f.mesh))
-
-    objective = 0.5 * weight * (reading(f.u) - factor * reading(f.state(residual, truth))) ** 2 * dx
+    values = mcc.read_at(f.state(residual, truth), places) * (1 + 0.05 * np.sin(k**2))
+    objective = mcc.Readings(f.u, places, values)
     partition = mcc.Partition.uniform(f.mesh, (2 * rows, rows))
     return f.problem(residual, objective, alpha=8e-3, partition=partition)
 

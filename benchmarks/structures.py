@@ -1,10 +1,11 @@
-"""Design problems whose control is a conductivity or a stiffness. Defaults are as in `designs`."""
+"""Problems with a control on derivatives, or several states. Defaults are as in `designs`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -53,7 +54,7 @@ def cantilever(
     wall = mesh.locate_entities_boundary(domain, 1, lambda x: x[0] < 1e-12)
     clamp = fem.dirichletbc(np.zeros(2), fem.locate_dofs_topological(space, 1, wall), space)
     tip = mesh.locate_entities_boundary(
-        domain, 1, lambda x: (x[0] > 2 - 1e-12) & (np.abs(x[1] - 0.5) < 0.125 + 1e-9)
+        domain, 1, lambda x: (x[0] > 2 - 1e-12) & (np.abs(x[1] - 0.5) < max(0.125, 1 / rows) + 1e-9)
     )
     on_tip = ufl.ds(domain, subdomain_data=mesh.meshtags(domain, 1, tip, 1))(1)
 
@@ -74,13 +75,70 @@ def cantilever(
     )
 
 
-# Each with its time limit in seconds.
-STRUCTURES: dict[str, tuple[Callable[[], mcc.ControlProblem], float]] = {
-    "conductor": (conductor, 60),
-    "conductor, contrast 10": (partial(conductor, 10, 0.8), 60),
-    "heat sink": (heat_sink, 60),
-    "cantilever, α = 0": (partial(cantilever, 0), 200),
-    "cantilever, α = 0.3": (partial(cantilever, 0.3), 200),
-    "cantilever, α = 0, void 1e-9": (partial(cantilever, 0, 1e-9), 200),
-    "cantilever, α = 0.3, void 1e-9": (partial(cantilever, 0.3, 1e-9), 200),
+def quadrants(count: int = 32, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
+    """Four numbers from 1 to 10, the conductivities of the quadrants, from 30 noisy readings."""
+    f, k = squares(count, comm), np.arange(1, 31)
+    element = basix.ufl.real_element(f.mesh.basix_cell(), (4,))
+    f.w, x = fem.Function(fem.functionspace(f.mesh, element)), ufl.SpatialCoordinate(f.mesh)
+    lower, upper = (ufl.conditional(x[0] < 0.5, f.w[i], f.w[i + 1]) for i in (0, 2))
+    residual = (ufl.conditional(x[1] < 0.5, lower, upper) * f.laplacian - 20 * f.v) * dx
+    places = np.column_stack([0.7548776662 * k % 1, 0.5698402910 * k % 1])
+    readings = mcc.Readings(f.u, places, 0.0)
+    problem = f.problem(residual, readings, bounds=(1, 10), integer=False)
+    truth = mcc.ReducedFunctional(problem).state([2, 7, 4, 1.5])
+    readings.values = mcc.read_at(truth, places) * (1 + 0.05 * np.sin(k**2))
+    return problem
+
+
+def time_steps(steps: int, count: int = 16, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
+    """`∂u/∂t − div((1 + w)∇u) = 20` by implicit steps up to `t = 0.1`, tracked at each of them."""
+    f = squares(count, comm)
+    target = f.interpolant(
+        lambda x: 1.8 * x[0] * np.sin(np.pi * x[1]) * np.abs(np.sin(np.pi * x[0])) ** 0.5
+    )
+    rate, states = fem.Constant(f.mesh, 10.0 * steps), [f.u.copy() for _ in range(steps)]
+    residuals, misfit = [], 0
+    for step, (before, u) in enumerate(zip([f.u.copy(), *states], states, strict=False)):
+        residuals += [
+            ((1 + f.w) * inner(grad(u), grad(f.v)) + (rate * (u - before) - 20) * f.v) * dx
+        ]
+        misfit += 5 / rate * (u - fem.Constant(f.mesh, (step + 1) / steps) * target) ** 2 * dx
+    return mcc.ControlProblem(residuals, misfit, states, f.w, bcs=f.bcs, levels=[0, 1], alpha=1e-4)
+
+
+def lens(
+    wavenumbers: Sequence[float] = (14, 18), count: int = 32, comm: MPI.Comm = MPI.COMM_WORLD
+) -> mcc.ControlProblem:
+    """The problem of `demos/demo_lens.py`, with complex waves as vectors of two real fields."""
+    f = squares(count, comm)
+    space, x = fem.functionspace(f.mesh, ("Lagrange", 1, (2,))), ufl.SpatialCoordinate(f.mesh)
+    most, strip, v = f.w.copy(), f.w.copy(), ufl.TestFunction(space)
+    most.interpolate(lambda x: np.where(np.abs(x[0] - 0.3125) < 0.1875, 1.6, 1.0))
+    strip.interpolate(lambda x: 1.0 * (np.abs(x[0] - 0.6875) < 0.0625))
+    spot, times_i = 2 * ufl.exp(-(((x[1] - 0.5) / 0.15) ** 2)), ufl.as_matrix([[0, -1], [1, 0]])
+    states, residuals, misfit = [fem.Function(space) for _ in wavenumbers], [], 0
+    for u, wavenumber in zip(states, wavenumbers, strict=True):
+        k = fem.Constant(f.mesh, float(wavenumber))
+        wave = ufl.as_vector([ufl.cos(k * x[0]), ufl.sin(k * x[0])])
+        outflow = k * times_i * (u + (ufl.FacetNormal(f.mesh)[0] - 1) * wave)
+        inside = inner(grad(u), grad(v)) - k**2 * f.w * inner(u, v)
+        residuals.append(inside * dx - inner(outflow, v) * ufl.ds)
+        miss = u - spot * (0.3 * wave + 0.95 * times_i * wave)
+        misfit += 0.5 * strip * inner(miss, miss) * dx
+    return mcc.ControlProblem(
+        residuals, misfit, states, f.w, levels=[1, 1.6], bounds=(1, most), alpha=1e-3
+    )
+
+
+# Each with its time limit in seconds, and for a compliance the fraction of it that is solid.
+STRUCTURES: dict[str, tuple[Callable[[], mcc.ControlProblem], float, float | None]] = {
+    "cantilever, α = 0": (partial(cantilever, 0), 200, 0.5),
+    "cantilever, α = 0.3": (partial(cantilever, 0.3), 200, 0.5),
+    "cantilever, α = 0.3, void 1e-9": (partial(cantilever, 0.3, 1e-9), 200, 0.5),
+    "heat sink": (heat_sink, 60, 0.4),
+    "conductor": (conductor, 60, None),
+    "conductor, contrast 10": (partial(conductor, 10, 0.8), 60, None),
+    "four conductivities": (quadrants, 60, None),
+    "lens, two frequencies": (lens, 60, None),
+    "eight time steps": (partial(time_steps, 8), 60, None),
 }
