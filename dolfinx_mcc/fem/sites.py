@@ -66,7 +66,7 @@ class Sites(Numbering):
             raise ValueError(f"{name} must be numbers, or a Function in the space of w.")
         if self.is_real:
             return arguments.numbers(name, self.gather(values), finite=finite)
-        if self.width == 1 or not is_alike or space.component():
+        if not space.value_shape or not is_alike or space.component():
             return np.repeat(self._cells.read(name, field, finite=finite), self.width)
         by_cell = self._cells.gather_by_cell(values[unrolled(space.dofmap.list, self.width)])
         return arguments.numbers(name, by_cell.ravel(), finite=finite)

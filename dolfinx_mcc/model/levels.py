@@ -21,6 +21,11 @@ class Levels:
         """The distance between the two nearest levels."""
         return 1.0 if self.listed is None or len(self.listed) < 2 else np.diff(self.listed).min()
 
+    @property
+    def longest_step(self) -> float:
+        """The distance between the two neighbours that are furthest apart."""
+        return 1.0 if self.listed is None or len(self.listed) < 2 else np.diff(self.listed).max()
+
     def position(self, values: Floats) -> Floats:
         """The position of each value. Beyond the listed levels it is that of the last one."""
         listed = self.listed

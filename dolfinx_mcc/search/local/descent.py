@@ -48,7 +48,9 @@ def trust_region(
     smallest = one_step * (1 - 1e-6) if admissible.integer else 1e-12 * whole
     # Where the span is only a guess, a continuous step may outgrow it.
     may_grow = radius is None and admissible.usual is not None and not admissible.integer
-    radius = max(whole / 64, 4 * smallest) if radius is None else radius
+    levels = admissible.levels
+    few_steps = 4 * smallest * (levels.longest_step / levels.least_step)
+    radius = max(whole / 64, few_steps) if radius is None else radius
     largest_radius = np.inf if may_grow else radius
     for iteration in range(max_iterations):
         if radius <= smallest:
