@@ -15,7 +15,7 @@ from dolfinx_mcc.fem.statement import control_bounds
 from dolfinx_mcc.fem.states import State
 from dolfinx_mcc.model import AdmissibleSet, Floats, Levels, Variation
 from dolfinx_mcc.runtime import Clock
-from dolfinx_mcc.search.local import descent
+from dolfinx_mcc.search.local import descent, penalisation
 from dolfinx_mcc.search.local.subproblem import Subproblem
 
 
@@ -54,8 +54,8 @@ def solve_local(
     Args:
         problem: What to solve.
         method: For continuous controls, `"lbfgsb"` smooths the total variation, and
-            `"trust_region"` keeps it exact. For discrete ones there is `"slip"`. `"auto"` runs
-            all that apply, one after the other.
+            `"trust_region"` keeps it exact. For discrete ones there is `"slip"`, and before it
+            `"simp"` if they multiply derivatives. `"auto"` runs all that apply, in this order.
         start: It is moved into the admissible set if need be.
         smoothing: For `"lbfgsb"`, the jump below which the Huber function is quadratic. By
             default 1e-4 of the control's range.
@@ -71,7 +71,7 @@ def solve_local(
         model = source.refresh()
         admissible, clock = model.admissible, runtime.clock
         kind, methods = (
-            ("an integer", ["slip"])
+            ("an integer", ["simp", "slip"] if penalisation.courses(model) else ["slip"])
             if admissible.integer
             else ("a continuous", ["lbfgsb", "trust_region"])
         )
@@ -97,7 +97,9 @@ def solve_local(
                 raise ValueError("The state equation is singular at start. Choose another.")
             iterations = 0
             for name in methods:
-                if name == "lbfgsb":
+                if name == "simp":
+                    end = penalisation.descend(best, clock, max_iterations=most)
+                elif name == "lbfgsb":
                     end = descent.lbfgsb(
                         best, clock, smoothing=smoothing, tolerance=tolerance, max_iterations=most
                     )

@@ -173,3 +173,12 @@ def test_a_continuous_sheet_is_solved_at_the_root():
     assert (result.status, result.nodes) == ("optimal", 1) and mcc.verify(
         problem, result, samples=5
     )
+
+
+@pytest.mark.parametrize("levels", [(0, 1), (0, 0.4, 1)])
+def test_the_local_solver_leaves_the_void_for_a_design_near_the_sheet(levels):
+    problem = structures.cantilever(0, 1e-9, rows=8, comm=MPI.COMM_SELF)
+    problem.levels = levels
+    local, sheet = mcc.solve_local(problem), mcc.solve(problem, node_limit=1).lower_bound
+    assert set(local.control.x.array) == set(levels) and local.control.x.array.mean() <= 0.5 + 1e-9
+    assert sheet < local.value < 1.25 * sheet

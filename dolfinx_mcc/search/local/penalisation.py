@@ -1,18 +1,21 @@
-"""SIMP: optimality criteria for a compliance, in which mixtures become ever less efficient.
+"""SIMP: optimality criteria, under which mixtures of materials become ever less efficient.
 
-A cell with the density `θ` gets the stiffness of `θ^p`, and the exponent rises gradually. A filter
-on the gains keeps thin members from forming, and is faded out before the end.
+A cell that is a fraction `t` of the way from one level to the next stiffer one gets the stiffness
+of `t^p`, and the exponent rises gradually. A filter on the gains keeps thin members from forming,
+and is faded out before the end.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_mcc.bounds.compliance.structure import Compliance
-from dolfinx_mcc.model import Floats
+from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
+from dolfinx_mcc.model import Floats, Mask, Model
 from dolfinx_mcc.model.arrays import TINY, scale_rows
 from dolfinx_mcc.runtime import Clock
+from dolfinx_mcc.search.local.descent import Descent
+from dolfinx_mcc.search.local.subproblem import Subproblem
 
 # The longest move of a density in one step, and the least density.
 _MOVE, _LEAST = 0.2, 1e-3
@@ -33,67 +36,108 @@ class Course:
         return float(first * (last / first) ** progress)
 
 
-class Penaliser:
-    """Leads a mixture to a design in which each control is at one of its bounds."""
+def courses(model: Model) -> list[Course]:
+    """The runs worth trying, of which the first is quick. None unless a stiffness is discrete."""
+    if not (model.admissible.integer and model.multiplies_derivatives and model.num_products):
+        return []
+    # Without a price on jumps, the finest patterns are best. Otherwise some width is.
+    if not (model.alpha or model.admissible.budget < np.inf):
+        return [Course(80, 0), Course(300, 0)]
+    # The filter's width grows with the root of its passes, and should not shrink with the mesh.
+    cells_across = model.num_controls ** (1 / 3 if model.is_3d else 1 / 2)
+    passes = max((cells_across / 22) ** 2, 1)
+    return [Course(80, factor * passes) for factor in (1, 3, 1 / 3, 0, 9)]
 
-    def __init__(self, structure: Compliance) -> None:
-        self._structure, model = structure, structure.model
-        admissible = model.admissible
-        self._width = admissible.upper - admissible.lower
-        self._span = structure.signs * self._width
+
+def descend(start: Evaluation, clock: Clock, *, max_iterations: int) -> Descent:
+    """One run as a local solver: from an admissible control to one that is no worse."""
+    model, course = start.model, courses(start.model)[0]
+    course = replace(course, steps=min(course.steps, max_iterations))
+    design = Penaliser(model).design(start.control, course, clock.at_most(0.9 * clock.remaining))
+    design = Subproblem(model.admissible, model.volumes, 0.0).nearest_admissible(design, clock)
+    end = None if design is None else evaluate(model, design)
+    best = end if end and end.value < start.value else start
+    return Descent(best, course.steps, not clock.expired and course.steps < max_iterations)
+
+
+class Penaliser:
+    """Leads a mixture to a discrete design. A density goes from 0 at the soft bound to 1."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, admissible = model, model.admissible
+        diagonal = model.coupling[model.product_state, np.arange(model.num_products)]
+        stiffening = model.per_control(diagonal * model.orientation[model.product_state])
+        self._signs = np.where(stiffening < 0, -1.0, 1.0)
+        self._soft = np.where(self._signs > 0, admissible.lower, admissible.upper)
+        self._span = self._signs * (admissible.upper - admissible.lower)
+        self._last_step = admissible.levels.steps(admissible.lower, admissible.upper) - 1
+
         adjacent = model.variation.adjacency(model.num_controls)
         near = adjacent + sp.diags_array(adjacent.sum(axis=1) + TINY)
         self._filter = scale_rows(near, 1 / near.sum(axis=1))
-        self._rows = admissible.rows.toarray() * self._span
-        room = (
-            np.array([admissible.row_lower, admissible.row_upper])
-            - admissible.rows @ structure.soft
-        )
-        self._limits = room + np.outer([-0.5, 0.5], admissible.row_slack)
+        limits = np.array([admissible.row_lower, admissible.row_upper])
+        self._limits = limits + np.outer([-0.5, 0.5], admissible.row_slack)
+        self._rows = admissible.rows.toarray()
 
     def design(self, start: Floats, course: Course, clock: Clock) -> Floats:
         """Hurry if the clock asks for it. The result may violate a constraint."""
-        structure, seconds = self._structure, clock.remaining
-        density = structure.thickness(start) / np.where(self._width > 0, self._width, 1)
-        density, prices = np.clip(density, _LEAST, 1), np.zeros(len(self._rows))
+        model, seconds = self._model, clock.remaining
+        density = np.clip((start - self._soft) / np.where(self._span, self._span, 1), _LEAST, 1)
+        prices, moves, before = np.zeros(len(self._rows)), np.full(len(start), _MOVE), 0 * start
         for step in range(course.steps):
-            if clock.expired:
+            progress = max(
+                step / max(course.steps - 1, 1), np.nan_to_num(1 - clock.remaining / seconds)
+            )
+            exponent, (below, above, fraction) = course.exponent(progress), self._between(density)
+            penalised = below + fraction**exponent * (above - below)
+            if clock.expired or (evaluation := evaluate(model, penalised)) is None:
                 break
-            progress = max(step / (course.steps - 1), np.nan_to_num(1 - clock.remaining / seconds))
-            exponent = course.exponent(progress)
-            thickness = self._width * density**exponent
+            costs = model.objective.gradient(evaluation.point)[model.num_states :] * self._span
             gains = (
-                exponent * thickness * np.maximum(structure.energies(structure.field(thickness)), 0)
+                (costs - evaluation.gradient * self._span) * exponent * fraction ** (exponent - 1)
             )
-            gains = (
-                self._filtered(gains, np.interp(progress, _FADING, [course.passes, 0])) / density
+            gains = self._filtered(
+                gains * density, np.interp(progress, _FADING, [course.passes, 0])
             )
-            point = np.append(1.0, structure.soft + self._span * density)
-            costs = structure.rest.objective.gradient(point)[1:] * self._span
-            density = self._step(density, gains, costs, prices)
-        admissible, is_dense = structure.model.admissible, self._densest(density)
-        return np.where(is_dense == (structure.signs > 0), admissible.upper, admissible.lower)
+            change = self._step(density, gains / density, costs, moves, prices) - density
+            # A cell that goes back and forth is damped.
+            moves = np.clip(moves * np.where(change * before < 0, 0.6, 1.2), _MOVE / 50, _MOVE)
+            density, before = density + change, change
+        below, above, fraction = self._between(density)
+        return np.where(self._fullest(below, above, fraction), above, below)
+
+    def _between(self, density: Floats) -> tuple[Floats, Floats, Floats]:
+        """The softer and the stiffer level next to each density, and how far it is between."""
+        levels = self._model.admissible.levels
+        steps = np.abs(levels.steps(self._soft, self._soft + self._span * density))
+        whole = np.minimum(np.floor(steps), self._last_step)
+        first = levels.position(self._soft)
+        below, above = (levels.at(first + self._signs * np.maximum(whole + n, 0)) for n in (0, 1))
+        return below, above, np.clip(steps - whole, 0, 1) * (self._span != 0)
 
     def _filtered(self, gains: Floats, passes: float) -> Floats:
-        volumes = self._structure.model.volumes
-        values = gains / volumes
+        values = gains / self._model.volumes
         for done in range(int(np.ceil(passes))):
             values = values + min(passes - done, 1) * (self._filter @ values - values)
-        return values * volumes
+        return values * self._model.volumes
 
-    def _step(self, density: Floats, gains: Floats, costs: Floats, prices: Floats) -> Floats:
+    def _step(
+        self, density: Floats, gains: Floats, costs: Floats, moves: Floats, prices: Floats
+    ) -> Floats:
         """The next densities. The constraints' prices are found one at a time, in place."""
-        least, most = np.maximum(density - _MOVE, _LEAST), np.minimum(density + _MOVE, 1)
+        least, most = np.maximum(density - moves, _LEAST), np.minimum(density + moves, 1)
+        rows, limits = self._rows * self._span, self._limits - self._rows @ self._soft
+        gains, costs = np.maximum(gains, 0) + TINY, costs + np.maximum(-gains, 0)
 
         def moved() -> Floats:
-            total = costs + prices @ self._rows
-            ratio = (gains + np.maximum(-total, 0) + TINY) / (np.maximum(total, 0) + TINY)
+            total = costs + prices @ rows
+            ratio = (gains + np.maximum(-total, 0)) / (np.maximum(total, 0) + TINY)
             return np.clip(density * np.sqrt(ratio), least, most)
 
-        for index, row in enumerate(self._rows):
+        for index, row in enumerate(rows):
             prices[index] = 0
             value = row @ moved()
-            limit = np.clip(value, *self._limits[:, index])
+            limit = np.clip(value, *limits[:, index])
             unit = np.sign(value - limit) * (gains + np.abs(costs)).sum() / (np.abs(row).sum() or 1)
             low, high = -20.0, 20.0
             for _ in range(20 if unit else 0):
@@ -101,10 +145,11 @@ class Penaliser:
                 low, high = (middle, high) if unit * (row @ moved() - limit) > 0 else (low, middle)
         return moved()
 
-    def _densest(self, density: Floats) -> np.ndarray:
-        """The densest cells: as many as the constraints allow, and the densities add up to."""
-        order = np.argsort(-density, kind="stable")
-        values = np.cumsum(np.pad(self._rows[:, order], ((0, 0), (1, 0))), axis=1).T
+    def _fullest(self, below: Floats, above: Floats, fraction: Floats) -> Mask:
+        """The cells to round up: as many as the constraints allow, and the fractions add up to."""
+        order = np.argsort(-fraction, kind="stable")
+        rises = np.column_stack([self._rows @ below, (self._rows * (above - below))[:, order]])
+        values = np.cumsum(rises, axis=1).T
         fits = np.all((self._limits[0] <= values) & (values <= self._limits[1]), axis=1)
-        misses = np.abs(np.arange(len(fits)) - density.sum()) + len(fits) * ~fits
+        misses = np.abs(np.arange(len(fits)) - fraction.sum()) + len(fits) * ~fits
         return np.argsort(order) < np.argmin(misses)
