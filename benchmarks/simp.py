@@ -1,4 +1,4 @@
-"""SIMP with optimality criteria, as in the 88-line code of Andreassen et al., on our matrices."""
+"""SIMP with optimality criteria, as in the 88-line code, on our matrices."""
 
 import numpy as np
 import scipy.sparse as sp
