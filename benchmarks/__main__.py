@@ -17,6 +17,7 @@ from benchmarks.gaps import gaps
 from benchmarks.measure import Table
 from benchmarks.scaling import growth, ranks
 from benchmarks.scip import scip
+from benchmarks.slip import slip
 from benchmarks.tightening import tightening
 from benchmarks.topology import contrast, states, structures
 
@@ -48,7 +49,7 @@ def publish(name: str, table: Table) -> None:
 SECTIONS = {
     f.__name__: f
     for f in (
-        *(designs, narrower, structures, contrast, states),
+        *(designs, narrower, structures, contrast, states, slip),
         *(gaps, tightening, assembly, scip, factorisations, ranks, growth),
     )
 }

@@ -126,6 +126,7 @@ def solve_slip_subproblem(
     edges: ArrayLike | None = None,
     edge_weights: ArrayLike = 1.0,
     method: str = "auto",
+    time_limit: float | None = None,
 ) -> Floats:
     """Minimise `gradient·v + alpha·TV(v)` over integer `v` with `Σ volumes·|v − control| ≤ radius`.
 
@@ -139,7 +140,10 @@ def solve_slip_subproblem(
         edges: Pairs of neighbouring cells. By default the cells form a chain.
         edge_weights: What a unit jump on each edge adds to the total variation.
         method: `"dp"`, the dynamic program for a chain of equal cells; `"milp"`; or `"auto"`.
+        time_limit: In seconds. The result is then the best step found in that time, by minimum
+            cuts and by the MILP if that is small enough to stop in time.
     """
+    clock = Clock(arguments.limit("time_limit", time_limit))
     size = np.size(gradient)
     pairs = (
         np.column_stack([np.arange(size - 1), np.arange(1, size)])
@@ -187,7 +191,9 @@ def solve_slip_subproblem(
             raise ValueError(
                 "method='dp' needs a chain of equal cells, and a moderate radius. Use 'milp'."
             )
-    step = subproblem.by_linear_program(slope, centre, radius, Clock())
+    if time_limit is not None:
+        return subproblem.best_in_time(slope, centre, radius, clock)
+    step = subproblem.by_linear_program(slope, centre, radius, clock)
     if step is None:
         raise RuntimeError("The MILP solver failed on the subproblem.")
     return step

@@ -3,10 +3,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
+from scipy.ndimage import gaussian_filter
 
 import dolfinx_mcc as mcc
-from dolfinx_mcc.model import Levels
+from dolfinx_mcc.model import AdmissibleSet, Levels, Variation
 from dolfinx_mcc.runtime import Clock
+from dolfinx_mcc.search.local.cuts import Cuts
 from dolfinx_mcc.search.local.subproblem import Subproblem
 from tests.models import enumerate_model, random_model
 
@@ -72,3 +75,47 @@ def test_a_step_between_listed_levels_is_the_enumerated_one(seed):
     values = near @ gradient + 0.2 * np.array([*map(admissible.variation, near)])
     step = Subproblem(admissible, volumes, 0.2).by_linear_program(gradient, start, 1.5, Clock())
     assert np.array_equal(step, near[np.argmin(values)])
+
+
+def on_a_grid(seed, count, levels):
+    rng, cells = np.random.default_rng(seed), np.arange(count**2).reshape(count, count)
+    tail, head = (np.append(cells[part], cells.T[part]) for part in (slice(-1), slice(1, None)))
+    smooth = (gaussian_filter(rng.normal(size=cells.shape), 1.5).ravel() for _ in range(2))
+    gradient, start = (field / field.std() for field in smooth)
+    bounds = (np.full(count**2, end) for end in levels[[0, -1]])
+    edges, none = Variation(head, tail, np.ones(len(head))), np.empty(0)
+    admissible = AdmissibleSet(
+        *bounds, True, edges, sp.csr_array((0, count**2)), none, none, levels=Levels(levels)
+    )
+    return (
+        Subproblem(admissible, rng.uniform(0.8, 1.2, count**2), 0.3),
+        gradient,
+        admissible.clip(start),
+    )
+
+
+@pytest.mark.parametrize("radius", [4, 25, np.inf])
+@pytest.mark.parametrize(("seed", "levels"), [(0, [0.0, 1.0]), (1, [-1.0, 0.0, 0.25, 1.0])])
+def test_cuts_bracket_the_milp_and_come_near_it(seed, levels, radius):
+    subproblem, gradient, control = on_a_grid(seed, 10, np.array(levels))
+    cuts = Cuts(subproblem.admissible, subproblem.volumes, 0.3, gradient, control)
+    exact = cuts.trial(subproblem.by_linear_program(gradient, control, radius, Clock())).change
+    found = cuts.search(radius, Clock())
+    assert found.best.distance <= radius and not subproblem.admissible.violation(found.best.control)
+    assert found.limit - 1e-5 <= exact <= found.best.change + 1e-9
+    assert found.best.change <= (1 - 1e-6 if radius == np.inf else 0.9) * exact < 0
+
+
+def test_a_step_on_many_cells_keeps_a_constraint():
+    subproblem, gradient, control = on_a_grid(2, 24, np.array([0.0, 1.0]))
+    volume, limit = sp.csr_array(np.ones((1, 576))), np.array([control.sum()])
+    admissible = replace(subproblem.admissible, rows=volume, row_lower=limit, row_upper=limit)
+    step = replace(subproblem, admissible=admissible).step(gradient - 1, control, 10, Clock())
+    assert step.sum() == control.sum() and gradient @ (step - control) < -5
+
+
+@pytest.mark.parametrize("time_limit", [0, 60])
+def test_a_time_limit_gives_the_best_step_so_far(time_limit):
+    data = {"bounds": (0, 1), "radius": 2, "alpha": 0.1, "edges": [(0, 1), (1, 2), (2, 0)]}
+    step = mcc.solve_slip_subproblem([-1, -3, -2], [0, 0, 0], time_limit=time_limit, **data)
+    assert step.tolist() == ([0, 1, 1] if time_limit else [0, 0, 0])

@@ -3,7 +3,8 @@
 minimise  g·(v − w) + α·TV(v)   over admissible v with  Σ volume·|v − w| ≤ radius.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,10 +14,17 @@ from dolfinx_mcc.backends.program import Program
 from dolfinx_mcc.model import AdmissibleSet, Floats
 from dolfinx_mcc.model.arrays import largest, power_of_two
 from dolfinx_mcc.runtime import Clock
+from dolfinx_mcc.search.local.cuts import MOST_LEVELS, Cuts
 from dolfinx_mcc.search.local.moves import Moves
 
 # The most table entries of the dynamic program. Each takes two bytes.
 _LARGEST_TABLE = 1e8
+# A MILP on so many cells is quick, and one on a part of the mesh gets so many seconds.
+_FEW_CELLS, _SECONDS = 256, 2.0
+# A step with this much of the most that cuts allow is not improved.
+_ENOUGH = 0.92
+# HiGHS looks at its clock within a second on so many cells, and its pauses grow with their square.
+_STOPPABLE_CELLS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +49,40 @@ class Subproblem:
         return bool(equal and table <= _LARGEST_TABLE and table * levels <= 20 * _LARGEST_TABLE)
 
     def step(self, gradient: Floats, control: Floats, radius: float, clock: Clock) -> Floats | None:
-        """The minimiser, or a good point if the clock expires, or None if none was found."""
+        """A good step, or None if none was found. On a small mesh it is nearly the best."""
         if self.suits_dynamic_program(radius):
             return self.by_dynamic_program(gradient, control, radius)
-        return self.by_linear_program(gradient, control, radius, clock, gap=1e-2)
+        if not self.admissible.integer or len(control) <= _FEW_CELLS:
+            return self.by_linear_program(gradient, control, radius, clock, gap=1e-2)
+        return self.by_cuts(gradient, control, radius, clock)
+
+    def by_cuts(self, gradient: Floats, control: Floats, radius: float, clock: Clock) -> Floats:
+        """A good discrete step at any size. If cuts leave doubt, a MILP on a few cells follows."""
+        admissible = self.admissible
+        cuts = Cuts(admissible, self.volumes, self.alpha, gradient, control)
+        best, is_wanted = cuts.trial(control), np.zeros(len(control))
+        if admissible.levels.steps(admissible.lower.min(), admissible.upper.max()) <= MOST_LEVELS:
+            found = cuts.search(radius, clock)
+            if not admissible.violation(found.best.control):
+                best = found.best
+            if best.change <= _ENOUGH * found.limit:
+                return best.control
+            is_wanted = 1.0 * (found.longer.control != control)
+        if clock.expired:
+            return best.control
+        part = self._around(gradient, control, best.control, is_wanted)
+        step = part.by_linear_program(gradient, control, radius, clock.at_most(_SECONDS), gap=0.05)
+        return step if step is not None and cuts.trial(step).change < best.change else best.control
+
+    def best_in_time(
+        self, gradient: Floats, control: Floats, radius: float, clock: Clock
+    ) -> Floats:
+        """The discrete minimiser if there is time for it, and else the best step found."""
+        steps = [self.by_cuts(gradient, control, radius, clock)]
+        if len(control) <= _STOPPABLE_CELLS * max(clock.remaining, 1) ** 0.5 and not clock.expired:
+            exact = self.by_linear_program(gradient, control, radius, clock)
+            steps += [] if exact is None else [exact]
+        return min(steps, key=lambda v: gradient @ v + self.alpha * self.admissible.variation(v))
 
     def by_dynamic_program(self, gradient: Floats, control: Floats, radius: float) -> Floats:
         """The minimiser on a chain."""
@@ -129,6 +167,24 @@ class Subproblem:
         smoothing = 0.1 * self.volumes.mean() / weights.mean() if len(weights) else 0.0
         repair = Subproblem(self.admissible, self.volumes, smoothing)
         return repair.by_linear_program(2 * pull, start, np.inf, clock, gap=0.1, distance_cost=1.0)
+
+    def _around(self, gradient: Floats, control: Floats, step: Floats, wanted: Floats) -> Self:
+        """The subproblem on a step's cells, and on those that are cheapest to add to it."""
+        admissible, edges, size = self.admissible, self.admissible.variation, len(control)
+        jumps, ranks = edges.jumps(step), []
+        flat = edges.adjacency(size).sum(axis=1) - abs(edges.matrix(size)).T @ (
+            edges.weight * (jumps != 0)
+        )
+        slope = gradient + self.alpha * edges.divergence(edges.weight * np.sign(jumps), size)
+        # A constraint may need moves in both directions, so each gets half of the cells.
+        for sign, room in ((1, admissible.upper - step), (-1, step - admissible.lower)):
+            costs = np.where(room > 0, (sign * slope + self.alpha * flat) / self.volumes, np.inf)
+            ranks.append(np.argsort(np.lexsort((costs, -wanted * (room > 0)))))
+        is_free = (np.minimum(*ranks) < _FEW_CELLS) | (step != control)
+        lower, upper = (
+            np.where(is_free, end, control) for end in (admissible.lower, admissible.upper)
+        )
+        return replace(self, admissible=replace(admissible, lower=lower, upper=upper))
 
     def _budget(self, radius: float) -> int:
         longest = np.sum(self.admissible.upper - self.admissible.lower)
