@@ -92,14 +92,18 @@ class NodeSolver:
             return []
         evaluation = evaluate(model, control)
         self._context.incumbent.accept(evaluation, "branching")
-        box = node.box if node.box.has_states else None
-        try:
-            box = box or prove_bounds(model.with_control_bounds(control, control), runtime)
-        except OutOfTimeError:
-            return [node]
-        if evaluation and box:
-            bound = certify_control(model, box, evaluation)
-        else:
-            bound = self._for(node).relax(node, runtime).bound
+        bound = -np.inf
+        if evaluation and node.box.has_states:
+            bound = certify_control(model, node.box, evaluation)
+        # A box for many controls can be so wide that rounding over it keeps the gap open.
+        if max(bound, node.bound) < self._context.cutoff:
+            try:
+                own = prove_bounds(model.with_control_bounds(control, control), runtime)
+            except OutOfTimeError:
+                return [node]
+            if evaluation and own:
+                bound = max(bound, certify_control(model, own, evaluation))
+            elif bound == -np.inf:
+                bound = self._for(node).relax(node, runtime).bound
         self.floor = min(self.floor, max(bound, node.bound))
         return []
