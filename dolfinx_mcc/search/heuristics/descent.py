@@ -5,9 +5,11 @@ from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.heuristics.base import Heuristic
 from dolfinx_mcc.search.incumbent import Design
 from dolfinx_mcc.search.local import descent
+from dolfinx_mcc.search.relaxators.base import Estimate
 
 # Seconds without any gain, after which a design is left alone.
 _PATIENCE = 1.0
+_FEW_NUMBERS = 24
 
 
 class LocalDescent(Heuristic):
@@ -20,6 +22,12 @@ class LocalDescent(Heuristic):
     def may_improve(self) -> bool:
         """Whether the local solvers have yet to converge from the best design."""
         return self.incumbent.best not in (None, self._stationary)
+
+    def near(self, estimate: Estimate, clock: Clock, *, thorough: bool) -> None:
+        """A few numbers take only a few steps, and nothing else refines them."""
+        is_few = not self.model.admissible.integer and self.model.num_controls <= _FEW_NUMBERS
+        if thorough and is_few and estimate.samples is not None and self.may_improve:
+            self.improve(clock.at_most(max(clock.elapsed / 2, 0.5)))
 
     def improve(self, clock: Clock) -> None:
         """Descend until the gain is far below the gap that was asked for."""

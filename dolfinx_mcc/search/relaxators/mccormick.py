@@ -20,7 +20,8 @@ from dolfinx_mcc.search.tree import Node
 _POLICY_WORK = 2e7
 # Below the root, the sweeps of cutoff tightening are chosen anew after so many nodes.
 _NODES_PER_CHOICE = 16
-_ENUMERATED = 6
+# On derivatives, the envelopes are tried only on a small mesh, and branched on only if discrete.
+_FEW_STATES, _ENUMERATED = 500, 6
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,7 +43,9 @@ class McCormickRelaxator(Relaxator[_Estimate]):
     def start(self, box: Box, runtime: Runtime) -> Box | None:
         """Prove bounds on the states unless they are assumed, and tighten them."""
         model, incumbent = self.model, self.context.incumbent
-        is_outdone = not self.context.is_small or self.context.compliance
+        is_outdone = (
+            not self.context.is_small or model.num_states > _FEW_STATES or self.context.compliance
+        )
         # A box of nodal values says next to nothing about derivatives.
         if runtime.team.agree(model.multiplies_derivatives and bool(is_outdone)):
             return None
