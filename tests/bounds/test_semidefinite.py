@@ -1,12 +1,15 @@
 import itertools
 from dataclasses import replace
 
+from mpi4py import MPI
+
 import cvxpy
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.linalg import null_space
 
+from benchmarks import structures
 from dolfinx_mcc.backends.inertia import SymmetricFactor
 from dolfinx_mcc.bounds.least_value import LeastValue
 from dolfinx_mcc.bounds.semidefinite.bases import CellBases
@@ -228,3 +231,15 @@ def test_the_least_value_is_that_of_the_normal_equations():
     assert least - abs(linear[-1]) - 1e-9 < LeastValue(partly).on(box) <= least - abs(linear[-1])
     linear[0] = 1e-9
     assert LeastValue(partly).on(box) == -np.inf
+
+
+def test_a_number_that_stiffens_many_cells_gets_a_sparse_basis_of_its_energy():
+    model = structures.quadrants(22, MPI.COMM_SELF)._discretisation.model
+    bases, state = CellBases(model), np.random.default_rng(0).normal(size=model.num_states)
+    assert bases.counts.min() > 100 and bases.forward.nnz < 12 * model.num_products
+    assert abs(bases.coupling @ bases.forward - model.coupling).max() < 1e-9
+    values = state[model.product_state]
+    ratios = model.per_control((bases.forward @ values) ** 2) / model.per_control(
+        values * (state @ model.coupling)
+    )
+    assert ratios == pytest.approx(ratios[0])

@@ -6,11 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from dolfinx_mcc.backends.factor import is_positive_definite
+from dolfinx_mcc.backends.lu import superlu
 from dolfinx_mcc.model import Floats, Ints, Model
-from dolfinx_mcc.model.arrays import from_entries
+from dolfinx_mcc.model.arrays import entries_of, from_entries, scale_rows
 from dolfinx_mcc.model.blocks import dense_blocks, on_own_rows
 
-# Wider blocks keep their nodal basis. Those on derivatives need a better one much more.
+# Wider blocks keep their nodal basis, or on derivatives get a sparse root if they have one.
 _WIDEST, _WIDEST_ON_DERIVATIVES = 12, 100
 # Of a block's largest weight: the least of any other, and that of a direction which it ignores.
 _LEAST, _IGNORED = 1e-2, 1e-8
@@ -24,6 +26,8 @@ class CellBases:
     group of its products that share equations, such as those of one state among several.
 
     Attributes:
+        forward: `G`.
+        coupling: About `B·G⁻¹`. Only the solver uses it.
         counts: How many products each control has.
         groups: The block of each product.
         twins: For each product, a later one or −1. Twins are the same mode of two blocks that one
@@ -33,34 +37,65 @@ class CellBases:
     def __init__(self, model: Model) -> None:
         self.counts = np.bincount(model.product_control, minlength=model.num_controls)
         forward: list[Any] = [(self.counts[:0], self.counts[:0], 0.0)]
-        backward = forward.copy()
-        columns = on_own_rows(model)[0]
-        widest = _WIDEST_ON_DERIVATIVES if model.multiplies_derivatives else _WIDEST
+        backward, direct = forward.copy(), forward.copy()
+        columns, is_energy = on_own_rows(model)[0], model.multiplies_derivatives
         gram = sp.csr_array(columns.T @ columns)
         sizes = np.sqrt(gram.diagonal())
         typical = np.median(sizes) if len(sizes) else 1.0
         self.groups, self.twins = connected_components(gram)[1], np.full(model.num_products, -1)
         systems = model.systems[model.product_state]
+        widest = _WIDEST_ON_DERIVATIVES if is_energy else _WIDEST
         for index, entries in dense_blocks(gram, self.groups, widest):
-            width = index.shape[1]
             first, second = _pairs(model.product_control[index[:, 0]], systems[index[:, 0]])
             self.twins[index[first]] = index[second]
-            if entries is None:
-                index, vectors = index.reshape(-1, 1), np.ones((index.size, 1, 1))
-                weights = _nodal_weights(sizes[index].reshape(-1, width)).reshape(-1, 1)
-            else:
-                # Equal blocks need the same modes, which rounding would turn within an eigenspace.
-                distance = np.abs(entries[first] - entries[second]).max(axis=(1, 2), initial=0)
-                is_same = distance < 1e-10 * entries[first].max(axis=(1, 2), initial=0)
-                entries[second[is_same]] = entries[first[is_same]]
-                squares, vectors = np.linalg.eigh(entries)
-                weights = _weights(np.sqrt(np.abs(squares)), typical, model.multiplies_derivatives)
-            roots = np.sqrt(weights)
-            places = [a.ravel() for a in np.broadcast_arrays(index[:, :, None], index[:, None, :])]
-            forward.append((*places, (roots[:, :, None] * vectors.transpose(0, 2, 1)).ravel()))
-            backward.append((*places, (vectors / roots[:, None, :]).ravel()))
+            if entries is not None:
+                roots, vectors = _eigenbases(entries, (first, second), typical, is_energy)
+                places = [a.ravel() for a in np.broadcast_arrays(index[:, :, None], index[:, None])]
+                forward.append((*places, (roots[:, :, None] * vectors.transpose(0, 2, 1)).ravel()))
+                backward.append((*places, (vectors / roots[:, None, :]).ravel()))
+                continue
+            for products, weights in zip(index, _nodal_weights(sizes[index]), strict=True):
+                if not (is_energy and (root := _sparse_root(model, products))):
+                    forward.append((products, products, np.sqrt(weights)))
+                    backward.append((products, products, 1 / np.sqrt(weights)))
+                    continue
+                modes, nodes, values, sign = root
+                factor = np.sqrt(2 / typical / len(products))
+                forward.append((modes, nodes, factor * values))
+                direct.append((model.product_state[nodes], modes, sign / factor * values))
         shape = (model.num_products,) * 2
-        self.forward, self.backward = (from_entries(shape, *part) for part in (forward, backward))
+        self.forward = from_entries(shape, *forward)
+        self.coupling = model.coupling @ from_entries(shape, *backward)
+        self.coupling += from_entries(model.coupling.shape, *direct)
+
+
+def _eigenbases(
+    grams: Floats, twins: tuple[Ints, Ints], typical: float, is_energy: bool
+) -> tuple[Floats, Floats]:
+    """For each block, the roots of its modes' weights, and the modes as columns."""
+    # Equal blocks need the same modes, which rounding would turn within an eigenspace.
+    first, second = twins
+    distance = np.abs(grams[first] - grams[second]).max(axis=(1, 2), initial=0)
+    is_same = distance < 1e-10 * grams[first].max(axis=(1, 2), initial=0)
+    grams[second[is_same]] = grams[first[is_same]]
+    squares, vectors = np.linalg.eigh(grams)
+    return np.sqrt(_weights(np.sqrt(np.abs(squares)), typical, is_energy)), vectors
+
+
+def _sparse_root(model: Model, products: Ints) -> tuple[Ints, Ints, Floats, float] | None:
+    """The entries of Cholesky's factor of a wide block, and the block's sign, if it has both."""
+    columns = model.coupling[:, products]
+    block = sp.csr_array(columns[model.product_state[products]])
+    sign = float(np.sign(block.trace()))
+    if block.nnz < columns.nnz or abs(block - block.T).max() > 1e-12 * abs(block).max():
+        return None
+    block = sign * sp.csr_array(block + 1e-12 * sp.diags_array(block.diagonal()))
+    if not is_positive_definite(block):
+        return None
+    factors = superlu(block, pivot_threshold=0.0)
+    upper = sp.csr_array(factors.U)
+    modes, places, values = entries_of(scale_rows(upper, np.abs(upper.diagonal()) ** -0.5))
+    return products[modes], products[np.argsort(factors.perm_c)][places], values, sign
 
 
 def _pairs(controls: Ints, systems: Ints) -> tuple[Ints, Ints]:

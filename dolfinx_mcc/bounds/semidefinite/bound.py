@@ -13,7 +13,7 @@ from dolfinx_mcc.bounds.semidefinite.proof import Proof
 from dolfinx_mcc.bounds.semidefinite.solver import Solver
 from dolfinx_mcc.bounds.semidefinite.start import Start
 from dolfinx_mcc.bounds.semidefinite.stresses import Springs, StressLifting
-from dolfinx_mcc.bounds.semidefinite.switches import has_staircases, steps_per_control
+from dolfinx_mcc.bounds.semidefinite.switches import extents, has_staircases, steps_per_control
 from dolfinx_mcc.model import Box, Floats, Model
 from dolfinx_mcc.model.arrays import largest, sum_by
 from dolfinx_mcc.runtime import Clock, memory
@@ -92,7 +92,7 @@ class SemidefiniteBound:
         model, objective, count = (
             self._model,
             self._model.objective,
-            np.count_nonzero(box.control_width),
+            extents(self._model) @ (box.control_width > 0),
         )
         if self._springs:
             structure = self._springs.structure
@@ -175,7 +175,7 @@ class SemidefiniteBound:
         if not model.num_products:
             return float(np.linalg.norm(state) / np.sqrt(np.count_nonzero(is_free)))
         factors = self._bases.forward @ state[model.product_state]
-        return float(np.sqrt(np.mean(model.per_control(factors**2)[is_free])))
+        return float(np.sqrt(np.mean((model.per_control(factors**2) / extents(model))[is_free])))
 
     def _solver(self, box: Box, start: Start) -> Solver:
         if self._springs:

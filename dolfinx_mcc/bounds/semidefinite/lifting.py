@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_mcc.bounds.semidefinite.switches import Switches
+from dolfinx_mcc.bounds.semidefinite.switches import Switches, extents
 from dolfinx_mcc.model import Floats, Ints, Model, Quadratic, Sparse
 from dolfinx_mcc.model.arrays import EPSILON, rounding_matrix, row_maxima, scale_rows, selection
 
@@ -29,6 +29,7 @@ class Lifting:
         switch: For each `s`, the row of its `σ`.
         names: For each `s`, a number that is the same in all boxes.
         sigma: The rows of `σ`. Likewise `s`, `xi`, `zeta` and `y`.
+        extent: For how many switches all count in the scales.
         to_y: The matrix from `(ξ, ζ)` to `y`.
         reference: With `unit`, the states are `reference + unit·ξ`.
     """
@@ -47,7 +48,7 @@ class Lifting:
         _, self.sigma, self.s, self.xi, self.zeta, self.y = np.split(
             np.arange(self.size), ends[:-1]
         )
-        self.switch = self.sigma[owner]
+        self.switch, self.extent = self.sigma[owner], float(extents(model)[switches.control].sum())
         self.names = slots * switches.steps_per_control + switches.step[owner]
 
     @cached_property
@@ -64,7 +65,7 @@ class Lifting:
         matrix = sp.block_array(blocks, format="csr")
         # The slacks are defined by their rows as they are, so those have no error.
         errors.resize(matrix.shape)
-        scales = 1 / np.maximum(row_maxima(matrix), 1e-300)
+        self._row_scales = scales = 1 / np.maximum(row_maxima(matrix), 1e-300)
         return scale_rows(matrix, scales), scale_rows(errors + EPSILON * abs(matrix), scales)
 
     @cached_property

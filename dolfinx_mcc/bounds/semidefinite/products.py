@@ -42,14 +42,16 @@ class ProductLifting(Lifting):
         self.twins = self.twinned + (twins - self.product)[self.twinned]
         states = selection(model.product_state, len(self.xi) + len(self.zeta))
         self.to_y = sp.csr_array(bases.forward[used] @ states)
-        self._to_s, self._from_s = (self._by_switch(m) for m in (bases.forward, bases.backward))
+        self._to_s, self._coupling = self._by_switch(bases.forward), bases.coupling
 
     @cached_property
     def equation(self) -> Sparse:
         """The equation in the cells' own bases."""
-        first, last = (sp.eye_array(n) for n in (1 + len(self.sigma), self.to_y.shape[1]))
-        change = sp.block_diag([first, self._from_s, last], format="csr")
-        return sp.csr_array(self.nodal_equation[0] @ change)
+        nodal, radius = self.nodal_equation[0], self.switches.radius[self.switch - 1]
+        inputs = self._coupling[:, self.product] @ sp.diags_array(self.unit * radius)
+        inputs.resize(nodal.shape[0], len(self.s))
+        blocks = [nodal[:, : 1 + len(self.sigma)], scale_rows(inputs, self._row_scales)]
+        return sp.hstack([*blocks, nodal[:, self.xi[0] :]], format="csr")
 
     @cached_property
     def from_nodal(self) -> Sparse:

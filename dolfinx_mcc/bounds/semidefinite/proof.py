@@ -101,7 +101,7 @@ class Proof:
             clock: Stops the search.
         """
         scale = self._terms.scale
-        value, most_loss = -np.inf, 10 * (1 + len(self._terms.lifting.sigma))
+        value, most_loss = -np.inf, 10 * (1 + self._terms.lifting.extent)
         for guess in self._guesses(steps):
             low = np.nan_to_num(estimate / scale) - most_loss * max(guess[0], 1)
             if (value := self._least(guess, low)) > -np.inf or clock.expired:

@@ -123,14 +123,14 @@ class Solver:
         factors = self.vectors(lifting.y if len(lifting.y) else lifting.xi)
         # The mean is about to become the reference, but it may still move.
         factors[:, 0] *= 0.3
-        spread = _UNIT * np.sqrt(np.sum(factors**2) / len(lifting.sigma))
+        spread = _UNIT * np.sqrt(np.sum(factors**2) / lifting.extent)
         value = max(low_rank.objective, low_rank.lagrangian)
         excess = abs(value - lifting.model.objective.constant / start.scale)
         return replace(
             start,
             reference=self.mean_state,
             unit=start.unit * float(np.clip(spread, 0.03, 30)),
-            scale=start.scale * float(np.clip(2 * excess / len(lifting.sigma), 0.1, 1)),
+            scale=start.scale * float(np.clip(2 * excess / lifting.extent, 0.1, 1)),
             rows={"sigma": start.rows["sigma"]},
             multipliers={"unit": start.multipliers["unit"]},
         )

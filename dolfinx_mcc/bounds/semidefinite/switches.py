@@ -162,3 +162,12 @@ def has_staircases(model: Model) -> bool:
 def _most_steps(model: Model) -> float:
     admissible = model.admissible
     return largest(admissible.levels.steps(admissible.lower, admissible.upper))
+
+
+def extents(model: Model) -> Floats:
+    """For how many switches each control counts in all scales.
+
+    A continuous one has a cone for each product, and those bind only if each is of unit size.
+    """
+    products = np.bincount(model.product_control, minlength=model.num_controls)
+    return np.ones(len(products)) if has_staircases(model) else np.maximum(products / 16, 1)
