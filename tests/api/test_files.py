@@ -10,6 +10,7 @@ from dolfinx import fem
 from ufl import dx
 
 import dolfinx_mcc as mcc
+from benchmarks import structures
 from tests.launch import started
 from tests.plain import boundary_dofs
 from tests.simple import Simple, assert_solved
@@ -185,6 +186,24 @@ def test_files_of_every_format_open(number, tmp_path):
     before = relaxation.solve().value
     relaxation.load_bounds(DATA / f"bounds-{number}.mcc")
     assert before < relaxation.solve().value < result.upper_bound
+
+
+def with_load_cases():
+    return structures.cantilever(0.3, rows=2, loads=2)
+
+
+def with_levels_and_readings():
+    s = Simple()
+    J = mcc.Readings(s.u, [0.2, 0.5, 0.9], [0.4, 0.5, 0.1])
+    return s.problem(J=J, bounds=None, levels=[-0.5, 0, 0.9])
+
+
+@pytest.mark.parametrize("state", [with_load_cases, with_levels_and_readings])
+def test_stored_results_of_other_kinds_of_problem_open(state):
+    problem = state()
+    stored = mcc.load_result(DATA / f"result-2-{state.__name__}.mcc", problem)
+    assert stored.status == "optimal" and mcc.verify(problem, stored)
+    assert stored.upper_bound == pytest.approx(mcc.solve(problem).upper_bound, rel=1e-4)
 
 
 def with_small_units(cost):
