@@ -90,7 +90,7 @@ class SemidefiniteBound:
         Short runs find where the states lie, how far they spread, and the size of the optimum.
         """
         model, objective = self._model, self._model.objective
-        count = extents(model) @ (box.control_width > 0)
+        count = float(extents(model) @ (box.control_width > 0))
         if self._springs:
             structure = self._springs.structure
             energy = float(

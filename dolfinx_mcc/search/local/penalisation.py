@@ -54,8 +54,8 @@ def descend(start: Evaluation, clock: Clock, *, max_iterations: int) -> Descent:
     model, course = start.model, courses(start.model)[0]
     course = replace(course, steps=min(course.steps, max_iterations))
     design = Penaliser(model).design(start.control, course, clock.at_most(0.9 * clock.remaining))
-    design = Subproblem(model.admissible, model.volumes, 0.0).nearest_admissible(design, clock)
-    end = None if design is None else evaluate(model, design)
+    nearest = Subproblem(model.admissible, model.volumes, 0.0).nearest_admissible(design, clock)
+    end = None if nearest is None else evaluate(model, nearest)
     best = end if end and end.value < start.value else start
     return Descent(best, course.steps, not clock.expired and course.steps < max_iterations)
 

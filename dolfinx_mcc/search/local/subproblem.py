@@ -61,7 +61,8 @@ class Subproblem:
         admissible = self.admissible
         cuts = Cuts(admissible, self.volumes, self.alpha, gradient, control)
         best, is_wanted = cuts.trial(control), np.zeros(len(control))
-        if admissible.levels.steps(admissible.lower.min(), admissible.upper.max()) <= MOST_LEVELS:
+        ends = admissible.levels.position(np.append(admissible.lower, admissible.upper))
+        if np.ptp(ends) <= MOST_LEVELS:
             found = cuts.search(radius, clock)
             if not admissible.violation(found.best.control):
                 best = found.best
