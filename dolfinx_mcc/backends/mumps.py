@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_mcc.model import Floats, Sparse
+from dolfinx_mcc.model.arrays import from_arrays
 from dolfinx_mcc.runtime import memory
 from dolfinx_mcc.runtime.crew import Joint
 
@@ -42,23 +43,21 @@ def is_worth_sharing(size: int, is_3d: bool) -> bool:
 class Factors:
     """The factors of one matrix after another, each with no entries beyond those of the first.
 
-    All methods but `"lu"` are `LDLᵀ`, and read only the upper triangle.
+    All methods but `"lu"` are `LDLᵀ`, and read only the upper triangle. The leader holds the
+    matrix and the vectors, and MUMPS deals out the factors.
     """
 
     def __init__(self, size: int, method: Method, is_3d: bool) -> None:
-        self._joint = Joint(_Part, size, method, alone=not is_worth_sharing(size, is_3d))
-        self.num_entries = 0
+        self._joint = Joint(_held_by_leader, size, method, alone=not is_worth_sharing(size, is_3d))
+        self._method, self.num_entries = method, 0
 
     def factorise(self, matrix: Sparse) -> bool:
         """Return whether that has worked."""
-        from petsc4py import PETSc
-
         if not np.all(np.isfinite(matrix.data)):
             return False
-        matrix = sp.csr_array(matrix)
+        matrix = sp.csr_array(matrix) if self._method == "lu" else upper_triangle(matrix)
         matrix.sum_duplicates()
-        indices = (a.astype(PETSc.IntType, copy=False) for a in (matrix.indptr, matrix.indices))
-        self.num_entries = self._joint.call("factorise", csr=(*indices, matrix.data))
+        self.num_entries = self._joint.call("factorise", rows=matrix)
         return self.num_entries > 0
 
     def count_positive(self, matrix: Sparse) -> int | None:
@@ -72,26 +71,32 @@ class Factors:
         """Solve with the last matrix, for a vector or for the columns of a block."""
         if not rhs.size:  # MUMPS takes an empty block for an error.
             return np.zeros(rhs.shape)
-        columns = np.array(rhs.reshape(len(rhs), -1), order="F", dtype=float)
-        solution = self._joint.call("solve", columns.shape[1], transposed, columns=columns)
-        return solution.reshape(rhs.shape)
+        if rhs.ndim == 1:
+            return self._joint.call("solve", transposed, rhs=rhs)
+        columns = np.array(rhs, order="F", dtype=float)
+        return self._joint.call("solve_block", rhs.shape[1], transposed, columns=columns)
 
 
-class _Part:
-    """Rank 0 owns all rows of the matrix and of each vector. MUMPS deals out the factors."""
+class SpreadFactors:
+    """The same for a matrix of which each rank owns some rows. All methods are collective.
 
-    def __init__(self, comm: MPI.Comm, size: int, method: Method) -> None:
+    They take and return this rank's rows, which may be left out if it has none.
+    """
+
+    def __init__(self, comm: MPI.Comm, num_owned: int, size: int, method: Method) -> None:
         from petsc4py import PETSc
 
-        self._comm, self._method = comm, method
-        self._rows = size * (comm.rank == 0), size
+        self._comm, self._method, self._rows = comm, method, (num_owned, size)
         self._matrix, self._solver, self._factors = PETSc.Mat(), PETSc.PC(), PETSc.Mat()
+        self._rhs, self._solution = (PETSc.Vec().createMPI(self._rows, comm=comm) for _ in range(2))
 
-    def factorise(self, csr: tuple[np.ndarray, ...] | None = None) -> int:
+    def factorise(self, rows: Sparse | None = None) -> int:
         """The number of entries in the factors, or 0 after a failure."""
         from petsc4py import PETSc
 
-        csr = csr or (np.zeros(1, PETSc.IntType), np.zeros(0, PETSc.IntType), np.zeros(0))
+        rows = sp.csr_array((0, self._rows[1])) if rows is None else rows
+        indices = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
+        csr = (*indices, rows.data)
         if self._matrix:
             self._matrix.zeroEntries()
             self._matrix.setValuesCSR(*csr)
@@ -110,9 +115,19 @@ class _Part:
         return 0 if has_failed else max(entries, -(10**6) * entries, 1)
 
     def inertia(self) -> tuple[int, int, int]:
+        """How many eigenvalues are negative, zero and positive."""
         return self._factors.getInertia()
 
-    def solve(self, width: int, transposed: bool, columns: Floats | None = None) -> Floats:
+    def solve(self, transposed: bool = False, rhs: Floats | float = 0.0) -> Floats:
+        """Solve for a vector. On several ranks, that is quicker than for a block of one."""
+        factors, self._rhs.array[:] = self._factors, rhs
+        factors.setMumpsIcntl(9, 1)
+        solve = factors.solveTranspose if transposed and self._method == "lu" else factors.solve
+        solve(self._rhs, self._solution)
+        return self._solution.array.copy()
+
+    def solve_block(self, width: int, transposed: bool, columns: Floats | None = None) -> Floats:
+        """Solve for columns in Fortran's order."""
         from petsc4py import PETSc
 
         block = PETSc.Mat().createDense((self._rows, (None, width)), array=columns, comm=self._comm)
@@ -126,7 +141,8 @@ class _Part:
         return values
 
     def destroy(self) -> None:
-        for held in (self._factors, self._solver, self._matrix):
+        """Free the factors."""
+        for held in (self._factors, self._solver, self._matrix, self._rhs, self._solution):
             held.destroy()
 
     def _choose_method(self) -> None:
@@ -146,3 +162,16 @@ class _Part:
             self._factors.setMumpsIcntl(index, value)
         for index, number in reals.items():
             self._factors.setMumpsCntl(index, number)
+
+
+def upper_triangle(matrix: Sparse) -> Sparse:
+    """With the diagonal, and with any entries that are stored but zero."""
+    matrix = sp.csr_array(matrix)
+    rows = np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
+    kept = np.flatnonzero(matrix.indices >= rows)
+    starts = np.searchsorted(kept, matrix.indptr)
+    return from_arrays(matrix.shape, matrix.data[kept], matrix.indices[kept], starts)
+
+
+def _held_by_leader(comm: MPI.Comm, size: int, method: Method) -> SpreadFactors:
+    return SpreadFactors(comm, size * (comm.rank == 0), size, method)

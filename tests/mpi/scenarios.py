@@ -215,7 +215,7 @@ def semidefinite(path):
 
 def crew(folder):
     """Small problems, solved as large ones are: with all factors spread over the ranks."""
-    found, parts = {}, mumps._Part
+    found, parts = {}, mumps.SpreadFactors
     # With more ranks than cores, the low-rank method's thousands of joint solves take minutes.
     only_proofs = partial(patch, "dolfinx_mcc.backends.lu._MUMPS_FROM", (10**6, 10**6))
     with as_if_large(huge=True):
