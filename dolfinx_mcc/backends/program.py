@@ -1,6 +1,6 @@
 """The one sparse standard form that every optimisation solver is given."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -8,6 +8,10 @@ import scipy.sparse as sp
 
 from dolfinx_mcc.model import Floats, Sparse
 from dolfinx_mcc.model.arrays import power_of_two, row_maxima, scale_rows
+from dolfinx_mcc.runtime import Clock
+
+# Eliminating an inequality with more entries would fill the factors.
+DENSE = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +79,21 @@ class Program:
         pick = sp.vstack([unit[equal], unit[below], -unit[above]], format="csr")
         limits = np.concatenate([upper[equal], upper[below], -lower[above]])
         return pick @ stacked, limits, int(equal.sum()), sp.csr_array(pick.T)[:num_rows]
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How hard a solver should try.
+
+    Attributes:
+        share: An error below this part of the objective is small enough for the barrier too.
+    """
+
+    accuracy: float = 1e-9
+    max_iterations: int = 100
+    clock: Clock = field(default_factory=Clock)
+    share: float = 0.0
+    is_3d: bool = False
 
 
 @dataclass(frozen=True, eq=False)

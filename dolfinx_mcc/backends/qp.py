@@ -1,34 +1,16 @@
 """Convex QP solvers: PIQP and Clarabel directly, any other through CVXPY, and the barrier."""
 
-from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_mcc.backends.barrier import DENSE, Barrier
-from dolfinx_mcc.backends.program import Program, Solution
-from dolfinx_mcc.runtime import Clock
+from dolfinx_mcc.backends.program import DENSE, Effort, Program, Solution
 
 if TYPE_CHECKING:
     import cvxpy
 
 BARRIER = "barrier"
-
-
-@dataclass(frozen=True)
-class Effort:
-    """How hard a solver should try.
-
-    Attributes:
-        share: An error below this part of the objective is small enough for the barrier too.
-    """
-
-    accuracy: float = 1e-9
-    max_iterations: int = 100
-    clock: Clock = field(default_factory=Clock)
-    share: float = 0.0
-    is_3d: bool = False
 
 
 def solver_order(preferred: str | None, *, heavy_fill: bool = False) -> list[str]:
@@ -56,8 +38,9 @@ def solver_order(preferred: str | None, *, heavy_fill: bool = False) -> list[str
 def solve_qp(program: Program, solver: str, effort: Effort) -> Solution:
     """Run one solver."""
     if solver == BARRIER:
-        method = Barrier(program, effort.is_3d)
-        return method.solve(effort.accuracy, effort.share, effort.max_iterations, effort.clock)
+        from dolfinx_mcc.backends.barrier.method import solve
+
+        return solve(program, effort)
     if solver == "piqp":
         return _piqp(program, effort)
     if solver == "clarabel":

@@ -12,7 +12,9 @@ from contextvars import ContextVar
 from typing import Any, Protocol
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
+from dolfinx_mcc.model import Floats
 from dolfinx_mcc.runtime.clock import Clock
 
 _NAP = 3e-4
@@ -65,6 +67,17 @@ class Joint:
             _send(*led, (self._key, action, common))
 
 
+def add_up(comm: MPI.Comm, values: Floats) -> None:
+    """Within a part's method: replace a contiguous array by its sum over the ranks."""
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, values)
+
+
+def total(comm: MPI.Comm, value: float) -> float:
+    """The same for a number. All ranks get the very same one, and so can decide by it."""
+    return sum(comm.allgather(value)) if comm.size > 1 else value
+
+
 @contextmanager
 def leading(comm: MPI.Comm, clock: Clock) -> Iterator[None]:
     """On rank 0, while all others are in `assist`. A signal to any of them stops the clock."""
@@ -89,7 +102,7 @@ def assist(comm: MPI.Comm, clock: Clock) -> None:
             if clock.interrupted and alarm is None:
                 alarm = orders.Isend(bytearray(), 0)
             time.sleep(_NAP)
-        freed, order = orders.recv(source=0)
+        freed, order = pkl5.Intracomm(orders).recv(source=0)
         _free(freed)
         if order is None:
             break
@@ -110,7 +123,7 @@ def _send(comm: MPI.Comm, orders: MPI.Comm, order: object) -> None:
     for key in freed:
         _abandoned.remove((comm, key))
     for rank in range(1, comm.size):
-        orders.send((freed, order), rank)
+        pkl5.Intracomm(orders).send((freed, order), rank)
     _free(freed)
 
 

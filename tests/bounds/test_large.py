@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from dolfinx_mcc.backends import qp
-from dolfinx_mcc.backends.mumps import Factors
+from dolfinx_mcc.backends.mumps import SpreadFactors
 from dolfinx_mcc.bounds.adjoint import bound_by_adjoint
 from dolfinx_mcc.bounds.relaxed import solve_relaxation
 from dolfinx_mcc.enclosures.first_bounds import prove_bounds, rough_bounds
@@ -72,8 +72,8 @@ def test_wrong_solves_give_the_barrier_and_the_adjoint_no_false_bound(seed, erro
     def spoiled(exact):
         return exact * (1 + error * rng.uniform(-1, 1, exact.shape))
 
-    design, solve = Evaluation(model, controls[values.argmin()]), Factors.solve
+    design, solve = Evaluation(model, controls[values.argmin()]), SpreadFactors.solve
     design.adjoint = spoiled(design.adjoint)
     assert bound_by_adjoint(box, design, 1e-9, Clock()).bound <= values.min()
-    monkeypatch.setattr(Factors, "solve", lambda self, rhs: spoiled(solve(self, rhs)))
+    monkeypatch.setattr(SpreadFactors, "solve", lambda self, rhs: spoiled(solve(self, rhs=rhs)))
     assert by_solver(model, box, qp.BARRIER).bound <= values.min()
