@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx_mcc.fem.export import Discrete
 from dolfinx_mcc.fem.plain import PlainForms
 from dolfinx_mcc.model import Floats, Model
-from dolfinx_mcc.model.arrays import largest
+from dolfinx_mcc.model.arrays import absolute, largest
 
 # Of a block's own size, and of the size of all that was added up with it.
 _TOLERANCE, _ROUNDING = 1e-11, 1e-13
@@ -121,15 +121,16 @@ class _Comparison:
 
         def error(stretch: float) -> Floats:
             state, control = np.split(self._stretched(point, stretch), [model.num_states])
-            values = np.concatenate([state, control, model.products(state, control)])
+            image = model.operator @ state + model.control_coupling @ control
+            image += model.coupling @ model.products(state, control)
             self._plain.move_to(*self._stated(self._stretched(point, stretch)))
-            return model.equation @ values - model.source - self._plain.residual()[free]
+            return image - model.source - self._plain.residual()[free]
 
         state, control = map(np.abs, self._stated(point))
-        size = abs(forms.operator) @ state + np.abs(forms.source)
+        size = absolute(forms.operator) @ state + np.abs(forms.source)
         if control.any():
             size += abs(forms.control_coupling) @ control
-            size += abs(forms.cell_coupling) @ forms.products(state, control)
+            size += absolute(forms.cell_coupling) @ forms.products(state, control)
         return _Probe("F", block, error, size, _TOLERANCE * size[free] + _ROUNDING * largest(size))
 
     def _of_objective(self, block: str, step: Floats, base: Floats | None) -> _Probe:

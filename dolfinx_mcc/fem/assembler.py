@@ -16,6 +16,7 @@ from dolfinx_mcc.fem.plain import PlainForms
 from dolfinx_mcc.fem.products import Products
 from dolfinx_mcc.fem.terms import check_terms
 from dolfinx_mcc.model import Floats, Ints, Sparse
+from dolfinx_mcc.model.arrays import compact
 
 # Compiled bilinear forms, by the places of their two unknowns. The control comes last.
 type Blocks = dict[tuple[int, int], fem.Form]
@@ -107,7 +108,7 @@ class Assembler:
         slopes = (derivatives(form, [statement.control]).get(0) for form in forms.constraints)
         self._constraints = [None if part is None else plain.compiled(part) for part in slopes]
         self._cell_dofs = [
-            start + cells.gather_by_cell(space.of_local[part.dofs[part.space.dofmap.list]])
+            compact(start + cells.gather_by_cell(space.of_local[part.dofs[part.space.dofmap.list]]))
             for space, start in zip(dofs.spaces, dofs.starts, strict=False)
             for part in space.components
         ]

@@ -9,7 +9,7 @@ from dolfinx.fem import petsc
 
 from dolfinx_mcc.fem.numbering import Numbering
 from dolfinx_mcc.model import Floats, Ints, Sparse
-from dolfinx_mcc.model.arrays import entries_of, from_arrays, from_entries
+from dolfinx_mcc.model.arrays import compact, entries_of, from_arrays, from_entries
 from dolfinx_mcc.runtime import Team
 
 
@@ -19,11 +19,14 @@ def matrix(team: Team, form: fem.Form, rows: Ints, columns: Ints) -> Sparse:
     team.check()
     assembled = petsc.assemble_matrix(form)
     assembled.assemble()
-    pieces = team.gather(assembled.getValuesCSR())
+    pieces = [assembled.getValuesCSR()]
     assembled.destroy()
+    pieces = team.gather(pieces.pop())
     lengths = np.concatenate([np.diff(starts) for starts, _, _ in pieces])
     indices, entries = (np.concatenate([piece[part] for piece in pieces]) for part in (1, 2))
-    by_global = from_arrays(shape, entries, columns[indices], np.append(0, np.cumsum(lengths)))
+    del pieces
+    indices = compact(columns)[indices]
+    by_global = from_arrays(shape, entries, indices, np.append(0, np.cumsum(lengths)))
     result = by_global[np.argsort(rows)]
     result.eliminate_zeros()
     result.sort_indices()

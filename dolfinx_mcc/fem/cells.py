@@ -1,7 +1,5 @@
 """The cells of a mesh, known to every rank: their volumes, corners and neighbours."""
 
-from functools import cached_property
-
 import basix
 import numpy as np
 from dolfinx import fem
@@ -10,6 +8,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.numbering import NumberedSpace
 from dolfinx_mcc.model import Floats, Ints
+from dolfinx_mcc.model.arrays import compact
 from dolfinx_mcc.runtime import Team
 
 # The quadrature degree for the measure of a curved cell or facet.
@@ -38,7 +37,7 @@ class Cells(NumberedSpace):
         )
         self._dof_of_cell = self.space.dofmap.list[: self.num_owned, 0]
         self._geometry = mesh.geometry.x.copy()
-        self._nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][: self.num_owned]]
+        self._nodes = mesh.geometry.dofmaps[0][: self.num_owned]
         self.volumes = self.gather_by_cell(
             self._measures(self._cell_type, self._reference_vertices)
         )
@@ -65,10 +64,9 @@ class Cells(NumberedSpace):
         values = self.gather_by_cell(field.x.array[space.dofmap.list[:, 0]])
         return arguments.numbers(name, values, finite=finite)
 
-    @cached_property
     def corners(self) -> Floats:
-        """The coordinates of each cell's vertices. Collective on first use."""
-        return self.gather_by_cell(self._nodes[:, : len(self._reference_vertices)])
+        """The coordinates of each cell's vertices. Collective."""
+        return self.gather_by_cell(self._geometry[self._nodes[:, : len(self._reference_vertices)]])
 
     @property
     def has_facet_integrals(self) -> bool:
@@ -93,7 +91,7 @@ class Cells(NumberedSpace):
         sides, cells_at_facet = _pairs_of_equal_rows(keys.reshape(-1, keys.shape[2]))
         self._has_junctions = bool(np.any(cells_at_facet > 2))
         measures = self.gather_by_cell(sizes).ravel()[sides[:, 0]]
-        return sides // len(types), measures / (cells_at_facet - 1)
+        return compact(sides // len(types)), measures / (cells_at_facet - 1)
 
     def _measures(self, entity: basix.CellType, vertices: Floats) -> Floats:
         """The measure, in each owned cell, of the reference entity with these vertices."""
@@ -107,7 +105,8 @@ class Cells(NumberedSpace):
         degree = 0 if is_affine else 3 if is_polynomial else CURVED_DEGREE
         points, weights = basix.make_quadrature(entity, degree)
         derivatives = self._element.tabulate(1, vertices[0] + points @ axes)[1:, :, :, 0]
-        total, nodes = np.zeros(self.num_owned), self._nodes - self._nodes[:, :1]
+        total, nodes = np.zeros(self.num_owned), self._geometry[self._nodes]
+        nodes -= self._geometry[self._nodes[:, :1]]
         for along_axes, weight in zip(
             np.einsum("ad,dqn->qan", axes, derivatives), weights, strict=True
         ):

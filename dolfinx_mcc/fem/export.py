@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from dolfinx_mcc.fem.assembler import Assembled
 from dolfinx_mcc.fem.parts import Parts
 from dolfinx_mcc.model import AdmissibleSet, Floats, Ints, Model, Quadratic, Sparse
-from dolfinx_mcc.model.arrays import selection
+from dolfinx_mcc.model.arrays import absolute, from_entries, scale_rows, selection
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,19 +76,19 @@ def exact_model(problem: Discrete) -> Model:
     state_of_dof[free] = np.arange(len(free))
     state = state_of_dof[forms.slot_dofs]
 
-    coupling = forms.cell_coupling[free]
-    used = np.flatnonzero((state >= 0) & (abs(coupling).sum(axis=0) > 0))
+    coupling, is_free = forms.cell_coupling, state_of_dof >= 0
+    used = np.flatnonzero((state >= 0) & (is_free @ absolute(coupling) > 0))
     keys, product = np.unique(control[used] * len(free) + state[used], return_inverse=True)
     product_control, product_state = np.divmod(keys, len(free))
+    merge = from_entries((len(state), len(keys)), (used, product, 1.0))
     # A Dirichlet value times the control is linear.
-    fixed = sp.diags_array(problem.lifting[forms.slot_dofs])
-    fixed = coupling @ fixed @ selection(control, parts.size)
+    fixed = scale_rows(selection(control, parts.size), problem.lifting[forms.slot_dofs])
 
     model = _model_without_products(problem)
     return replace(
         model,
-        coupling=coupling[:, used] @ selection(product, len(keys)),
-        control_coupling=sp.csr_array(model.control_coupling + fixed),
+        coupling=(coupling @ merge)[free],
+        control_coupling=sp.csr_array(model.control_coupling + (coupling @ fixed)[free]),
         product_state=product_state,
         product_control=product_control,
     ).shifted(problem.origin)

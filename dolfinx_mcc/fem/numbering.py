@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
@@ -57,7 +56,7 @@ class Numbering:
         """A Function's values, by number."""
         return self.gather(function.x.array)
 
-    @cached_property
+    @property
     def of_cell(self) -> Ints:
         """The numbers of the degrees of freedom of each local cell."""
         return self.of_local[unrolled(self.space.dofmap.list, self.space.dofmap.bs)]

@@ -10,7 +10,7 @@ from dolfinx_mcc.model import Floats, Ints
 
 def by_boxes(cells: Cells, shape: Ints) -> Ints:
     """Equal boxes, so many along each axis of the bounding box."""
-    corners = cells.corners[:, :, : len(shape)]
+    corners = cells.corners()[:, :, : len(shape)]
     origin, extent = corners.min(axis=(0, 1)), np.ptp(corners, axis=(0, 1))
     position = (corners - origin) / np.where(extent > 0, extent, 1) * shape
     box = np.floor(position.mean(axis=1)).astype(np.int64)
@@ -25,8 +25,9 @@ def by_boxes(cells: Cells, shape: Ints) -> Ints:
 
 def by_parents(cells: Cells, parents: Cells) -> Ints:
     """The cell of a coarser mesh that holds each cell."""
-    middles = cells.corners.mean(axis=1, keepdims=True)
-    points = np.concatenate([middles, cells.corners + 1e-3 * (middles - cells.corners)], 1)
+    corners = cells.corners()
+    middles = corners.mean(axis=1, keepdims=True)
+    points = np.concatenate([middles, corners + 1e-3 * (middles - corners)], 1)
     owners = containing_cells(parents, points.reshape(-1, 3)).reshape(cells.size, -1)
     if np.any(owners < 0) or np.any(owners != owners[:, :1]):
         raise ValueError(
@@ -65,7 +66,7 @@ def within(cells: Cells, labels: Ints, region: object) -> Floats:
 def containing_cells(cells: Cells, points: Floats) -> Ints:
     """The number of the cell that holds each point, or −1."""
     mesh = cells.mesh
-    size = np.ptp(cells.points, axis=0).max() + np.ptp(cells.corners[0], axis=0).max()
+    size = np.ptp(cells.points, axis=0).max() + np.ptp(cells.corners()[0], axis=0).max()
     tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=1e-10 * size)
     candidates = geometry.compute_collisions_points(tree, points)
     point = np.repeat(np.arange(len(points)), np.diff(candidates.offsets))

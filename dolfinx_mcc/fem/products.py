@@ -18,6 +18,7 @@ from dolfinx_mcc.fem.layout import Layout
 from dolfinx_mcc.fem.numbering import NumberedSpace, unrolled
 from dolfinx_mcc.fem.plain import PlainForms
 from dolfinx_mcc.model import Ints, Sparse
+from dolfinx_mcc.model.arrays import compact
 
 
 class Products:
@@ -40,15 +41,16 @@ class Products:
             parts = derivatives(by_control, states, lambda j: slots_of(dofs.spaces[j]).space)
             self._forms |= {(row, state): plain.compiled(part) for state, part in parts.items()}
 
-        self._slots = {state: slots_of(dofs.spaces[state]) for _, state in sorted(self._forms)}
+        by_state = {state: slots_of(dofs.spaces[state]) for _, state in sorted(self._forms)}
+        self._numbers = {state: compact(slots.of_global) for state, slots in by_state.items()}
         self._starts, start = {}, 0
         columns = [np.empty((2, 0), dtype=np.int64)]
-        for state, slots in self._slots.items():
+        for state, slots in by_state.items():
             for component in range(sites.width):
                 self._starts[state, component], start = start, start + len(slots.dofs)
                 site = slots.cells * sites.width + component
                 columns.append(np.array([slots.dofs + dofs.starts[state], site]))
-        self.slot_dofs, self.slot_sites = np.hstack(columns)
+        self.slot_dofs, self.slot_sites = compact(np.hstack(columns))
 
     def assemble(self) -> Sparse:
         """What a unit of each slot's product adds to the residuals."""
@@ -56,7 +58,7 @@ class Products:
         for component in range(sites.width if self._forms else 0):
             self._direction.x.array[:] = sites.labels[sites.of_local] == component
             for (row, state), form in self._forms.items():
-                numbers = dofs.spaces[row].of_global, self._slots[state].of_global
+                numbers = dofs.spaces[row].of_global, self._numbers[state]
                 corner = dofs.starts[row], self._starts[state, component]
                 blocks[corner] = assembly.matrix(sites.team, form, *numbers)
         return assembly.placed(blocks, (dofs.size, len(self.slot_dofs)))

@@ -18,8 +18,6 @@ class Sites(Numbering):
     Attributes:
         width: The number of components.
         volumes: The measure of each site's cell.
-        neighbours: Each pair of sites of one component whose cells share a facet.
-        facet_measures: For each pair, what a unit jump adds to the total variation.
     """
 
     def __init__(self, cells: Cells, space: fem.FunctionSpace) -> None:
@@ -33,10 +31,20 @@ class Sites(Numbering):
         super().__init__(cells.team, space, np.repeat(cell, self.width)[:, None], labels)
 
         volumes = cells.volumes.sum(keepdims=True) if self.is_real else cells.volumes
-        facets = slice(0 if self.is_real else None)
-        self.volumes = np.repeat(volumes, self.width)
-        self.neighbours = unrolled(cells.neighbours[facets].T, self.width).T
-        self.facet_measures = np.repeat(cells.facet_measures[facets], self.width)
+        self.volumes, self._facets = (
+            np.repeat(volumes, self.width),
+            slice(0 if self.is_real else None),
+        )
+
+    @property
+    def neighbours(self) -> Ints:
+        """Each pair of sites of one component whose cells share a facet."""
+        return unrolled(self._cells.neighbours[self._facets].T.astype(np.int64), self.width).T
+
+    @property
+    def facet_measures(self) -> Floats:
+        """For each pair, what a unit jump adds to the total variation."""
+        return np.repeat(self._cells.facet_measures[self._facets], self.width)
 
     def spread(self, labels: Ints) -> Ints:
         """A label for each site from one for each cell, with other labels for each component."""

@@ -33,6 +33,32 @@ def from_arrays(shape: tuple[int, int], entries: Floats, columns: Ints, starts: 
     return sp.csr_array((entries, columns.astype(kind, copy=False), starts.astype(kind)), shape)
 
 
+def with_entries(matrix: Sparse, entries: Floats) -> Sparse:
+    """Other entries in the same places. The two share their indices, so neither may be edited."""
+    assert matrix.has_canonical_format, "SciPy would sort the indices of one under the other."
+    return sp.csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def absolute(matrix: Sparse) -> Sparse:
+    """`abs(matrix)` for reading only, in as little further memory as can be."""
+    matrix.sum_duplicates()
+    return with_entries(matrix, np.abs(matrix.data)) if np.any(matrix.data < 0) else matrix
+
+
+def beside(left: Sparse, right: Sparse) -> Sparse:
+    """`[left, right]` for reading only. If the right is empty, that takes no memory."""
+    if right.nnz:
+        return sp.hstack([left, right], format="csr")
+    left.sum_duplicates()
+    shape = left.shape[0], left.shape[1] + right.shape[1]
+    return sp.csr_array((left.data, left.indices, left.indptr), shape=shape)
+
+
+def compact(indices: Ints) -> Ints:
+    """In 32 bits if they will do. That is for indexing, and too little for arithmetic."""
+    return indices.astype(_index_type(int(indices.max(initial=0))), copy=False)
+
+
 def _index_type(*sizes: int) -> type:
     return np.int32 if max(sizes) < 2**31 else np.int64
 
