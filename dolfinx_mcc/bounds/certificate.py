@@ -70,7 +70,7 @@ def certify(model: Model, box: Box, multipliers: Multipliers, centre: Floats) ->
     lower = np.concatenate([box.state_lower, box.control_lower])
     upper = np.concatenate([box.state_upper, box.control_upper])
     reach = np.abs(step) + np.maximum(upper - anchor, anchor - lower)
-    error = reach @ (objective.rounding @ np.abs(step))
+    error = reach @ (objective.slope_rounding(step))
     error += _SUMMATION * (abs(objective.constant) + np.abs(step) @ np.abs(curvature))
     error += _SUMMATION * (np.abs(gradient) @ np.abs(anchor))
     error += objective.indefiniteness @ np.maximum(upper - centre, centre - lower) ** 2
@@ -147,9 +147,7 @@ def _minimise(
     if budget:
         constants.append(np.array([-budget * (admissible.budget + admissible.budget_slack)]))
 
-    state_cost, control_cost, product_cost = np.split(
-        model.adjoint_equation @ adjoint, [num_states, num_states + num_controls]
-    )
+    state_cost, control_cost, product_cost = model.adjoint_costs(adjoint)
     state_cost = state_cost + gradient[:num_states] + model.per_state(transfer)
     control_cost = control_cost + gradient[num_states:] + admissible.columns @ rows
     control_cost += variation.divergence(flow, num_controls)
@@ -166,14 +164,14 @@ def _minimise(
     terms = np.concatenate([*constants, state_terms, np.minimum(*ends)])
 
     states, controls = box.state_magnitude, box.control_magnitude
-    magnitudes = np.concatenate([states, controls, model.products(states, controls)])
-    error = magnitudes @ (model.adjoint_rounding @ np.abs(adjoint))
+    products = model.products(states, controls)
+    error = model.adjoint_rounding(states, controls, products) @ np.abs(adjoint)
     error += _SUMMATION * np.sum(np.abs(terms))
     # Sums by state or by control are serial, so their error grows with the number of terms.
     edge_ends = np.concatenate([variation.head, variation.tail])
     product_size = np.abs(transfer) * states[model.product_state]
-    product_size += np.abs(product_cost) * magnitudes[num_states + num_controls :]
-    serial = np.abs(gradient) @ magnitudes[: len(gradient)] + np.sum(product_size)
+    product_size += np.abs(product_cost) * products
+    serial = np.abs(gradient) @ np.append(states, controls) + np.sum(product_size)
     serial += sum_by(edge_ends, np.tile(np.abs(flow), 2), num_controls) @ controls
     serial += np.abs(rows) @ (admissible.row_magnitudes @ controls)
     error += (model.longest_sum + 8) * EPSILON * serial

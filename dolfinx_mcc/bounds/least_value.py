@@ -30,7 +30,7 @@ class LeastValue:
             return
         if curved.any():
             point[curved] -= Factor(hessian, model.is_3d).solve(objective.linear[curved])
-        error = objective.rounding @ np.abs(point - objective.anchor)
+        error = objective.slope_rounding(point - objective.anchor)
         gradient = (np.abs(objective.gradient(point)) + error + EPSILON * np.abs(objective.linear))[
             curved
         ]

@@ -38,21 +38,21 @@ def least_states(
     model, factor, reference = sweep.model, sweep.response.factor, sweep.slopes[:, None]
     starts = np.searchsorted(model.product_control, np.arange(model.num_controls + 1))
     intervals, controls = model.product_bounds(box), (box.control_lower, box.control_upper)
-    transposed, per_state = model.adjoint_equation, model.state_selection.T
-    splits = [model.num_states, model.num_states + model.num_controls]
+    per_state = model.state_selection.T
 
     # Whatever the policy, no term of the bound exceeds these sizes times |adjoint|.
     sizes = (box.state_magnitude, box.control_magnitude)
-    magnitudes = np.concatenate([*sizes, 3 * model.products(*sizes)])
-    rounding = 2 * (model.adjoint_rounding.T @ magnitudes)
-    terms = abs(model.inputs) @ np.concatenate([magnitudes[splits[1] :], sizes[1]])
-    rounding += (len(magnitudes) + model.longest_sum) * EPSILON * (terms + np.abs(model.source))
+    of_products, (_, coupling, control_coupling) = 3 * model.products(*sizes), model.magnitudes
+    rounding = 2 * model.adjoint_rounding(*sizes, of_products)
+    terms = coupling @ of_products + control_coupling @ sizes[1] + np.abs(model.source)
+    count = model.num_states + model.num_controls + model.num_products + model.longest_sum
+    rounding += count * EPSILON * terms
 
     target = sign * unit_vectors(states, model.num_states)
     adjoint = -factor.solve_transposed(target)
     state = factor.solve(model.source - model.control_coupling @ box.control_centre)
     state = np.repeat(np.clip(state, box.state_lower, box.state_upper)[:, None], len(states), 1)
-    _, control_cost, cost = np.split(transposed @ adjoint, splits)
+    _, control_cost, cost = model.adjoint_costs(adjoint)
     best, change, own = np.full(len(states), -np.inf), np.inf, (states, np.arange(len(states)))
     for step in range(_MOST_STEPS):
         y = state[model.product_state]
@@ -67,7 +67,7 @@ def least_states(
 
         cost *= np.subtract(slopes, reference, out=y)
         adjoint = -factor.solve_transposed(target + per_state @ cost)
-        state_cost, control_cost, cost = np.split(transposed @ adjoint, splits)
+        state_cost, control_cost, cost = model.adjoint_costs(adjoint)
         state_cost += target + per_state @ np.multiply(slopes, cost, out=y)
         unexplained, loss = np.array([box.state_magnitude, box.state_width / 2]) @ np.abs(
             state_cost

@@ -17,7 +17,7 @@ from dolfinx_mcc.model.arrays import entries_of, from_entries, rounding_matrix
 
 # θ, and the weights of the paths of two and of three steps.
 _SPLITTINGS = ((0.5, (1.0,)), (0.6, (0.5, 0.5)))
-_MOST_PATHS, _PATHS_PER_ROW, _PATHS_AT_ONCE = 1e8, 1000, 1e7
+_MOST_PATHS, _PATHS_PER_ROW, _PATHS_AT_ONCE = 1e8, 1000, 2e6
 
 
 def inverse_row_sums(matrix: Sparse, witness: Floats) -> Floats | None:

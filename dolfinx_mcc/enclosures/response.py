@@ -18,7 +18,14 @@ from dolfinx_mcc.backends.factor import BLOCK_WIDTH, Factor, blocks, unit_vector
 from dolfinx_mcc.backends.lu import SingularMatrixError
 from dolfinx_mcc.enclosures.positivity import inverse_row_sums
 from dolfinx_mcc.model import Floats, Ints, Model, Sparse
-from dolfinx_mcc.model.arrays import largest, rounding_factor, rounding_matrix, scale_rows
+from dolfinx_mcc.model.arrays import (
+    absolute,
+    largest,
+    rounding_factor,
+    rounding_matrix,
+    scale_rows,
+    with_entries,
+)
 from dolfinx_mcc.runtime import Clock, OutOfTimeError, Runtime
 
 # One response may keep this share of the memory budget, and never more than these bytes.
@@ -67,7 +74,7 @@ class Response:
 
         # H is taken as the product of `K⁻¹·_left`, whose signs are examined, and `_right ≥ 0`.
         self._left = sp.diags_array(np.sign(self.factor.row_scales), format="csr")
-        self._right = abs(self.inputs)
+        self._right = absolute(self.inputs)
         self._negative: Sparse | None = None
         self.is_monotone = metric is None and self._prove_monotone(matrix[1], model.num_dofs)
         if not self.is_monotone:
@@ -208,10 +215,11 @@ def _factor_on_all_ranks(matrix: Sparse, is_3d: bool, runtime: Runtime) -> Facto
 
 def _rounding_either_way(size: Sparse) -> Sparse:
     """A rounding matrix that holds for products with the matrix and with its transpose."""
+    size.sum_duplicates()
     in_row, in_column = np.diff(size.indptr), np.bincount(size.indices, minlength=size.shape[1])
-    terms = np.maximum(np.repeat(in_row, in_row), in_column[size.indices])
-    entries = size.data * rounding_factor(terms)
-    return sp.csr_array((entries, size.indices.copy(), size.indptr.copy()), shape=size.shape)
+    factors = np.repeat(rounding_factor(in_row), in_row)
+    np.maximum(factors, rounding_factor(in_column)[size.indices], out=factors)
+    return with_entries(size, np.multiply(factors, size.data, out=factors))
 
 
 def _arrays(matrix: Sparse) -> tuple[Ints, Ints, Floats]:

@@ -19,7 +19,7 @@ import scipy.sparse as sp
 
 from dolfinx_mcc.enclosures.response import Response
 from dolfinx_mcc.model import Box, Ellipsoid, Floats, Ints, Model, Sparse
-from dolfinx_mcc.model.arrays import EPSILON, largest
+from dolfinx_mcc.model.arrays import EPSILON, beside, largest
 from dolfinx_mcc.runtime import Runtime
 
 
@@ -38,10 +38,10 @@ class Sweep:
         self, model: Model, slopes: Floats, states: Ints, runtime: Runtime, shift: float = 0.0
     ) -> None:
         self.model, self.slopes, self.states, self.shift = model, slopes, states, shift
-        of_operator, of_coupling, of_inputs = model.magnitudes
+        of_operator, of_coupling, of_controls = model.magnitudes
         matrix = model.linearised(slopes)
         size = of_operator + model.sloped(of_coupling, np.abs(slopes))
-        inputs, metric = (model.inputs, of_inputs), None
+        inputs, metric = (model.inputs, beside(of_coupling, of_controls)), None
         if shift:
             damping, metric = shift * model.state_hessian, _metric(model)
             matrix, size = matrix + damping, size + abs(damping)
@@ -71,7 +71,7 @@ class Sweep:
             assert ellipsoid is not None
             objective, rows = model.objective, slice(model.num_states)
             rhs += self.shift * (objective.hessian @ ellipsoid.centre)[rows]
-            rhs_error += abs(self.shift) * (objective.rounding @ np.abs(ellipsoid.centre))[rows]
+            rhs_error += abs(self.shift) * objective.slope_rounding(ellipsoid.centre)[rows]
             # The ellipsoid is in the norm of Q + diag(δ), which differs from Q by this.
             distance = box.state_magnitude + np.abs(ellipsoid.centre[rows])
             rhs_error += abs(self.shift) * objective.indefiniteness[rows] * distance

@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.sparse as sp
 
-from dolfinx_mcc.model.arrays import Floats, Ints, Sparse, entries_of, from_entries
+from dolfinx_mcc.model.arrays import Floats, Ints, Sparse, absolute, entries_of, selection
 from dolfinx_mcc.model.model import Model
 
 
@@ -13,10 +14,19 @@ def on_own_rows(model: Model) -> tuple[Sparse, Ints]:
 
     The key is `control·num_states + equation`, and the keys ascend.
     """
-    equations, products, entries = entries_of(model.coupling)
-    keys = model.product_control[products].astype(np.int64) * model.num_states + equations
-    keys, rows = np.unique(keys, return_inverse=True)
-    return from_entries((len(keys), model.num_products), (rows, products, entries)), keys
+    coupling, size = model.coupling, model.num_states
+    reached = sp.csr_array(
+        (absolute(coupling) @ selection(model.product_control, model.num_controls)).T
+    )
+    controls, equations, _ = entries_of(reached)
+    keys, by_product = controls.astype(np.int64) * size + equations, sp.csc_array(coupling)
+    by_product.eliminate_zeros()
+    own = np.repeat(model.product_control.astype(np.int64) * size, np.diff(by_product.indptr))
+    own += by_product.indices
+    rows = np.searchsorted(keys, own).astype(by_product.indices.dtype)
+    del own
+    shape = len(keys), model.num_products
+    return sp.csr_array(sp.csc_array((by_product.data, rows, by_product.indptr), shape)), keys
 
 
 def dense_blocks(matrix: Sparse, labels: Ints, widest: int) -> Iterator[tuple[Ints, Floats | None]]:

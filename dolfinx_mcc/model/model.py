@@ -21,11 +21,14 @@ from dolfinx_mcc.model.arrays import (
     Floats,
     Ints,
     Sparse,
-    from_arrays,
+    absolute,
+    beside,
+    rounding_factor,
     rounding_matrix,
     scale_rows,
     selection,
     sum_by,
+    with_entries,
 )
 from dolfinx_mcc.model.box import Box
 from dolfinx_mcc.model.quadratic import Quadratic
@@ -137,14 +140,14 @@ class Model:
     @cached_property
     def inputs(self) -> Sparse:
         """`[B, C]`, which acts on `(z, w)`."""
-        return sp.hstack([self.coupling, self.control_coupling], format="csr")
+        return beside(self.coupling, self.control_coupling)
 
     @cached_property
     def magnitudes(self) -> tuple[Sparse, Sparse, Sparse]:
-        """`|A|`, `|B|` and `|[B, C]|`."""
-        return abs(self.operator), abs(self.coupling), abs(self.inputs)
+        """`|A|`, `|B|` and `|C|`."""
+        return absolute(self.operator), absolute(self.coupling), absolute(self.control_coupling)
 
-    @cached_property
+    @property
     def pattern(self) -> Sparse:
         """A nonnegative matrix with an entry wherever some control's operator has one."""
         of_operator, of_coupling, _ = self.magnitudes
@@ -159,16 +162,6 @@ class Model:
     def num_systems(self) -> int:
         """How many of those there are, such as load cases or time steps."""
         return int(self.systems.max()) + 1
-
-    @cached_property
-    def adjoint_equation(self) -> Sparse:
-        """`[A, C, B]ᵀ`."""
-        return sp.csr_array(self.equation.T)
-
-    @cached_property
-    def adjoint_rounding(self) -> Sparse:
-        """The rounding matrix of the transposed equation."""
-        return rounding_matrix(self.adjoint_equation)
 
     @cached_property
     def arcs(self) -> tuple[tuple[Ints, Ints, Ints], Ints]:
@@ -259,9 +252,17 @@ class Model:
 
     def sloped(self, coupling: Sparse, slopes: Floats) -> Sparse:
         """A matrix on the products as one on the states, when each product is `slope · state`."""
-        product = coupling.indices
-        entries, columns = coupling.data * slopes[product], self.product_state[product]
-        return from_arrays(self.operator.shape, entries, columns, coupling.indptr)
+        return coupling @ with_entries(self.state_selection, np.asarray(slopes, dtype=float))
+
+    def adjoint_costs(self, adjoint: Floats) -> list[Floats]:
+        """`Aᵀp`, `Cᵀp` and `Bᵀp`, for a vector or for the columns of a block."""
+        return [transposed @ adjoint for transposed in self._transposes]
+
+    def adjoint_rounding(self, states: Floats, controls: Floats, products: Floats) -> Floats:
+        """Times `|p|`, this exceeds what the rounding of those costs adds to a point this large."""
+        sizes = states, products, controls
+        parts = zip(self.magnitudes, self._column_rounding, sizes, strict=True)
+        return np.sum([matrix @ (factors * size) for matrix, factors, size in parts], axis=0)
 
     def products(self, state: Floats, control: Floats) -> Floats:
         """`z`."""
@@ -304,3 +305,12 @@ class Model:
         radius += 2 * rounding_matrix(self.means) @ box.state_magnitude[dofs]
         radius += 2 * np.spacing(np.abs(centre))
         return box.with_states(means, centre - radius, centre + radius)
+
+    @cached_property
+    def _transposes(self) -> list[sp.csc_array]:
+        return [matrix.T for matrix in (self.operator, self.control_coupling, self.coupling)]
+
+    @cached_property
+    def _column_rounding(self) -> list[Floats]:
+        counts = (np.bincount(m.indices, minlength=m.shape[1]) for m in self.magnitudes)
+        return [rounding_factor(count) for count in counts]

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_mcc.model.arrays import Floats, Sparse, rounding_matrix
+from dolfinx_mcc.model.arrays import Floats, Sparse, absolute, rounding_factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,12 +75,11 @@ class Quadratic:
             reach @ (self.magnitudes @ reach / 2 + np.abs(self.linear)) + abs(self.constant)
         )
 
+    def slope_rounding(self, step: Floats) -> Floats:
+        """A bound on the rounding error of `Q·step`."""
+        return rounding_factor(np.diff(self.hessian.indptr)) * (self.magnitudes @ np.abs(step))
+
     @cached_property
     def magnitudes(self) -> Sparse:
         """`|Q|`."""
-        return abs(self.hessian)
-
-    @cached_property
-    def rounding(self) -> Sparse:
-        """The rounding matrix of the Hessian."""
-        return rounding_matrix(self.hessian)
+        return absolute(self.hessian)

@@ -107,7 +107,7 @@ class Lifting:
             border = selection(np.zeros(1, dtype=int), self.size).T @ sp.csr_array(first[None, :])
             return sp.csr_array(border + to_point.T @ hessian @ to_point / 2)
 
-        slope_error = objective.rounding @ step + 8 * EPSILON * np.abs(objective.linear)
+        slope_error = objective.slope_rounding(step) + 8 * EPSILON * np.abs(objective.linear)
         value_error = step @ slope_error + 64 * EPSILON * objective.term_size(centre)
         drift = np.append(np.zeros(len(states)), switches.drift)
         slope_error += objective.magnitudes @ drift
