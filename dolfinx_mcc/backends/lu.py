@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
-from dolfinx_mcc.backends.mumps import Factors, has_mumps
+from dolfinx_mcc.backends.mumps import Factors, Method, has_mumps
 from dolfinx_mcc.model import Floats, Sparse
 from dolfinx_mcc.model.arrays import row_maxima, scale_rows
 
@@ -33,9 +33,16 @@ class LU(Protocol):
         """Solve for a vector, or for the columns of a block."""
 
 
-def factorise(matrix: Sparse, is_3d: bool, scales: Floats | None = None) -> LU:
-    """MUMPS for a large matrix, and SuperLU for the rest. Scales for the rows guide the pivots."""
-    return (Mumps if suits_mumps(matrix.shape[0], is_3d) else BlockedSuperLU)(matrix, scales)
+def factorise(
+    matrix: Sparse, is_3d: bool, scales: Floats | None = None, spare: LU | None = None
+) -> LU:
+    """MUMPS for a large matrix, and SuperLU for the rest. Scales for the rows guide the pivots.
+
+    The spare factors of a like matrix may be overwritten, which saves finding an order of pivots.
+    """
+    if not suits_mumps(matrix.shape[0], is_3d):
+        return BlockedSuperLU(matrix, scales)
+    return Mumps(matrix, scales, spare.factors if isinstance(spare, Mumps) else None)
 
 
 def suits_mumps(size: int, is_3d: bool) -> bool:
@@ -70,20 +77,25 @@ class BlockedSuperLU:
 class Mumps:
     """MUMPS, at half the cost for a matrix that is symmetric to rounding."""
 
-    def __init__(self, matrix: Sparse, scales: Floats | None = None) -> None:
+    def __init__(
+        self, matrix: Sparse, scales: Floats | None = None, spare: Factors | None = None
+    ) -> None:
         size, is_symmetric = matrix.shape[0], _is_symmetric(matrix)
+        method: Method = "symmetric" if is_symmetric else "lu"
         self._scales = np.ones(size) if scales is None or is_symmetric else scales
         # Whatever is large enough to come here fills in like a 3D mesh of its size.
-        self._factors = Factors(size, "symmetric" if is_symmetric else "lu", is_3d=True)
-        if not self._factors.factorise(scale_rows(matrix, self._scales)):
+        self.factors = (
+            spare if spare and spare.method == method else Factors(size, method, is_3d=True)
+        )
+        if not self.factors.factorise(matrix if is_symmetric else scale_rows(matrix, self._scales)):
             raise SingularMatrixError
-        self.num_entries = self._factors.num_entries * (1 + is_symmetric)
+        self.num_entries = self.factors.num_entries * (1 + is_symmetric)
 
     def solve(self, rhs: Floats, *, transposed: bool) -> Floats:
         """Solve for a vector, or for the columns of a block."""
         if transposed:
-            return _times(self._scales, self._factors.solve(rhs, transposed=True))
-        return self._factors.solve(_times(self._scales, rhs))
+            return _times(self._scales, self.factors.solve(rhs, transposed=True))
+        return self.factors.solve(_times(self._scales, rhs))
 
 
 def superlu(matrix: Sparse, pivot_threshold: float) -> SuperLU:
@@ -104,5 +116,6 @@ def _times(scales: Floats, block: Floats) -> Floats:
 
 
 def _is_symmetric(matrix: Sparse) -> bool:
+    matrix.sum_duplicates()
     skew = row_maxima(sp.csr_array(matrix - matrix.T))
     return bool(np.all(skew <= 1e-14 * np.abs(matrix.diagonal())))

@@ -1,5 +1,6 @@
 """MUMPS through PETSc. A large matrix is factorised by all ranks of the crew, if there is one."""
 
+import hashlib
 from typing import Literal
 
 from mpi4py import MPI
@@ -41,7 +42,7 @@ def is_worth_sharing(size: int, is_3d: bool) -> bool:
 
 
 class Factors:
-    """The factors of one matrix after another, each with no entries beyond those of the first.
+    """The factors of one matrix after another. The order of pivots stays while the pattern does.
 
     All methods but `"lu"` are `LDLᵀ`, and read only the upper triangle. The leader holds the
     matrix and the vectors, and MUMPS deals out the factors.
@@ -49,15 +50,18 @@ class Factors:
 
     def __init__(self, size: int, method: Method, is_3d: bool) -> None:
         self._joint = Joint(_held_by_leader, size, method, alone=not is_worth_sharing(size, is_3d))
-        self._method, self.num_entries = method, 0
+        self.method, self.num_entries, self._pattern = method, 0, b""
 
     def factorise(self, matrix: Sparse) -> bool:
         """Return whether that has worked."""
         if not np.all(np.isfinite(matrix.data)):
             return False
-        matrix = sp.csr_array(matrix) if self._method == "lu" else upper_triangle(matrix)
+        matrix = sp.csr_array(matrix) if self.method == "lu" else upper_triangle(matrix)
         matrix.sum_duplicates()
-        self.num_entries = self._joint.call("factorise", rows=matrix)
+        digest = hashlib.blake2b(matrix.indptr.data)
+        digest.update(matrix.indices.data)
+        is_new, self._pattern = digest.digest() != self._pattern, digest.digest()
+        self.num_entries = self._joint.call("factorise", is_new, rows=matrix)
         return self.num_entries > 0
 
     def count_positive(self, matrix: Sparse) -> int | None:
@@ -90,18 +94,19 @@ class SpreadFactors:
         self._matrix, self._solver, self._factors = PETSc.Mat(), PETSc.PC(), PETSc.Mat()
         self._rhs, self._solution = (PETSc.Vec().createMPI(self._rows, comm=comm) for _ in range(2))
 
-    def factorise(self, rows: Sparse | None = None) -> int:
-        """The number of entries in the factors, or 0 after a failure."""
+    def factorise(self, is_new: bool = False, rows: Sparse | None = None) -> int:
+        """The number of entries in the factors, or 0 after a failure. The pattern may be new."""
         from petsc4py import PETSc
 
         rows = sp.csr_array((0, self._rows[1])) if rows is None else rows
         indices = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
         csr = (*indices, rows.data)
-        if self._matrix:
-            self._matrix.zeroEntries()
+        if self._matrix and not is_new:
             self._matrix.setValuesCSR(*csr)
             self._matrix.assemble()
         else:
+            for held in (self._factors, self._solver, self._matrix):
+                held.destroy()
             self._matrix.createAIJ((self._rows, self._rows), csr=csr, comm=self._comm)
             self._choose_method()
             if self._rows[1] >= min(_SHARED_FROM):

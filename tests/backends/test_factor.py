@@ -101,6 +101,6 @@ def test_mumps_solves_with_a_symmetric_matrix_whose_rows_differ_in_size():
     matrix, sizes = rng.normal(size=(30, 30)), 10.0 ** rng.integers(-4, 4, 30)
     matrix = (matrix + matrix.T) * np.outer(sizes, sizes)
     factors, expected = lu.Mumps(sp.csr_array(matrix), 1 / sizes), rng.normal(size=30) / sizes
-    assert factors._factors._joint._part._method == "symmetric"
+    assert factors.factors.method == "symmetric"
     for transposed in (False, True):
         assert factors.solve(matrix @ expected, transposed=transposed) == pytest.approx(expected)

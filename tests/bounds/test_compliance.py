@@ -194,9 +194,9 @@ def test_the_local_solver_leaves_the_void_for_a_design_near_the_sheet(levels):
 def test_a_faulty_factorisation_leaves_the_sheet_a_valid_bound(fault, moment, monkeypatch):
     model, solve, calls = springs(0, constrained=True), Compliance.solve, []
 
-    def faulty(structure, control):
+    def faulty(*arguments):
         calls.append(None)
-        field, factors = solve(structure, control)
+        field, factors = solve(*arguments)
         return field * (fault if len(calls) >= moment else 1), factors
 
     monkeypatch.setattr(Compliance, "solve", faulty)

@@ -65,7 +65,7 @@ class Newton:
         diagonal = np.append(np.full(self._share.num_core, _PRIMAL), -_DUAL - give[:kept])
         rows.data[rows.indptr[:-1]] += diagonal[self._own]
         is_finite = all(comm.allgather(bool(np.all(np.isfinite(rows.data)))))
-        return is_finite and self._factors.factorise(rows) > 0
+        return is_finite and self._factors.factorise(rows=rows) > 0
 
     def solve(
         self, slope: Floats, target: Floats, solves: int, tolerance: float

@@ -43,8 +43,8 @@ class InteriorPoint:
     """
 
     def __init__(self, structure: Compliance, box: Box) -> None:
-        self._structure = structure
-        self._move_to(box.control_centre)
+        self._structure, self.control = structure, box.control_centre
+        self.field, self._factors = structure.solve(self.control)
         rest = structure.rest.objective.size(np.append(1.0, box.control_magnitude))
         self.size = abs(float(structure.load @ self.field)) + rest or 1.0
 
@@ -97,11 +97,8 @@ class InteriorPoint:
                 slacks + length * step[1],
                 multipliers + length * step[2],
             )
-            self._move_to(self._to_control @ self._point + self._shift)
-
-    def _move_to(self, control: Floats) -> None:
-        self.control = control
-        self.field, self._factors = self._structure.solve(control)
+            self.control = self._to_control @ self._point + self._shift
+            self.field, self._factors = self._structure.solve(self.control, self._factors)
 
     def _slope(self) -> Floats:
         """The gradient of the Lagrangian."""

@@ -12,8 +12,10 @@ pass the tests here are taken to stand for a problem in which they are exact. Th
 more than the tests' tolerance, so that their bounds hold for any such problem.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -24,7 +26,9 @@ from dolfinx_mcc.backends.factor import is_positive_definite
 from dolfinx_mcc.backends.lu import LU, factorise
 from dolfinx_mcc.model import Floats, Model, Quadratic, Sparse
 from dolfinx_mcc.model.arrays import (
+    absolute,
     entries_of,
+    from_arrays,
     from_entries,
     rounding_factor,
     scale_rows,
@@ -34,6 +38,7 @@ from dolfinx_mcc.model.blocks import on_own_rows
 
 # What counts as rounding, relative to the diagonal or to the largest load.
 ROUNDING = 5e-13
+_ENTRIES_AT_ONCE = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,17 +75,20 @@ class Compliance:
             return None
         # A system that `j` does not see may be anything. A unit matrix takes its place.
         unseen, of_product = 1.0 * (weights == 0), weights[model.product_state]
-        blocks = scale_rows(blocks, of_product)
-        signs = np.where(model.per_control(blocks.diagonal()) < 0, -1.0, 1.0)
-        blocks = scale_rows(blocks, signs[model.product_control])
+        signs = np.where(model.per_control(of_product * blocks.diagonal()) < 0, -1.0, 1.0)
+        blocks = scale_rows(blocks, of_product * signs[model.product_control])
         soft = np.where(signs > 0, model.admissible.lower, model.admissible.upper)
         base = scale_rows(model.linearised(soft[model.product_control]), weights)
         sizes = np.abs(weights * model.operator.diagonal()) + unseen
         sizes += model.per_state(np.abs(blocks.diagonal() * soft[model.product_control]))
         base = _stiffened(sp.csr_array(base + sp.diags_array(unseen)), sizes, model.is_3d)
-        blocks = _stiffened(blocks, blocks.diagonal(), is_3d=False)
-        if base is None or blocks is None:
+        pieces = [
+            _stiffened(piece, piece.diagonal(), is_3d=False) for piece in _pieces(model, blocks)
+        ]
+        if base is None or any(piece is None for piece in pieces):
             return None
+        del blocks
+        blocks = _joined(pieces)
         return cls(model, base, blocks, weights * model.source, soft, signs, _rest(model))
 
     def thickness(self, control: Floats) -> Floats:
@@ -93,13 +101,14 @@ class Compliance:
 
     def stiffness(self, thickness: Floats) -> Sparse:
         """`K₀ + Σ thickness_c·B_c`."""
-        return self.base + self.model.sloped(self._coupling, thickness[self.model.product_control])
+        model = self.model
+        of_cells = model.sloped(self.blocks, thickness[model.product_control])
+        return self.base + self._per_state @ of_cells
 
-    def solve(self, control: Floats) -> tuple[Floats, LU]:
-        """`K⁻¹f`, and the factors of `K`."""
-        factors = factorise(
-            self.stiffness(np.maximum(self.thickness(control), 0)), self.model.is_3d
-        )
+    def solve(self, control: Floats, spare: LU | None = None) -> tuple[Floats, LU]:
+        """`K⁻¹f`, and the factors of `K`. They may take the place of some spare ones."""
+        stiffness = self.stiffness(np.maximum(self.thickness(control), 0))
+        factors = factorise(stiffness, self.model.is_3d, spare=spare)
         return factors.solve(self.load, transposed=False), factors
 
     def forces(self, field: Floats) -> Sparse:
@@ -118,14 +127,18 @@ class Compliance:
         model, rest, sizes = self.model, self.rest.objective, np.abs(field)
         on_products = sizes[model.product_state]
         terms = np.bincount(model.product_control, minlength=model.num_controls)
-        energies = model.per_control(on_products * (abs(self.blocks) @ on_products))
+        energies = model.per_control(on_products * (absolute(self.blocks) @ on_products))
         energies = self.energies(field) + 4 * rounding_factor(terms) * energies
         # How far the anchor is from `soft` is exact enough only with a charge of its own.
         offsets = energies * self.thickness(rest.anchor[1:])
         value = (
             2 * np.sum(self.load * field) - np.sum(field * (self.base @ field)) - np.sum(offsets)
         )
-        size = 2 * np.abs(self.load) @ sizes + sizes @ (abs(self.base) @ sizes) + abs(rest.constant)
+        size = (
+            2 * np.abs(self.load) @ sizes
+            + sizes @ (absolute(self.base) @ sizes)
+            + abs(rest.constant)
+        )
         size += np.sum(np.abs(offsets)) + (energies + np.abs(rest.linear[1:])) @ self._reach
         error = rounding_factor(np.diff(self.base.indptr).max() + 64) * size
         linear = rest.linear - np.append(0.0, self.signs * energies)
@@ -133,8 +146,8 @@ class Compliance:
         return replace(self.rest, objective=objective)
 
     @cached_property
-    def _coupling(self) -> Sparse:
-        return sp.csr_array(self.model.state_selection.T @ self.blocks)
+    def _per_state(self) -> Sparse:
+        return sp.csr_array(self.model.state_selection.T)
 
     @cached_property
     def _base_thickness(self) -> Floats:
@@ -168,6 +181,24 @@ def _own_blocks(model: Model) -> Sparse | None:
     columns, keys = on_own_rows(model)
     own = model.product_control.astype(np.int64) * model.num_states + model.product_state
     return columns if np.array_equal(keys, own) else None
+
+
+def _pieces(model: Model, blocks: Sparse) -> Iterator[Sparse]:
+    """The blocks of one run of controls after another. Testing all at once takes far more room."""
+    firsts = np.searchsorted(blocks.indptr, np.arange(0, blocks.nnz, _ENTRIES_AT_ONCE))
+    controls = model.product_control[np.minimum(firsts, model.num_products - 1)]
+    ends = np.union1d(np.searchsorted(model.product_control, controls), [0, model.num_products])
+    return (blocks[start:end, start:end] for start, end in pairwise(ends))
+
+
+def _joined(pieces: list[Sparse]) -> Sparse:
+    """Like SciPy's `block_diag`, without its detour through coordinates."""
+    starts = np.cumsum([0, *(piece.shape[0] for piece in pieces)]).tolist()
+    rows = [
+        from_arrays((piece.shape[0], starts[-1]), piece.data, piece.indices + start, piece.indptr)
+        for piece, start in zip(pieces, starts, strict=False)
+    ]
+    return sp.vstack(rows, format="csr")
 
 
 def _stiffened(matrix: Sparse, sizes: Floats, is_3d: bool) -> Sparse | None:
