@@ -3,14 +3,12 @@
 import hashlib
 from typing import Literal
 
-from mpi4py import MPI
-
 import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_mcc.model import Floats, Sparse
 from dolfinx_mcc.model.arrays import from_arrays
-from dolfinx_mcc.runtime import memory
+from dolfinx_mcc.runtime import Team, memory
 from dolfinx_mcc.runtime.crew import Joint
 
 type Method = Literal["lu", "symmetric", "inertia", "definite", "quasi-definite"]
@@ -87,12 +85,14 @@ class SpreadFactors:
     They take and return this rank's rows, which may be left out if it has none.
     """
 
-    def __init__(self, comm: MPI.Comm, num_owned: int, size: int, method: Method) -> None:
+    def __init__(self, team: Team, num_owned: int, size: int, method: Method) -> None:
         from petsc4py import PETSc
 
-        self._comm, self._method, self._rows = comm, method, (num_owned, size)
+        self._team, self._method, self._rows = team, method, (num_owned, size)
         self._matrix, self._solver, self._factors = PETSc.Mat(), PETSc.PC(), PETSc.Mat()
-        self._rhs, self._solution = (PETSc.Vec().createMPI(self._rows, comm=comm) for _ in range(2))
+        self._rhs, self._solution = (
+            PETSc.Vec().createMPI(self._rows, comm=team.comm) for _ in range(2)
+        )
 
     def factorise(self, is_new: bool = False, rows: Sparse | None = None) -> int:
         """The number of entries in the factors, or 0 after a failure. The pattern may be new."""
@@ -100,14 +100,14 @@ class SpreadFactors:
 
         rows = sp.csr_array((0, self._rows[1])) if rows is None else rows
         indices = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
-        csr = (*indices, rows.data)
+        csr, comm = (*indices, rows.data), self._team.comm
         if self._matrix and not is_new:
             self._matrix.setValuesCSR(*csr)
             self._matrix.assemble()
         else:
             for held in (self._factors, self._solver, self._matrix):
                 held.destroy()
-            self._matrix.createAIJ((self._rows, self._rows), csr=csr, comm=self._comm)
+            self._matrix.createAIJ((self._rows, self._rows), csr=csr, comm=comm)
             self._choose_method()
             if self._rows[1] >= min(_SHARED_FROM):
                 memory.release()
@@ -128,6 +128,7 @@ class SpreadFactors:
         factors, self._rhs.array[:] = self._factors, rhs
         factors.setMumpsIcntl(9, 1)
         solve = factors.solveTranspose if transposed and self._method == "lu" else factors.solve
+        self._team.check()
         solve(self._rhs, self._solution)
         return self._solution.array.copy()
 
@@ -135,7 +136,9 @@ class SpreadFactors:
         """Solve for columns in Fortran's order."""
         from petsc4py import PETSc
 
-        block = PETSc.Mat().createDense((self._rows, (None, width)), array=columns, comm=self._comm)
+        block = PETSc.Mat().createDense(
+            (self._rows, (None, width)), array=columns, comm=self._team.comm
+        )
         block.assemble()
         solution = block.duplicate()
         self._factors.setMumpsIcntl(9, 0 if transposed and self._method == "lu" else 1)
@@ -153,7 +156,7 @@ class SpreadFactors:
     def _choose_method(self) -> None:
         from petsc4py import PETSc
 
-        solver, is_symmetric = self._solver.create(self._comm), self._method != "lu"
+        solver, is_symmetric = self._solver.create(self._matrix.comm), self._method != "lu"
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric)
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         solver.setOperators(self._matrix)
@@ -178,5 +181,5 @@ def upper_triangle(matrix: Sparse) -> Sparse:
     return from_arrays(matrix.shape, matrix.data[kept], matrix.indices[kept], starts)
 
 
-def _held_by_leader(comm: MPI.Comm, size: int, method: Method) -> SpreadFactors:
-    return SpreadFactors(comm, size * (comm.rank == 0), size, method)
+def _held_by_leader(team: Team, size: int, method: Method) -> SpreadFactors:
+    return SpreadFactors(team, size * (team.rank == 0), size, method)

@@ -8,6 +8,7 @@ from typing import Literal, Self
 
 from threadpoolctl import ThreadpoolController
 
+from dolfinx_mcc.runtime import crew
 from dolfinx_mcc.runtime.clock import Clock, OutOfTimeError
 from dolfinx_mcc.runtime.team import Team
 
@@ -32,7 +33,7 @@ class Runtime:
 
     def lead[T](self, task: Callable[[], T]) -> T:
         """Run a task on rank 0 with the help of the others, and give all its result. Collective."""
-        return self.team.lead(task, self.clock)
+        return crew.lead(self.team, task, self.clock)
 
     def stop_reason(self) -> Literal["interrupted", "time_limit"] | None:
         """Why the work must stop, if it must. Collective."""

@@ -9,124 +9,155 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from typing import Any, Protocol
+from typing import Any
 
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
-from dolfinx_mcc.model import Floats
+import numpy as np
+
 from dolfinx_mcc.runtime.clock import Clock
+from dolfinx_mcc.runtime.team import Team, forget
 
 _NAP = 3e-4
 
-
-class Part(Protocol):
-    """What each rank holds of a joint object. All of its methods are collective."""
-
-    def destroy(self) -> None:
-        """Free it."""
-
-
 # The ranks that this one leads, and a copy of their communicator for the orders.
-_led: ContextVar[tuple[MPI.Comm, MPI.Comm] | None] = ContextVar("led", default=None)
+_led: ContextVar[tuple[Team, MPI.Comm] | None] = ContextVar("led", default=None)
 _parts: dict[str, Any] = {}
 # Freeing is collective, so it waits for the next order to the same ranks.
-_abandoned: list[tuple[MPI.Comm, str]] = []
+_abandoned: list[tuple[Team, str]] = []
 
 
-class Joint:
+def lead[T](team: Team, task: Callable[[], T], clock: Clock) -> T:
+    """Run a task on rank 0 with the help of the others, and give all its result. Collective."""
+    if team.size == 1:
+        return task()
+    if team.rank > 0:
+        _assist(team, clock)
+        return team.gather([])[0][0]
+    with _leading(team, clock):
+        result = task()
+    return team.gather([result])[0][0]
+
+
+def size() -> int:
+    """How many ranks a new joint object can have."""
+    return led[0].size if (led := _led.get()) else 1
+
+
+class Joint[Part]:
     """An object with a part on each rank of the crew, or with only one on this rank.
 
+    An error in any part is raised on the leader. If parts have a method `destroy`, all ranks call
+    it together once the object is gone.
+
     Args:
-        kind: Makes a part from the communicator and the common arguments.
+        kind: Makes a part from its team and the common arguments.
         common: Every rank gets these.
-        alone: Whether to do without the crew.
+        alone: Whether to do without the crew. The part may then have joint objects of its own.
+
+    Attributes:
+        part: The leader's.
     """
 
     def __init__(self, kind: Callable[..., Part], *common: object, alone: bool) -> None:
         led, self._key = None if alone else _led.get(), uuid.uuid4().hex
-        self._comm = led[0] if led else None
-        self._ask(kind, common)
-        self._part = kind(self._comm or MPI.COMM_SELF, *common)
-        if self._comm:
-            _parts[self._key] = self._part
+        self._team = led[0] if led else Team()
+        with self._asking(kind, common):
+            self.part = kind(self._team, *common)
+        if led:
+            _parts[self._key] = self.part
 
     def __del__(self) -> None:
-        if self._comm and self._key in _parts:
-            _abandoned.append((self._comm, self._key))
+        if self._key in _parts:
+            _abandoned.append((self._team, self._key))
+
+    @property
+    def size(self) -> int:
+        """The number of parts."""
+        return self._team.size
 
     def call(self, method: str, *common: object, **own: object) -> Any:  # noqa: ANN401
         """Call a method of all parts, and return the leader's result. Only it gets the keywords."""
-        self._ask(method, common)
-        return getattr(self._part, method)(*common, **own)
+        with self._asking(method, common):
+            return getattr(self.part, method)(*common, **own)
 
-    def _ask(self, action: object, common: tuple[object, ...]) -> None:
-        if self._comm:
-            led = _led.get()
-            assert led, "A joint object was used outside a task that its crew helps with."
-            _send(*led, (self._key, action, common))
-
-
-def add_up(comm: MPI.Comm, values: Floats) -> None:
-    """Within a part's method: replace a contiguous array by its sum over the ranks."""
-    if comm.size > 1:
-        comm.Allreduce(MPI.IN_PLACE, values)
-
-
-def total(comm: MPI.Comm, value: float) -> float:
-    """The same for a number. All ranks get the very same one, and so can decide by it."""
-    return sum(comm.allgather(value)) if comm.size > 1 else value
+    @contextmanager
+    def _asking(self, action: object, common: tuple[object, ...]) -> Iterator[None]:
+        if self.size == 1:
+            yield
+            return
+        led = _led.get()
+        assert led, "A joint object was used outside a task that its crew helps with."
+        _send(*led, (self._key, action, common))
+        token = _led.set(None)  # The helpers are busy.
+        try:
+            with self._team.guard():
+                yield
+        except BaseException as error:
+            forget(error)
+            raise
+        finally:
+            _led.reset(token)
 
 
 @contextmanager
-def leading(comm: MPI.Comm, clock: Clock) -> Iterator[None]:
-    """On rank 0, while all others are in `assist`. A signal to any of them stops the clock."""
-    orders = comm.Dup()
-    token = _led.set((comm, orders))
-    alarms = [orders.Irecv(bytearray(), rank) for rank in range(1, comm.size)]
+def _leading(team: Team, clock: Clock) -> Iterator[None]:
+    """On rank 0, while all others assist. A signal to any of them stops the clock."""
+    orders = team.comm.Dup()
+    token = _led.set((team, orders))
+    alarms = [orders.Irecv(bytearray(), rank) for rank in range(1, team.size)]
     try:
         with clock.listening(lambda: MPI.Request.Testany(alarms)[1]):
             yield
     finally:
         _led.reset(token)
-        _send(comm, orders, None)
+        _send(team, orders, None)
         MPI.Request.Waitall(alarms)
         orders.Free()
 
 
-def assist(comm: MPI.Comm, clock: Clock) -> None:
+def _assist(team: Team, clock: Clock) -> None:
     """Carry out the orders of rank 0 until its task ends."""
-    orders, alarm = comm.Dup(), None
+    orders, alarm = team.comm.Dup(), None
     while True:
         while not orders.Iprobe(0):
             if clock.interrupted and alarm is None:
                 alarm = orders.Isend(bytearray(), 0)
             time.sleep(_NAP)
-        freed, order = pkl5.Intracomm(orders).recv(source=0)
-        _free(freed)
-        if order is None:
+        if not _obey(team, *pkl5.Intracomm(orders).recv(source=0)):
             break
-        key, action, common = order
-        # A collective call fails on the leader too, which decides what that means.
-        with suppress(Exception):
-            if callable(action):
-                _parts[key] = action(comm, *common)
-            else:
-                getattr(_parts[key], action)(*common)
     # The leader waits for one message from each rank, whether or not there was a signal.
     (orders.Isend(bytearray(), 0) if alarm is None else alarm).Wait()
     orders.Free()
 
 
-def _send(comm: MPI.Comm, orders: MPI.Comm, order: object) -> None:
-    freed = [key for owner, key in _abandoned if owner is comm]
+def _obey(team: Team, freed: list[str], order: tuple[str, Any, tuple[object, ...]] | None) -> bool:
+    """Return whether there was an order."""
+    _free(freed)
+    if order is None:
+        return False
+    key, action, common = order
+    # The leader gets any error too, and decides what it means.
+    with suppress(Exception), np.errstate(all="ignore"):
+        with team.guard():
+            result = (
+                action(team, *common) if callable(action) else getattr(_parts[key], action)(*common)
+            )
+        if callable(action):
+            _parts[key] = result
+    return True
+
+
+def _send(team: Team, orders: MPI.Comm, order: object) -> None:
+    freed = [key for owner, key in _abandoned if owner is team]
     for key in freed:
-        _abandoned.remove((comm, key))
-    for rank in range(1, comm.size):
+        _abandoned.remove((team, key))
+    for rank in range(1, team.size):
         pkl5.Intracomm(orders).send((freed, order), rank)
     _free(freed)
 
 
 def _free(keys: list[str]) -> None:
     for key in keys:
-        _parts.pop(key).destroy()
+        getattr(_parts.pop(key), "destroy", lambda: None)()

@@ -13,9 +13,7 @@ from mpi4py.util import pkl5
 
 import numpy as np
 
-from dolfinx_mcc.model import Ints
-from dolfinx_mcc.runtime import crew
-from dolfinx_mcc.runtime.clock import Clock
+from dolfinx_mcc.model import Floats, Ints
 
 _KNOWN_TO_ALL = "_dolfinx_mcc_known_to"
 # Before MPI 4, all messages of one `allgather` together must stay below 2 GB.
@@ -29,6 +27,12 @@ class Team:
         self._comm = comm if comm is not None and comm.size > 1 else None
         self.rank = self._comm.rank if self._comm else 0
         self.size = self._comm.size if self._comm else 1
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """For the collective of another library, once no rank has failed."""
+        self.check()
+        return self._comm or MPI.COMM_SELF
 
     def gather[T](self, value: T) -> list[T]:
         """Every rank's value, on every rank. Raises the error of a rank that has failed."""
@@ -56,6 +60,16 @@ class Team:
         """Whether the flag is set on some rank."""
         return any(self.gather(flag))
 
+    def total[T: (float, Floats)](self, value: T) -> T:
+        """The sum of a few numbers over the ranks. All get the very same, to decide by."""
+        first, *others = self.gather(value)
+        return sum(others, start=first)
+
+    def add_up(self, values: Floats) -> None:
+        """Replace a long, contiguous array by its sum over the ranks."""
+        if self._comm:
+            self.comm.Allreduce(MPI.IN_PLACE, values)
+
     def agree[T](self, value: T) -> T:
         """Rank 0's value, so that all ranks take the same path even if their rounding differs."""
         return self.on_first(lambda: value)
@@ -63,18 +77,6 @@ class Team:
     def on_first[T](self, task: Callable[[], T]) -> T:
         """Run a task on rank 0, and give every rank its result."""
         return self.gather([task()] if self.rank == 0 else [])[0][0]
-
-    def lead[T](self, task: Callable[[], T], clock: Clock) -> T:
-        """Like `on_first`, and the other ranks help with large factorisations."""
-        if self._comm is None:
-            return task()
-        self.check()
-        if self.rank > 0:
-            crew.assist(self._comm, clock)
-            return self.gather([])[0][0]
-        with crew.leading(self._comm, clock):
-            result = task()
-        return self.gather([result])[0][0]
 
     def share(self, items: Ints) -> Ints:
         """This rank's contiguous part of the items."""
@@ -91,6 +93,11 @@ class Team:
                 setattr(error, _KNOWN_TO_ALL, True)
             raise
         self.check()
+
+
+def forget(error: BaseException) -> None:
+    """Let the next guard tell the other ranks of an error again, since they have got over it."""
+    vars(error).pop(_KNOWN_TO_ALL, None)
 
 
 def _portable(error: BaseException) -> BaseException:

@@ -23,8 +23,8 @@ from benchmarks import designs, structures
 from dolfinx_mcc.backends import lp, mumps, qp
 from dolfinx_mcc.enclosures import sweep
 from dolfinx_mcc.fem import assembly
-from dolfinx_mcc.runtime import Clock, team
 from dolfinx_mcc.runtime import crew as joint
+from dolfinx_mcc.runtime import team
 from dolfinx_mcc.search import nodes
 from tests.meshes import binary_problem, forms_on, ring
 from tests.plain import unit_mesh, zero_boundary
@@ -246,7 +246,7 @@ def crew(folder):
             found["fault"] = outcome(solve)
     gc.collect()
     # What the failed solve has left is freed at the next order on its own communicator.
-    blobs._discretisation.team.lead(lambda: None, Clock())
+    blobs._discretisation.runtime().lead(lambda: None)
     return found | {"left": len(joint._parts)}
 
 

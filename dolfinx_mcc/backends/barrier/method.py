@@ -1,7 +1,5 @@
 """The steps of the interior-point method, and when to stop."""
 
-from mpi4py import MPI
-
 import numpy as np
 
 from dolfinx_mcc.backends.barrier.newton import Newton
@@ -9,7 +7,7 @@ from dolfinx_mcc.backends.barrier.share import Share
 from dolfinx_mcc.backends.mumps import is_worth_sharing
 from dolfinx_mcc.backends.program import Effort, Program, Solution
 from dolfinx_mcc.model import Floats
-from dolfinx_mcc.runtime import Clock
+from dolfinx_mcc.runtime import Clock, Team
 from dolfinx_mcc.runtime.crew import Joint
 
 _REFINEMENTS, _PATIENCE = 3, 6
@@ -42,8 +40,8 @@ def solve(program: Program, effort: Effort) -> Solution:
 class _Iterate:
     """A rank's part of the point, the multipliers and the slacks. All methods are collective."""
 
-    def __init__(self, comm: MPI.Comm, program: Program) -> None:
-        self._share = share = Share(comm, program)
+    def __init__(self, team: Team, program: Program) -> None:
+        self._share = share = Share(team, program)
         self._newton, self._count = Newton(share), share.num_equations
         self._point, self._slacks = (
             np.zeros(len(share.linear)),
@@ -68,7 +66,7 @@ class _Iterate:
             centre = np.divide(left, self._gap) ** 2 * self._gap / self._num_slacks
             step = self._step(centre - length * step[2] * by_duals, _REFINEMENTS)
             length = self._length(step, 0.95)
-        if not all(share.comm.allgather(all(np.all(np.isfinite(part)) for part in step))):
+        if not all(share.team.gather(all(np.all(np.isfinite(part)) for part in step))):
             return None
         self._point = self._point + length * step[0]
         self._multipliers = self._multipliers + length * step[1]
@@ -112,7 +110,7 @@ class _Iterate:
     def _length(self, step: Step, share: float) -> float:
         """A share of the way to the boundary, or the whole step."""
         rates = step[2] / self._slacks, step[1][self._count :] / self._multipliers[self._count :]
-        fastest = self._share.comm.allgather([-rate.min(initial=0.0) for rate in rates])
+        fastest = self._share.team.gather([-rate.min(initial=0.0) for rate in rates])
         return share / max(np.max(fastest), share)
 
     def _total(self, of_slacks: Floats) -> float:

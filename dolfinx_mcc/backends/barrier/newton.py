@@ -11,7 +11,6 @@ from dolfinx_mcc.backends.barrier.product_kernel import add_product
 from dolfinx_mcc.backends.barrier.share import Share
 from dolfinx_mcc.backends.mumps import SpreadFactors, upper_triangle
 from dolfinx_mcc.model import Floats, Sparse
-from dolfinx_mcc.runtime import crew
 
 # With these on the diagonal, any order of pivots will do. Refinement takes most of them out again.
 _PRIMAL, _DUAL = 1e-8, 1e-8
@@ -21,7 +20,7 @@ class Newton:
     """Solves `P·dv + Gᵀ·dλ = −slope` and `G·dv − give·dλ = target`. All methods are collective."""
 
     def __init__(self, share: Share) -> None:
-        self._share, comm, core, kept = share, share.comm, share.num_core, share.num_kept
+        self._share, team, core, kept = share, share.team, share.num_core, share.num_kept
         # Times the weights, this gives all of `dλ` from the unknowns that are left.
         blocks = [[None, sp.eye_array(kept)], [share.rows[kept:, :core], None]]
         self._to_multipliers = sp.block_array(blocks, format="csr")
@@ -38,20 +37,20 @@ class Newton:
         unit = sp.eye_array(core + kept, format="csr")
         pattern = _ones(self._of_core) @ _ones(self._to_multipliers) + _ones(hessian) + unit
         pattern = upper_triangle(pattern + _ones(self._transposed) @ _ones(ties))
-        self._matrix = matrix = sum(comm.allgather(pattern), start=unit)
+        self._matrix = matrix = sum(team.gather(pattern), start=unit)
         matrix.sort_indices()
         matrix.data[:] = 0
         add_product(unit, np.ones(core + kept), hessian, matrix)
         self._constant = matrix.data.copy()
 
-        self._ends = np.searchsorted(matrix.indptr, np.linspace(0, matrix.nnz, comm.size + 1))
-        self._own = slice(*self._ends[comm.rank : comm.rank + 2])
+        self._ends = np.searchsorted(matrix.indptr, np.linspace(0, matrix.nnz, team.size + 1))
+        self._own = slice(*self._ends[team.rank : team.rank + 2])
         self._rows = matrix[self._own]
-        self._factors = SpreadFactors(comm, self._rows.shape[0], core + kept, "quasi-definite")
+        self._factors = SpreadFactors(team, self._rows.shape[0], core + kept, "quasi-definite")
 
     def factorise(self, give: Floats) -> bool:
         """Return whether that has worked."""
-        comm, kept, matrix, ties = self._share.comm, self._share.num_kept, self._matrix, self._ties
+        team, kept, matrix, ties = self._share.team, self._share.num_kept, self._matrix, self._ties
         self._give, weights = give, np.append(np.ones(kept), 1 / give[kept:])
         self._pivots = self._squares @ weights[kept:] + _PRIMAL
         ties.data[:], matrix.data[:] = 0, self._constant
@@ -61,10 +60,10 @@ class Newton:
         add_product(self._transposed, -1 / self._pivots, ties, matrix)
 
         rows, counts = self._rows, np.diff(matrix.indptr[self._ends])
-        comm.Reduce_scatter(matrix.data, rows.data, counts.tolist())
+        team.comm.Reduce_scatter(matrix.data, rows.data, counts.tolist())
         diagonal = np.append(np.full(self._share.num_core, _PRIMAL), -_DUAL - give[:kept])
         rows.data[rows.indptr[:-1]] += diagonal[self._own]
-        is_finite = all(comm.allgather(bool(np.all(np.isfinite(rows.data)))))
+        is_finite = all(team.gather(bool(np.all(np.isfinite(rows.data)))))
         return is_finite and self._factors.factorise(rows=rows) > 0
 
     def solve(
@@ -94,14 +93,14 @@ class Newton:
         self._factors.destroy()
 
     def _solve(self, of_point: Floats, of_kept: Floats) -> tuple[Floats, Floats]:
-        comm, core = self._share.comm, self._share.num_core
+        team, core = self._share.team, self._share.num_core
         loose = of_point[core:] / self._pivots
-        crew.add_up(comm, eliminated := self._transposed @ loose)
+        team.add_up(eliminated := self._transposed @ loose)
         rhs = np.append(of_point[:core], of_kept) - eliminated
-        comm.Allgatherv(
-            self._factors.solve(rhs=rhs[self._own]), (rhs, np.diff(self._ends).tolist())
-        )
-        return np.append(rhs[:core], loose - self._ties @ rhs / self._pivots), rhs[core:]
+        own, solution = self._factors.solve(rhs=rhs[self._own]), np.empty(len(rhs))
+        team.comm.Allgatherv(own, (solution, np.diff(self._ends).tolist()))
+        loose -= self._ties @ solution / self._pivots
+        return np.append(solution[:core], loose), solution[core:]
 
 
 def _ones(matrix: Sparse) -> Sparse:

@@ -6,15 +6,13 @@ constraints: the equations, which have no slack, and the long inequalities. Of t
 on those, each is on one rank only, so that a product is the sum over the ranks.
 """
 
-from mpi4py import MPI
-
 import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_mcc.backends.program import DENSE, Program
 from dolfinx_mcc.model import Floats, Ints, Mask, Sparse
 from dolfinx_mcc.model.arrays import scale_rows
-from dolfinx_mcc.runtime import crew
+from dolfinx_mcc.runtime import Team
 
 # Each rank gets so many runs of neighbours, so that it has its part of every kind of them.
 _RUNS = 8
@@ -28,18 +26,18 @@ class Share:
         linear: `q` on its variables. Likewise `limits` of `h`.
     """
 
-    def __init__(self, comm: MPI.Comm, program: Program) -> None:
+    def __init__(self, team: Team, program: Program) -> None:
         rows, limits, self.num_equations, to_rows = program.one_sided()
         is_short = np.diff(rows.indptr) <= DENSE
         is_short[: self.num_equations] = False
         is_loose = _loose_variables(program.hessian, rows, is_short)
-        self.comm, self._constant, self._size = comm, program.constant, len(is_loose)
+        self.team, self._constant, self._size = team, program.constant, len(is_loose)
         self.num_core, self.num_kept = int(np.sum(~is_loose)), int(np.sum(~is_short))
 
-        magnitudes, has_variable = abs(rows), _dealt(comm, is_loose)
+        magnitudes, has_variable = abs(rows), _dealt(team, is_loose)
         follows = is_short & (magnitudes @ is_loose > 0)
         has_row = np.where(
-            follows, magnitudes @ (has_variable & is_loose) > 0, _dealt(comm, follows)
+            follows, magnitudes @ (has_variable & is_loose) > 0, _dealt(team, follows)
         )
         self._variables, constraints = _held(is_loose, has_variable), _held(is_short, has_row)
         self._has_variable, self._has_row = has_variable[self._variables], has_row[constraints]
@@ -58,29 +56,29 @@ class Share:
     def image(self, point: Floats) -> Floats:
         """`G·point`."""
         image = self.rows @ point
-        crew.add_up(self.comm, image[: self.num_kept])
+        self.team.add_up(image[: self.num_kept])
         return image
 
     def slope(self, point: Floats, multipliers: Floats) -> Floats:
         """`P·point + Gᵀ·multipliers`."""
         slope = self.hessian @ point + self._columns @ multipliers
-        crew.add_up(self.comm, slope[: self.num_core])
+        self.team.add_up(slope[: self.num_core])
         return slope
 
     def value(self, point: Floats) -> float:
         """The objective."""
         terms = self.hessian @ point / 2 + self.linear * self._has_variable
-        return crew.total(self.comm, float(point @ terms)) + self._constant
+        return self.team.total(float(point @ terms)) + self._constant
 
     def over_variables(self, values: Floats) -> float:
         """The sum of a value for each variable."""
-        return crew.total(self.comm, float(np.sum(values, where=self._has_variable)))
+        return self.team.total(float(np.sum(values, where=self._has_variable)))
 
     def over_rows(self, values: Floats, first: int = 0) -> float:
         """The sum of a value for each constraint, from some kept one on."""
         counts = self._has_row[first : self.num_kept]
-        return crew.total(
-            self.comm, float(values[: len(counts)] @ counts + np.sum(values[len(counts) :]))
+        return self.team.total(
+            float(values[: len(counts)] @ counts + np.sum(values[len(counts) :]))
         )
 
     def whole(self, point: Floats, multipliers: Floats) -> tuple[Floats, Floats]:
@@ -88,7 +86,7 @@ class Share:
         variables, of_rows = np.zeros(self._size), self._to_rows @ (multipliers * self._has_row)
         variables[self._variables] = point * self._has_variable
         for values in (variables, of_rows):
-            crew.add_up(self.comm, values)
+            self.team.add_up(values)
         return variables, of_rows
 
 
@@ -104,12 +102,12 @@ def _loose_variables(hessian: Sparse, rows: Sparse, is_short: Mask) -> Mask:
     return is_always_last & (earlier > 0) & (degree < DENSE) & (abs(hessian).sum(axis=1) == 0)
 
 
-def _dealt(comm: MPI.Comm, is_of_kind: Mask) -> Mask:
+def _dealt(team: Team, is_of_kind: Mask) -> Mask:
     """Which items this rank gets: an even part of those of a kind, and one of the others."""
     is_own = np.empty(len(is_of_kind), dtype=bool)
     for items in (np.flatnonzero(is_of_kind), np.flatnonzero(~is_of_kind)):
-        runs = np.arange(len(items)) * _RUNS * comm.size // max(len(items), 1)
-        is_own[items] = runs % comm.size == comm.rank
+        runs = np.arange(len(items)) * _RUNS * team.size // max(len(items), 1)
+        is_own[items] = runs % team.size == team.rank
     return is_own
 
 
