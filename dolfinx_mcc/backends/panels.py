@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU
 
 from dolfinx_mcc.backends import triangular
-from dolfinx_mcc.backends.rows import WIDTH
+from dolfinx_mcc.backends.rows import WIDTH, aligned_rows
 from dolfinx_mcc.backends.triangular import HEIGHT
 from dolfinx_mcc.model import Floats, Ints, Sparse
 from dolfinx_mcc.model.arrays import entries_of, from_entries
@@ -24,7 +24,7 @@ class PanelSolver:
         self._each = at_place[places] = np.arange(size)
         triangles = (_arrays(sp.csr_array(triangle)) for triangle in (lu.L.T, lu.U))
         self._panels = [triangular.to_panels(arrays, places, at_place) for arrays in triangles]
-        self._block = triangular.aligned_rows(len(at_place))
+        self._block = aligned_rows(at_place.shape)
         self._places = [places[lu.perm_r], places[lu.perm_c]]
 
     def solve(self, rhs: Floats, scales: Floats, *, transposed: bool) -> Floats:

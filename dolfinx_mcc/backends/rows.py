@@ -7,6 +7,7 @@ Numba does not vectorise so short a loop, and plain loops over rows take five ti
 # ruff: noqa: ANN001, ANN201, ANN202
 # mypy: allow-untyped-defs
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -15,6 +16,14 @@ from numba.extending import intrinsic, models, register_model
 WIDTH = 16
 
 _FAST = ("fast",)
+
+
+def aligned_rows(shape: tuple[int, ...], dtype: type = float) -> np.ndarray:
+    """An array of rows of zeros, in which no vector straddles two cache lines."""
+    size = int(np.prod(shape)) * WIDTH
+    flat: np.ndarray = np.zeros(size + WIDTH, dtype)
+    skip = -flat.ctypes.data % 64 // flat.itemsize
+    return flat[skip : skip + size].reshape(*shape, WIDTH)
 
 
 class _Row(types.Type):

@@ -8,7 +8,7 @@ right-hand sides is loaded once for three entries. Three rows of sums fill the v
 import numba
 import numpy as np
 
-from dolfinx_mcc.backends.rows import WIDTH, flushed, load, plus, store, zero
+from dolfinx_mcc.backends.rows import flushed, load, plus, store, zero
 from dolfinx_mcc.model import Floats, Ints
 
 HEIGHT = 3
@@ -121,10 +121,3 @@ def move_rows(source: Floats, taken: Ints, scales: Floats, target: Floats, put: 
     """`target[put] = scales·source[taken]`."""
     for row in range(len(put)):
         store(target, put[row], plus(zero(source), scales[row], load(source, taken[row])))
-
-
-def aligned_rows(count: int) -> Floats:
-    """A block of zeros in which no vector straddles two cache lines."""
-    flat = np.zeros((count + 1) * WIDTH)
-    skip = -flat.ctypes.data % 64 // flat.itemsize
-    return flat[skip : skip + count * WIDTH].reshape(count, WIDTH)

@@ -47,11 +47,11 @@ def test_the_bound_alone_is_far_above_mccormicks(blobs):
 def test_a_signal_leaves_a_bracket_and_a_checkpoint(blobs, owner, name, monkeypatch, tmp_path):
     (problem, best), calls, original = blobs, [], getattr(owner, name)
 
-    def signalling(*arguments):
+    def signalling(*arguments, **options):
         calls.append(None)
         if len(calls) == 2:
             signal.raise_signal(signal.SIGINT)
-        return original(*arguments)
+        return original(*arguments, **options)
 
     monkeypatch.setattr(owner, name, signalling)
     paused = mcc.solve(problem, checkpoint=tmp_path / "search")

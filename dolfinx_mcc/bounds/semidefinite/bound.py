@@ -163,7 +163,7 @@ class SemidefiniteBound:
                 break
 
         timer, low_rank = Clock(), solver.low_rank
-        low_rank.iterate(_STEPS_BEFORE_PROOF, working)
+        solver.iterate(_STEPS_BEFORE_PROOF, working)
         proof = Proof(low_rank.terms, low_rank.multipliers, low_rank.force)
         # Polishing a slow proof pays only while it loses a good part of the gap.
         gap = min(cutoff - solver.estimate, abs(solver.estimate) / 10)

@@ -14,6 +14,9 @@ from dolfinx_mcc.bounds.semidefinite.switches import Switches, extents
 from dolfinx_mcc.model import Floats, Ints, Model, Quadratic, Sparse
 from dolfinx_mcc.model.arrays import EPSILON, rounding_matrix, row_maxima, scale_rows, selection
 
+# With fewer rows, a step takes no longer than sharing it.
+_SHARED_FROM = 10_000
+
 
 class Lifting:
     """The rows of a box's points, and the linear relations between them.
@@ -50,6 +53,11 @@ class Lifting:
         )
         self.switch, self.extent = self.sigma[owner], float(extents(model)[switches.control].sum())
         self.names = slots * switches.steps_per_control + switches.step[owner]
+
+    @property
+    def is_worth_sharing(self) -> bool:
+        """Whether ranks should each do a part of the work, with factors of their own."""
+        return self.size >= _SHARED_FROM and not self.model.is_huge
 
     @cached_property
     def equation(self) -> Sparse:

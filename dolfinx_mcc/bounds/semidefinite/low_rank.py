@@ -3,17 +3,22 @@
 Each row of a point is a short vector, stored in blocks, and each product is a dot product.
 Conjugate gradients minimise an augmented Lagrangian on the solutions of the linear equation.
 Along a step, each condition is a quadratic in its length, so the line search needs no new products.
+
+A product is a sum over the blocks, and all else treats each by itself. So each rank takes some
+blocks, and a step needs only two sums over the ranks.
 """
+
+from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_mcc.backends.rows import WIDTH
+from dolfinx_mcc.backends.rows import WIDTH, aligned_rows
 from dolfinx_mcc.bounds.semidefinite import kernels
 from dolfinx_mcc.bounds.semidefinite.projection import REAL, projection
 from dolfinx_mcc.bounds.semidefinite.terms import Terms
 from dolfinx_mcc.model import Floats, Ints
 from dolfinx_mcc.model.arrays import TINY, sum_by
-from dolfinx_mcc.runtime import Clock
+from dolfinx_mcc.runtime import Clock, Team
 
 # A condition curves a row in one of its many directions, so the metric takes only a part of that.
 _STIFFNESS = 0.3
@@ -24,9 +29,11 @@ _SHARES_OF_PRICE = {"triangle": 1.0, "unit": 0.75}
 
 
 class LowRank:
-    """The augmented Lagrangian of some terms at a point, which it changes in place.
+    """The augmented Lagrangian of some terms at a point. All methods are collective.
 
     Attributes:
+        point: All blocks. Each rank has them all, and all other attributes too.
+        force: The size of the equation's multipliers.
         multipliers: Of the conditions. They need not make the Lagrangian convex.
         objective: Its value at the point.
         residual: How far the conditions were from holding at the last update, squared.
@@ -34,10 +41,21 @@ class LowRank:
     """
 
     def __init__(
-        self, terms: Terms, point: Floats, multipliers: Floats, penalty: float, haste: float = 0.0
+        self,
+        team: Team,
+        terms: Terms,
+        point: Floats,
+        multipliers: Floats,
+        penalty: float,
+        haste: float = 0.0,
     ) -> None:
-        self.terms, self.point, self.multipliers = terms, point, multipliers
+        self._team, self.terms, self.multipliers = team, terms, multipliers
+        self.point = aligned_rows(point.shape[:-1], REAL)
+        self.point[:] = point
+        self._ends = -(-len(point) * np.arange(team.size + 1) // team.size)
+        self._blocks = self.point[slice(*self._ends[team.rank : team.rank + 2])]
         self.objective = self.residual = self.slope = np.inf
+        self.force = 0.0
         self._first, self._second = terms.first.astype(np.uint32), terms.second.astype(np.uint32)
         self._matrix, self._graph = _scattered(terms), _partners(terms)
         self._cost, self._weights = terms.cost.astype(REAL), np.zeros(len(terms.cost), REAL)
@@ -53,9 +71,9 @@ class LowRank:
 
         self._pairs = np.zeros((len(terms.first), 2), REAL)
         self._conditions, self._length = np.zeros((3, len(multipliers))), 1.0
-        work = np.zeros((5, *point.shape), REAL)
+        work = aligned_rows((5, *self._blocks.shape[:-1]), REAL)
         self._step, self._gradient, self._descent, self._before, self._offset = work
-        self._adjoint = np.zeros((len(point), terms.lifting.equation.shape[0], WIDTH))
+        self._adjoint = np.zeros((len(self._blocks), terms.lifting.equation.shape[0], WIDTH))
 
     @property
     def conditions(self) -> Floats:
@@ -67,14 +85,10 @@ class LowRank:
         """Its value at the point: the bound, if the point were its minimiser."""
         return float(self.objective - self.multipliers @ self.conditions)
 
-    @property
-    def force(self) -> float:
-        """The size of the equation's multipliers."""
-        return float(np.sqrt(np.sum(self._adjoint**2) / self._adjoint.shape[1]))
-
-    def iterate(self, steps: int, clock: Clock) -> None:
-        """Take some steps, and then update the multipliers."""
-        for block in self.point:
+    def iterate(self, steps: int, clock: Clock | None = None) -> None:
+        """Take some steps, and then update the multipliers. Any rank's clock stops all."""
+        team = self._team
+        for block in self._blocks:
             self._projection.restore(block)
         self._measure()
         forces = self.multipliers - self._penalties * self.conditions
@@ -84,11 +98,15 @@ class LowRank:
             self._projection.absorb(*parts)
         self.slope = np.inf
         for _ in range(steps):
-            if clock.expired or not self._take_step(forces):
+            if team.any(bool(clock and clock.expired)) or not self._take_step(forces):
                 break
         self._measure()
         self.residual = float(np.sum((forces - self.multipliers) ** 2 / self._penalties))
         self.multipliers = forces
+        self.force = float(np.sqrt(team.total(np.sum(self._adjoint**2)) / self._adjoint.shape[1]))
+        if team.size > 1:
+            counts = np.diff(self._ends) * self.point[0].size
+            team.comm.Allgatherv(MPI.IN_PLACE, (self.point, counts.tolist()))
 
     def _stiffness(self, penalty: float) -> Floats:
         """For each row, about the curvature that the conditions add."""
@@ -111,18 +129,14 @@ class LowRank:
         self._descent, self._before = descent, before = self._before, self._descent
         for slopes, out in zip(gradient, descent, strict=True):
             self._projection.apply(slopes, out)
-        last, self.slope = self.slope, float(np.vdot(gradient, descent))
+        products = np.array([np.vdot(gradient, other) for other in (descent, before, step)], float)
+        last, (self.slope, of_before, of_step) = self.slope, self._team.total(products).tolist()
         if not 1e-20 < self.slope < np.inf:
             return False
-        kernels.combine(
-            step, max((self.slope - float(np.vdot(gradient, before))) / last, 0.0), descent, -1.0
-        )
-        if not (slope := float(np.vdot(gradient, step))) < 0:
-            kernels.combine(step, 0.0, descent, -1.0)
-            slope = -self.slope
-        self._products(step)
-        kernels.condition_slopes(self._matrix, self._pairs, *self._conditions[1:])
-        start = slope, float(self._cost @ self._pairs[:, 1])
+        keep = max((self.slope - of_before) / last, 0.0)
+        keep = keep if keep * of_step < self.slope else 0.0
+        kernels.combine(step, keep, descent, -1.0)
+        start = keep * of_step - self.slope, self._along(step)
         self._length = kernels.line_search(
             start,
             self._conditions,
@@ -132,24 +146,27 @@ class LowRank:
             self._length,
             forces,
         )
-        kernels.combine(self.point, 1.0, step, self._length)
+        kernels.combine(self._blocks, 1.0, step, self._length)
         return True
 
     def _find_gradient(self, forces: Floats) -> None:
         kernels.pair_weights(self._matrix, forces, self._cost, self._weights)
-        for block, offset, out in zip(self.point, self._offset, self._gradient, strict=True):
+        for block, offset, out in zip(self._blocks, self._offset, self._gradient, strict=True):
             kernels.gradient(self._graph, self._weights, block, offset, out)
 
     def _measure(self) -> None:
         """Compute the objective and the conditions afresh."""
-        self._products(self.point)
-        kernels.condition_slopes(self._matrix, self._pairs, self._conditions[1], self.conditions)
-        self.objective = float(self.terms.cost @ self._pairs[:, 1])
+        self.objective = self._along(self._blocks)
+        self._conditions[0] = self._conditions[2]
 
-    def _products(self, step: Floats) -> None:
+    def _along(self, step: Floats) -> float:
+        """Find the conditions' coefficients of `t` and `t²`, and return the objective's of `t²`."""
         self._pairs[:] = 0
-        for block, along in zip(self.point, step, strict=True):
+        for block, along in zip(self._blocks, step, strict=True):
             kernels.pair_products(self._first, self._second, block, along, self._pairs)
+        kernels.condition_slopes(self._matrix, self._pairs, *self._conditions[1:])
+        self._team.add_up(self._conditions[1:])
+        return self._team.total(float(self._cost @ self._pairs[:, 1]))
 
 
 def price_of_jump(terms: Terms) -> float:

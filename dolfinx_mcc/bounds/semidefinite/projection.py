@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from dolfinx_mcc.backends.factor import Factor
 from dolfinx_mcc.backends.lu import SingularMatrixError
-from dolfinx_mcc.backends.rows import WIDTH
+from dolfinx_mcc.backends.rows import WIDTH, aligned_rows
 from dolfinx_mcc.bounds.semidefinite import kernels
 from dolfinx_mcc.bounds.semidefinite.terms import Terms
 from dolfinx_mcc.model import Floats, Sparse
@@ -93,7 +93,7 @@ class Coupled(Projection):
         )
         self._rhs = np.zeros((2 * count, WIDTH))
         # The gradient's inputs, followed by the system's solution.
-        self._work = np.zeros((len(inverse) + 2 * count, WIDTH), REAL)
+        self._work = aligned_rows((len(inverse) + 2 * count,), REAL)
         unused = sp.csr_array((len(inverse), count))
         self._to_inputs = _arrays(sp.hstack([sp.diags_array(inverse), unused, -balance * back]))
 

@@ -13,7 +13,7 @@ from dolfinx_mcc.bounds.semidefinite.terms import BaseTerms, Terms
 from dolfinx_mcc.bounds.semidefinite.triangles import Separator, merged
 from dolfinx_mcc.model import Floats, Ints
 from dolfinx_mcc.model.arrays import TINY
-from dolfinx_mcc.runtime import Clock
+from dolfinx_mcc.runtime import Clock, Team, crew
 
 # Updates of the multipliers in a round, and steps of the point before each.
 _UPDATES, _STEPS = 5, 25
@@ -30,9 +30,6 @@ _UNIT = 3.0
 
 class Solver:
     """The relaxation of one box with a free control.
-
-    Attributes:
-        low_rank: The present point and multipliers.
 
     Raises:
         SingularMatrixError: If the linear equation leaves a state free that nothing else fixes.
@@ -59,6 +56,11 @@ class Solver:
         self._set_up(
             np.array(np.hsplit(vectors, rank // WIDTH), REAL), start.multipliers, triangles
         )
+
+    @property
+    def low_rank(self) -> LowRank:
+        """The present point and multipliers, to read."""
+        return self._joint.part
 
     @property
     def start(self) -> Start:
@@ -104,11 +106,15 @@ class Solver:
             self._haste *= 1.0 if may_hasten else 0.4
             self._renew()
         for _ in range(_UPDATES):
-            self.low_rank.iterate(_STEPS, clock)
+            self.iterate(_STEPS, clock)
             if not np.isfinite(self.estimate):
                 raise FloatingPointError("The low-rank method has diverged.")
             if clock.expired:
                 break
+
+    def iterate(self, steps: int, clock: Clock) -> None:
+        """Take some steps, and then update the multipliers."""
+        self._joint.call("iterate", steps, clock=clock)
 
     def descend(self, direction: Floats, clock: Clock) -> Floats:
         """The switches of a local optimum near the point's projection on a direction.
@@ -121,10 +127,10 @@ class Solver:
         point[0, :, 0] = self.vectors(np.arange(self.lifting.size)) @ direction
         for penalty in self._penalty * 2.5 ** np.arange(8):
             if not clock.expired:
-                low_rank = LowRank(terms, point, multipliers, penalty)
+                low_rank = LowRank(Team(), terms, point, multipliers, penalty)
                 for _ in range(3):
                     low_rank.iterate(_STEPS, clock)
-                multipliers = low_rank.multipliers
+                point, multipliers = low_rank.point, low_rank.multipliers
         return point[0, self.lifting.sigma, 0].astype(float)
 
     def recentred(self) -> Start:
@@ -168,10 +174,12 @@ class Solver:
 
         point, weakest = low_rank.point, np.linalg.eigvalsh(vectors[:, 1:].T @ vectors[:, 1:])[0]
         if weakest > _IN_USE**2 * len(vectors) and len(point) < _MOST_BLOCKS:
-            point = np.concatenate([point, np.zeros_like(point[:1])])
-            point[-1, lifting.sigma] = self.generator.normal(
-                0, _IN_USE / 2, (len(vectors) - 1, WIDTH)
-            )
+            # A block for each rank takes no longer than one.
+            ranks = crew.size() if lifting.is_worth_sharing else 1
+            count = min((len(point) // ranks + 1) * ranks, _MOST_BLOCKS) - len(point)
+            point = np.concatenate([point, np.zeros((count, *point.shape[1:]), REAL)])
+            shape = count, len(vectors) - 1, WIDTH
+            point[-count:, lifting.sigma] = self.generator.normal(0, _IN_USE / 2, shape)
         # A direction that has died out cannot grow again by itself.
         inputs = point[:, 1 : lifting.xi[0]]
         inputs += _NOISE * self.generator.standard_normal(inputs.shape, REAL)
@@ -182,11 +190,11 @@ class Solver:
         terms = Terms(self._base, self._triangles)
         multipliers = np.zeros(terms.ends[-1])
         multipliers[terms.places["triangle"]] = of_triangles
-        for family in terms.families:
-            take_over(
-                known.get(family.label), family.names, multipliers[terms.places[family.label]]
-            )
-        self.low_rank = LowRank(terms, point, multipliers, self._penalty, self._haste)
+        for label, names in terms.names.items():
+            take_over(known.get(label), names, multipliers[terms.places[label]])
+        is_shared = self.lifting.is_worth_sharing and len(point) > 1
+        given = terms, point, multipliers, self._penalty, self._haste
+        self._joint = crew.Joint(LowRank, *given, alone=not is_shared)
 
     def _named_rows(self) -> dict[str, tuple[Ints, Ints]]:
         lifting = self.lifting
@@ -198,5 +206,5 @@ class Solver:
 
     def _named_multipliers(self) -> dict[str, Named]:
         terms, multipliers = self.low_rank.terms, self.low_rank.multipliers
-        families = (family for family in terms.families if family.label != "triangle")
-        return {f.label: (f.names, multipliers[terms.places[f.label]]) for f in families}
+        labels = terms.names.keys() - {"triangle"}
+        return {label: (terms.names[label], multipliers[terms.places[label]]) for label in labels}

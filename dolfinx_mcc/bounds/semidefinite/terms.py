@@ -42,14 +42,16 @@ class Terms:
         matrix: The conditions' coefficients of each pair.
         ends: Where the conditions of each kind end.
         places: Where the conditions of each family are, by label.
+        names: Their names, likewise.
     """
 
     def __init__(self, base: BaseTerms, triangles: Ints) -> None:
         self.lifting, self.scale, size = base.lifting, base.scale, base.lifting.size
-        self.families = families = [*base.families, conditions.triangles(self.lifting, triangles)]
+        families = [*base.families, conditions.triangles(self.lifting, triangles)]
         families.sort(key=lambda family: KINDS.index(family.kind))
         starts = np.cumsum([0, *(len(family.names) for family in families)])
         self.places = {f.label: slice(*starts[n : n + 2]) for n, f in enumerate(families)}
+        self.names = {family.label: family.names for family in families}
         self.ends = np.cumsum([sum(len(f.names) for f in families if f.kind == k) for k in KINDS])
 
         # The objective and its error are two further rows.
