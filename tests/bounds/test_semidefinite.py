@@ -15,8 +15,8 @@ from dolfinx_mcc.bounds.least_value import LeastValue
 from dolfinx_mcc.bounds.semidefinite.bases import CellBases
 from dolfinx_mcc.bounds.semidefinite.bound import Effort, SemidefiniteBound
 from dolfinx_mcc.bounds.semidefinite.products import ProductLifting
-from dolfinx_mcc.bounds.semidefinite.proof import Proof
 from dolfinx_mcc.bounds.semidefinite.solver import Solver
+from dolfinx_mcc.bounds.semidefinite.steps import StepSearch
 from dolfinx_mcc.bounds.semidefinite.terms import BaseTerms, Terms
 from dolfinx_mcc.model import Quadratic
 from dolfinx_mcc.runtime import Clock
@@ -190,8 +190,9 @@ def test_sloppy_truncated_and_nan_multipliers_prove_nothing_false(kind):
     spoiled += [np.where(rng.random(size) < 0.2, bad, exact) for bad in (np.nan, np.inf, -1e200)]
     bounds = []
     for multipliers in [exact, *spoiled]:
-        proof = Proof(terms, multipliers, solver.low_rank.force)
-        bound, steps = proof.best_bound(None, solver.estimate, np.inf, 8, Clock())
+        search = StepSearch(terms, multipliers, solver.low_rank.force)
+        bound, steps = search.best_bound(None, solver.estimate, np.inf, 8, Clock())
+        proof = search.proof
         bounds.append(bound)
         if bound > -np.inf:
             assert not proof.proves(steps, (values.min() + 1e-9) / terms.scale)
@@ -215,8 +216,8 @@ def test_an_inexact_factorisation_proves_nothing_false(monkeypatch):
             return count(factor, (matrix + error * sp.eye_array(matrix.shape[0])).sorted_indices())
 
         monkeypatch.setattr(Factors, "count_positive", lenient)
-        proof = Proof(solver.low_rank.terms, solver.low_rank.multipliers, 1.0)
-        assert proof.best_bound(None, solver.estimate, np.inf, 20, Clock())[0] <= optimum
+        search = StepSearch(solver.low_rank.terms, solver.low_rank.multipliers, 1.0)
+        assert search.best_bound(None, solver.estimate, np.inf, 20, Clock())[0] <= optimum
 
 
 def test_the_least_value_is_that_of_the_normal_equations():

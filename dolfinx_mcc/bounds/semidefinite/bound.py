@@ -9,9 +9,9 @@ from dolfinx_mcc.backends.mumps import has_mumps
 from dolfinx_mcc.bounds.compliance.structure import Compliance
 from dolfinx_mcc.bounds.semidefinite.bases import CellBases
 from dolfinx_mcc.bounds.semidefinite.products import ProductLifting
-from dolfinx_mcc.bounds.semidefinite.proof import Proof
 from dolfinx_mcc.bounds.semidefinite.solver import Solver
 from dolfinx_mcc.bounds.semidefinite.start import Start
+from dolfinx_mcc.bounds.semidefinite.steps import StepSearch
 from dolfinx_mcc.bounds.semidefinite.stresses import Springs, StressLifting
 from dolfinx_mcc.bounds.semidefinite.switches import extents, has_staircases, steps_per_control
 from dolfinx_mcc.model import Box, Floats, Model
@@ -164,12 +164,12 @@ class SemidefiniteBound:
 
         timer, low_rank = Clock(), solver.low_rank
         solver.iterate(_STEPS_BEFORE_PROOF, working)
-        proof = Proof(low_rank.terms, low_rank.multipliers, low_rank.force)
+        search = StepSearch(low_rank.terms, low_rank.multipliers, low_rank.force)
         # Polishing a slow proof pays only while it loses a good part of the gap.
         gap = min(cutoff - solver.estimate, abs(solver.estimate) / 10)
         enough = solver.estimate - gap / 10 if is_slow and gap > 0 else cutoff
-        bound, steps = proof.best_bound(start.steps, solver.estimate, enough, effort.tries, clock)
-        may_fix = not is_slow or cutoff - bound < _NARROW * abs(bound)
+        bound, steps = search.best_bound(start.steps, solver.estimate, enough, effort.tries, clock)
+        proof, may_fix = search.proof, not is_slow or cutoff - bound < _NARROW * abs(bound)
         if (
             steps is not None
             and -np.inf < bound < cutoff < np.inf

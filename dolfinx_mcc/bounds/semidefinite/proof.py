@@ -9,11 +9,9 @@ Lowering a matrix cannot add a positive eigenvalue. So the one that is factorise
 lowered by more than the rounding of all its entries, and by many times the backward error of the
 factorisation, which is measured.
 
-A solver's multipliers leave `H` a little indefinite. They are moved by the least steps that will
-do, in directions that add `σ² − 1`, `s² − y²` and some of the objective.
+A solver's multipliers leave `H` a little indefinite. They are moved by steps, in directions that
+add `σ² − 1`, `s² − y²` and some of the objective.
 """
-
-from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,18 +24,8 @@ from dolfinx_mcc.model import Floats, Sparse
 from dolfinx_mcc.model.arrays import EPSILON, largest, sum_by
 from dolfinx_mcc.runtime import Clock
 
-_RATIO = 2.5
-# Moves of the search for the best steps, as powers of the ratio.
-_MOVES = (
-    (-1, -1, -1),
-    (-1, 0, 0),
-    (0, -1, -1),
-    (-1, 2, 2),
-    (0, 0, -2),
-    (1, 0, 0),
-    (0, 1, 1),
-    (0, 0, 1),
-)
+# The factor between one length of a step and the next that is tried.
+RATIO = 2.5
 
 
 class Proof:
@@ -63,6 +51,7 @@ class Proof:
         matrices = [sp.block_array([[forms[0][0], equation.T], [equation, None]], format="coo")]
         matrices += [form.tocoo() for form, _ in forms[1:]] + [sp.eye_array(size, format="coo")]
         keys = [matrix.row.astype(np.int64) * size + matrix.col for matrix in matrices]
+        # This is several times as quick as `np.unique`, which hashes.
         pattern = np.sort(np.concatenate(keys))
         pattern = pattern[np.append(True, np.diff(pattern) > 0)]
         places = [np.searchsorted(pattern, key) for key in keys]
@@ -89,38 +78,20 @@ class Proof:
         self._relief *= lifting.model.multiplies_derivatives
         self._factor, self._seconds = Factors(size, "inertia", lifting.model.is_3d), 0.0
 
-    def best_bound(
-        self, steps: Floats | None, estimate: float, enough: float, tries: int, clock: Clock
-    ) -> tuple[float, Floats | None]:
-        """A proved bound in the objective's own units, and the steps that gave it.
+    def least(self, steps: Floats, low: float) -> float:
+        """The greatest bound that the steps allow, unproved, if that is above a low one."""
+        if not self._is_definite(steps, low):
+            return -np.inf
+        room = 1 / self._factor.solve(np.eye(self._matrix.shape[0], 1))[0, 0] / (1 + steps[2])
+        return low + room if 0 < room < np.inf else -np.inf
 
-        Args:
-            steps: A guess of them.
-            estimate: A guess of the bound.
-            enough: A bound that is not worth improving.
-            tries: How many other steps to try, once some have worked.
-            clock: Stops the search.
-        """
-        scale = self._terms.scale
-        value, most_loss = -np.inf, 10 * (1 + self._terms.lifting.extent)
-        for guess in self._guesses(steps):
-            low = np.nan_to_num(estimate / scale) - most_loss * max(guess[0], 1)
-            if (value := self._least(guess, low)) > -np.inf or not self.fits(2, clock):
-                break
-        if value == -np.inf:
-            return value, steps
-        steps, move, failures = guess, 0, 0
-        while tries and failures < len(_MOVES) and value * scale < enough and self.fits(2, clock):
-            guess, tries = steps * _RATIO ** np.array(_MOVES[move], dtype=float), tries - 1
-            if (found := self._least(guess, low)) > value + 0.02 * abs(estimate / scale - value):
-                steps, value, failures = guess, found, 0
-            else:
-                move, failures = (move + 1) % len(_MOVES), failures + 1
+    def confirmed(self, steps: Floats, value: float, low: float) -> float:
+        """A proved bound in the objective's own units, just below what `least` gave."""
         for loss in (1e-10, 1e-7, 1e-4):
             bound = value - loss * (value - low)
             if self.proves(steps, bound):
-                return (bound - 4 * EPSILON * abs(bound)) * scale, steps
-        return -np.inf, steps
+                return (bound - 4 * EPSILON * abs(bound)) * self._terms.scale
+        return -np.inf
 
     def fits(self, count: int, clock: Clock) -> bool:
         """Whether there is time for so many more factorisations."""
@@ -147,7 +118,7 @@ class Proof:
         scale, found = self._terms.scale, (steps, bound)
         low = (bound - (cutoff - bound) / 2) / scale
         for power in (2, 4, 6):
-            if not (value := self._least(longer := steps * _RATIO**power, low)) > -np.inf:
+            if not (value := self.least(longer := steps * RATIO**power, low)) > -np.inf:
                 break
             found = longer, value - 1e-4 * (value - low)
         if found[0] is steps or not self.proves(*found):
@@ -183,26 +154,6 @@ class Proof:
             if clock.expired or np.all(radius >= 1 + np.abs(centres[block])):
                 break
         return ranges
-
-    def _guesses(self, steps: Floats | None) -> Iterator[Floats]:
-        """Larger and larger steps, first in the given proportions and then in others."""
-        if steps is not None:
-            yield from (steps * _RATIO**power for power in range(4))
-        # With this much of the objective, its curvature makes up for `−y²` if it sees all states.
-        lifting, terms = self._terms.lifting, self._terms
-        curvature = terms.cost[(terms.first == terms.second) & (terms.first >= lifting.xi[0])].sum()
-        share = 1.1 * np.sum(lifting.to_y.data**2) / curvature if curvature > 0 else 0.0
-        share = 1.0 if "void" in terms.places else share
-        for step in (0.01, 0.1, 1.0, 10.0, 1e3):
-            for squares, objective in ((0.1, share), (0.01, 0.0), (1e-4, 0.0), (1e-3, 100 * share)):
-                yield step * np.array([1, squares, squares * objective])
-
-    def _least(self, steps: Floats, low: float) -> float:
-        """The greatest bound that the steps allow, unproved, if that is above a low one."""
-        if not self._is_definite(steps, low):
-            return -np.inf
-        room = 1 / self._factor.solve(np.eye(self._matrix.shape[0], 1))[0, 0] / (1 + steps[2])
-        return low + room if 0 < room < np.inf else -np.inf
 
     def _is_definite(self, steps: Floats, bound: float, share: float = 1.0) -> bool:
         entries, level = np.append(1, steps) @ self._entries, bound * (1 + steps[2])
