@@ -38,7 +38,8 @@ def factorise(
 ) -> LU:
     """MUMPS for a large matrix, and SuperLU for the rest. Scales for the rows guide the pivots.
 
-    The spare factors of a like matrix may be overwritten, which saves finding an order of pivots.
+    Spare factors may be overwritten, which saves finding an order of pivots. If their matrix was
+    symmetric, this one must be.
     """
     if not suits_mumps(matrix.shape[0], is_3d):
         return BlockedSuperLU(matrix, scales)
@@ -80,13 +81,14 @@ class Mumps:
     def __init__(
         self, matrix: Sparse, scales: Floats | None = None, spare: Factors | None = None
     ) -> None:
-        size, is_symmetric = matrix.shape[0], _is_symmetric(matrix)
+        size, is_symmetric = (
+            matrix.shape[0],
+            spare.method != "lu" if spare else _is_symmetric(matrix),
+        )
         method: Method = "symmetric" if is_symmetric else "lu"
         self._scales = np.ones(size) if scales is None or is_symmetric else scales
         # Whatever is large enough to come here fills in like a 3D mesh of its size.
-        self.factors = (
-            spare if spare and spare.method == method else Factors(size, method, is_3d=True)
-        )
+        self.factors = spare or Factors(size, method, is_3d=True)
         if not self.factors.factorise(matrix if is_symmetric else scale_rows(matrix, self._scales)):
             raise SingularMatrixError
         self.num_entries = self.factors.num_entries * (1 + is_symmetric)

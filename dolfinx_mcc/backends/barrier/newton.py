@@ -7,9 +7,9 @@ would spend as long as on a large dense block. That leaves the core and the kept
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_mcc.backends.barrier.product_kernel import add_product
 from dolfinx_mcc.backends.barrier.share import Share
 from dolfinx_mcc.backends.mumps import SpreadFactors, upper_triangle
+from dolfinx_mcc.backends.product_kernel import add_product
 from dolfinx_mcc.model import Floats, Sparse
 
 # With these on the diagonal, any order of pivots will do. Refinement takes most of them out again.

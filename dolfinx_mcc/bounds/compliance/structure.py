@@ -27,12 +27,14 @@ from dolfinx_mcc.backends.lu import LU, factorise
 from dolfinx_mcc.model import Floats, Model, Quadratic, Sparse
 from dolfinx_mcc.model.arrays import (
     absolute,
+    compact,
     entries_of,
     from_arrays,
     from_entries,
     rounding_factor,
     scale_rows,
     sum_by,
+    with_entries,
 )
 from dolfinx_mcc.model.blocks import on_own_rows
 
@@ -100,10 +102,13 @@ class Compliance:
         return self.thickness(control) + self._base_thickness
 
     def stiffness(self, thickness: Floats) -> Sparse:
-        """`K₀ + Σ thickness_c·B_c`."""
-        model = self.model
-        of_cells = model.sloped(self.blocks, thickness[model.product_control])
-        return self.base + self._per_state @ of_cells
+        """`K₀ + Σ thickness_c·B_c`, for reading only. Its pattern is always the same."""
+        from dolfinx_mcc.backends.product_kernel import add_product
+
+        per_state, on_states, base = self._for_assembly
+        result = with_entries(base, base.data.copy())
+        add_product(per_state, thickness[self.model.product_control], on_states, result)
+        return result
 
     def solve(self, control: Floats, spare: LU | None = None) -> tuple[Floats, LU]:
         """`K⁻¹f`, and the factors of `K`. They may take the place of some spare ones."""
@@ -146,8 +151,17 @@ class Compliance:
         return replace(self.rest, objective=objective)
 
     @cached_property
-    def _per_state(self) -> Sparse:
-        return sp.csr_array(self.model.state_selection.T)
+    def _for_assembly(self) -> tuple[Sparse, Sparse, Sparse]:
+        """Two factors of `Σ B_c`, and `K₀` with a zero wherever only that sum has an entry."""
+        model, blocks = self.model, self.blocks
+        per_state, columns = sp.csr_array(model.state_selection.T), compact(model.product_state)
+        shape = model.num_products, model.num_states
+        on_states = from_arrays(shape, blocks.data, columns[blocks.indices], blocks.indptr)
+        assert on_states.has_canonical_format, "SciPy would sort the entries that the two share."
+        # As imaginary parts, the blocks keep their places and change no entry of the base.
+        both = self.base + 1j * (per_state @ abs(on_states))
+        both.sum_duplicates()
+        return per_state, on_states, with_entries(both, both.data.real.copy())
 
     @cached_property
     def _base_thickness(self) -> Floats:
