@@ -212,7 +212,12 @@ def _roughly_repaired(
     Also return a few cells with which a MILP may finish: those last moved, and the next in line.
     """
     control, is_free = start, np.zeros(len(start), dtype=bool)
-    rows = zip(admissible.rows.toarray(), admissible.row_lower, admissible.row_upper, strict=True)
+    # Without its slack, a limit that is met but for rounding would cost one more cell.
+    limits = (
+        admissible.row_lower - admissible.row_slack / 2,
+        admissible.row_upper + admissible.row_slack / 2,
+    )
+    rows = zip(admissible.rows.toarray(), *limits, strict=True)
     for row, least, most in list(rows) * MOST_LEVELS:
         if not (excess := row @ control - np.clip(row @ control, least, most)):
             continue
