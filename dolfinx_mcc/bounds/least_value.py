@@ -22,7 +22,7 @@ class LeastValue:
         curved = objective.magnitudes.sum(axis=1) > 0
         slope = np.where(curved, 0.0, objective.linear)
         self._slope, self._anchor = slope[model.num_states :], objective.anchor[model.num_states :]
-        if model.is_large and clock and not clock.allows(_SOLVES * model.solve_seconds):
+        if clock and not clock.allows_solves(_SOLVES, model):
             return
         hessian, point = objective.hessian[curved][:, curved], objective.anchor.copy()
         least = least_eigenvalue(hessian, model.is_3d) if curved.any() else 1.0

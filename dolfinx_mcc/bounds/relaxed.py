@@ -33,7 +33,7 @@ _EQUATION_SIZE = 1024.0
 # The objective is a sum over many cells, whose multipliers should not drown in regularisation.
 _OBJECTIVE_SIZE = 64.0
 # A solver that cannot be stopped may take as long as so many factorisations of the state equation.
-_SOLVES_PER_QP = 600
+_SOLVES_WITHOUT_PAUSE = 600
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,7 +207,7 @@ def solve_relaxation(
     best = unsolved(model, box)
     scaled = ScaledRelaxation(model, box, objective_size, state_size)
     effort = qp.Effort(_OBJECTIVE_SIZE * accuracy, max_iterations, clock, share, model.is_3d)
-    if has_mumps() and clock.remaining + 1 < _SOLVES_PER_QP * model.solve_seconds:
+    if has_mumps() and clock.remaining + 1 < _SOLVES_WITHOUT_PAUSE * model.solve_seconds:
         solvers = [qp.BARRIER]
     for solver in solvers:
         try:
@@ -220,7 +220,7 @@ def solve_relaxation(
             best = found
         if found.converged:
             return replace(best, converged=True)
-        if best.bound >= cutoff or not clock.allows(_SOLVES_PER_QP * model.solve_seconds):
+        if best.bound >= cutoff or not clock.allows(_SOLVES_WITHOUT_PAUSE * model.solve_seconds):
             break
     return best
 

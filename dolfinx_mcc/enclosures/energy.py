@@ -25,7 +25,7 @@ def ellipsoid_bounds(
     eigenvalue, in place of one solve for each entry. Collective.
     """
     team = runtime.team
-    if model.is_large and team.any(not runtime.clock.allows(_SOLVES * model.solve_seconds)):
+    if team.any(not runtime.clock.allows_solves(_SOLVES, model)):
         raise OutOfTimeError
     least = team.on_first(lambda: least_eigenvalue(matrix, model.is_3d))
     if least is None:

@@ -78,9 +78,7 @@ class Response:
         self._negative: Sparse | None = None
         self.is_monotone = metric is None and self._prove_monotone(matrix[1], model.num_dofs)
         if not self.is_monotone:
-            if model.is_huge and runtime.team.any(
-                not runtime.clock.allows(3 * model.solve_seconds)
-            ):
+            if model.is_huge and runtime.team.any(not runtime.clock.allows_solves(3, model)):
                 raise OutOfTimeError
             self._solve_adjoints(metric)
         self.leak: Floats = self.leak + self._gain * largest(

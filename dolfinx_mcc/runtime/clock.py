@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from math import inf
 
+from dolfinx_mcc.model import Model
+
 # A limit may be exceeded by so many seconds, so that small problems need no estimates.
 _GRACE = 1.0
 
@@ -46,6 +48,10 @@ class Clock:
     def allows(self, seconds: float) -> bool:
         """Whether to start a step of about this length, which cannot be stopped."""
         return self.remaining > max(seconds - self._reserve_of_all - _GRACE, 0.0)
+
+    def allows_solves(self, count: float, model: Model) -> bool:
+        """The same for so many factorisations of the state equation. Small ones always fit."""
+        return not model.is_large or self.allows(count * model.solve_seconds)
 
     def keep_back(self, seconds: float) -> None:
         """Expire so early that a step of this length, begun just before, ends about in time."""

@@ -47,9 +47,7 @@ class Context:
     def compliance(self) -> Compliance | None:
         """The problem's structure, if its objective is the work of the load."""
         model = self.model
-        has_time = not model.is_huge or self.clock.allows(
-            _SOLVES_TO_RECOGNISE * model.solve_seconds
-        )
+        has_time = not model.is_huge or self.clock.allows_solves(_SOLVES_TO_RECOGNISE, model)
         return Compliance.of(model) if has_time else None
 
     @property

@@ -70,7 +70,7 @@ class Outcome:
 
 def has_time_to_start(model: Model, clock: Clock) -> bool:
     """Whether a first bound is in reach. A small model's steps are too short to matter."""
-    return not model.is_large or clock.allows(_SOLVES_TO_START[model.is_3d] * model.solve_seconds)
+    return clock.allows_solves(_SOLVES_TO_START[model.is_3d], model)
 
 
 class SemidefiniteBound:

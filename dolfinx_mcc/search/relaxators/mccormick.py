@@ -30,7 +30,7 @@ _FEW_STATES, _ENUMERATED = 500, 6
 # On a large mesh, tightening is tried only on a gap below this.
 _WIDE_GAP = 1e-2
 # About the time of a box whose signs are proved, and of a rough QP, in state solves.
-_SOLVES_FOR_BOX, _SOLVES_PER_QP = 20, 80
+_SOLVES_FOR_BOX, _SOLVES_FOR_ROUGH_QP = 20, 80
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -85,7 +85,7 @@ class McCormickRelaxator(Relaxator[_Estimate]):
         best, model, share = self.context.incumbent.best, self.model, self._share()
         if model.is_large:
             needed = memory.for_relaxation(model.factor_entries, model.num_products)
-            has_time = runtime.clock.allows(_SOLVES_PER_QP * model.solve_seconds)
+            has_time = runtime.clock.allows_solves(_SOLVES_FOR_ROUGH_QP, model)
             self._is_out_of_reach = runtime.team.any(not has_time or needed > runtime.memory_budget)
         if self._is_out_of_reach or runtime.team.agree(not node.depth and self._is_adjoint_due()):
             self._gaps.append(self.context.gap)
@@ -103,7 +103,7 @@ class McCormickRelaxator(Relaxator[_Estimate]):
         if node.box is not estimate.box:
             certificate = certify(self.model, node.box, relaxed.multipliers, certificate.centre)
         elif estimate.share == np.inf:
-            if runtime.team.any(not runtime.clock.allows(5 * self.model.solve_seconds)):
+            if runtime.team.any(not runtime.clock.allows_solves(5, self.model)):
                 return node
             box = runtime.team.on_first(
                 lambda: fix_controls(self.model, node.box, certificate, cutoff)

@@ -57,11 +57,10 @@ class SheetRelaxator(Relaxator[_Estimate]):
         context = self.context
         assert context.compliance is not None
         accuracy = float(np.clip(context.target.relative / 1000, 1e-11, 1e-6))
-        if (
-            self.model.is_huge
-        ):  # Each digit costs factorisations, and only a continuous gap sees it.
-            accuracy = max(accuracy, 3e-4 if self.model.admissible.integer else 0.0)
-        if self.model.is_large and not runtime.clock.allows(3 * self.model.solve_seconds):
+        # Each digit costs factorisations, and only a continuous gap sees it.
+        if self.model.is_huge and self.model.admissible.integer:
+            accuracy = max(accuracy, 3e-4)
+        if not runtime.clock.allows_solves(3, self.model):
             return _Estimate(-np.inf, box.control_centre)
         try:
             sheet = solve_sheet(context.compliance, box, accuracy, context.solvers, runtime.clock)
