@@ -57,6 +57,7 @@ def solve(
         state_bounds: Numbers or Functions that are assumed to enclose all states. They may
             help where the package cannot prove its own.
         solver: The QP solver to try first: `"piqp"`, `"clarabel"`, or any that CVXPY knows.
+            If it might overrun the time limit, the package's own stands in, and the log says so.
         checkpoint: A file to keep the search in, at intervals and at its end.
         checkpoint_interval: In seconds.
         resume: A checkpoint to continue from. It may be the same file as `checkpoint`. Its

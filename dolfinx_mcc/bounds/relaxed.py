@@ -208,6 +208,10 @@ def solve_relaxation(
     scaled = ScaledRelaxation(model, box, objective_size, state_size)
     effort = qp.Effort(_OBJECTIVE_SIZE * accuracy, max_iterations, clock, share, model.is_3d)
     if has_mumps() and clock.remaining + 1 < _SOLVES_WITHOUT_PAUSE * model.solve_seconds:
+        if model.is_large and solvers[0] != qp.BARRIER:
+            logger.info(
+                "The barrier stands in for %s, which might overrun the time limit.", solvers[0]
+            )
         solvers = [qp.BARRIER]
     for solver in solvers:
         try:
