@@ -80,10 +80,14 @@ class Discretisation:
         return Runtime(self.team, Clock(time_limit), self._memory_budget)
 
     def model_within(self, clock: Clock) -> Model:
-        """`refresh`, and let a clock keep back the time of one more state solve."""
-        model = self.refresh()
-        clock.keep_back(_SOLVES_PER_STEP * model.solve_seconds)
-        return model
+        """`refresh`, and then `keep_back`."""
+        self.refresh()
+        self.keep_back(clock)
+        return self.model
+
+    def keep_back(self, clock: Clock) -> None:
+        """Let a clock keep back the time of one more state solve."""
+        clock.keep_back(_SOLVES_PER_STEP * self.model.solve_seconds)
 
     def refresh(self) -> Model:
         """Assemble again if any data has changed, and return the model."""
