@@ -1,6 +1,7 @@
 """A check of a result that shares no matrix with the solver."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from dolfinx import fem
@@ -8,6 +9,7 @@ from dolfinx import fem
 from dolfinx_mcc.equation.evaluation import evaluate
 from dolfinx_mcc.fem.discretisation import Discretisation
 from dolfinx_mcc.fem.states import State
+from dolfinx_mcc.model import Floats, Model
 from dolfinx_mcc.model.arrays import largest
 from dolfinx_mcc.search.incumbent import Design
 from dolfinx_mcc.search.target import Target, relative_gap
@@ -63,11 +65,10 @@ def check_claim(
             failures.append(f"The control is not admissible: {reason}.")
         state = source.dofs.values("The result's state", claim.state)
         state_tolerance = 1e-6 * np.ptp(state) + 1e-13 * largest(state)
-        if evaluation := evaluate(model, control):
-            design = Design.of(evaluation)
-            tolerance = 1e-8 * abs(claim.upper_bound) + 32 * evaluation.value_error
-            tolerance += 16 * plain.noise()
-            state_tolerance += 32 * largest(evaluation.state_error)
+        if found := source.runtime().lead(partial(_design_with_errors, model, control)):
+            design, value_error, state_error = found
+            tolerance = 1e-8 * abs(claim.upper_bound) + 32 * value_error + 16 * plain.noise()
+            state_tolerance += 32 * state_error
         if not abs(upper - claim.upper_bound) <= tolerance:
             failures.append(
                 f"The control's objective is {upper:.10g}, not {claim.upper_bound:.10g}."
@@ -87,6 +88,13 @@ def check_claim(
             f"lower bound {claim.lower_bound:.10g}."
         )
     return Verification(tuple(failures), upper, best, len(values))
+
+
+def _design_with_errors(model: Model, control: Floats) -> tuple[Design, float, float] | None:
+    """The model's design, and how far rounding moves its value and its state."""
+    if (evaluation := evaluate(model, control)) is None:
+        return None
+    return Design.of(evaluation), evaluation.value_error, largest(evaluation.state_error)
 
 
 def _false_status(claim: Claim, design: Design | None) -> str | None:
