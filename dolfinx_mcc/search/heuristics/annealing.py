@@ -82,13 +82,18 @@ class Annealing(Heuristic):
         return Annealer(self.model, self.seed)
 
     @property
+    def _is_enough(self) -> bool:
+        """Whether the gap is met on a mesh where further windows would keep the user waiting."""
+        return self.model.is_large and self.context.gap <= self.context.allowed
+
+    @property
     def _patience(self) -> int:
         """After so many windows without a gain, each cell has been in several."""
         return 4 + self.model.num_controls // 8
 
     def _anneal(self, current: Evaluation, failures: int, patience: int, clock: Clock) -> int:
         """Return the number of windows that have failed in a row."""
-        while failures < patience and clock.allows(self._window_seconds):
+        while failures < patience and clock.allows(self._window_seconds) and not self._is_enough:
             timer, before = Clock(), current
             current = self._annealer.step(current, self._doubt)
             self._window_seconds = max(timer.elapsed, self._window_seconds / 2)
