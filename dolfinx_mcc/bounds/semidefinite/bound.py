@@ -29,6 +29,8 @@ _MOST_IDLE = 8
 _SOLVES_TO_START = 300, 2000
 # A proof that takes more seconds waits for so many times as long of rounds, and is polished less.
 _QUICK_PROOF, _ROUNDS_PER_PROOF = 3.0, 5
+# About so many rounds end the haste.
+_ROUNDS_TO_CALM = 12
 # It fixes controls only at a relative gap below this.
 _NARROW = 0.02
 
@@ -162,6 +164,17 @@ class SemidefiniteBound:
             ):
                 break
 
+        # The first call is then only for its designs, unless there is no time for a second.
+        if (
+            is_slow
+            and solver.is_in_haste
+            and not start.has_paused
+            and working.allows(_ROUNDS_TO_CALM * seconds)
+        ):
+            return _outcome(
+                solver, -np.inf, box, replace(solver.start, has_paused=True), estimates, clock
+            )
+
         timer, low_rank = Clock(), solver.low_rank
         solver.iterate(_STEPS_BEFORE_PROOF, working)
         search = StepSearch(low_rank.terms, low_rank.multipliers, low_rank.force)
@@ -178,12 +191,8 @@ class SemidefiniteBound:
         ):
             ranges = proof.ranges(*proof.stiffened(steps, bound, cutoff), cutoff, clock)
             box = box.with_controls(*solver.lifting.switches.control_bounds(*ranges))
-        start = replace(solver.start, steps=steps, proof_time=timer.elapsed)
-        rise = abs(solver.estimate - estimates[-4:][0])
-        control, samples, influence = _designs(solver, clock)
-        return Outcome(
-            bound, box, solver.estimate, rise, control, solver.mean_state, samples, influence, start
-        )
+        start = replace(solver.start, steps=steps, has_paused=True, proof_time=timer.elapsed)
+        return _outcome(solver, bound, box, start, estimates, clock)
 
     def to_convergence(
         self, box: Box, start: Start, tolerance: float, clock: Clock
@@ -221,6 +230,16 @@ class SemidefiniteBound:
     @cached_property
     def _bases(self) -> CellBases:
         return CellBases(self._model)
+
+
+def _outcome(
+    solver: Solver, bound: float, box: Box, start: Start, estimates: list[float], clock: Clock
+) -> Outcome:
+    rise = abs(solver.estimate - estimates[-4:][0])
+    control, samples, influence = _designs(solver, clock)
+    return Outcome(
+        bound, box, solver.estimate, rise, control, solver.mean_state, samples, influence, start
+    )
 
 
 def _designs(solver: Solver, clock: Clock) -> tuple[Floats, Floats, Floats]:

@@ -25,6 +25,7 @@ class Start:
         triangles: These and their multipliers.
         steps: Those of the last proof.
         proof_time: The seconds that it took.
+        has_paused: Whether any call has returned an outcome.
     """
 
     reference: Floats
@@ -37,6 +38,7 @@ class Start:
     triangles: Named | None = None
     steps: Floats | None = None
     proof_time: float = 0.0
+    has_paused: bool = False
 
     @property
     def size(self) -> int:
