@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_mcc.model import Floats, Sparse
-from dolfinx_mcc.model.arrays import from_arrays
+from dolfinx_mcc.model.arrays import filtered, row_indices
 from dolfinx_mcc.runtime import Team, memory
 from dolfinx_mcc.runtime.crew import Joint
 
@@ -175,10 +175,7 @@ class SpreadFactors:
 def upper_triangle(matrix: Sparse) -> Sparse:
     """With the diagonal, and with any entries that are stored but zero."""
     matrix = sp.csr_array(matrix)
-    rows = np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
-    kept = np.flatnonzero(matrix.indices >= rows)
-    starts = np.searchsorted(kept, matrix.indptr)
-    return from_arrays(matrix.shape, matrix.data[kept], matrix.indices[kept], starts)
+    return filtered(matrix, matrix.indices >= row_indices(matrix))
 
 
 def _held_by_leader(team: Team, size: int, method: Method) -> SpreadFactors:

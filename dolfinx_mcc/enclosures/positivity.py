@@ -11,13 +11,14 @@ then `S⁻¹R ≥ 0`. The splitting is weak regular, `K x > 0` makes it converge
 """
 
 import numpy as np
+import scipy.sparse as sp
 
 from dolfinx_mcc.model import Floats, Sparse
-from dolfinx_mcc.model.arrays import entries_of, from_entries, rounding_matrix
+from dolfinx_mcc.model.arrays import absolute, filtered, rounding_factor, row_indices
 
 # θ, and the weights of the paths of two and of three steps.
 _SPLITTINGS = ((0.5, (1.0,)), (0.6, (0.5, 0.5)))
-_MOST_PATHS, _PATHS_PER_ROW, _PATHS_AT_ONCE = 1e8, 1000, 2e6
+_MOST_PATHS, _PATHS_PER_ROW, _PATHS_AT_ONCE = 1e8, 1000, 1e6
 
 
 def inverse_row_sums(matrix: Sparse, witness: Floats) -> Floats | None:
@@ -27,15 +28,14 @@ def inverse_row_sums(matrix: Sparse, witness: Floats) -> Floats | None:
         matrix: `K`.
         witness: An approximate solution of `K x = 1`.
     """
-    image = matrix @ witness - rounding_matrix(matrix) @ np.abs(witness)
+    rounding = rounding_factor(np.diff(matrix.indptr)) * (absolute(matrix) @ np.abs(witness))
+    image = matrix @ witness - rounding
     diagonal = matrix.diagonal()
     if not (np.all(witness > 0) and np.all(image > 0.5) and np.all(diagonal > 0)):
         return None
-    rows, columns, entries = entries_of(matrix)
-    negative, positive = (
-        from_entries(matrix.shape, (rows[kept], columns[kept], np.abs(entries[kept])))
-        for kept in ((rows != columns) & (entries < 0), (rows != columns) & (entries > 0))
-    )
+    positive = filtered(matrix, (matrix.data > 0) & (matrix.indices != row_indices(matrix)))
+    negative = filtered(matrix, matrix.data < 0)
+    negative.data *= -1
     if positive.count_nonzero() == 0 or any(
         _outweighs(diagonal, negative, positive, witness, *splitting) for splitting in _SPLITTINGS
     ):
@@ -55,16 +55,15 @@ def _outweighs(
     if not np.all(theta * (negative @ witness) < safety * diagonal * witness):
         return False
     # Only the rows with a positive entry matter, and a few at a time keep the paths in the memory.
-    step, rows = negative.copy(), np.flatnonzero(np.diff(positive.indptr))
-    step.data *= theta / diagonal[step.indices]
+    rows, damping = np.flatnonzero(np.diff(positive.indptr)), sp.diags_array(theta / diagonal)
     per_row = (negative.nnz / len(diagonal)) ** (len(weights) + 1)
     if per_row * len(rows) > max(_MOST_PATHS, _PATHS_PER_ROW * len(diagonal)):
         return False
     for part in np.array_split(rows, 1 + int(per_row * len(rows) / _PATHS_AT_ONCE)):
-        walks, uncovered = step[part], positive[part]
-        for done, weight in enumerate(weights):
-            walks = walks @ step if done else walks
-            uncovered = (uncovered - safety * (1 - theta) * weight * (walks @ negative)).maximum(0)
+        walks, uncovered = negative[part], positive[part]
+        for weight in weights:
+            walks = walks @ damping @ negative
+            uncovered = (uncovered - safety * (1 - theta) * weight * walks).maximum(0)
         if uncovered.count_nonzero():
             return False
     return True

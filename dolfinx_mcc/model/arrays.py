@@ -103,7 +103,8 @@ def row_maxima(matrix: Sparse) -> Floats:
 def scale_rows(matrix: Sparse, factors: Floats) -> Sparse:
     """`diag(factors) @ matrix`, without the overhead of a sparse product."""
     matrix = matrix.tocsr()
-    entries = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    entries = np.repeat(np.asarray(factors, dtype=float), np.diff(matrix.indptr))
+    entries *= matrix.data
     return sp.csr_array((entries, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
 
 
@@ -118,4 +119,17 @@ def rounding_factor(terms: Ints) -> Floats:
 def rounding_matrix(matrix: Sparse) -> Sparse:
     """A matrix `E` such that `E @ abs(x)` exceeds the rounding error of `matrix @ x`."""
     matrix = matrix.tocsr()
-    return scale_rows(abs(matrix), rounding_factor(np.diff(matrix.indptr)))
+    return scale_rows(absolute(matrix), rounding_factor(np.diff(matrix.indptr)))
+
+
+def filtered(matrix: Sparse, is_kept: Mask) -> Sparse:
+    """The matrix with only some of its stored entries."""
+    counts = np.zeros(matrix.shape[0] + 1, dtype=np.int64)
+    filled = np.flatnonzero(np.diff(matrix.indptr))
+    counts[filled + 1] = np.add.reduceat(is_kept, matrix.indptr[filled], dtype=matrix.indptr.dtype)
+    return from_arrays(matrix.shape, matrix.data[is_kept], matrix.indices[is_kept], counts.cumsum())
+
+
+def row_indices(matrix: Sparse) -> Ints:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
