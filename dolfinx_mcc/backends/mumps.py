@@ -1,7 +1,10 @@
 """MUMPS through PETSc. A large matrix is factorised by all ranks of the crew, if there is one."""
 
 import hashlib
-from typing import Literal
+from itertools import pairwise
+from typing import Any, Literal
+
+from mpi4py.util import pkl5
 
 import numpy as np
 import scipy.sparse as sp
@@ -42,12 +45,11 @@ def is_worth_sharing(size: int, is_3d: bool) -> bool:
 class Factors:
     """The factors of one matrix after another. The order of pivots stays while the pattern does.
 
-    All methods but `"lu"` are `LDLᵀ`, and read only the upper triangle. The leader holds the
-    matrix and the vectors, and MUMPS deals out the factors.
+    All methods but `"lu"` are `LDLᵀ`, and read only the upper triangle.
     """
 
     def __init__(self, size: int, method: Method, is_3d: bool) -> None:
-        self._joint = Joint(_held_by_leader, size, method, alone=not is_worth_sharing(size, is_3d))
+        self._joint = Joint(_Dealt, size, method, alone=not is_worth_sharing(size, is_3d))
         self.method, self.num_entries, self._pattern = method, 0, b""
 
     def factorise(self, matrix: Sparse) -> bool:
@@ -59,7 +61,7 @@ class Factors:
         digest = hashlib.blake2b(matrix.indptr.data)
         digest.update(matrix.indices.data)
         is_new, self._pattern = digest.digest() != self._pattern, digest.digest()
-        self.num_entries = self._joint.call("factorise", is_new, rows=matrix)
+        self.num_entries = self._joint.call("factorise", is_new, matrix=matrix)
         return self.num_entries > 0
 
     def count_positive(self, matrix: Sparse) -> int | None:
@@ -73,16 +75,13 @@ class Factors:
         """Solve with the last matrix, for a vector or for the columns of a block."""
         if not rhs.size:  # MUMPS takes an empty block for an error.
             return np.zeros(rhs.shape)
-        if rhs.ndim == 1:
-            return self._joint.call("solve", transposed, rhs=rhs)
-        columns = np.array(rhs, order="F", dtype=float)
-        return self._joint.call("solve_block", rhs.shape[1], transposed, columns=columns)
+        return self._joint.call("solve", transposed, rhs=rhs)
 
 
 class SpreadFactors:
     """The same for a matrix of which each rank owns some rows. All methods are collective.
 
-    They take and return this rank's rows, which may be left out if it has none.
+    They take and return this rank's rows.
     """
 
     def __init__(self, team: Team, num_owned: int, size: int, method: Method) -> None:
@@ -94,11 +93,10 @@ class SpreadFactors:
             PETSc.Vec().createMPI(self._rows, comm=team.comm) for _ in range(2)
         )
 
-    def factorise(self, is_new: bool = False, rows: Sparse | None = None) -> int:
+    def factorise(self, rows: Sparse, *, is_new: bool = False) -> int:
         """The number of entries in the factors, or 0 after a failure. The pattern may be new."""
         from petsc4py import PETSc
 
-        rows = sp.csr_array((0, self._rows[1])) if rows is None else rows
         indices = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
         csr, comm = (*indices, rows.data), self._team.comm
         if self._matrix and not is_new:
@@ -123,8 +121,10 @@ class SpreadFactors:
         """How many eigenvalues are negative, zero and positive."""
         return self._factors.getInertia()
 
-    def solve(self, transposed: bool = False, rhs: Floats | float = 0.0) -> Floats:
-        """Solve for a vector. On several ranks, that is quicker than for a block of one."""
+    def solve(self, rhs: Floats, *, transposed: bool = False) -> Floats:
+        """Solve for a vector, or for the columns of a block."""
+        if rhs.ndim > 1:
+            return self._solve_block(np.array(rhs, order="F", dtype=float), transposed)
         factors, self._rhs.array[:] = self._factors, rhs
         factors.setMumpsIcntl(9, 1)
         solve = factors.solveTranspose if transposed and self._method == "lu" else factors.solve
@@ -132,10 +132,15 @@ class SpreadFactors:
         solve(self._rhs, self._solution)
         return self._solution.array.copy()
 
-    def solve_block(self, width: int, transposed: bool, columns: Floats | None = None) -> Floats:
-        """Solve for columns in Fortran's order."""
+    def destroy(self) -> None:
+        """Free the factors."""
+        for held in (self._factors, self._solver, self._matrix, self._rhs, self._solution):
+            held.destroy()
+
+    def _solve_block(self, columns: Floats, transposed: bool) -> Floats:
         from petsc4py import PETSc
 
+        width = columns.shape[1]
         block = PETSc.Mat().createDense(
             (self._rows, (None, width)), array=columns, comm=self._team.comm
         )
@@ -147,11 +152,6 @@ class SpreadFactors:
         block.destroy()
         solution.destroy()
         return values
-
-    def destroy(self) -> None:
-        """Free the factors."""
-        for held in (self._factors, self._solver, self._matrix, self._rhs, self._solution):
-            held.destroy()
 
     def _choose_method(self) -> None:
         from petsc4py import PETSc
@@ -178,5 +178,28 @@ def upper_triangle(matrix: Sparse) -> Sparse:
     return filtered(matrix, matrix.indices >= row_indices(matrix))
 
 
-def _held_by_leader(team: Team, size: int, method: Method) -> SpreadFactors:
-    return SpreadFactors(team, size * (team.rank == 0), size, method)
+class _Dealt:
+    """Deals the rows of the leader's matrix and vectors to the helpers, which hold less than it."""
+
+    def __init__(self, team: Team, size: int, method: Method) -> None:
+        ends = np.linspace(0, size, team.size).astype(int) if team.size > 1 else [size]
+        self._team, self._ranges = team, list(pairwise([0, *ends]))
+        start, end = self._ranges[team.rank]
+        self._factors = SpreadFactors(team, end - start, size, method)
+        self.inertia, self.destroy = self._factors.inertia, self._factors.destroy
+
+    def factorise(self, is_new: bool, matrix: Sparse | None = None) -> int:
+        return self._factors.factorise(self._own(matrix), is_new=is_new)
+
+    def solve(self, transposed: bool, rhs: Floats | None = None) -> Floats | None:
+        own = self._factors.solve(self._own(rhs), transposed=transposed)
+        if self._team.size == 1:
+            return own
+        pieces = pkl5.Intracomm(self._team.comm).gather(own)
+        return np.concatenate(pieces) if pieces else None
+
+    def _own(self, whole: Any) -> Any:  # noqa: ANN401
+        if self._team.size == 1:
+            return whole
+        pieces = None if whole is None else [whole[start:end] for start, end in self._ranges]
+        return pkl5.Intracomm(self._team.comm).scatter(pieces)

@@ -75,5 +75,5 @@ def test_wrong_solves_give_the_barrier_and_the_adjoint_no_false_bound(seed, erro
     design, solve = Evaluation(model, controls[values.argmin()]), SpreadFactors.solve
     design.adjoint = spoiled(design.adjoint)
     assert bound_by_adjoint(box, design, 1e-9, Clock()).bound <= values.min()
-    monkeypatch.setattr(SpreadFactors, "solve", lambda self, rhs: spoiled(solve(self, rhs=rhs)))
+    monkeypatch.setattr(SpreadFactors, "solve", lambda self, rhs: spoiled(solve(self, rhs)))
     assert by_solver(model, box, qp.BARRIER).bound <= values.min()

@@ -64,7 +64,7 @@ class Newton:
         diagonal = np.append(np.full(self._share.num_core, _PRIMAL), -_DUAL - give[:kept])
         rows.data[rows.indptr[:-1]] += diagonal[self._own]
         is_finite = all(team.gather(bool(np.all(np.isfinite(rows.data)))))
-        return is_finite and self._factors.factorise(rows=rows) > 0
+        return is_finite and self._factors.factorise(rows) > 0
 
     def solve(
         self, slope: Floats, target: Floats, solves: int, tolerance: float
@@ -97,7 +97,7 @@ class Newton:
         loose = of_point[core:] / self._pivots
         team.add_up(eliminated := self._transposed @ loose)
         rhs = np.append(of_point[:core], of_kept) - eliminated
-        own, solution = self._factors.solve(rhs=rhs[self._own]), np.empty(len(rhs))
+        own, solution = self._factors.solve(rhs[self._own]), np.empty(len(rhs))
         team.comm.Allgatherv(own, (solution, np.diff(self._ends).tolist()))
         loose -= self._ties @ solution / self._pivots
         return np.append(solution[:core], loose), solution[core:]
