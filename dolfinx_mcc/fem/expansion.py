@@ -39,8 +39,10 @@ def expand(
     stated, kept = exact_model(problem), []
 
     def examine() -> tuple[Floats, Floats, list[Floats]]:
+        # In this order, the Hessian's factors are gone before the state's are made.
+        slack = soundness.indefiniteness(problem, stated)
         kept.append(reference := soundness.reference_state(stated))
-        slack, origin = soundness.indefiniteness(problem, stated), _origin(problem, reference)
+        origin = _origin(problem, reference)
         return slack, origin, _anchors(problem, reference, origin)
 
     # Only the leading rank keeps the reference, since its factors may be spread over all.
