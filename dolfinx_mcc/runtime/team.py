@@ -7,6 +7,8 @@ to tell the others, wherever they are waiting. A value too long for it follows i
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import reduce
+from operator import add
 
 from mpi4py import MPI
 from mpi4py.util import pkl5
@@ -62,8 +64,7 @@ class Team:
 
     def total[T: (float, Floats)](self, value: T) -> T:
         """The sum of a few numbers over the ranks. All get the very same, to decide by."""
-        first, *others = self.gather(value)
-        return sum(others, start=first)
+        return reduce(add, self.gather(value))
 
     def add_up(self, values: Floats) -> None:
         """Replace a long, contiguous array by its sum over the ranks."""

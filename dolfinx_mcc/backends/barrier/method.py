@@ -19,7 +19,7 @@ type Step = tuple[Floats, Floats, Floats]
 @np.errstate(all="ignore")
 def solve(program: Program, effort: Effort) -> Solution:
     """Iterate until the error is below the accuracy, or below the share of the objective."""
-    size = len(program.linear) + np.count_nonzero(program.row_lower == program.row_upper)
+    size = len(program.linear) + int(np.sum(program.row_lower == program.row_upper))
     iterate = Joint(_Iterate, program, alone=not is_worth_sharing(size, effort.is_3d))
     errors: list[float] = []
     longest, is_solved = 0.0, False

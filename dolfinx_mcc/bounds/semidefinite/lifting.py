@@ -116,10 +116,10 @@ class Lifting:
             return sp.csr_array(border + to_point.T @ hessian @ to_point / 2)
 
         slope_error = objective.slope_rounding(step) + 8 * EPSILON * np.abs(objective.linear)
-        value_error = step @ slope_error + 64 * EPSILON * objective.term_size(centre)
+        value_error = float(step @ slope_error) + 64 * EPSILON * objective.term_size(centre)
         drift = np.append(np.zeros(len(states)), switches.drift)
         slope_error += objective.magnitudes @ drift
-        value_error += drift @ (np.abs(objective.gradient(centre)) + slope_error)
+        value_error += float(drift @ (np.abs(objective.gradient(centre)) + slope_error))
         return (
             form(objective(centre), objective.gradient(centre), objective.hessian),
             form(value_error, 2 * slope_error, 8 * EPSILON * objective.magnitudes),
