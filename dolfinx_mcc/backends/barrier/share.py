@@ -45,7 +45,7 @@ class Share:
         own = rows[constraints][:, self._variables]
         own.data *= np.repeat(self._has_row, np.diff(own.indptr)) | (own.indices >= self.num_core)
         hessian = scale_rows(
-            program.hessian[self._variables][:, self._variables], 1.0 * self._has_variable
+            program.hessian[self._variables][:, self._variables], self._has_variable.astype(float)
         )
         own.eliminate_zeros()
         hessian.eliminate_zeros()
