@@ -98,7 +98,7 @@ def test_slip_steps_between_listed_levels():
     local = mcc.solve_local(problem, "slip", start=0.12)
     assert set(local.control.x.array) <= set(LEVELS)
     assert local.value == pytest.approx(simple.plain().objective(local.control.x.array))
-    assert simple.optimum(LEVELS) <= local.value < 0.95 * simple.optimum([0.1])
+    assert simple.optimum(LEVELS) * (1 - 1e-14) <= local.value < 0.95 * simple.optimum([0.1])
 
 
 @pytest.mark.parametrize(
