@@ -21,17 +21,25 @@ from ufl import dx
 import dolfinx_mcc as mcc
 from benchmarks import designs, structures
 from dolfinx_mcc.backends import lp, mumps, qp
+from dolfinx_mcc.backends.barrier.newton import Newton
+from dolfinx_mcc.bounds.relaxed import solve_relaxation
+from dolfinx_mcc.bounds.semidefinite.bound import SemidefiniteBound
+from dolfinx_mcc.bounds.semidefinite.low_rank import LowRank
+from dolfinx_mcc.bounds.semidefinite.proof import Proof
 from dolfinx_mcc.enclosures import sweep
+from dolfinx_mcc.enclosures.first_bounds import prove_bounds
 from dolfinx_mcc.fem import assembly
+from dolfinx_mcc.runtime import Clock, Runtime, team
 from dolfinx_mcc.runtime import crew as joint
-from dolfinx_mcc.runtime import team
 from dolfinx_mcc.search import nodes
 from tests.meshes import binary_problem, forms_on, ring
+from tests.models import random_model
 from tests.plain import unit_mesh, zero_boundary
 from tests.simple import Simple
 from tests.sizes import as_if_large
 
 COMM = MPI.COMM_WORLD
+TOGETHER = Runtime(team.Team(COMM))
 
 
 def numbers(problem, *, coarse_parts=2):
@@ -135,15 +143,19 @@ def new_kinds():
     return {"numbers": numbers, "fields": fields, "loads": loads, "region": region}
 
 
-def outcome(call):
+def bracket(result):
+    return [result.status, result.lower_bound, result.upper_bound]
+
+
+def outcome(call, seen=bracket):
     try:
         result = call()
     except BaseException as error:
         return f"{type(error).__name__}: {error}"
-    return [result.status, result.lower_bound, result.upper_bound]
+    return seen(result)
 
 
-def on_last_rank(owner, name, fault, call):
+def on_last_rank(owner, name, fault, call, seen=bracket):
     """The outcome of a call while a function on the last rank first does something else."""
     original = getattr(owner, name)
 
@@ -154,7 +166,7 @@ def on_last_rank(owner, name, fault, call):
     if COMM.rank == COMM.size - 1:
         setattr(owner, name, faulty)
     try:
-        return outcome(call)
+        return outcome(call, seen)
     finally:
         setattr(owner, name, original)
 
@@ -248,6 +260,66 @@ def crew(folder):
     # What the failed solve has left is freed at the next order on its own communicator.
     blobs._discretisation.runtime().lead(lambda: None)
     return found | {"left": len(joint._parts)}
+
+
+def spread_qp(seed):
+    """The barrier's bound on a model without a mesh, with a long inequality for odd seeds."""
+    model = random_model(seed, chain=False, constrained=seed % 2 == 1)
+    box = prove_bounds(model, Runtime())
+    with (
+        as_if_large(huge=True),
+        patch("dolfinx_mcc.backends.barrier.share.DENSE", 4 + 96 * (seed < 2)),
+    ):
+        return TOGETHER.lead(
+            lambda: solve_relaxation(model, box, [qp.BARRIER], Clock(), objective_size=10.0).bound
+        )
+
+
+def low_rank_inputs(blocks):
+    """The same on all ranks."""
+    model = random_model(0, chain=False)
+    box, bound = model.unbounded_box(), SemidefiniteBound(model)
+    solver = bound._solver(box, COMM.bcast(bound.first_start(box, None, Clock())))
+    terms, multipliers = solver.low_rank.terms, solver.low_rank.multipliers
+    more = np.random.default_rng(0).normal(0, 0.1, (blocks - 1, *solver.low_rank.point.shape[1:]))
+    more[:, 0] = 0
+    return terms, np.concatenate([solver.low_rank.point[:1], more]), multipliers, 2.0
+
+
+def shares(_):
+    """The solvers whose work is dealt to the ranks, beside the same alone, and with faults."""
+
+    def iterated(given, alone):
+        solver = joint.Joint(LowRank, *given, alone=alone)
+        solver.call("iterate", 4)
+        part = solver.part
+        return [part.objective, part.force, *part.multipliers, *part.point.ravel().tolist()]
+
+    def lifted():
+        return mcc.SemidefiniteRelaxation(blobs).solve(tolerance=0.02).lower_bound
+
+    def sloppy(self, rhs, solve=mumps.SpreadFactors.solve):
+        return solve(self, rhs) * (1.5 if COMM.rank else 1)
+
+    found = {"qp": [spread_qp(seed) for seed in range(4)]}
+    with patch.object(mumps.SpreadFactors, "solve", sloppy):
+        found["sloppy qp"] = spread_qp(0)
+    found["failed qp"] = on_last_rank(Newton, "_solve", fail, lambda: spread_qp(0), seen=float)
+    for blocks in (2, 4):
+        given = low_rank_inputs(blocks)
+        found[f"{blocks} blocks"] = [
+            TOGETHER.lead(partial(iterated, given, alone)) for alone in (True, False)
+        ]
+
+    blobs = designs.blobs(1e-2, designs.squares(5, COMM))
+    with (
+        patch("dolfinx_mcc.bounds.semidefinite.lifting._SHARED_FROM", 0),
+        patch("dolfinx_mcc.bounds.semidefinite.solver._IN_USE", 1e-9),
+    ):
+        for owner, name in ((LowRank, "__init__"), (LowRank, "_along"), (Proof, "least")):
+            found[name] = on_last_rank(owner, name, fail, lifted, seen=float)
+        found["lifted"] = lifted()
+    return found
 
 
 def long_messages(_):

@@ -7,7 +7,11 @@ import pytest
 
 import dolfinx_mcc as mcc
 from benchmarks import designs, structures
+from dolfinx_mcc.enclosures.first_bounds import prove_bounds
+from dolfinx_mcc.runtime import Runtime
+from tests.bounds.test_large import by_solver
 from tests.launch import run, started
+from tests.models import random_model
 
 
 def same_on_all_ranks(output, ranks):
@@ -95,6 +99,33 @@ def test_factors_that_are_spread_over_the_ranks_prove_what_one_rank_does(tmp_pat
     assert 0.9 * found["blobs"][2] < found["lifted"] <= found["blobs"][3]
     assert found["signal"] == "interrupted" and found["fault"] == "MemoryError: injected"
     assert found["left"] == 0
+
+
+@pytest.fixture(scope="module")
+def shares():
+    return scenario("shares", ranks=3)
+
+
+def test_the_barrier_on_three_ranks_proves_what_piqp_does(shares):
+    for seed, bound in enumerate(shares["qp"]):
+        model = random_model(seed, chain=False, constrained=seed % 2 == 1)
+        expected = by_solver(model, prove_bounds(model, Runtime()), "piqp").bound
+        assert bound == pytest.approx(expected, rel=1e-6)
+    assert max(shares["sloppy qp"], shares["failed qp"]) <= shares["qp"][0] * (1 + 1e-6)
+    assert shares["failed qp"] < shares["qp"][0] - 1
+
+
+@pytest.mark.parametrize("blocks", [2, 4])
+def test_blocks_that_are_dealt_to_the_ranks_take_the_steps_of_one_rank(shares, blocks):
+    alone, together = shares[f"{blocks} blocks"]
+    assert together == pytest.approx(alone, rel=1e-3, abs=1e-3)
+
+
+def test_a_shared_semidefinite_bound_holds_and_a_helper_s_error_reaches_all(shares):
+    optimum = mcc.solve(designs.blobs(1e-2, designs.squares(5, MPI.COMM_SELF))).upper_bound
+    assert 0.9 * optimum < shares["lifted"] <= optimum
+    for name in ("__init__", "_along", "least"):
+        assert shares[name] == "MemoryError: injected"
 
 
 def test_values_too_long_for_one_exchange_arrive():
