@@ -12,7 +12,13 @@ from benchmarks import designs, structures
 from dolfinx_mcc.backends import factor, qp
 from dolfinx_mcc.enclosures.response import Response
 from dolfinx_mcc.runtime import Clock
+from dolfinx_mcc.search.context import Context
+from dolfinx_mcc.search.heuristics.annealing import Annealing
+from dolfinx_mcc.search.incumbent import Incumbent
+from dolfinx_mcc.search.local.flips import Annealer
 from dolfinx_mcc.search.local.subproblem import Subproblem
+from dolfinx_mcc.search.target import Target
+from dolfinx_mcc.search.tree import Tree
 from tests.sizes import as_if_large
 
 
@@ -89,3 +95,15 @@ def test_lps_that_are_solved_together_give_the_bounds_of_each_round(parts, toler
         allowed = max(1e-5, 8 * tolerance) * theirs.width_after
         for one, other in zip(together.state_bounds, apart.state_bounds, strict=True):
             assert one.x.array == pytest.approx(other.x.array, abs=allowed)
+
+
+@pytest.mark.parametrize(("lower", "anneals"), [(0.5, True), (0.99, False)])
+def test_a_large_design_is_annealed_only_while_the_gap_is_open(lower, anneals, monkeypatch):
+    model = mcc.reference.inclusion(6, alpha=3e-3)._discretisation.model
+    incumbent, tree, calls = Incumbent(model), Tree(), counted(monkeypatch, Annealer, "step")
+    incumbent.offer(model.admissible.upper)
+    tree.lower = incumbent.value * lower
+    context = Context(incumbent, tree, Target(0.05), [], lambda: None, Clock())
+    with as_if_large():
+        Annealing(context, 0).improve(Clock())
+    assert bool(calls) == anneals

@@ -7,6 +7,7 @@ from dolfinx_mcc.backends.chain import Chain
 from dolfinx_mcc.backends.factor import Factor, is_positive_definite
 from dolfinx_mcc.backends.lu import SingularMatrixError
 from dolfinx_mcc.backends.mumps import Factors
+from dolfinx_mcc.backends.product_kernel import add_product
 from tests.sizes import as_if_large
 
 
@@ -82,6 +83,30 @@ def test_a_time_scheme_is_solved_step_by_step_in_any_order_of_its_states(shape):
     assert isinstance(factor._lu, Chain)
     assert matrix @ factor.solve(rhs) == pytest.approx(rhs)
     assert matrix.T @ factor.solve_transposed(rhs) == pytest.approx(rhs)
+
+
+def test_spare_factors_serve_a_matrix_of_the_same_pattern_and_one_of_another():
+    rng, spare = np.random.default_rng(0), None
+    for reach in (1, 1, 3, 2):
+        matrix = np.triu(np.tril(rng.normal(size=(20, 20)), reach))
+        matrix += matrix.T + 9 * np.eye(20)
+        with as_if_large(huge=True):
+            found = lu.factorise(sp.csr_array(matrix), False, spare=spare)
+        assert spare is None or found.factors is spare.factors
+        assert matrix @ found.solve(np.arange(20.0), transposed=False) == pytest.approx(range(20))
+        spare = found
+
+
+def test_a_product_is_added_to_the_entries_that_a_matrix_has():
+    rng = np.random.default_rng(0)
+    left, right, out = (
+        sp.random_array(shape, density=0.4, format="csr", rng=rng)
+        for shape in ((9, 7), (7, 8), (9, 8))
+    )
+    weights, before = rng.normal(size=7), out.toarray()
+    add_product(left, weights, right, out)
+    expected = (before + left.toarray() * weights @ right.toarray()) * (before != 0)
+    assert out.toarray() == pytest.approx(expected)
 
 
 def test_a_block_of_any_width_is_solved_with_a_matrix_in_several_pieces():

@@ -204,3 +204,19 @@ def test_a_faulty_factorisation_leaves_the_sheet_a_valid_bound(fault, moment, mo
     estimate = SheetRelaxator(context).relax(Node(-np.inf, model.unbounded_box()), Runtime())
     assert len(calls) >= moment and estimate.bound <= textbook_sheet(model) * (1 + 1e-7)
     assert np.all(np.abs(estimate.control) <= 1)
+
+
+@pytest.mark.parametrize("entries", [1, 7, 1000])
+def test_the_cells_are_tested_in_pieces_of_any_size(entries, monkeypatch):
+    monkeypatch.setattr("dolfinx_mcc.bounds.compliance.structure._ENTRIES_AT_ONCE", entries)
+    model, control = springs(0), np.array([0.3, -1.0, 1.0, 0.0])
+    structure = Compliance.of(model)
+    stiffness = structure.stiffness(structure.thickness(control)).toarray()
+    assert stiffness == pytest.approx(
+        0.3 * model.linearised(control[model.product_control]).toarray()
+    )
+    for cell in range(model.num_controls):
+        # A spring that ties its ends more than it holds them is indefinite.
+        coupling, (first, second) = model.coupling.toarray(), 2 * cell + np.arange(2)
+        coupling[model.product_state[[second, first]], [first, second]] *= 1.001
+        assert Compliance.of(replace(model, coupling=sp.csr_array(coupling))) is None

@@ -77,3 +77,11 @@ def test_wrong_solves_give_the_barrier_and_the_adjoint_no_false_bound(seed, erro
     assert bound_by_adjoint(box, design, 1e-9, Clock()).bound <= values.min()
     monkeypatch.setattr(SpreadFactors, "solve", lambda self, rhs: spoiled(solve(self, rhs)))
     assert by_solver(model, box, qp.BARRIER).bound <= values.min()
+
+
+def test_the_log_says_when_the_barrier_stands_in_for_a_named_solver(caplog):
+    model = replace(random_model(0), solve_seconds=1.0)
+    box = prove_bounds(model, Runtime())
+    with as_if_large(), caplog.at_level("INFO", "dolfinx_mcc"):
+        found = solve_relaxation(model, box, ["piqp"], Clock(100), objective_size=10.0)
+    assert found.solver == qp.BARRIER and "stands in for piqp" in caplog.text

@@ -244,3 +244,17 @@ def test_a_number_that_stiffens_many_cells_gets_a_sparse_basis_of_its_energy():
         values * (state @ model.coupling)
     )
     assert ratios == pytest.approx(ratios[0])
+
+
+def test_a_slow_proof_in_haste_is_put_off_once_if_there_is_time(monkeypatch):
+    monkeypatch.setattr(Solver, "is_in_haste", True)
+    model, levels = strong_model(0, "binary")
+    box, bound, effort = model.unbounded_box(), SemidefiniteBound(model), Effort(1, 6)
+    start = replace(bound.first_start(box, None, Clock()), proof_time=4.0)
+    first = bound.on(box, start, np.inf, effort, Clock())
+    assert first.bound == -np.inf and len(first.samples)
+    second = bound.on(box, first.start, np.inf, effort, Clock())
+    monkeypatch.setattr("dolfinx_mcc.bounds.semidefinite.bound._ROUNDS_TO_CALM", 1e12)
+    hurried = bound.on(box, start, np.inf, effort, Clock(1000))
+    for outcome in (second, hurried):
+        assert -np.inf < outcome.bound <= enumerate_model(model, levels)[2].min()

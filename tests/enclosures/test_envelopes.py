@@ -99,6 +99,16 @@ def test_sloppy_linear_solves_only_widen_the_bounds(seed, monotone, sloppy_solve
     assert tightener.box.state_width.sum() < first.state_width.sum()
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_sloppy_linear_solves_cut_off_no_state_in_rounds(seed, sloppy_solves):
+    model = random_model(seed)
+    tightener = tightener_for(model, max_rounds=3)
+    first = tightener.box
+    tightener.by_rounds()
+    assert holds(tightener.box, many_states(model))
+    assert tightener.box.state_width.sum() < first.state_width.sum()
+
+
 @pytest.mark.parametrize("fault", ["raises", "nan", "sloppy", "infeasible"])
 def test_a_faulty_lp_solver_cuts_off_no_state(fault, monkeypatch):
     model, rng, solve = random_model(0), np.random.default_rng(0), LinearSolver.solve

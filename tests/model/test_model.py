@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 from dolfinx_mcc.model import Box
-from dolfinx_mcc.model.arrays import rounding_matrix
+from dolfinx_mcc.model.arrays import absolute, beside, filtered, rounding_matrix
 from tests.models import random_model
 
 
@@ -22,6 +22,31 @@ def test_rounding_matrix_covers_the_error_of_a_product():
     )
     assert errors.max() > 0
     assert np.all(errors <= rounding_matrix(sparse) @ np.abs(vector))
+
+
+def test_the_rounding_of_the_adjoint_s_costs_is_covered():
+    model, rng = random_model(0), np.random.default_rng(0)
+    adjoint, error = rng.normal(size=model.num_states), Fraction(0)
+    states, controls, products = sizes = [10 ** rng.uniform(-3, 3, n) for n in (6, 4, 8)]
+    matrices = model.operator, model.control_coupling, model.coupling
+    for matrix, costs, size in zip(matrices, model.adjoint_costs(adjoint), sizes, strict=True):
+        for column, cost, weight in zip(matrix.toarray().T, costs, size, strict=True):
+            exact = sum(Fraction(a) * Fraction(p) for a, p in zip(column, adjoint, strict=True))
+            error += abs(Fraction(cost) - exact) * Fraction(weight)
+    assert 0 < error < model.adjoint_rounding(states, controls, products) @ np.abs(adjoint) < 1e-9
+
+
+def test_matrices_that_share_memory_stay_right_when_scipy_sorts_one():
+    entries, columns = np.array([1.0, -2.0, 3.0, 4.0]), np.array([2, 0, 2, 1])
+    matrix = sp.csr_array((entries, columns, [0, 3, 3, 4]), shape=(3, 3))
+    dense = matrix.toarray()
+    sizes, wider = absolute(matrix), beside(matrix, sp.csr_array((3, 2)))
+    for each in (wider, matrix, sizes):
+        each.sum_duplicates()
+    assert np.shares_memory(sizes.indices, matrix.indices) and absolute(sizes) is sizes
+    assert np.array_equal(sizes.toarray(), np.abs(dense))
+    assert np.array_equal(wider.toarray(), np.hstack([dense, np.zeros((3, 2))]))
+    assert np.array_equal(filtered(matrix, matrix.data > 0).toarray(), np.maximum(dense, 0))
 
 
 def test_a_box_only_shrinks_and_ignores_nan():
