@@ -1,5 +1,7 @@
 """Two ranks against one, and the growth of time and memory with the size of the problem."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 from unittest.mock import patch
 
@@ -9,7 +11,7 @@ import numpy as np
 
 import dolfinx_mcc as mcc
 from benchmarks import designs, problems, structures
-from benchmarks.measure import Found, Table, isolated, peak_gigabytes, seconds, timed
+from benchmarks.measure import Found, Table, isolated, peak_gigabytes, seconds, timed, undisturbed
 from dolfinx_mcc.bounds.compliance.sheet import solve_sheet
 from dolfinx_mcc.bounds.compliance.structure import Compliance
 from dolfinx_mcc.bounds.semidefinite.bound import Effort, SemidefiniteBound
@@ -41,11 +43,17 @@ def whole_search(node_limit: int = 600) -> dict[str, Any]:
     return {"time": timed(lambda: mcc.solve(problem, node_limit=node_limit))[0]}
 
 
-def root(name: str) -> Found:
-    """One of the root's bounds, after a tiny problem has loaded all code."""
-    make, size, bound = _ROOTS[name]
-    bound(make(4))
-    return {"time": bound(make(size))}
+def root(name: str, apart: bool = False) -> Found:
+    """One of the root's bounds, after a small problem has loaded all code.
+
+    If they are `apart`, each rank solves a copy of its own, and the last to end counts.
+    """
+    (make, size, bound), world = _ROOTS[name], MPI.COMM_WORLD
+    comm = MPI.COMM_SELF if apart else world
+    bound(make(8, comm=comm))
+    problem = make(size, comm=comm)
+    world.barrier()
+    return {"time": world.allreduce(bound(problem), MPI.MAX)}
 
 
 def _envelopes(problem: mcc.ControlProblem) -> float:
@@ -60,27 +68,30 @@ def _sheet(problem: mcc.ControlProblem) -> float:
     return timed(lambda: lead(lambda: solve_sheet(structure, box, 3e-4, [], Clock()).control))[0]
 
 
-def _semidefinite(problem: mcc.ControlProblem) -> float:
+def _semidefinite(problem: mcc.ControlProblem, later_rounds: int = 0) -> float:
+    """A start, three rounds and a proof. Or after those, some more rounds and another proof."""
     source = problem._discretisation
-    bound, box, design = (
-        SemidefiniteBound(source.model),
-        source.model.unbounded_box(),
-        source.reference,
-    )
+    bound, design = SemidefiniteBound(source.model), source.reference
+    box = source.model.unbounded_box()
 
     def work() -> float:
-        start = bound.first_start(box, (design.state, design.value), Clock())
-        return bound.on(box, start, np.inf, Effort(1, 2), Clock()).bound
+        timer, start = Clock(), bound.first_start(box, (design.state, design.value), Clock())
+        start = bound.on(box, replace(start, has_paused=True), np.inf, Effort(1, 2), Clock()).start
+        if later_rounds:
+            # The work must not depend on how long the last proof took.
+            timer, start = Clock(), replace(start, proof_time=0.0)
+            bound.on(box, start, np.inf, Effort(later_rounds, 6), Clock())
+        return timer.elapsed
 
-    return timed(lambda: source.runtime().lead(work))[0]
+    return source.runtime().lead(work)
 
 
-def _blobs(count: int) -> mcc.ControlProblem:
-    return designs.blobs(1e-2, designs.squares(count, MPI.COMM_WORLD))
+def _blobs(count: int, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
+    return designs.blobs(1e-2, designs.squares(count, comm))
 
 
-def _cube(count: int) -> mcc.ControlProblem:
-    return problems.cube((count,) * 3, 4)
+def _cube(count: int, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
+    return problems.cube((count,) * 3, 4, comm)
 
 
 _ROOTS = {
@@ -88,6 +99,7 @@ _ROOTS = {
     "The root's QP, 3D, 24,389 dofs": (_cube, 28, _envelopes),
     "The sheet, 3D cantilever": (structures.cantilever_3d, 16, _sheet),
     "The first semidefinite bound, blobs, 96×96": (_blobs, 96, _semidefinite),
+    "Three more rounds of it, and a proof": (_blobs, 96, partial(_semidefinite, later_rounds=3)),
 }
 
 
@@ -101,8 +113,12 @@ def ranks() -> Table:
     } | {name: (root, name) for name in _ROOTS}
     rows = [["Work", "One rank", "Two ranks", "Ratio"]]
     for name, call in work.items():
-        one, two = (isolated(*call, ranks=count, alone=True)["time"] for count in (1, 2))
+        one, two = (undisturbed(*call, ranks=count) for count in (1, 2))
         rows.append([name, seconds(one), seconds(two), f"{one / two:.2f}×"])
+        if name == next(iter(_ROOTS)):
+            both = undisturbed(*call, True, ranks=2)
+            label = "Two copies of that, with nothing shared"
+            rows.append([label, seconds(2 * one), seconds(both), f"{2 * one / both:.2f}×"])
     return rows
 
 
