@@ -26,6 +26,8 @@ _CONTROLS: dict[Method, tuple[dict[int, int], dict[int, float]]] = {
     "quasi-definite": ({14: 50}, {1: 1e-10}),
 }
 
+# Orders of pivots. If MUMPS was built without the one asked for, it chooses another.
+_SCOTCH, _AUTOMATIC = 3, 7
 # Rows: up to two dimensions, and in three.
 _SHARED_FROM = 40_000, 10_000
 
@@ -49,7 +51,10 @@ class Factors:
     """
 
     def __init__(self, size: int, method: Method, is_3d: bool) -> None:
-        self._joint = Joint(_Dealt, size, method, alone=not is_worth_sharing(size, is_3d))
+        is_large = is_worth_sharing(size, is_3d)
+        # On several ranks, a saddle point in METIS's order puts off so many pivots that none gains.
+        ordering = _SCOTCH if method == "inertia" and is_large and not is_3d else _AUTOMATIC
+        self._joint = Joint(_Dealt, size, method, ordering, alone=not is_large)
         self.method, self.num_entries, self._pattern = method, 0, b""
 
     def factorise(self, matrix: Sparse) -> bool:
@@ -84,10 +89,13 @@ class SpreadFactors:
     They take and return this rank's rows.
     """
 
-    def __init__(self, team: Team, num_owned: int, size: int, method: Method) -> None:
+    def __init__(
+        self, team: Team, num_owned: int, size: int, method: Method, ordering: int = _AUTOMATIC
+    ) -> None:
         from petsc4py import PETSc
 
         self._team, self._method, self._rows = team, method, (num_owned, size)
+        self._ordering = ordering
         self._matrix, self._solver, self._factors = PETSc.Mat(), PETSc.PC(), PETSc.Mat()
         self._rhs, self._solution = (
             PETSc.Vec().createMPI(self._rows, comm=team.comm) for _ in range(2)
@@ -166,7 +174,7 @@ class SpreadFactors:
         self._factors = solver.getFactorMatrix()
         integers, reals = _CONTROLS[self._method]
         # With ScaLAPACK on the last block, MUMPS would not count that block's negative pivots.
-        for index, value in (integers | {13: int(24 in integers)}).items():
+        for index, value in (integers | {7: self._ordering, 13: int(24 in integers)}).items():
             self._factors.setMumpsIcntl(index, value)
         for index, number in reals.items():
             self._factors.setMumpsCntl(index, number)
@@ -181,11 +189,11 @@ def upper_triangle(matrix: Sparse) -> Sparse:
 class _Dealt:
     """Deals the rows of the leader's matrix and vectors to the helpers, which hold less than it."""
 
-    def __init__(self, team: Team, size: int, method: Method) -> None:
+    def __init__(self, team: Team, size: int, method: Method, ordering: int) -> None:
         ends = np.linspace(0, size, team.size).astype(int) if team.size > 1 else [size]
         self._team, self._ranges = team, list(pairwise([0, *ends]))
         start, end = self._ranges[team.rank]
-        self._factors = SpreadFactors(team, end - start, size, method)
+        self._factors = SpreadFactors(team, end - start, size, method, ordering)
         self.inertia, self.destroy = self._factors.inertia, self._factors.destroy
 
     def factorise(self, is_new: bool, matrix: Sparse | None = None) -> int:

@@ -25,7 +25,6 @@ from dolfinx_mcc.backends.barrier.newton import Newton
 from dolfinx_mcc.bounds.relaxed import solve_relaxation
 from dolfinx_mcc.bounds.semidefinite.bound import SemidefiniteBound
 from dolfinx_mcc.bounds.semidefinite.low_rank import LowRank
-from dolfinx_mcc.bounds.semidefinite.proof import Proof
 from dolfinx_mcc.enclosures import sweep
 from dolfinx_mcc.enclosures.first_bounds import prove_bounds
 from dolfinx_mcc.fem import assembly
@@ -316,8 +315,8 @@ def shares(_):
         patch("dolfinx_mcc.bounds.semidefinite.lifting._SHARED_FROM", 0),
         patch("dolfinx_mcc.bounds.semidefinite.solver._IN_USE", 1e-9),
     ):
-        for owner, name in ((LowRank, "__init__"), (LowRank, "_along"), (Proof, "least")):
-            found[name] = on_last_rank(owner, name, fail, lifted, seen=float)
+        for name in ("__init__", "_along"):
+            found[name] = on_last_rank(LowRank, name, fail, lifted, seen=float)
         found["lifted"] = lifted()
     return found
 

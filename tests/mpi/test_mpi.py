@@ -124,7 +124,7 @@ def test_blocks_that_are_dealt_to_the_ranks_take_the_steps_of_one_rank(shares, b
 def test_a_shared_semidefinite_bound_holds_and_a_helper_s_error_reaches_all(shares):
     optimum = mcc.solve(designs.blobs(1e-2, designs.squares(5, MPI.COMM_SELF))).upper_bound
     assert 0.9 * optimum < shares["lifted"] <= optimum
-    for name in ("__init__", "_along", "least"):
+    for name in ("__init__", "_along"):
         assert shares[name] == "MemoryError: injected"
 
 

@@ -56,7 +56,7 @@ class Lifting:
 
     @property
     def is_worth_sharing(self) -> bool:
-        """Whether ranks should each do a part of the work, with factors of their own."""
+        """Whether ranks should each take some blocks of a point, with factors of their own."""
         return self.size >= _SHARED_FROM and not self.model.is_huge
 
     @cached_property

@@ -1,19 +1,13 @@
-"""The search for the least steps with which some multipliers prove a bound.
-
-Each try is a factorisation. In 2D, spreading one over the ranks gains nothing, so each rank makes
-a try of its own. No bound rests on the tries: the leader proves the best one.
-"""
+"""The search for the least steps with which some multipliers prove a bound. None rests on it."""
 
 from collections.abc import Iterator
-from itertools import batched
 
 import numpy as np
 
 from dolfinx_mcc.bounds.semidefinite.proof import RATIO, Proof
 from dolfinx_mcc.bounds.semidefinite.terms import Terms
 from dolfinx_mcc.model import Floats
-from dolfinx_mcc.runtime import Clock, Team
-from dolfinx_mcc.runtime.crew import Joint
+from dolfinx_mcc.runtime import Clock
 
 # Moves of the search for the best steps, as powers of the ratio.
 _MOVES = (
@@ -36,9 +30,7 @@ class StepSearch:
     """
 
     def __init__(self, terms: Terms, multipliers: Floats, force: float) -> None:
-        is_shared = terms.lifting.is_worth_sharing and not terms.lifting.model.is_3d
-        self._tries = Joint(_Tries, terms, multipliers, force, alone=not is_shared)
-        self._terms, self.proof = terms, self._tries.part.proof
+        self._terms, self.proof = terms, Proof(terms, multipliers, force)
 
     def best_bound(
         self, steps: Floats | None, estimate: float, enough: float, tries: int, clock: Clock
@@ -52,41 +44,22 @@ class StepSearch:
             tries: How many other steps to try, once some have worked.
             clock: Stops the search.
         """
-        scale, ranks, proof = self._terms.scale, self._tries.size, self.proof
+        scale, proof = self._terms.scale, self.proof
         estimate, most_loss = estimate / scale, 10 * (1 + self._terms.lifting.extent)
-        for guesses in batched(self._guesses(steps), ranks):
-            lows = [np.nan_to_num(estimate) - most_loss * max(guess[0], 1) for guess in guesses]
-            value, best = self._best(list(guesses), lows)
-            if value > -np.inf or not proof.fits(2, clock):
+        for guess in self._guesses(steps):
+            low = np.nan_to_num(estimate) - most_loss * max(guess[0], 1)
+            if (value := proof.least(guess, low)) > -np.inf or not proof.fits(2, clock):
                 break
         if value == -np.inf:
             return value, steps
-
-        steps, low, move, failures = guesses[best], lows[best], 0, 0
-        while (
-            tries > 0 and failures < len(_MOVES) and value * scale < enough and proof.fits(2, clock)
-        ):
-            # A move that has worked is likely to work again, and after a failure any may be next.
-            ahead = np.arange(min(ranks, tries, len(_MOVES) - failures))
-            moves = (move + ahead * (failures > 0)) % len(_MOVES)
-            powers = np.array(_MOVES, dtype=float)[moves] * (1 + ahead * (failures == 0))[:, None]
-            found, best = self._best(list(steps * RATIO**powers), [low] * len(ahead))
-            if found > value + 0.02 * abs(estimate - value):
-                steps, value, move, failures = steps * RATIO ** powers[best], found, moves[best], 0
-                tries -= best + 1
+        steps, move, failures = guess, 0, 0
+        while tries and failures < len(_MOVES) and value * scale < enough and proof.fits(2, clock):
+            guess, tries = steps * RATIO ** np.array(_MOVES[move], dtype=float), tries - 1
+            if (found := proof.least(guess, low)) > value + 0.02 * abs(estimate - value):
+                steps, value, failures = guess, found, 0
             else:
-                failed = len(set(moves))
-                move, failures, tries = (
-                    (move + failed) % len(_MOVES),
-                    failures + failed,
-                    tries - failed,
-                )
+                move, failures = (move + 1) % len(_MOVES), failures + 1
         return proof.confirmed(steps, value, low), steps
-
-    def _best(self, guesses: list[Floats], lows: list[float]) -> tuple[float, int]:
-        """The greatest of the unproved bounds, and the place of its steps."""
-        values = self._tries.call("least", guesses, lows)
-        return max(values), int(np.argmax(values))
 
     def _guesses(self, steps: Floats | None) -> Iterator[Floats]:
         """Larger and larger steps, first in the given proportions and then in others."""
@@ -100,14 +73,3 @@ class StepSearch:
         for step in (0.01, 0.1, 1.0, 10.0, 1e3):
             for squares, objective in ((0.1, share), (0.01, 0.0), (1e-4, 0.0), (1e-3, 100 * share)):
                 yield step * np.array([1, squares, squares * objective])
-
-
-class _Tries:
-    def __init__(self, team: Team, terms: Terms, multipliers: Floats, force: float) -> None:
-        self._team, self.proof = team, Proof(terms, multipliers, force)
-
-    def least(self, guesses: list[Floats], lows: list[float]) -> list[float]:
-        """One guess on each rank."""
-        rank = self._team.rank
-        own = self.proof.least(guesses[rank], lows[rank]) if rank < len(guesses) else -np.inf
-        return self._team.gather(own)
