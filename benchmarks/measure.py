@@ -1,7 +1,6 @@
 """Timing, memory, and runs in processes of their own."""
 
 import json
-import os
 import resource
 import shutil
 import subprocess
@@ -21,8 +20,6 @@ type Table = list[list[str]]
 type Found = dict[str, Any]
 
 _CORES = 2
-# A rank that loses its core holds up the other too.
-_DISTURBED, _MOST_RUNS = 0.05, 3
 _change = threading.Condition()
 # The cores that each thread waits for, in the order of arrival, and those that it holds.
 _waiting: dict[int, int] = {}
@@ -44,8 +41,7 @@ def isolated(
 ) -> Found:
     """Run a task in new processes, once there is a core for each, or `alone` on the machine.
 
-    Its result gains `"GB"`, the peak memory of the largest rank, and `"stolen"`, the part of a core
-    that the host of a virtual machine took meanwhile.
+    Its result gains `"GB"`, the peak memory of the largest rank.
     """
     call = [task.__module__, task.__name__, json.dumps(arguments)]
     command = [sys.executable, "-m", __name__, *call]
@@ -53,18 +49,8 @@ def isolated(
         launcher = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
         command = [launcher, "-n", str(ranks), *command]
     with _cores(_CORES if alone else ranks):
-        start, before = time.perf_counter(), _stolen_seconds()
         output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-        stolen = (_stolen_seconds() - before) / (time.perf_counter() - start)
-    return json.loads(output.splitlines()[-1]) | {"stolen": stolen}
-
-
-def undisturbed(task: Callable[..., Found], *arguments: object, ranks: int) -> float:
-    """The least time of a task alone on the machine. It is repeated while the host interferes."""
-    runs = [isolated(task, *arguments, ranks=ranks, alone=True)]
-    while runs[-1]["stolen"] > _DISTURBED and len(runs) < _MOST_RUNS:
-        runs.append(isolated(task, *arguments, ranks=ranks, alone=True))
-    return min(run["time"] for run in runs)
+    return json.loads(output.splitlines()[-1])
 
 
 def side_by_side[A, T](work: Callable[[A], T], cases: Iterable[A]) -> list[T]:
@@ -93,12 +79,6 @@ def _cores(count: int) -> Iterator[None]:
         with _change:
             del _running[me]
             _change.notify_all()
-
-
-def _stolen_seconds() -> float:
-    statistics = Path("/proc/stat")
-    ticks = int(statistics.read_text().split()[8]) if statistics.exists() else 0
-    return ticks / os.sysconf("SC_CLK_TCK")
 
 
 def peak_gigabytes() -> float:

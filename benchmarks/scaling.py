@@ -11,12 +11,14 @@ import numpy as np
 
 import dolfinx_mcc as mcc
 from benchmarks import designs, problems, structures
-from benchmarks.measure import Found, Table, isolated, peak_gigabytes, seconds, timed, undisturbed
+from benchmarks.measure import Found, Table, isolated, peak_gigabytes, seconds, timed
 from dolfinx_mcc.bounds.compliance.sheet import solve_sheet
 from dolfinx_mcc.bounds.compliance.structure import Compliance
 from dolfinx_mcc.bounds.semidefinite.bound import Effort, SemidefiniteBound
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search import relaxators
+
+_REPEATS = 2
 
 
 def lp_rounds() -> dict[str, Any]:
@@ -53,35 +55,40 @@ def root(name: str, apart: bool = False) -> Found:
     bound(make(8, comm=comm))
     problem = make(size, comm=comm)
     world.barrier()
-    return {"time": world.allreduce(bound(problem), MPI.MAX)}
+    return {key: world.allreduce(time, MPI.MAX) for key, time in bound(problem).items()}
 
 
-def _envelopes(problem: mcc.ControlProblem) -> float:
+def _envelopes(problem: mcc.ControlProblem) -> Found:
     relaxation = mcc.Relaxation(problem)
-    return timed(relaxation.solve)[0]
+    return {"time": timed(relaxation.solve)[0]}
 
 
-def _sheet(problem: mcc.ControlProblem) -> float:
+def _sheet(problem: mcc.ControlProblem) -> Found:
     source = problem._discretisation
     structure, box = Compliance.of(source.model), source.model.unbounded_box()
-    lead = source.runtime().lead
-    return timed(lambda: lead(lambda: solve_sheet(structure, box, 3e-4, [], Clock()).control))[0]
+
+    def work() -> float:
+        return timed(lambda: solve_sheet(structure, box, 3e-4, [], Clock()))[0]
+
+    return {"time": source.runtime().lead(work)}
 
 
-def _semidefinite(problem: mcc.ControlProblem, later_rounds: int = 0) -> float:
-    """A start, three rounds and a proof. Or after those, some more rounds and another proof."""
+def _semidefinite(problem: mcc.ControlProblem, later_rounds: int = 0) -> Found:
+    """A start, three rounds and a proof. Then some more rounds and another proof, if asked."""
     source = problem._discretisation
     bound, design = SemidefiniteBound(source.model), source.reference
     box = source.model.unbounded_box()
 
-    def work() -> float:
+    def work() -> Found:
         timer, start = Clock(), bound.first_start(box, (design.state, design.value), Clock())
         start = bound.on(box, replace(start, has_paused=True), np.inf, Effort(1, 2), Clock()).start
+        found = {"time": timer.elapsed}
         if later_rounds:
             # The work must not depend on how long the last proof took.
             timer, start = Clock(), replace(start, proof_time=0.0)
             bound.on(box, start, np.inf, Effort(later_rounds, 6), Clock())
-        return timer.elapsed
+            found["later"] = timer.elapsed
+        return found
 
     return source.runtime().lead(work)
 
@@ -98,8 +105,11 @@ _ROOTS = {
     "The root's QP, 2D reference, 152×152": (mcc.reference.paper_2d, 152, _envelopes),
     "The root's QP, 3D, 24,389 dofs": (_cube, 28, _envelopes),
     "The sheet, 3D cantilever": (structures.cantilever_3d, 16, _sheet),
-    "The first semidefinite bound, blobs, 96×96": (_blobs, 96, _semidefinite),
-    "Three more rounds of it, and a proof": (_blobs, 96, partial(_semidefinite, later_rounds=3)),
+    "The first semidefinite bound, blobs, 96×96": (
+        _blobs,
+        96,
+        partial(_semidefinite, later_rounds=3),
+    ),
 }
 
 
@@ -113,13 +123,20 @@ def ranks() -> Table:
     } | {name: (root, name) for name in _ROOTS}
     rows = [["Work", "One rank", "Two ranks", "Ratio"]]
     for name, call in work.items():
-        one, two = (undisturbed(*call, ranks=count) for count in (1, 2))
-        rows.append([name, seconds(one), seconds(two), f"{one / two:.2f}×"])
+        # The machine's speed drifts, so the two take turns, and the best run of each counts.
+        runs = [isolated(*call, ranks=count, alone=True) for count in (1, 2) * _REPEATS]
+        for key, label in (("time", name), ("later", "Three more rounds of it, and a proof")):
+            if key in runs[0]:
+                rows.append(_ratio(label, *(min(run[key] for run in runs[k::2]) for k in (0, 1))))
         if name == next(iter(_ROOTS)):
-            both = undisturbed(*call, True, ranks=2)
-            label = "Two copies of that, with nothing shared"
-            rows.append([label, seconds(2 * one), seconds(both), f"{2 * one / both:.2f}×"])
+            one = min(run["time"] for run in runs[::2])
+            both = isolated(*call, True, ranks=2, alone=True)["time"]
+            rows.append(_ratio("Two copies of that, with nothing shared", 2 * one, both))
     return rows
+
+
+def _ratio(label: str, one: float, two: float) -> list[str]:
+    return [label, seconds(one), seconds(two), f"{one / two:.2f}×"]
 
 
 _IN_3D = {
@@ -150,15 +167,15 @@ def grow(family: str, size: int) -> dict[str, Any]:
     task(make(4))
     before, problem = peak_gigabytes(), make(size)
     dofs = problem._discretisation.dofs.size
-    return {"dofs": dofs, "time": task(problem), "added": peak_gigabytes() - before}
+    return {"dofs": dofs, "time": task(problem)["time"], "added": peak_gigabytes() - before}
 
 
-def _sweeps(problem: mcc.ControlProblem) -> float:
-    return timed(lambda: mcc.Relaxation(problem).tighten(max_rounds=1))[0]
+def _sweeps(problem: mcc.ControlProblem) -> Found:
+    return {"time": timed(lambda: mcc.Relaxation(problem).tighten(max_rounds=1))[0]}
 
 
-def _first_bound(problem: mcc.ControlProblem) -> float:
-    return timed(lambda: mcc.solve(problem, rel_gap=0.1))[0]
+def _first_bound(problem: mcc.ControlProblem) -> Found:
+    return {"time": timed(lambda: mcc.solve(problem, rel_gap=0.1))[0]}
 
 
 FAMILIES = {
