@@ -11,9 +11,7 @@ from benchmarks.measure import Found, Table, isolated, side_by_side, timed
 from benchmarks.sizes import LARGE
 
 _LIMITS = (2, 15)
-_PROBLEMS = {name: make for name, make in LARGE.items() if "708" not in name} | {
-    "3D, 20,625 dofs": lambda: problems.cube((24, 24, 32), 8)
-}
+_PROBLEMS = LARGE | {"3D, 20,625 dofs": lambda: problems.cube((24, 24, 32), 8)}
 
 
 def returns(name: str) -> Found:
