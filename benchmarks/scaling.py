@@ -143,6 +143,7 @@ _IN_3D = {
     "3D cantilever, 28,611 dofs": lambda: structures.cantilever_3d(16),
     "Cube of tetrahedra, 117,649 dofs": lambda: _cube(48),
     "Cube of hexahedra, 117,649 dofs": lambda: problems.cube((48,) * 3, 4, cell="hexahedron"),
+    "Cube of tetrahedra, 274,625 dofs": lambda: _cube(64),
 }
 
 
