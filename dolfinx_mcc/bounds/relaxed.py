@@ -79,7 +79,7 @@ class ScaledRelaxation:
     ) -> None:
         self.model, self.box = model, box
         variation = model.variation
-        is_boxed = state_size is None
+        self._is_boxed = is_boxed = state_size is None
         state_size = power_of_two(state_size or box.state_scale(model.probes))
         free = box.control_width > 0
         y_lower, y_upper, w_lower, w_upper = model.product_bounds(box)
@@ -145,6 +145,11 @@ class ScaledRelaxation:
             solution.multipliers * self._row_scales / self.objective_scale
         )
         centre = np.concatenate([point[mccormick.states], control])
+        if not self._is_boxed:
+            # So wide a box would magnify any error of the solver's adjoint. One solve has none.
+            slope = model.objective.gradient(centre)[: model.num_states]
+            adjoint = -Factor(model.operator, model.is_3d).solve_transposed(slope)
+            multipliers = replace(multipliers, adjoint=adjoint)
         certificate = certify(model, box, multipliers, centre)
         value = model.value(state, control)
         converged = abs(value - certificate.bound) <= max(tolerance, share * abs(value))

@@ -63,6 +63,15 @@ def test_a_rough_box_holds_all_states_and_costs_no_strength(seed):
     assert found.bound == pytest.approx(by_solver(model, sharp, "piqp").bound, rel=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_without_products_a_rough_qp_loses_nothing_to_a_wide_box(seed):
+    model = without_products(random_model(seed))
+    sharp, wide = prove_bounds(model, Runtime()), np.full(model.num_states, 1e6)
+    found = by_solver(model, model.box(-wide, wide), qp.BARRIER, state_size=1.0, share=1e-2)
+    optimum = by_solver(model, sharp, "piqp").bound
+    assert optimum - 0.03 * abs(optimum) < found.bound <= optimum * (1 + 1e-6)
+
+
 @pytest.mark.parametrize("error", [1e-3, 0.5, np.nan])
 @pytest.mark.parametrize("seed", range(4))
 def test_wrong_solves_give_the_barrier_and_the_adjoint_no_false_bound(seed, error, monkeypatch):
