@@ -64,11 +64,17 @@ def test_a_rough_box_holds_all_states_and_costs_no_strength(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_without_products_a_rough_qp_loses_nothing_to_a_wide_box(seed):
+def test_without_products_a_rough_qp_loses_nothing_to_a_wide_box(seed, monkeypatch):
     model = without_products(random_model(seed))
     sharp, wide = prove_bounds(model, Runtime()), np.full(model.num_states, 1e6)
-    found = by_solver(model, model.box(-wide, wide), qp.BARRIER, state_size=1.0, share=1e-2)
-    optimum = by_solver(model, sharp, "piqp").bound
+    optimum, solve = by_solver(model, sharp, "piqp").bound, qp.solve_qp
+
+    def rough(*arguments):
+        solution = solve(*arguments)
+        return replace(solution, multipliers=1.001 * solution.multipliers)
+
+    monkeypatch.setattr(qp, "solve_qp", rough)
+    found = by_solver(model, model.box(-wide, wide), qp.BARRIER, state_size=1.0)
     assert optimum - 0.03 * abs(optimum) < found.bound <= optimum * (1 + 1e-6)
 
 
