@@ -81,10 +81,8 @@ class Mumps:
     def __init__(
         self, matrix: Sparse, scales: Floats | None = None, spare: Factors | None = None
     ) -> None:
-        size, is_symmetric = (
-            matrix.shape[0],
-            spare.method != "lu" if spare else _is_symmetric(matrix),
-        )
+        size = matrix.shape[0]
+        is_symmetric = spare.method != "lu" if spare else _is_symmetric(matrix)
         method: Method = "symmetric" if is_symmetric else "lu"
         self._scales = np.ones(size) if scales is None or is_symmetric else scales
         # Whatever is large enough to come here fills in like a 3D mesh of its size.

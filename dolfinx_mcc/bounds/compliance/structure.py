@@ -139,11 +139,7 @@ class Compliance:
         value = (
             2 * np.sum(self.load * field) - np.sum(field * (self.base @ field)) - np.sum(offsets)
         )
-        size = (
-            2 * np.abs(self.load) @ sizes
-            + sizes @ (absolute(self.base) @ sizes)
-            + abs(rest.constant)
-        )
+        size = sizes @ (2 * np.abs(self.load) + absolute(self.base) @ sizes) + abs(rest.constant)
         size += np.sum(np.abs(offsets)) + (energies + np.abs(rest.linear[1:])) @ self._reach
         error = rounding_factor(np.diff(self.base.indptr).max() + 64) * size
         linear = rest.linear - np.append(0.0, self.signs * energies)

@@ -164,16 +164,11 @@ class SemidefiniteBound:
             ):
                 break
 
-        # The first call is then only for its designs, unless there is no time for a second.
-        if (
-            is_slow
-            and solver.is_in_haste
-            and not start.has_paused
-            and working.allows(_ROUNDS_TO_CALM * seconds)
-        ):
-            return _outcome(
-                solver, -np.inf, box, replace(solver.start, has_paused=True), estimates, clock
-            )
+        # A first call that ends in haste only gives designs, if there is time for a second.
+        is_premature = is_slow and solver.is_in_haste and not start.has_paused
+        if is_premature and working.allows(_ROUNDS_TO_CALM * seconds):
+            start = replace(solver.start, has_paused=True)
+            return _outcome(solver, -np.inf, box, start, estimates, clock)
 
         timer, low_rank = Clock(), solver.low_rank
         solver.iterate(_STEPS_BEFORE_PROOF, working)
