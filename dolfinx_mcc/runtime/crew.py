@@ -72,11 +72,6 @@ class Joint[Part]:
         if self._key in _parts:
             _abandoned.append((self._team, self._key))
 
-    @property
-    def size(self) -> int:
-        """The number of parts."""
-        return self._team.size
-
     def call(self, method: str, *common: object, **own: object) -> Any:  # noqa: ANN401
         """Call a method of all parts, and return the leader's result. Only it gets the keywords."""
         with self._asking(method, common):
@@ -84,7 +79,7 @@ class Joint[Part]:
 
     @contextmanager
     def _asking(self, action: object, common: tuple[object, ...]) -> Iterator[None]:
-        if self.size == 1:
+        if self._team.size == 1:
             yield
             return
         led = _led.get()

@@ -24,7 +24,7 @@ class Newton:
         # Times the weights, this gives all of `dλ` from the unknowns that are left.
         blocks = [[None, sp.eye_array(kept)], [share.rows[kept:, :core], None]]
         self._to_multipliers = sp.block_array(blocks, format="csr")
-        columns, hessian = sp.csr_array(share.rows.T), share.hessian[:core, :core]
+        columns, hessian = share.columns, share.hessian[:core, :core]
         self._of_core, self._of_loose = columns[:core], columns[core:]
         self._squares = self._of_loose[:, kept:] ** 2
         self._of_core.resize(core + kept, len(share.limits))

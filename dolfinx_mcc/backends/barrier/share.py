@@ -22,7 +22,7 @@ class Share:
     """Its variables begin with the core, and its constraints with the kept ones. Collective.
 
     Attributes:
-        hessian: Its part of `P`. Likewise `rows` of `G`.
+        hessian: Its part of `P`. Likewise `rows` of `G`, and `columns` of `Gᵀ`.
         linear: `q` on its variables. Likewise `limits` of `h`.
     """
 
@@ -49,7 +49,7 @@ class Share:
         )
         own.eliminate_zeros()
         hessian.eliminate_zeros()
-        self.rows, self.hessian, self._columns = own, hessian, sp.csr_array(own.T)
+        self.rows, self.hessian, self.columns = own, hessian, sp.csr_array(own.T)
         self.linear, self.limits = program.linear[self._variables], limits[constraints]
         self._to_rows = to_rows[:, constraints]
 
@@ -61,7 +61,7 @@ class Share:
 
     def slope(self, point: Floats, multipliers: Floats) -> Floats:
         """`P·point + Gᵀ·multipliers`."""
-        slope = self.hessian @ point + self._columns @ multipliers
+        slope = self.hessian @ point + self.columns @ multipliers
         self.team.add_up(slope[: self.num_core])
         return slope
 
