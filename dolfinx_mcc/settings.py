@@ -33,6 +33,12 @@ class Settings:
     # Free controls up to which branching may close any gap, and up to which they are no field.
     few_controls: int = 100
     parameters: int = 24
+    # Those up to which an objective without products is relaxed as a dense quadratic.
+    reduced_controls: int = 200
+
+    # States from which an exterior is condensed, and the most entries of a response that is kept.
+    condensed_from: int = 500
+    most_responses: float = 3e7
 
     # ---- Linear algebra ----
     # Rows from which MUMPS is faster than SuperLU, and from which it is spread over the ranks.
@@ -55,7 +61,7 @@ class Settings:
     solves_for_ellipsoid: int = 8
     solves_for_rough_qp: int = 80
     solves_for_unstoppable_qp: int = 600
-    solves_for_semidefinite: tuple[int, int] = (300, 2000)
+    solves_for_semidefinite: tuple[int, int] = (200, 2000)
     # The fraction of the time left for a step whose result needs further steps to be of use, and
     # for one that only prepares them, such as a box of states on a large mesh.
     time_for_step: float = 0.7
@@ -93,7 +99,7 @@ class Settings:
 
     # ---- The semidefinite bound ----
     # The most rounds of the solver and tries of the proof: at first, at the root, and below it.
-    semidefinite_at_first: tuple[int, int] = (2, 6)
+    semidefinite_at_first: tuple[int, int] = (2, 10)
     semidefinite_at_root: tuple[int, int] = (6, 10)
     semidefinite_below: tuple[int, int] = (10, 3)
     # A node is solved again if fixing has left less than this of its controls, or if its bound may
@@ -101,6 +107,7 @@ class Settings:
     left_free: float = 0.8
     worthwhile_gain: tuple[float, float] = (0.05, 0.15)
     idle_calls: tuple[int, int] = (3, 1)
+    idle_calls_with_margin: int = 9
     # A proof of more work waits for so many times as much of rounds, and fixes only below this gap.
     quick_proof: float = 3.0
     rounds_per_slow_proof: float = 5.0
@@ -115,6 +122,14 @@ class Settings:
     marching_from: int = 3
     # The most products of one control and one system that get a condition for each of their pairs.
     most_paired_products: int = 20
+    # If the objective is not coercive: the least penalty and the first margin, for states and an
+    # objective of about one for each switch, and the most work of a dense solve in their place.
+    penalty_with_margin: float = 3.0
+    first_margin: float = 3e-3
+    dense_work: float = 3.0
+    # The point must be nearer to a minimum for a proof than a round leaves it, and nearer still if
+    # a margin must pay for all errors of the multipliers.
+    iterations_before_proof: tuple[int, int] = (80, 240)
     # An integer control with more steps is relaxed like a continuous one.
     most_staircase_steps: int = 8
 
@@ -126,6 +141,9 @@ class Settings:
     sample_fraction: tuple[float, float] = (0.5, 0.15)
     # Below this gap, descent alone is quicker than annealing.
     annealing_gap: float = 5e-3
+    # The iterations of a restart of SIMP, and how many in a row may gain nothing.
+    restart_iterations: int = 30
+    idle_restarts: int = 40
     # A window's most nodes, whose square each accepted move costs, or without products its cells.
     window_nodes: int = 160
     window_cells: int = 400

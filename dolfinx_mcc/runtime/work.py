@@ -30,6 +30,9 @@ TARIFF: dict[str, tuple[float, ...]] = {
     "separation": (6.4e5, 3.3e4),  # Switches that are not all but constant.
     "low-rank set-up": (2.4e6, 13),  # Entries of the conditions.
     "low-rank iteration": (6.8e4, 6.2, 2.3),  # Blocks times pairs, and entries of the conditions.
+    # The cubes of the inputs and of the conditions, and the square of the conditions' entries.
+    "interior-point step": (2e6, 1.6, 0.012, 1.5),
+    "dense product": (1e5, 0.03),  # Multiplications.
     "proof set-up": (3.6e6, 190),  # Entries of its matrix.
     "annealing window": (2e6, 170, 0.67, 0.82),  # Entries tried, updated, and set up.
     "minimum cut": (5e5, 1100),  # Cells.
@@ -56,8 +59,17 @@ class Cost:
 
 def count(kind: str, *sizes: float) -> None:
     """Note an operation that this process has just done."""
+    move_to(_done + int(_billionths(kind, sizes)))
+
+
+def price(kind: str, *sizes: float) -> float:
+    """The units of work that an operation would count."""
+    return _billionths(kind, sizes) / _BILLION
+
+
+def _billionths(kind: str, sizes: tuple[float, ...]) -> float:
     fixed, *weights = TARIFF[kind]
-    move_to(_done + int(fixed + sum(w * size for w, size in zip(weights, sizes, strict=True))))
+    return fixed + sum(w * size for w, size in zip(weights, sizes, strict=True))
 
 
 def reading() -> int:

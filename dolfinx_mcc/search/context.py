@@ -6,6 +6,7 @@ from functools import cached_property
 
 from dolfinx_mcc.bounds.compliance.structure import Compliance
 from dolfinx_mcc.bounds.least_value import LeastValue
+from dolfinx_mcc.equation.condensation import Condensation
 from dolfinx_mcc.model import Model
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.incumbent import Incumbent
@@ -51,6 +52,11 @@ class Context:
             settings().solves_to_recognise_compliance, model
         )
         return Compliance.of(model) if has_time else None
+
+    @cached_property
+    def condensation(self) -> Condensation:
+        """The problem without the states that no product touches."""
+        return Condensation.of(self.model, self.clock)
 
     @property
     def allowed(self) -> float:

@@ -100,8 +100,15 @@ class Incumbent:
         return True
 
     def accept(self, evaluation: Evaluation | None, method: str) -> None:
-        """Keep the evaluation of an admissible control if it is the best."""
+        """Keep the evaluation of an admissible control if it is the best.
+
+        One of a condensed model is only a hint.
+        """
         if evaluation is None:
+            return
+        if evaluation.model.num_states != self.model.num_states:
+            if evaluation.value < self.value:
+                self.offer(evaluation.control, method)
             return
         self._check(evaluation.state)
         if evaluation.value < self.value and self._is_reliable(evaluation):

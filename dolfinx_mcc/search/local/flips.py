@@ -18,8 +18,6 @@ from dolfinx_mcc.runtime import work
 from dolfinx_mcc.search.local.flip_kernel import Cells, Condensed, anneal
 from dolfinx_mcc.settings import settings
 
-# What all loads do to the states that the objective sees is kept up to so many entries.
-_MOST_RESPONSES = 3e7
 # Each window cools to zero in so many stages, from a random temperature in this range of decades.
 _STAGES, _HOTTEST = 40, (-1.5, 0.0)
 _MOVES_PER_CELL = 8
@@ -196,7 +194,7 @@ class Annealer:
         model, seen = self.model, self._seen
         if (
             len(seen) > 4 * settings().window_cells
-            or len(seen) * model.num_controls > _MOST_RESPONSES
+            or len(seen) * model.num_controls > settings().most_responses
         ):
             return factor.solve(model.control_coupling[:, window].toarray())[seen]
         if self._responses is None:
