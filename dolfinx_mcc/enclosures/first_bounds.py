@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_mcc.backends.factor import has_singular_values_above
+from dolfinx_mcc.backends.factor import Factor, has_singular_values_above
 from dolfinx_mcc.backends.lu import SingularMatrixError
 from dolfinx_mcc.enclosures.energy import coercive_part, ellipsoid_bounds
 from dolfinx_mcc.enclosures.sweep import Sweep
@@ -113,6 +113,8 @@ def _by_contraction(model: Model, runtime: Runtime) -> Box | None:
     radius = (admissible.upper - admissible.lower) / 2
     try:
         slopes = admissible.centre[model.product_control]
+        if team.agree(_expands(model, slopes, radius)):
+            return None
         sweep = Sweep(model, slopes, np.arange(model.num_states), runtime)
     except SingularMatrixError:
         return None
@@ -145,6 +147,22 @@ def _by_contraction(model: Model, runtime: Runtime) -> Box | None:
         if team.agree(np.all(trial.state_lower < lower) and np.all(upper < trial.state_upper)):
             return team.agree(model.box(lower, upper))
     return None
+
+
+def _expands(model: Model, slopes: Floats, radius: Floats) -> bool:
+    """Whether the power method shows that some control's equation is far from a contraction.
+
+    That takes a few solves, where a sweep would take one for each state.
+    """
+    if not model.num_products or model.num_states < 100:
+        return False
+    factor = Factor(model.linearised(slopes), model.is_3d)
+    vector, growth = np.random.default_rng(0).normal(size=model.num_states), []
+    for _ in range(16):
+        vector = factor.solve(model.coupling @ model.products(vector, radius))
+        growth.append(largest(vector) + TINY)
+        vector /= growth[-1]
+    return bool(np.mean(np.log(growth[8:])) > np.log(1.1))
 
 
 def _by_energy(model: Model, runtime: Runtime) -> Box | None:
