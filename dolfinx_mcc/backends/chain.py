@@ -1,8 +1,10 @@
 """Direct solves with a block-triangular matrix, as that of the steps of a time scheme.
 
-Factorised as a whole, such a matrix fills in like that of a mesh with one more dimension.
+Factorised as a whole, such a matrix fills in like that of a mesh with one more dimension. Equal
+blocks, such as those of load cases, share their factors.
 """
 
+import hashlib
 from itertools import pairwise
 
 import numpy as np
@@ -20,11 +22,11 @@ def factorise_by_blocks(matrix: Sparse, is_3d: bool, scales: Floats) -> LU:
     size = matrix.shape[0]
     if size >= settings().chain_from and settings().uses("block-triangular solves"):
         count, labels = connected_components(matrix, connection="strong")
-        if 2 < count <= size / settings().chain_block_from:
+        if 1 < count <= size / settings().chain_block_from:
             rows, columns, _ = entries_of(matrix)
             # SciPy numbers each block after those that it depends on, but does not promise that.
             distances = labels[rows] - labels[columns]
-            if distances.any() and distances.min() >= 0:
+            if distances.min() >= 0 and (count > 2 or not distances.any()):
                 return Chain(matrix, labels, is_3d, scales)
     return factorise(matrix, is_3d, scales)
 
@@ -36,11 +38,14 @@ class Chain:
         self._order = np.argsort(labels, kind="stable")
         ordered = sp.csr_array(matrix[self._order][:, self._order])
         ends = np.cumsum(np.append(0, np.bincount(labels)))
-        self._links = []
+        self._links, known = [], dict[bytes, LU]()
         for start, end in pairwise(ends):
             rows = ordered[start:end]
             earlier = np.unique(rows.indices[rows.indices < start])
-            own = factorise(rows[:, start:end], is_3d, scales[self._order[start:end]])
+            block = sp.csr_array(rows[:, start:end]).sorted_indices()
+            if (key := _digest(block)) not in known:
+                known[key] = factorise(block, is_3d, scales[self._order[start:end]])
+            own = known[key]
             self._links.append((slice(start, end), own, earlier, rows[:, earlier]))
         self.num_entries = sum(own.num_entries + ties.nnz for _, own, _, ties in self._links)
 
@@ -56,3 +61,10 @@ class Chain:
         solution = np.empty_like(work)
         solution[self._order] = work
         return solution
+
+
+def _digest(block: Sparse) -> bytes:
+    digest = hashlib.blake2b(block.indptr.data)
+    digest.update(block.indices.data)
+    digest.update(block.data.data)
+    return digest.digest()
