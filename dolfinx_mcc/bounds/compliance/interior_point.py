@@ -46,7 +46,7 @@ class InteriorPoint:
         self._structure, self.control = structure, box.control_centre
         self.field, self._factors = structure.solve(self.control)
         rest = structure.rest.objective.size(np.append(1.0, box.control_magnitude))
-        self.size = abs(float(structure.load @ self.field)) + rest or 1.0
+        self.size = abs(structure.work(self.control, self.field)) + rest or 1.0
 
         scaled = ScaledRelaxation(structure.rest, box, self.size)
         self._program, self._scale = scaled.program, scaled.objective_scale
@@ -104,7 +104,8 @@ class InteriorPoint:
         """The gradient of the Lagrangian."""
         program, energies = self._program, self._structure.energies(self.field)
         slope = program.hessian @ self._point + program.linear + self._multipliers @ self._rows
-        return slope - self._scale * (energies @ self._to_thickness)
+        of_loads = 2 * (self.field @ self._structure.loads) @ self._to_control
+        return slope + self._scale * (of_loads - energies @ self._to_thickness)
 
     def _longest(self, step: Step) -> float:
         rates = np.array([step[1] / self._slacks, step[2] / self._multipliers])
@@ -114,7 +115,9 @@ class InteriorPoint:
         """Newton's step, from the wanted products of slacks and multipliers, and a tolerance."""
         structure, rows, dense = self._structure, self._rows, self._is_dense
         slacks, multipliers, weight = self._slacks, self._multipliers, 2 * self._scale
-        forces = structure.forces(self.field) @ self._to_thickness
+        forces = (
+            structure.forces(self.field) @ self._to_thickness - structure.loads @ self._to_control
+        )
         transposed = forces.T.tocsr()
         each = structure.energies(self.field) / structure.effective_thickness(self.control)
         assumed = weight * (each @ self._to_thickness**2)

@@ -5,7 +5,8 @@ With each independent system's equations weighted, such a problem has `j = fᵀx
     K(w)·x = f,        K(w) = K₀ + Σ |w_c − soft_c|·B_c,
 
 where `K₀` and all `B_c` are symmetric and positive semidefinite. Then `fᵀx ≥ 2fᵀp − pᵀK(w)p` for
-any `p`, and this stays true if `K` is replaced by something stiffer.
+any `p`, and this stays true if `K` is replaced by something stiffer. The load `f` may be affine in
+`w`, as a self-weight is.
 
 Assembly leaves symmetry, semidefiniteness and the load in `j` true only to rounding. Matrices that
 pass the tests here are taken to stand for a problem in which they are exact. They are stiffened by
@@ -55,7 +56,8 @@ class Compliance:
     Attributes:
         base: `K₀`.
         blocks: All `B_c`, as one block-diagonal matrix on the model's products.
-        load: `f`.
+        load: `f` at the objective's anchor.
+        loads: What a unit of each control adds to it.
         soft: For each control, the bound at which its cell is softest.
         signs: 1 for a control that stiffens its cell as it rises, and −1 for the others.
         rest: The objective less `fᵀx`, as the problem of a model without a state.
@@ -65,6 +67,7 @@ class Compliance:
     base: Sparse
     blocks: Sparse
     load: Floats
+    loads: Sparse
     soft: Floats
     signs: Floats
     rest: Model
@@ -72,13 +75,12 @@ class Compliance:
     @classmethod
     def of(cls, model: Model) -> Self | None:
         """The structure of a model, or None if it has another."""
-        has_other_terms = (
-            model.control_coupling.nnz or model.objective.hessian[: model.num_states].nnz
-        )
         is_plain = model.num_dofs == model.num_states and model.admissible.is_finite
-        if has_other_terms or not (is_plain and model.num_products):
+        if model.state_hessian.nnz or not (is_plain and model.num_products):
             return None
         if (weights := _weights(model)) is None or (blocks := _own_blocks(model)) is None:
+            return None
+        if (loads := _loads(model, weights)) is None:
             return None
         # A system that `j` does not see may be anything. A unit matrix takes its place.
         unseen, of_product = 1.0 * (weights == 0), weights[model.product_state]
@@ -88,7 +90,7 @@ class Compliance:
         base = scale_rows(model.linearised(soft[model.product_control]), weights)
         sizes = np.abs(weights * model.operator.diagonal()) + unseen
         sizes += model.per_state(np.abs(blocks.diagonal() * soft[model.product_control]))
-        base, load = sp.csr_array(base + sp.diags_array(unseen)), weights * model.source
+        base, load = sp.csr_array(base + sp.diags_array(unseen)), weights * _source(model)
         difference = _beyond_rounding(model, load)
         charge = _charge(base, difference, model.is_3d)
         base = _stiffened(base, sizes, model.is_3d) if charge < np.inf else None
@@ -99,7 +101,8 @@ class Compliance:
             return None
         del blocks
         blocks = _joined(pieces)
-        return cls(model, base, blocks, load + difference / 2, soft, signs, _rest(model, charge))
+        load += difference / 2
+        return cls(model, base, blocks, load, loads, soft, signs, _rest(model, charge))
 
     def thickness(self, control: Floats) -> Floats:
         """`|w − soft|`."""
@@ -122,7 +125,19 @@ class Compliance:
         """`K⁻¹f`, and the factors of `K`. They may take the place of some spare ones."""
         stiffness = self.stiffness(np.maximum(self.thickness(control), 0))
         factors = factorise(stiffness, self.model.is_3d, spare=spare)
-        return factors.solve(self.load, transposed=False), factors
+        return factors.solve(self.load_of(control), transposed=False), factors
+
+    def load_of(self, control: Floats) -> Floats:
+        """`f`."""
+        return self.load + self.loads @ (control - self.rest.objective.anchor[1:])
+
+    def load_size(self) -> Floats:
+        """For each state, the most that the terms of `f` add up to, whatever their signs."""
+        return np.abs(self.load) + abs(self.loads) @ self._reach
+
+    def work(self, control: Floats, field: Floats) -> float:
+        """That of a control's load on a displacement."""
+        return float(self.load_of(control) @ field)
 
     def forces(self, field: Floats) -> Sparse:
         """`B_c·p` in the column of each control."""
@@ -147,10 +162,11 @@ class Compliance:
         value = (
             2 * np.sum(self.load * field) - np.sum(field * (self.base @ field)) - np.sum(offsets)
         )
-        size = sizes @ (2 * np.abs(self.load) + absolute(self.base) @ sizes) + abs(rest.constant)
+        size = sizes @ (2 * self.load_size() + absolute(self.base) @ sizes) + abs(rest.constant)
         size += np.sum(np.abs(offsets)) + (energies + np.abs(rest.linear[1:])) @ self._reach
-        error = rounding_factor(np.diff(self.base.indptr).max() + 64) * size
-        linear = rest.linear - np.append(0.0, self.signs * energies)
+        longest = max(np.diff(self.base.indptr).max(), np.diff(self.loads.tocsc().indptr).max())
+        error = rounding_factor(longest + 64) * size
+        linear = rest.linear + np.append(0.0, 2 * (field @ self.loads) - self.signs * energies)
         objective = replace(rest, linear=linear, constant=float(rest.constant + value - error))
         return replace(self.rest, objective=objective)
 
@@ -185,15 +201,32 @@ class Compliance:
 def _weights(model: Model) -> Floats | None:
     """For each equation, the factor that turns its load into the slope of `j`, if there is one."""
     count, system = connected_components(model.pattern)
-    load, slope = model.source, model.objective.linear[: model.num_states]
-    squares = sum_by(system, load**2, count)
-    weights = (sum_by(system, load * slope, count) / np.where(squares > 0, squares, 1))[system]
+    load, slope, loads = (
+        _source(model),
+        model.objective.linear[: model.num_states],
+        model.control_coupling,
+    )
+    squares = sum_by(system, load**2 + (loads * loads).sum(axis=1), count)
+    products = sum_by(system, load * slope - (loads * model.mixed_hessian).sum(axis=1), count)
+    weights = (products / np.where(squares > 0, squares, 1))[system]
     of_offset = np.abs(weights) * (
         model.magnitudes[0] @ (np.ones(len(load)) * np.abs(model.frame.origin))
     )
     noise = maxima_by(system, ROUNDING * np.abs(slope) + 4 * NESTED_SUM * of_offset)[system]
     is_work = np.abs(slope - weights * load) <= noise
     return weights if is_work.all() and weights.any() else None
+
+
+def _source(model: Model) -> Floats:
+    """The right-hand side at the objective's anchor."""
+    return model.source - model.control_coupling @ model.objective.anchor[model.num_states :]
+
+
+def _loads(model: Model, weights: Floats) -> Sparse | None:
+    """What each control adds to the load, if it adds the same to the slope of `j`."""
+    loads = scale_rows(model.control_coupling, -weights)
+    misses, sizes = (row_maxima(sp.csr_array(m.T)) for m in (loads - model.mixed_hessian, loads))
+    return loads if np.all(misses <= ROUNDING * sizes) else None
 
 
 def _beyond_rounding(model: Model, load: Floats) -> Floats:
@@ -258,14 +291,19 @@ def _stiffened(matrix: Sparse, sizes: Floats, is_3d: bool) -> Sparse | None:
 def _rest(model: Model, charge: float) -> Model:
     objective, count = model.objective, model.num_states
     slope, anchor = objective.linear[:count], objective.anchor[:count]
+    mixed, span = model.mixed_hessian, model.admissible.upper - model.admissible.lower
+    reach = np.abs(objective.anchor[count:] - model.admissible.lower) + span
+    charge += ROUNDING * float(np.abs(anchor) @ (abs(mixed) @ reach))
     terms = np.append(-slope * anchor, objective.constant - charge)
     rest = Quadratic(
         from_entries(
             (1 + model.num_controls,) * 2, entries_of(objective.hessian[count:, count:], 1, 1)
         ),
-        np.append(0.0, objective.linear[count:]),
+        np.append(0.0, objective.linear[count:] - anchor @ mixed),
         float(np.sum(terms) - ROUNDING * np.sum(np.abs(terms[:-1])) - 1e-14 * abs(terms[-1])),
         np.append(1.0, objective.anchor[count:]),
         np.append(0.0, objective.indefiniteness[count:]),
     )
+    if not objective.is_convex:  # Its slack would pay for the loads' terms, which are gone.
+        rest = rest.by_gershgorin(np.ones(1 + model.num_controls))
     return replace(model.without_state(), objective=rest, alpha=model.alpha)

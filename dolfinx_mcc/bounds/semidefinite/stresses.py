@@ -108,11 +108,17 @@ class StressLifting(Lifting):
     def _state_equation(self) -> tuple[Sparse, Sparse]:
         rows, columns, entries = entries_of(self._stiffness)
         modes, nodes, roots = entries_of(self._roots)
+        structure, switches, each = self._structure, self.switches, np.arange(len(self.xi))
         matrix = from_entries(
             (len(self.xi), self.xi[-1] + 1),
-            (np.arange(len(self.xi)), 0, -self._structure.load),
+            (each, 0, -structure.load_of(switches.middle)),
+            entries_of(sp.csr_array(-structure.loads @ switches.matrix), 0, 1),
             (nodes, self.s[modes], roots),
             (rows, self.xi[columns], entries * self.unit[columns]),
         )
         matrix.eliminate_zeros()
-        return matrix, SHORT_EXPRESSION * abs(matrix)
+        terms = np.diff(structure.loads.indptr)
+        of_loads = of_operations(terms + 4) * (terms > 0) * structure.load_size()
+        of_loads += abs(structure.loads) @ switches.drift
+        errors = SHORT_EXPRESSION * abs(matrix) + from_entries(matrix.shape, (each, 0, of_loads))
+        return matrix, errors
