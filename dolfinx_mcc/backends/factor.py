@@ -100,6 +100,20 @@ def has_singular_values_above(matrix: Sparse, level: float, is_3d: bool = False)
     return bool(np.all(residuals <= level / 1024 * np.linalg.norm(solutions, axis=0)))
 
 
+def least_singular_value(matrix: Sparse, is_3d: bool = False) -> float:
+    """A proved lower bound, or zero, for a matrix with rows of unit size."""
+    try:
+        factor = Factor(matrix, is_3d)
+    except SingularMatrixError:
+        return 0.0
+    vector, growth = np.random.default_rng(0).normal(size=matrix.shape[0]), 1.0
+    for _ in range(6):
+        vector = factor.solve_transposed(factor.solve(vector / np.linalg.norm(vector)))
+        growth = float(np.linalg.norm(vector))
+    level = growth**-0.5 / 4
+    return level if level > 1e-9 and has_singular_values_above(matrix, level, is_3d) else 0.0
+
+
 def least_eigenvalue(matrix: Sparse, is_3d: bool = False) -> float | None:
     """A proved `λ > 0` with `S ⪰ λ·diag(S)`: estimated by inverse iteration, then tested."""
     if not is_positive_definite(matrix, -2 * _SAFELY_POSITIVE, is_3d):

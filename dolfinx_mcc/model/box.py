@@ -77,6 +77,10 @@ class Box:
             control_upper=np.fmin(self.control_upper, upper),
         )
 
+    def without_state(self) -> "Box":
+        """The box for a model without a state."""
+        return Box(np.ones(1), np.ones(1), self.control_lower, self.control_upper)
+
     def shifted(self, offset: Floats | float) -> Self:
         """The box with an offset added to its states, rounded outward."""
         lower, upper, is_exact = self.state_lower + offset, self.state_upper + offset, offset == 0

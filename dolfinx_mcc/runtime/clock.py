@@ -122,6 +122,12 @@ class Clock:
         """One that leaves room for a last step of this cost."""
         return Clock(self.remaining - cost.seconds, self, self.work_left - cost.work)
 
+    def for_small_steps(self) -> "Clock":
+        """One for work on a model whose solves cost next to nothing."""
+        clock = Clock(None, self)
+        clock._solve = Cost()
+        return clock
+
     def unlimited(self) -> "Clock":
         """One for the same problem that never expires."""
         clock = Clock()

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_mcc.bounds.certificate import Certificate, certify
 from dolfinx_mcc.bounds.compliance.interior_point import InteriorPoint
 from dolfinx_mcc.bounds.compliance.structure import Compliance
 from dolfinx_mcc.bounds.relaxed import Relaxed, ScaledRelaxation, solve_relaxation
@@ -26,13 +25,6 @@ class Sheet:
     tangent: Model
     relaxed: Relaxed
 
-    def certificate(self, box: Box) -> Certificate:
-        """What the same field and multipliers prove on any box."""
-        relaxed = self.relaxed
-        return certify(
-            self.tangent, _controls(box), relaxed.multipliers, relaxed.certificate.centre
-        )
-
 
 @np.errstate(all="ignore")
 def solve_sheet(
@@ -43,7 +35,7 @@ def solve_sheet(
     Raises:
         SingularMatrixError: If the structure is not held in place.
     """
-    box = _controls(box)
+    box = box.without_state()
     method = InteriorPoint(structure, box)
     method.run(accuracy, clock)
     tangent = structure.tangent(method.field)
@@ -55,8 +47,3 @@ def solve_sheet(
         relaxed = max(relaxed, other, key=lambda candidate: candidate.bound)
     control = np.clip(method.control, box.control_lower, box.control_upper)
     return Sheet(control, tangent, relaxed)
-
-
-def _controls(box: Box) -> Box:
-    """The box for a model without a state."""
-    return Box(np.ones(1), np.ones(1), box.control_lower, box.control_upper)

@@ -34,6 +34,8 @@ class Relaxator[E: NodeSolution]:
     """
 
     name: ClassVar[str]
+    # Why it has given no finite bound, if that would help a user.
+    obstacle = ""
 
     def __init__(self, context: Context) -> None:
         self.context, self.model = context, context.model
@@ -67,3 +69,9 @@ class Relaxator[E: NodeSolution]:
     def split(self, node: Node, solution: E) -> Split | None:
         """Where to branch. None if no split can raise the bound."""
         return split_by_fraction(self.model, node.box, solution.control)
+
+
+def has_fixed_much(before: Node, after: Node) -> bool:
+    """Whether a node has shrunk so much that its relaxation is worth solving again."""
+    widths = after.box.control_width.sum(), before.box.control_width.sum()
+    return bool(widths[0] < settings().left_free * widths[1])
