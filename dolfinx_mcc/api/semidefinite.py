@@ -4,7 +4,8 @@ from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.api.reports import RelaxedSolution
 from dolfinx_mcc.bounds.compliance.structure import Compliance
 from dolfinx_mcc.bounds.least_value import LeastValue
-from dolfinx_mcc.bounds.semidefinite.bound import SemidefiniteBound, has_time_to_start
+from dolfinx_mcc.bounds.semidefinite.bound import SemidefiniteBound
+from dolfinx_mcc.equation.condensation import Condensation
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.modelling.soundness import reference_state
 from dolfinx_mcc.model import Floats, Model
@@ -55,9 +56,9 @@ def _solve(
     """The bound, the status, the control and the state."""
     box, clock, reference = model.unbounded_box(), runtime.clock, design or reference_state(model)
     least = LeastValue(model, clock).on(box)
-    if not has_time_to_start(model, clock):
+    relaxation = SemidefiniteBound(model, Compliance.of(model), 0, Condensation.of(model, clock))
+    if not relaxation.has_time_to_start(clock):
         return least, "inaccurate", reference.control, reference.state
-    relaxation = SemidefiniteBound(model, Compliance.of(model))
     memory.require(relaxation.needed_memory, runtime.memory_budget, "This relaxation")
     try:
         start = relaxation.first_start(box, (reference.state, reference.value), clock)
@@ -65,4 +66,9 @@ def _solve(
     except (ArithmeticError, OutOfTimeError):
         return least, "inaccurate", reference.control, reference.state
     status = "optimal" if converged else "inaccurate"
-    return max(outcome.bound, least), status, outcome.control, outcome.state
+    return (
+        max(outcome.bound, least),
+        status,
+        outcome.mixture.control,
+        relaxation.mean_state(outcome),
+    )

@@ -252,7 +252,7 @@ def test_a_slow_proof_under_boosted_penalties_is_put_off_once_if_there_is_time(m
     box, bound, effort = model.unbounded_box(), SemidefiniteBound(model), Effort(1, 6)
     start = replace(bound.first_start(box, None, Clock()), proof_cost=Cost(4.0, 4.0))
     first = bound.on(box, start, np.inf, effort, Clock())
-    assert first.bound == -np.inf and len(first.samples)
+    assert first.bound == -np.inf and len(first.mixture.samples)
     second = bound.on(box, first.start, np.inf, effort, Clock())
     change(rounds_of_boost=1e12)
     hurried = bound.on(box, start, np.inf, effort, Clock(1000))

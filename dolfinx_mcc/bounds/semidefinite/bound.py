@@ -1,33 +1,33 @@
-"""The semidefinite bound on one box after another: how long to iterate, and what to report."""
+"""The semidefinite bound on one box after another: which solver, for how long, and the proof."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from dolfinx_mcc.backends.mumps import has_mumps
 from dolfinx_mcc.bounds.compliance.structure import Compliance
-from dolfinx_mcc.bounds.semidefinite.bases import CellBases
-from dolfinx_mcc.bounds.semidefinite.products import ProductLifting
+from dolfinx_mcc.bounds.semidefinite import interior_point, scales
+from dolfinx_mcc.bounds.semidefinite.formulation import Formulation
+from dolfinx_mcc.bounds.semidefinite.outcome import Outcome, mixture
+from dolfinx_mcc.bounds.semidefinite.proof import Proof
 from dolfinx_mcc.bounds.semidefinite.shifts import ShiftSearch
 from dolfinx_mcc.bounds.semidefinite.solver import Solver
 from dolfinx_mcc.bounds.semidefinite.start import Start
-from dolfinx_mcc.bounds.semidefinite.stresses import Springs, StressLifting
-from dolfinx_mcc.bounds.semidefinite.switches import extents, has_staircases, steps_per_control
+from dolfinx_mcc.bounds.semidefinite.terms import BaseTerms, Terms
+from dolfinx_mcc.bounds.semidefinite.triangles import Separator, merged
+from dolfinx_mcc.equation.condensation import Condensation
 from dolfinx_mcc.model import Box, Floats, Model
-from dolfinx_mcc.model.arrays import largest, sum_by
-from dolfinx_mcc.runtime import Clock, Cost, OutOfTimeError, memory
+from dolfinx_mcc.model.arrays import largest
+from dolfinx_mcc.runtime import Clock, Cost, OutOfTimeError
 from dolfinx_mcc.settings import settings
 
-_SAMPLES = 16
-# A proof needs multipliers from a point that is nearer to a minimum than a round leaves it, and
-# nearer still if a margin must pay for all their errors.
-_ITERATIONS_BEFORE_PROOF = (80, 240)
 # A round that gains less than this part of the gap is the last.
 _STALL = 0.03
 _MOST_IDLE = 8
-# For an objective that is not coercive, with states and objective of about one for each switch.
-_PENALTY, _MARGIN = 3.0, 3e-3
+# A dense solve takes so many triangles, or as many as it has other conditions.
+_TRIANGLES = 500
+# With these shifts alone, the conservation of power or of energy bounds the objective.
+_OF_POWER = np.array([10.0, 0.0, 10.0])
 
 
 @dataclass(frozen=True)
@@ -36,38 +36,6 @@ class Effort:
 
     rounds: int
     tries: int
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """What some rounds on a box have given.
-
-    Attributes:
-        bound: Proved.
-        box: The part of the box that may hold a control below the cutoff.
-        lagrangian: The bound that the multipliers seem to give. It is not proved.
-        rise: How far that has moved in the last few rounds, and may with a smaller margin.
-        control: The relaxation's control. It is the mean of the designs that it mixes.
-        state: Their mean state.
-        samples: Controls drawn from that mixture, one in each row, which are yet to be rounded.
-        influence: For each control, how much of the mixture's spread goes with it.
-        start: For a further call, on this box or on a part of it.
-    """
-
-    bound: float
-    box: Box
-    lagrangian: float
-    rise: float
-    control: Floats
-    state: Floats
-    samples: Floats
-    influence: Floats
-    start: Start
-
-
-def has_time_to_start(model: Model, clock: Clock) -> bool:
-    """Whether a first bound is in reach. A small model's steps are too short to matter."""
-    return clock.allows_solves(settings().solves_for_semidefinite[model.is_3d], model)
 
 
 class SemidefiniteBound:
@@ -80,126 +48,69 @@ class SemidefiniteBound:
         model: The problem.
         compliance: Its structure, if it has that of a compliance.
         seed: For all random choices.
+        condensation: The model's, for the solvers.
     """
 
-    def __init__(self, model: Model, compliance: Compliance | None = None, seed: int = 0) -> None:
-        self._model, self._seed = model, seed
-        self._springs = Springs.of(compliance) if compliance and has_staircases(model) else None
+    def __init__(
+        self,
+        model: Model,
+        compliance: Compliance | None = None,
+        seed: int = 0,
+        condensation: Condensation | None = None,
+    ) -> None:
+        self._formulation = Formulation(condensation or Condensation.none(model), compliance)
+        self._seed = seed
 
     @property
     def needed_memory(self) -> float:
         """In bytes. Infinite without the solver that the proof needs."""
-        model, steps = self._model, steps_per_control(self._model)
-        per_step = self._springs.roots.shape[0] if self._springs else 2 * model.num_products
-        rows = model.num_states + steps * (model.num_controls + per_step)
-        return memory.for_lifting(rows, model.is_3d) if has_mumps() else np.inf
+        return self._formulation.needed_memory if has_mumps() else np.inf
+
+    def has_time_to_start(self, clock: Clock) -> bool:
+        """Whether a first bound is in reach. A small model's steps are too short to matter."""
+        whole, model = self._formulation.condensation.whole, self._formulation.model
+        # Most of it is the solver's time, and a tenth the proof's.
+        part = max(model.num_states / whole.num_states, 0.1)
+        return clock.allows_solves(part * settings().solves_for_semidefinite[whole.is_3d], whole)
+
+    def mean_state(self, outcome: Outcome) -> Floats:
+        """That of the designs that the relaxation mixes."""
+        mixed = outcome.mixture
+        return self._formulation.condensation.extended(mixed.state, mixed.control)
 
     @np.errstate(all="ignore")
-    def first_start(self, box: Box, design: tuple[Floats, float] | None, clock: Clock) -> Start:
-        """A start from nothing but the state and the objective of any design, if one is known.
+    def without_solver(self, box: Box, design: scales.Known | None, clock: Clock) -> float:
+        """A weak bound from a few factorisations, if the solver's first one may take long."""
+        if not self._formulation.needs_margin:
+            return -np.inf
+        start = scales.guessed(self._formulation, box, design)
+        if self._dense_terms(box, start):
+            return -np.inf
+        base = BaseTerms(self._formulation.lifting(box, start), start.scale)
+        terms, value = Terms(base, np.zeros((0, 3), int)), design[1] if design else 0.0
+        search = ShiftSearch(terms, np.zeros(terms.ends[-1]), 1.0)
+        found = search.best_bound(_OF_POWER, value, np.inf, 5, clock, tries_others=False)
+        return self._on_whole(search, *found, box, -np.inf, clock)[0]
 
-        Short runs find where the states lie, how far they spread, and the size of the optimum.
-        """
-        model, objective = self._model, self._model.objective
-        count = float(extents(model) @ (box.control_width > 0))
-        if self._springs:
-            structure = self._springs.structure
-            energy = float(structure.load @ structure.solve(box.control_centre)[0])
-            return Start(np.zeros(model.num_states), 1.0, energy / count or 1.0, seed=self._seed)
-        anchor = objective.anchor[: model.num_states]
-        state, value = design or (anchor, objective.constant)
-        unit = float(max(np.sqrt(np.mean(x**2)) for x in (state, state - anchor))) or 1.0
-        reach = np.append(np.full(len(state), unit), box.control_width)
-        terms = objective.term_size(objective.anchor, reach) - abs(objective.constant)
-        terms += model.alpha * largest(box.control_width) * largest(model.variation.weight)
-        start = Start(
-            state, unit, (max(abs(value - objective.constant), terms / 100) or 1.0) / count
-        )
-        # Where `j` sees little, loose conditions and a wide spread would feed each other.
-        most = 1.5 * (max(self._size_of_factors(box, x) for x in (state, state - anchor)) or unit)
-        start = replace(start, unit=min(unit, most), seed=self._seed)
-        if self._bases.needs_margin:
-            scale = max(abs(value - objective.constant), abs(value), 1e-4 * terms) or 1.0
-            start = Start(0 * state, most / 1.5, scale / count, seed=self._seed)
-            return self._with_margin(box, start, clock)
-        for phase in range(6):
-            timer, solver = Clock(), self._solver(box, start)
-            solver.run_round(clock)
-            before, start = start, replace(solver.recentred(), proof_cost=2 * timer.cost)
-            # A point may have no spread, or the anchor's value. The designs near it do not.
-            least_scale = 1e-4 * terms / count
-            start = replace(
-                start,
-                unit=float(np.clip(start.unit, most / 50, most)),
-                scale=max(start.scale, least_scale),
-            )
-            changes = np.abs(np.log([start.unit / before.unit, start.scale / before.scale]))
-            if not clock.allows(3 * start.proof_cost) or (phase and changes.max() < 1):
-                break
-        return start
+    @np.errstate(all="ignore")
+    def first_start(self, box: Box, design: scales.Known | None, clock: Clock) -> Start:
+        """A start from nothing but the state and the objective of any design, if one is known."""
+        start = replace(scales.guessed(self._formulation, box, design), seed=self._seed)
+        if self._dense_terms(box, start):
+            return start
+        return scales.refined(self._formulation, box, start, clock)
 
     @np.errstate(all="ignore")
     def on(self, box: Box, start: Start, cutoff: float, effort: Effort, clock: Clock) -> Outcome:
         """Iterate until the cutoff is reached, or the bound stalls far below it, and prove it."""
-        is_slow = start.proof_cost.work > settings().quick_proof
-        if is_slow and not clock.allows(1.5 * start.proof_cost):
-            raise OutOfTimeError
-        solver = self._solver(box, start)
-        working = clock.before(1.5 * start.proof_cost)
-        is_waiting = is_slow and start.shifts is not None
-        least_work = settings().rounds_per_slow_proof * start.proof_cost.work * is_waiting
-        values: list[float] = []
-        round_cost = Cost()
-        while not (values and working.expired):
-            # A boost that is not over by the limit would spoil the last proof.
-            solver.run_round(working, may_boost=working.room_for(round_cost) > 7)
-            round_cost = 1 / (len(values) + 1) * working.cost
-            values.append(solver.lagrangian)
-            rise, gap = float(np.ptp(values[-2:])), cutoff - min(values[-2:])
-            has_stalled = len(values) > 2 and rise < _STALL * gap
-            # A slow proof is worth little on rough multipliers, so it waits for some more rounds.
-            is_ready = not (is_slow and solver.is_boosted and len(values) < 3 * effort.rounds)
-            is_done = (has_stalled or len(values) >= effort.rounds) and is_ready
-            if (len(values) > 1 and gap < 0 and is_ready) or (
-                is_done and working.spent >= least_work
-            ):
-                break
-
-        # A first call that ends boosted only gives designs, if there is time for a second.
-        is_premature = is_slow and solver.is_boosted and not start.has_paused
-        if is_premature and working.allows(settings().rounds_of_boost * round_cost):
-            start = replace(solver.start, has_paused=True)
-            return _outcome(solver, -np.inf, box, start, values, clock)
-
-        timer, low_rank = Clock(), solver.low_rank
-        solver.iterate(_ITERATIONS_BEFORE_PROOF[start.margin > 0], working)
-        search = ShiftSearch(low_rank.terms, low_rank.multipliers, low_rank.adjoint_size)
-        # Polishing a slow proof pays only while it loses a good part of the gap.
-        gap = min(cutoff - solver.lagrangian, abs(solver.lagrangian) / 10)
-        enough = solver.lagrangian - gap / 10 if is_slow and gap > 0 else cutoff
-        bound, shifts = search.best_bound(
-            start.shifts, solver.lagrangian, enough, effort.tries, clock
-        )
-        proof, may_fix = (
-            search.proof,
-            not is_slow or cutoff - bound < settings().fixing_gap_if_slow * abs(bound),
-        )
-        if (
-            shifts is not None
-            and -np.inf < bound < cutoff < np.inf
-            and may_fix
-            and proof.fits(6, clock)
-        ):
-            ranges = proof.ranges(*proof.stiffened(shifts, bound, cutoff), cutoff, clock)
-            box = box.with_controls(*solver.lifting.switches.control_bounds(*ranges))
-        start = replace(solver.start, shifts=shifts, has_paused=True, proof_cost=timer.cost)
-        outcome = _outcome(solver, bound, box, start, values, clock)
-        # The margin lowers the bound too. It should cost less than the errors that it pays for.
-        cost, gap = solver.margin_cost, min(cutoff - bound, abs(solver.lagrangian) / 4)
-        if cost and (bound > solver.lagrangian or 5 * cost > gap > 0):
-            start = replace(start, margin=start.margin / 4)
-            return replace(outcome, start=start, rise=outcome.rise + cost)
-        return outcome
+        if terms := self._dense_terms(box, start):
+            try:
+                return self._by_interior_point(terms, box, start, cutoff, clock)
+            except ArithmeticError:
+                if clock.expired:
+                    raise
+                start = replace(start, may_be_dense=False)
+        return self._by_low_rank(box, start, cutoff, effort, clock)
 
     def to_convergence(
         self, box: Box, start: Start, tolerance: float, clock: Clock
@@ -209,7 +120,7 @@ class SemidefiniteBound:
         while True:
             try:
                 outcome = self.on(box, start, np.inf, Effort(3, 10), clock)
-            except OutOfTimeError:
+            except (ArithmeticError, OutOfTimeError):
                 if best is None:
                     raise
                 return best, False
@@ -220,68 +131,162 @@ class SemidefiniteBound:
             if is_close or idle > _MOST_IDLE or clock.expired:
                 return best, is_close
 
-    def _with_margin(self, box: Box, start: Start, clock: Clock) -> Start:
-        """The first start if only the conditions keep the states bounded.
+    def _dense_terms(self, box: Box, start: Start) -> Terms | None:
+        """The terms, if the interior-point method should solve them. It needs no margin."""
+        formulation, most = self._formulation, settings().dense_work
+        if not (formulation.needs_margin and start.may_be_dense and settings().uses("dense")):
+            return None
+        lifting = formulation.lifting(box, start)
+        if interior_point.least_work(lifting) > most:
+            return None
+        base = BaseTerms(lifting, start.scale)
+        triangles, weights = merged(*Separator(lifting).known(start.triangles), lifting.switches)
+        if interior_point.work_of_solve(bare := Terms(base, triangles[:0])) > most:
+            return None
+        strongest = np.argsort(-weights, kind="stable")[: max(bare.ends[-1], _TRIANGLES)]
+        return Terms(base, triangles[strongest])
 
-        The scale is a design's objective. A short run raises it if that is far from the optimum.
-        """
-        start = replace(start, penalty=_PENALTY, least_penalty=_PENALTY, margin=_MARGIN)
-        for _ in range(3):
-            timer, solver = Clock(), self._solver(box, start)
-            for _ in range(2):
-                solver.run_round(clock)
-            excess = abs(solver.lagrangian - self._model.objective.constant)
-            growth = min(excess / start.scale / solver.lifting.extent, 4)
-            if growth < 3 or not clock.allows(3 * timer.cost):
+    def _by_interior_point(
+        self, terms: Terms, box: Box, start: Start, cutoff: float, clock: Clock
+    ) -> Outcome:
+        lifting, scale = terms.lifting, terms.scale
+        solution = interior_point.solve(terms, cutoff / scale, clock.before(start.proof_cost))
+        whole, timer = self._formulation.for_proof(terms, box), Clock()
+        # Rounding may need more convexity than the last steps have left.
+        for value, multipliers in solution.duals[::-3]:
+            proof, none = Proof(whole, multipliers, largest(multipliers)), np.zeros(3)
+            low = value - abs(value) - solution.gap
+            if (bound := proof.confirmed(none, proof.least(none, low), low)) > -np.inf:
                 break
-            start = replace(start, scale=start.scale * growth)
-        return replace(solver.start, proof_cost=timer.cost)
+        else:
+            raise FloatingPointError("No multipliers of the interior-point method prove a bound.")
+        value, multipliers = solution.duals[-1]
+        sigma, old = solution.vectors[lifting.sigma], multipliers[terms.places["triangle"]]
+        new = Separator(lifting).violated(solution.vectors[: 1 + len(sigma)])
+        is_active = old > 1e-3 * largest(old)
+        triangles = np.vstack([terms.triangles[is_active], new])
+        start = replace(
+            start,
+            triangles=(triangles, np.append(old[is_active], np.zeros(len(new)))),
+            proof_cost=timer.cost,
+        )
+        state = lifting.reference + lifting.unit * solution.vectors[lifting.xi, 0]
+        generator = np.random.default_rng([start.seed, len(sigma), len(triangles)])
+        mixed = mixture(lifting.switches, sigma, state, generator)
+        gap = min(cutoff - bound, abs(bound))
+        rise = solution.gap * scale + (0.1 * gap if len(new) else 0.0)
+        box = _fixed(proof, none, bound, box, cutoff, clock)
+        return Outcome(bound, box, value * scale, rise, mixed, start)
 
-    def _size_of_factors(self, box: Box, state: Floats) -> float:
-        """The root mean square of `y` for a switch, or of the state if there are no products."""
-        model, is_free = self._model, box.control_width > 0
-        if not model.num_products:
-            return float(np.linalg.norm(state) / np.sqrt(np.count_nonzero(is_free)))
-        factors = self._bases.forward @ state[model.product_state]
-        return float(np.sqrt(np.mean((model.per_control(factors**2) / extents(model))[is_free])))
+    def _by_low_rank(
+        self, box: Box, start: Start, cutoff: float, effort: Effort, clock: Clock
+    ) -> Outcome:
+        is_slow = start.proof_cost.work > settings().quick_proof
+        if is_slow and not clock.allows(1.5 * start.proof_cost):
+            raise OutOfTimeError
+        solver = Solver(self._formulation.lifting(box, start), start)
+        working = clock.before(1.5 * start.proof_cost)
+        values, round_cost = _run(solver, start, cutoff, effort.rounds, working)
+        # A first call that ends boosted only gives designs, if there is time for a second.
+        is_premature = is_slow and solver.is_boosted and not start.has_paused
+        if is_premature and working.allows(settings().rounds_of_boost * round_cost):
+            start = replace(solver.start, has_paused=True)
+            return self._outcome(solver, -np.inf, box, start, values, clock)
 
-    def _solver(self, box: Box, start: Start) -> Solver:
-        if self._springs:
-            return Solver(StressLifting(self._springs, box, start.scale), start)
-        lifting = ProductLifting(self._model, box, self._bases, start.reference, start.unit)
-        return Solver(lifting, start)
+        timer, low_rank = Clock(), solver.low_rank
+        solver.iterate(
+            settings().iterations_before_proof[start.margin > 0],
+            clock.before(0.8 * start.proof_cost),
+        )
+        search = ShiftSearch(low_rank.terms, low_rank.multipliers, low_rank.adjoint_size)
+        # Polishing a proof pays only while it loses a good part of the gap.
+        gap = min(cutoff - solver.lagrangian, abs(solver.lagrangian) / 10)
+        is_hasty = gap > 0 and (is_slow or cutoff < np.inf)
+        enough = solver.lagrangian - gap / (10 if is_slow else 30) if is_hasty else cutoff
+        found = search.best_bound(start.shifts, solver.lagrangian, enough, effort.tries, clock)
+        bound, shifts, proof = self._on_whole(search, *found, box, start.proved, clock)
+        if shifts is not None and not (
+            is_slow and cutoff - bound > settings().fixing_gap_if_slow * abs(bound)
+        ):
+            box = _fixed(proof, shifts, bound, box, cutoff, clock)
+        start = replace(solver.start, shifts=shifts, has_paused=True, proof_cost=timer.cost)
+        start = replace(start, proved=max(start.proved, bound))
+        outcome = self._outcome(solver, bound, box, start, values, clock)
+        # The margin lowers the bound too. It shrinks once it costs more than the proof loses.
+        cost, gap = solver.margin_cost, min(cutoff - found[0], abs(solver.lagrangian))
+        if cost and (solver.lagrangian - found[0] < cost / 2 or cost > gap > 0):
+            start = replace(start, margin=start.margin / 3)
+        return replace(outcome, start=start, rise=outcome.rise + cost)
 
-    @cached_property
-    def _bases(self) -> CellBases:
-        return CellBases(self._model)
+    def _on_whole(
+        self,
+        search: ShiftSearch,
+        bound: float,
+        shifts: Floats | None,
+        box: Box,
+        known: float,
+        clock: Clock,
+    ) -> tuple[float, Floats | None, Proof]:
+        """What a search has found, proved again for the whole model if it was condensed."""
+        if self._formulation.condensation.is_whole:
+            return bound, shifts, search.proof
+        if shifts is None or not bound > known:
+            return -np.inf, shifts, search.proof
+        search = search.with_terms(self._formulation.for_proof(search.terms, box))
+        value = bound / search.terms.scale
+        return *search.confirmed(
+            shifts, value, search.far_below(value, shifts), clock
+        ), search.proof
+
+    def _outcome(
+        self,
+        solver: Solver,
+        bound: float,
+        box: Box,
+        start: Start,
+        values: list[float],
+        clock: Clock,
+    ) -> Outcome:
+        lifting, rise = solver.lifting, abs(solver.lagrangian - values[-4:][0])
+        mixed = mixture(
+            lifting.switches,
+            solver.vectors(lifting.sigma),
+            solver.mean_state,
+            solver.generator,
+            (lambda direction: solver.descend(direction, clock)) if len(lifting.s) else None,
+        )
+        return Outcome(bound, box, solver.lagrangian, rise, mixed, start)
 
 
-def _outcome(
-    solver: Solver, bound: float, box: Box, start: Start, values: list[float], clock: Clock
-) -> Outcome:
-    rise = abs(solver.lagrangian - values[-4:][0])
-    control, samples, influence = _designs(solver, clock)
-    return Outcome(
-        bound, box, solver.lagrangian, rise, control, solver.mean_state, samples, influence, start
-    )
+def _run(
+    solver: Solver, start: Start, cutoff: float, rounds: int, clock: Clock
+) -> tuple[list[float], Cost]:
+    """Run until it is time for a proof. Return the Lagrangians, and the cost of a round."""
+    is_slow = start.proof_cost.work > settings().quick_proof
+    is_waiting = is_slow and start.shifts is not None
+    least_work = settings().rounds_per_slow_proof * start.proof_cost.work * is_waiting
+    values: list[float] = []
+    round_cost = Cost()
+    while not (values and clock.expired):
+        # A boost that is not over by the limit would spoil the last proof.
+        solver.run_round(clock, may_boost=clock.room_for(round_cost) > 7)
+        round_cost = 1 / (len(values) + 1) * clock.cost
+        values.append(solver.lagrangian)
+        rise, gap = float(np.ptp(values[-2:])), cutoff - min(values[-2:])
+        has_stalled = len(values) > 2 and rise < _STALL * gap
+        # A slow proof is worth little on rough multipliers, so it waits for some more rounds.
+        is_ready = not (is_slow and solver.is_boosted and len(values) < 3 * rounds)
+        is_done = (has_stalled or len(values) >= rounds) and is_ready
+        if (len(values) > 1 and gap < 0 and is_ready) or (is_done and clock.spent >= least_work):
+            break
+    return values, round_cost
 
 
-def _designs(solver: Solver, clock: Clock) -> tuple[Floats, Floats, Floats]:
-    """The mean control, the samples, and each control's influence."""
-    lifting, generator = solver.lifting, solver.generator
-    sigma, switches = solver.vectors(lifting.sigma), lifting.switches
-    # Hyperplanes near the constant's give the mean design, and others the ones that it mixes.
-    directions = generator.normal(size=(sigma.shape[1], _SAMPLES))
-    directions *= generator.uniform(0.2, 2, _SAMPLES)
-    directions[0] = 1
-    drawn = sigma @ directions
-    if switches.are_binary:
-        drawn = np.tanh(8 * drawn)
-    elif len(lifting.s):
-        drawn[:, 0] = solver.descend(np.append(1, 0.3 * directions[1:, 0]), clock)
-    spread = sigma[:, 1:] * switches.radius[:, None]
-    fraction = np.nan_to_num(np.sum(spread @ (spread.T @ spread) * spread, axis=1))
-    mean, samples = (
-        switches.controls(np.clip(np.nan_to_num(v), -1, 1)) for v in (sigma[:, 0], drawn)
-    )
-    return mean, samples, sum_by(switches.control, fraction, len(mean))
+def _fixed(
+    proof: Proof, shifts: Floats, bound: float, box: Box, cutoff: float, clock: Clock
+) -> Box:
+    """The part of the box that a proved bound leaves below the cutoff."""
+    if not (-np.inf < bound < cutoff < np.inf and proof.fits(6, clock)):
+        return box
+    ranges = proof.ranges(*proof.stiffened(shifts, bound, cutoff), cutoff, clock)
+    return box.with_controls(*proof.switches.control_bounds(*ranges))

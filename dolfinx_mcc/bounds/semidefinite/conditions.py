@@ -44,8 +44,9 @@ def of_lifting(lifting: Lifting) -> list[Family]:
 
 def margin(lifting: Lifting) -> Entries:
     """A convex form, mostly of `y` where the material is stiff: elsewhere `y` may be very large."""
-    if not (isinstance(lifting, ProductLifting) and lifting.has_margin):
+    if not lifting.has_margin:
         return products(np.zeros(0, dtype=int), ONE, ONE)
+    assert isinstance(lifting, ProductLifting)
     model, only = lifting.model, np.zeros(len(lifting.s), dtype=int)
     signs = model.stiffening[model.product_control[lifting.product]]
     stiff: Form = [(0.5, lifting.factor), (signs / 2, lifting.s)]

@@ -53,7 +53,7 @@ class ProductLifting(Lifting):
 
     @property
     def skew(self) -> Floats:
-        """For each pair `a < b`, its entry in the skew matrix of `power`."""
+        """Those of the cells' bases."""
         first, second = (self.product[places] for places in self.pairs)
         a, b = first[first < second], second[first < second]
         return self._bases.skew[a, b] if len(a) else np.zeros(0)

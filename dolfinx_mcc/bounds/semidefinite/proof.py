@@ -13,16 +13,17 @@ A solver's multipliers leave `H` a little indefinite. They are moved by shifts, 
 add `σ² − 1`, `s² − y²` and some of the objective, or of the `power` if the solver has a margin.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_mcc.backends.factor import blocks, unit_vectors
 from dolfinx_mcc.backends.mumps import Factors
 from dolfinx_mcc.bounds.semidefinite.conditions import TWIN_FACTOR, UNIT_FACTOR, squares_factor
-from dolfinx_mcc.bounds.semidefinite.products import ProductLifting
 from dolfinx_mcc.bounds.semidefinite.terms import Terms
 from dolfinx_mcc.model import Floats, Sparse
-from dolfinx_mcc.model.arrays import largest, sum_by
+from dolfinx_mcc.model.arrays import largest, row_indices, sum_by
 from dolfinx_mcc.model.rounding import EXPRESSION, FACTORISATION, SHORT_EXPRESSION
 from dolfinx_mcc.runtime import Clock, Cost, work
 
@@ -42,7 +43,7 @@ class Proof:
     """
 
     def __init__(self, terms: Terms, multipliers: Floats, adjoint_size: float) -> None:
-        self._terms, lifting = terms, terms.lifting
+        self._terms, self.switches, lifting = terms, terms.lifting.switches, terms.lifting
         adjoint_size = adjoint_size if 1 < adjoint_size < 1e12 else 1.0
         equation, equation_error = (adjoint_size * part for part in lifting.nodal_equation)
         size = sum(equation.shape)
@@ -76,6 +77,7 @@ class Proof:
         # margin in that direction.
         self._relief = 4 * np.append(lifting.never_positive, np.zeros(equation.shape[0]))
         self._relief *= lifting.model.multiplies_derivatives
+        self._lowest = np.zeros(0)
         self._factor, self._cost = Factors(size, "inertia", lifting.model.is_3d), Cost()
         work.count("proof set-up", len(pattern))
 
@@ -83,12 +85,25 @@ class Proof:
         """The greatest bound that the shifts allow, unproved, if that is above a low one."""
         if not self._is_definite(shifts, low):
             return -np.inf
-        room = 1 / self._factor.solve(np.eye(self._matrix.shape[0], 1))[0, 0] / self._weight(shifts)
+        self._lowest = self._factor.solve(np.eye(self._matrix.shape[0], 1))[:, 0]
+        room = 1 / self._lowest[0] / self._weight(shifts)
         return low + room if 0 < room < np.inf else -np.inf
 
-    def confirmed(self, shifts: Floats, value: float, low: float) -> float:
+    def slopes(self, shifts: Floats, value: float) -> Floats:
+        """How the value that `least` has just given changes with each shift."""
+        point, matrix = self._lowest / self._lowest[0], self._matrix
+        forms = self._entries[1:] @ (point[row_indices(matrix)] * point[matrix.indices])
+        return (forms - value * np.array(self._weights[1:])) / self._weight(shifts)
+
+    def confirmed(
+        self,
+        shifts: Floats,
+        value: float,
+        low: float,
+        losses: Sequence[float] = (1e-10, 1e-7, 1e-4),
+    ) -> float:
         """A proved bound in the objective's own units, just below what `least` gave."""
-        for loss in (1e-10, 1e-7, 1e-4):
+        for loss in losses if value > -np.inf else ():
             bound, margin = value - loss * (value - low), self._margin
             if self.proves(shifts, bound):
                 return (bound - SHORT_EXPRESSION * abs(bound)) * self._terms.scale
@@ -120,7 +135,7 @@ class Proof:
         """Larger shifts and their proved bound. The best one leaves `H` flat, and fixes little."""
         scale, found = self._terms.scale, (shifts, bound)
         low = (bound - (cutoff - bound) / 2) / scale
-        for power in (2, 4, 6):
+        for power in (2, 4, 6) if shifts.any() else ():
             if not (value := self.least(longer := shifts * RATIO**power, low)) > -np.inf:
                 break
             found = longer, value - 1e-4 * (value - low)
@@ -203,9 +218,8 @@ def _directions(terms: Terms) -> list[tuple[float, Floats]]:
         squares[terms.places["square"]] = 1 / squares_factor(terms.lifting)
     elif "cone" in terms.places:
         squares[terms.places["cone"]][2::3] = 1
-    lifting = terms.lifting
-    if not (isinstance(lifting, ProductLifting) and lifting.has_margin):
+    if not terms.lifting.has_margin:
         return [(0.0, units), (0.0, squares), (1.0, none)]
     power = squares.copy()
-    power[terms.places["twin"]] = -2 * lifting.skew / TWIN_FACTOR
+    power[terms.places["twin"]] = -2 * terms.lifting.skew / TWIN_FACTOR
     return [(0.0, units), (0.0, squares), (0.0, power)]

@@ -1,40 +1,54 @@
 """The search for the least shifts with which some multipliers prove a bound. None rests on it."""
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
-from dolfinx_mcc.bounds.semidefinite.products import ProductLifting
 from dolfinx_mcc.bounds.semidefinite.proof import RATIO, Proof
 from dolfinx_mcc.bounds.semidefinite.terms import Terms
 from dolfinx_mcc.model import Floats
+from dolfinx_mcc.model.arrays import largest
 from dolfinx_mcc.runtime import Clock
 
 # Moves of the search for the best shifts, as powers of the ratio.
-_MOVES = (
-    (-1, -1, -1),
-    (-1, 0, 0),
-    (0, -1, -1),
-    (-1, 2, 2),
-    (0, 0, -2),
-    (1, 0, 0),
-    (0, 1, 1),
-    (0, 0, 1),
+_MOVES = np.array(
+    [
+        *([-1, -1, -1], [-1, 0, 0], [0, -1, -1], [0, -1, 0], [0, 0, -1]),
+        *([-1, 2, 2], [1, -1, -1], [1, 0, 0], [0, 1, 1], [0, 1, 0], [0, 0, 1]),
+    ],
+    dtype=float,
 )
+_LONGEST_STRIDE = 4
+# A move must gain this part of what the proof loses.
+_LEAST_GAIN = 0.02
 
 
 class ShiftSearch:
     """It takes the arguments of a `Proof`.
 
     Attributes:
+        terms: Its terms.
         proof: That proof.
     """
 
     def __init__(self, terms: Terms, multipliers: Floats, adjoint_size: float) -> None:
-        self._terms, self.proof = terms, Proof(terms, multipliers, adjoint_size)
+        self.terms, self.proof = terms, Proof(terms, multipliers, adjoint_size)
+        self._given = multipliers, adjoint_size
+
+    def with_terms(self, terms: Terms) -> "ShiftSearch":
+        """One for the same multipliers of the same conditions, on another model."""
+        return ShiftSearch(terms, *self._given)
 
     def best_bound(
-        self, shifts: Floats | None, estimate: float, enough: float, tries: int, clock: Clock
+        self,
+        shifts: Floats | None,
+        estimate: float,
+        enough: float,
+        tries: int,
+        clock: Clock,
+        *,
+        tries_others: bool = True,
     ) -> tuple[float, Floats | None]:
         """A proved bound in the objective's own units, and the shifts that gave it.
 
@@ -44,38 +58,73 @@ class ShiftSearch:
             enough: A bound that is not worth improving.
             tries: How many other shifts to try, once some have worked.
             clock: Stops the search.
+            tries_others: Whether to try other proportions if those of the guess fail.
         """
-        scale, proof = self._terms.scale, self.proof
-        estimate, most_loss = estimate / scale, 10 * (1 + self._terms.lifting.extent)
-        for guess in self._guesses(shifts):
-            low = np.nan_to_num(estimate) - most_loss * max(guess[0], 1)
+        scale, proof = self.terms.scale, self.proof
+        estimate /= scale
+        for guess in chain(_longer(shifts), self._guesses() if tries_others else ()):
+            low = self.far_below(estimate, guess)
             if (value := proof.least(guess, low)) > -np.inf or not proof.fits(2, clock):
                 break
         if value == -np.inf:
             return value, shifts
-        shifts, move, failures = guess, 0, 0
-        while tries and failures < len(_MOVES) and value * scale < enough and proof.fits(2, clock):
-            guess = shifts * RATIO ** np.array(_MOVES[move], dtype=float)
-            is_new = bool(np.any(guess != shifts))
-            tries -= is_new
-            if is_new and (found := proof.least(guess, low)) > value + 0.02 * abs(estimate - value):
-                shifts, value, failures = guess, found, 0
+        shifts, stride, is_open = guess, 1, np.ones(len(_MOVES), dtype=bool)
+        slopes = proof.slopes(shifts, value)
+        while tries and value * scale < enough and proof.fits(2, clock):
+            # The value is concave in the shifts, so no move gains more than its slopes promise.
+            guesses = shifts * RATIO ** (stride * _MOVES)
+            gains = np.where(is_open, (guesses - shifts) @ slopes, 0.0)
+            least_gain, move = _LEAST_GAIN * abs(estimate - value), np.argmax(gains)
+            if not gains[move] > least_gain:
+                break
+            tries -= 1
+            if (found := proof.least(guesses[move], low)) > value + least_gain:
+                shifts, value, slopes = guesses[move], found, proof.slopes(guesses[move], found)
+                stride = min(stride + 1, _LONGEST_STRIDE) if is_open.all() else 1
             else:
-                move, failures = (move + 1) % len(_MOVES), failures + 1
-        return proof.confirmed(shifts, value, low), shifts
+                is_open[move], stride = stride > 1, 1
+        if (bound := proof.confirmed(shifts, value, low)) > -np.inf:
+            return bound, shifts
+        # Rounding needs more room than the search has left.
+        return self.confirmed(shifts * RATIO, -np.inf, low, clock)
 
-    def _guesses(self, shifts: Floats | None) -> Iterator[Floats]:
-        """Larger and larger shifts, first in the given proportions and then in others."""
-        if shifts is not None:
-            yield from (shifts * RATIO**power for power in range(4))
+    def confirmed(
+        self, shifts: Floats, value: float, low: float, clock: Clock
+    ) -> tuple[float, Floats]:
+        """A proved bound from these shifts or longer ones, given a guess of their scaled value."""
+        proof = self.proof
+        if (bound := proof.confirmed(shifts, value, low, losses=(1e-7,))) > -np.inf:
+            return bound, shifts
+        for longer in _longer(shifts):
+            if not proof.fits(2, clock):
+                break
+            if (bound := proof.confirmed(longer, proof.least(longer, low), low)) > -np.inf:
+                return bound, longer
+        return -np.inf, shifts
+
+    def far_below(self, estimate: float, shifts: Floats) -> float:
+        """A scaled bound that some shifts surely allow, if they allow any."""
+        lifting = self.terms.lifting
+        size = largest(shifts) if lifting.has_margin else shifts[0]
+        return float(np.nan_to_num(estimate) - 10 * (1 + lifting.extent) * max(size, 1))
+
+    def _guesses(self) -> Iterator[Floats]:
+        """Larger and larger shifts, in several proportions."""
+        lifting, terms = self.terms.lifting, self.terms
+        if lifting.has_margin:
+            # Enough of the power makes any multipliers valid, if every design loses some.
+            for shift, power in ((0.01, 3e-4), (0.1, 3e-3), (0.3, 0.1), (3, 10), (1e4, 1e4)):
+                yield np.array([shift, 3e-4 * lifting.skew.any(), power])
+            return
         # With this much of the objective, its curvature makes up for `−y²` if it sees all states.
-        lifting, terms = self._terms.lifting, self._terms
         curvature = terms.cost[(terms.first == terms.second) & (terms.first >= lifting.xi[0])].sum()
         fraction = 1.1 * np.sum(lifting.to_y.data**2) / curvature if curvature > 0 else 0.0
         fraction = 1.0 if "void" in terms.places else fraction
         proportions = [(0.1, fraction), (0.01, 0.0), (1e-4, 0.0), (1e-3, 100 * fraction)]
-        if isinstance(lifting, ProductLifting) and lifting.has_margin:
-            proportions = [(0.03, 0.0), (1e-4, 1e3 * np.any(lifting.skew))]
         for shift in (0.01, 0.1, 1.0, 10.0, 1e3):
             for squares, objective in proportions:
                 yield shift * np.array([1, squares, squares * objective])
+
+
+def _longer(shifts: Floats | None) -> list[Floats]:
+    return [] if shifts is None else [shifts * RATIO**power for power in (0, 1, 2, 4)]

@@ -24,6 +24,8 @@ _MOST_BLOCKS = 4
 _NOISE = 1e-3
 # The boost lasts while a round raises the Lagrangian by this fraction.
 _RISING = 0.012
+# With a margin, further columns only add to the swings until the slope for a switch is this small.
+_SETTLED = 5e-5
 # The unit of the states, over their spread. A smaller one makes the products' conditions too stiff.
 _UNIT = 3.0
 
@@ -36,7 +38,7 @@ class Solver:
     """
 
     def __init__(self, lifting: Lifting, start: Start) -> None:
-        self.lifting, model = lifting, lifting.model
+        self.lifting = lifting
         self.generator = np.random.default_rng([start.seed, len(lifting.sigma)])
         self._start, self._penalty, self._penalty_boost = start, start.penalty, start.penalty_boost
         self._last_lagrangian = -np.inf
@@ -49,10 +51,7 @@ class Solver:
         for label, (rows, names) in self._named_rows().items():
             vectors[rows] = take_over(start.rows.get(label), names, vectors[rows])
         lifting.complete(vectors)
-        triangles = start.triangles
-        if triangles is None:
-            first = self._separator.with_neighbours() if model.alpha else np.zeros((0, 3), int)
-            triangles = first, np.zeros(len(first))
+        triangles = self._separator.known(start.triangles)
         self._set_up(
             np.array(np.hsplit(vectors, rank // WIDTH), REAL), start.multipliers, triangles
         )
@@ -143,15 +142,15 @@ class Solver:
                 point, multipliers = low_rank.point, low_rank.multipliers
         return point[0, self.lifting.sigma, 0].astype(float)
 
-    def recentred(self) -> Start:
-        """A start about the point's mean state, in the scales that suit the point."""
+    def recentred(self, constant: float) -> Start:
+        """A start about the point's mean state, in scales that suit it and `j − constant`."""
         start, lifting, low_rank = self.start, self.lifting, self.low_rank
         factors = self.vectors(lifting.y if len(lifting.y) else lifting.xi)
         # The mean is about to become the reference, but it may still move.
         factors[:, 0] *= 0.3
         spread = _UNIT * np.sqrt(np.sum(factors**2) / lifting.extent)
         value = max(low_rank.objective, low_rank.lagrangian)
-        excess = abs(value - lifting.model.objective.constant / start.scale)
+        excess = abs(value - constant / start.scale)
         return replace(
             start,
             reference=self.mean_state,
@@ -183,7 +182,9 @@ class Solver:
         self._penalty = float(np.clip(self._penalty * factor, self._start.least_penalty, 1e6))
 
         point, weakest = low_rank.point, np.linalg.eigvalsh(vectors[:, 1:].T @ vectors[:, 1:])[0]
-        if weakest > settings().rank_in_use ** 2 * len(vectors) and len(point) < _MOST_BLOCKS:
+        is_settled = low_rank.slope < _SETTLED * lifting.extent or not self._start.margin
+        is_full = weakest > settings().rank_in_use ** 2 * len(vectors)
+        if is_full and len(point) < _MOST_BLOCKS and is_settled:
             # A block for each rank takes no longer than one.
             ranks = crew.size() if lifting.is_worth_sharing else 1
             count = min((len(point) // ranks + 1) * ranks, _MOST_BLOCKS) - len(point)

@@ -29,8 +29,10 @@ class Start:
         triangles: These and their multipliers.
         shifts: Those of the last proof.
         proof_cost: What it took.
+        proved: The best bound so far. A dear proof of a lower one is left out.
         seed: For all random choices.
         has_paused: Whether any call has returned an outcome.
+        may_be_dense: Whether the interior-point method has not failed.
     """
 
     reference: Floats
@@ -45,8 +47,10 @@ class Start:
     triangles: Named | None = None
     shifts: Floats | None = None
     proof_cost: Cost = field(default_factory=Cost)
+    proved: float = -np.inf
     seed: int = 0
     has_paused: bool = False
+    may_be_dense: bool = True
 
     @property
     def size(self) -> int:

@@ -48,6 +48,7 @@ class Terms:
 
     def __init__(self, base: BaseTerms, triangles: Ints) -> None:
         self.lifting, self.scale, size = base.lifting, base.scale, base.lifting.size
+        self.triangles = triangles
         families = [*base.families, conditions.triangles(self.lifting, triangles)]
         families.sort(key=lambda family: KINDS.index(family.kind))
         starts = np.cumsum([0, *(len(family.names) for family in families)])

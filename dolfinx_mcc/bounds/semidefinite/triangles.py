@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
+from dolfinx_mcc.bounds.semidefinite.start import Named
 from dolfinx_mcc.bounds.semidefinite.switches import Switches
 from dolfinx_mcc.bounds.semidefinite.triangle_kernel import worst_triangles
 from dolfinx_mcc.model import Floats, Ints, Sparse, Variation
@@ -26,12 +27,15 @@ class Separator:
         owner = sp.hstack([sp.csr_array((size, 1)), switches.matrix], format="csr")
         self._graph = sp.csr_array(owner.T @ (adjacent + sp.eye_array(size)) @ owner)
         self._names, self._calls = np.append(0, switches.names), 0
+        self._has_price = lifting.model.alpha > 0
 
-    def with_neighbours(self) -> Ints:
-        """The triangles of the constant and two neighbours that bound their jump from below."""
+    def known(self, triangles: Named | None) -> Named:
+        """Some triangles with their multipliers, or else those that bound each jump from below."""
+        if triangles is not None:
+            return triangles
         pairs = self._names[np.column_stack(sp.triu(self._graph, 1).tocoo().coords)]
-        both = np.vstack([pairs * [1, -1], pairs * [-1, 1]])
-        return canonical(np.column_stack([0 * both[:, 0], both]))
+        both = np.vstack([pairs * [1, -1], pairs * [-1, 1]])[: None if self._has_price else 0]
+        return canonical(np.column_stack([0 * both[:, 0], both])), np.zeros(len(both))
 
     def violated(self, vectors: Floats) -> Ints:
         """Some of the triangles that the rows `1, σ` of a point violate most."""

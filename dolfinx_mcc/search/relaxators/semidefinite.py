@@ -9,20 +9,25 @@ import numpy as np
 from dolfinx_mcc.backends.mumps import has_mumps
 from dolfinx_mcc.bounds.semidefinite.bound import (
     Effort,
-    Outcome,
     SemidefiniteBound,
-    has_time_to_start,
 )
+from dolfinx_mcc.bounds.semidefinite.outcome import Outcome
+from dolfinx_mcc.bounds.semidefinite.scales import Known
 from dolfinx_mcc.bounds.semidefinite.start import Start
 from dolfinx_mcc.model import Box
 from dolfinx_mcc.runtime import OutOfTimeError, Runtime
 from dolfinx_mcc.search.branching import Split, split_at, split_by_fraction
 from dolfinx_mcc.search.context import Context
-from dolfinx_mcc.search.relaxators.base import NodeSolution, Relaxator
+from dolfinx_mcc.search.relaxators.base import NodeSolution, Relaxator, has_fixed_much
 from dolfinx_mcc.search.tree import Node
 from dolfinx_mcc.settings import settings
 
 logger = logging.getLogger("dolfinx_mcc")
+
+_UNBOUNDED = (
+    "J falls without limit as the state grows, and the state could not be bounded. A mixture of "
+    "designs may resonate or fall apart: some loss, a stiffer void or narrower bounds would help"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,20 +41,24 @@ class _Memory:
 class _Solution(NodeSolution):
     outcome: Outcome | None = None
     memory: _Memory | None = None
+    is_preliminary: bool = False
 
 
 class SemidefiniteRelaxator(Relaxator[_Solution]):
     """A low-rank solver and one proof for each node. It needs no bounds on the states."""
 
     name = "semidefinite"
+    obstacle = "the semidefinite bound needs a PETSc with MUMPS"
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._latest: Start | None = None
+        self._has_begun = False
 
     @cached_property
     def _bound(self) -> SemidefiniteBound:
-        return SemidefiniteBound(self.model, self.context.compliance, self.context.seed)
+        context = self.context
+        return SemidefiniteBound(self.model, context.compliance, context.seed, context.condensation)
 
     def supports(self) -> bool:
         """Its proof needs MUMPS."""
@@ -57,9 +66,11 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
 
     def start(self, box: Box, runtime: Runtime) -> Box | None:
         """The box, if the bound fits the time and the memory."""
-        has_time = has_time_to_start(self.model, runtime.clock)
-        fits = has_time and self._bound.needed_memory < runtime.memory_budget
-        return box if runtime.team.agree(fits) else None
+        has_time = self._bound.has_time_to_start(runtime.clock)
+        has_room = self._bound.needed_memory < runtime.memory_budget
+        self.obstacle = _UNBOUNDED if has_room else "the semidefinite bound needs more memory"
+        self.obstacle = self.obstacle if has_time else "the time limit is too short for this mesh"
+        return box if runtime.team.agree(has_time and has_room) else None
 
     def relax(self, node: Node, runtime: Runtime) -> _Solution:
         """Go on from the node's own start, or else from the latest one."""
@@ -68,6 +79,11 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
             before.start if before else self._latest,
             self.context.least_value.on(node.box),
         )
+        if not (self._has_begun or node.depth or max(node.bound, least) > -np.inf):
+            self._has_begun = True
+            bound = runtime.lead(lambda: self._first_bound(node.box, runtime))
+            if bound > -np.inf:
+                return _Solution(bound, node.box.control_centre, is_preliminary=True)
         outcome = runtime.lead(lambda: self._solve(node, start, runtime))
         self._latest = outcome.start if outcome else None
         if outcome is None:
@@ -77,9 +93,8 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
             gap = min(self.context.cutoff - before.bound, abs(outcome.bound))
             if not outcome.bound > before.bound + 0.02 * gap:
                 memory = _Memory(outcome.start, max(outcome.bound, before.bound), before.idle + 1)
-        return _Solution(
-            max(outcome.bound, least), outcome.control, outcome.samples, outcome, memory
-        )
+        mixed = outcome.mixture
+        return _Solution(max(outcome.bound, least), mixed.control, mixed.samples, outcome, memory)
 
     def shrink(self, node: Node, solution: _Solution, runtime: Runtime) -> Node:
         """Fix the controls whose other values the proof has put above the cutoff."""
@@ -93,16 +108,18 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
         """Whether much was fixed, or the bound still has a good part of the gap to gain."""
         outcome, memory = solution.outcome, after.start
         if outcome is None or not isinstance(memory, _Memory):
-            return False
-        if after.box.control_width.sum() < settings().left_free * before.box.control_width.sum():
+            return solution.is_preliminary
+        if has_fixed_much(before, after):
             return True
         is_below = after.depth > 0
         gain, idle = settings().worthwhile_gain[is_below], settings().idle_calls[is_below]
         if outcome.start.margin and not is_below:
             # The bound rises for long here, and a split gains about one control's part of the gap.
             gain = min(gain, 1 / np.count_nonzero(before.box.control_width))
-            idle *= 3
+            idle = settings().idle_calls_with_margin
         gap = self.context.cutoff - max(outcome.bound, outcome.lagrangian - abs(outcome.lagrangian))
+        # A poor design should not end the work on the root's bound.
+        gap = gap if is_below else min(gap, abs(outcome.lagrangian) / 5)
         within_reach = outcome.rise + max(outcome.lagrangian - outcome.bound, 0.0) / 2
         return memory.idle < idle and within_reach > gain * gap
 
@@ -111,16 +128,26 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
         outcome, box = solution.outcome, node.box
         if outcome is None:
             return split_by_fraction(self.model, box, solution.control)
-        scores = outcome.influence * (box.control_width > 0)
+        scores = outcome.mixture.influence * (box.control_width > 0)
         cell = int(np.argmax(scores))
         if scores[cell] > 1e-8 * box.control_width[cell] ** 4:
-            return split_at(self.model, box, cell, outcome.control[cell])
+            return split_at(self.model, box, cell, solution.control[cell])
         # The point is one design, so only the solver's precision keeps the bound below it.
         is_at_its_limit = not self.model.admissible.integer and outcome.bound > -np.inf
-        return None if is_at_its_limit else split_by_fraction(self.model, box, outcome.control)
+        return None if is_at_its_limit else split_by_fraction(self.model, box, solution.control)
+
+    @property
+    def _design(self) -> Known | None:
+        best = self.context.incumbent.best
+        return (best.state, best.value) if best else None
+
+    def _first_bound(self, box: Box, runtime: Runtime) -> float:
+        if not np.any(box.control_width):
+            return -np.inf
+        return self._bound.without_solver(box, self._design, runtime.clock)
 
     def _solve(self, node: Node, start: Start | None, runtime: Runtime) -> Outcome | None:
-        box, clock, best = node.box, runtime.clock, self.context.incumbent.best
+        box, clock = node.box, runtime.clock
         admissible = self.model.admissible
         steps = admissible.levels.distance(box.control_lower, box.control_upper)
         policy = settings()
@@ -132,8 +159,8 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
         at_root = policy.semidefinite_at_root if start else policy.semidefinite_at_first
         effort = Effort(*(policy.semidefinite_below if node.depth else at_root))
         try:
-            design = (best.state, best.value) if best else None
-            start = start or self._bound.first_start(box, design, clock)
+            start = start or self._bound.first_start(box, self._design, clock)
+            start = replace(start, proved=node.bound)
             return self._bound.on(box, start, self.context.cutoff, effort, clock)
         except (ArithmeticError, OutOfTimeError) as error:
             logger.debug("The semidefinite relaxation failed on a node: %r", error)

@@ -1,0 +1,74 @@
+"""Which lifting a model gets, and the way from a solver's multipliers back to the whole model."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_mcc.bounds.compliance.structure import Compliance
+from dolfinx_mcc.bounds.semidefinite.bases import CellBases
+from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
+from dolfinx_mcc.bounds.semidefinite.products import ProductLifting
+from dolfinx_mcc.bounds.semidefinite.start import Start
+from dolfinx_mcc.bounds.semidefinite.stresses import Springs, StressLifting
+from dolfinx_mcc.bounds.semidefinite.switches import extents, has_staircases, steps_per_control
+from dolfinx_mcc.bounds.semidefinite.terms import BaseTerms, Terms
+from dolfinx_mcc.equation.condensation import Condensation
+from dolfinx_mcc.model import Box, Floats
+from dolfinx_mcc.runtime import memory
+
+
+class Formulation:
+    """Solvers work on the condensed model. All conditions are on what that keeps.
+
+    Attributes:
+        model: The one for the solvers.
+        springs: Those of a compliance with a discrete control, which is lifted by its stresses.
+    """
+
+    def __init__(self, condensation: Condensation, compliance: Compliance | None) -> None:
+        whole = condensation.whole
+        self.springs = Springs.of(compliance) if compliance and has_staircases(whole) else None
+        is_useful = whole.num_products and not self.springs
+        self.condensation = condensation if is_useful else Condensation.none(whole)
+        self.model = self.condensation.model
+
+    @cached_property
+    def bases(self) -> CellBases:
+        """Those of the products."""
+        return CellBases(self.model)
+
+    @property
+    def needs_margin(self) -> bool:
+        """Whether only the conditions keep the relaxation's states bounded."""
+        return not self.springs and self.bases.needs_margin
+
+    @property
+    def needed_memory(self) -> float:
+        """In bytes."""
+        model = self.condensation.whole
+        per_step = self.springs.roots.shape[0] if self.springs else 2 * model.num_products
+        rows = model.num_states + steps_per_control(model) * (model.num_controls + per_step)
+        return memory.for_lifting(rows, model.is_3d)
+
+    def lifting(self, box: Box, start: Start) -> Lifting:
+        """That of a box, in the scales of a start."""
+        if self.springs:
+            return StressLifting(self.springs, box, start.scale)
+        return ProductLifting(self.model, box, self.bases, start.reference, start.unit)
+
+    def for_proof(self, terms: Terms, box: Box) -> Terms:
+        """The same conditions in the same order, on the whole model."""
+        condensation, lifting = self.condensation, terms.lifting
+        if condensation.is_whole:
+            return terms
+        reference = condensation.extended(lifting.reference, box.control_centre)
+        whole = ProductLifting(condensation.whole, box, self.bases, reference, float(lifting.unit))
+        return Terms(BaseTerms(whole, terms.scale), terms.triangles)
+
+    def size_of_factors(self, box: Box, state: Floats) -> float:
+        """The root mean square of `y` for a switch, or of the state if there are no products."""
+        model, is_free = self.model, box.control_width > 0
+        if not model.num_products:
+            return float(np.linalg.norm(state) / np.sqrt(np.count_nonzero(is_free)))
+        factors = self.bases.forward @ state[model.product_state]
+        return float(np.sqrt(np.mean((model.per_control(factors**2) / extents(model))[is_free])))

@@ -1,0 +1,113 @@
+"""The first start: where the states lie, how far they spread, and the size of the optimum."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dolfinx_mcc.bounds.semidefinite.formulation import Formulation
+from dolfinx_mcc.bounds.semidefinite.solver import Solver
+from dolfinx_mcc.bounds.semidefinite.start import Start
+from dolfinx_mcc.bounds.semidefinite.switches import extents
+from dolfinx_mcc.model import Box, Floats
+from dolfinx_mcc.model.arrays import largest
+from dolfinx_mcc.runtime import Clock
+from dolfinx_mcc.settings import settings
+
+# The state and the objective of a design.
+type Known = tuple[Floats, float]
+
+
+def guessed(formulation: Formulation, box: Box, design: Known | None) -> Start:
+    """A start from nothing but one design, if any is known."""
+    model, objective = formulation.model, formulation.model.objective
+    count = _extent(formulation, box)
+    if formulation.springs:
+        structure = formulation.springs.structure
+        energy = structure.work(box.control_centre, structure.solve(box.control_centre)[0])
+        return Start(np.zeros(model.num_states), 1.0, energy / count or 1.0)
+    anchor = objective.anchor[: model.num_states]
+    state, value = anchor, objective.constant
+    if design:
+        state, value = formulation.condensation.restricted(design[0]), design[1]
+    excess, terms = abs(value - _constant(formulation)), _terms(formulation, box, state)
+    size = _size_of_factors(formulation, box, state)
+    if not formulation.needs_margin:
+        unit = min(_size(state, anchor), 1.5 * size)
+        return Start(state, unit, (float(np.clip(excess, terms / 100, terms)) or 1.0) / count)
+    penalty, scale = settings().penalty_with_margin, max(excess, abs(value), 1e-4 * terms) or 1.0
+    return Start(
+        0 * state,
+        size,
+        scale / count,
+        penalty,
+        least_penalty=penalty,
+        margin=settings().first_margin,
+    )
+
+
+def refined(formulation: Formulation, box: Box, start: Start, clock: Clock) -> Start:
+    """A guess after some short runs of the solver."""
+    if formulation.springs:
+        return start
+    if formulation.needs_margin:
+        return _with_margin(formulation, box, start, clock)
+    # Where `j` sees little, loose conditions and a wide spread would feed each other.
+    most = 1.5 * _size_of_factors(formulation, box, start.reference)
+    # A point may have no spread, or the anchor's value. The designs near it do not.
+    least_scale = 1e-4 * _terms(formulation, box, start.reference) / _extent(formulation, box)
+    for phase in range(6):
+        timer, solver = Clock(), Solver(formulation.lifting(box, start), start)
+        solver.run_round(clock)
+        before, start = start, solver.recentred(_constant(formulation))
+        start = replace(
+            start,
+            unit=float(np.clip(start.unit, most / 50, most)),
+            scale=max(start.scale, least_scale),
+            proof_cost=2 * timer.cost,
+        )
+        changes = np.abs(np.log([start.unit / before.unit, start.scale / before.scale]))
+        if not clock.allows(3 * start.proof_cost) or (phase and changes.max() < 1):
+            break
+    return start
+
+
+def _with_margin(formulation: Formulation, box: Box, start: Start, clock: Clock) -> Start:
+    """The scale is a design's objective. A short run raises it if that is far from the optimum."""
+    for _ in range(3):
+        timer, solver = Clock(), Solver(formulation.lifting(box, start), start)
+        for _ in range(2):
+            solver.run_round(clock)
+        excess = abs(solver.lagrangian - _constant(formulation))
+        growth = min(excess / start.scale / solver.lifting.extent, 4)
+        if growth < 3 or not clock.allows(3 * timer.cost):
+            break
+        start = replace(start, scale=start.scale * growth)
+    return replace(solver.start, proof_cost=timer.cost)
+
+
+def _constant(formulation: Formulation) -> float:
+    """The part of the objective that sets no scale."""
+    return formulation.condensation.whole.objective.constant
+
+
+def _extent(formulation: Formulation, box: Box) -> float:
+    return float(extents(formulation.model) @ (box.control_width > 0))
+
+
+def _size(state: Floats, anchor: Floats) -> float:
+    return float(max(np.sqrt(np.mean(x**2)) for x in (state, state - anchor))) or 1.0
+
+
+def _size_of_factors(formulation: Formulation, box: Box, state: Floats) -> float:
+    anchor = formulation.model.objective.anchor[: len(state)]
+    sizes = (formulation.size_of_factors(box, x) for x in (state, state - anchor))
+    return max(sizes) or _size(state, anchor)
+
+
+def _terms(formulation: Formulation, box: Box, state: Floats) -> float:
+    """How much the terms of the objective can vary near a state."""
+    model, objective = formulation.model, formulation.model.objective
+    size = _size(state, objective.anchor[: len(state)])
+    reach = np.append(np.full(len(state), size), box.control_width)
+    terms = objective.term_size(objective.anchor, reach) - abs(objective.constant)
+    return terms + model.alpha * largest(box.control_width) * largest(model.variation.weight)
