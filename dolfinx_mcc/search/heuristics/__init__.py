@@ -5,6 +5,7 @@ from dolfinx_mcc.search.heuristics.base import Heuristic
 from dolfinx_mcc.search.heuristics.coarse import CoarseToFine
 from dolfinx_mcc.search.heuristics.constants import Constants
 from dolfinx_mcc.search.heuristics.descent import LocalDescent
+from dolfinx_mcc.search.heuristics.restarts import Restarts
 from dolfinx_mcc.search.heuristics.rounding import Rounding
 from dolfinx_mcc.search.heuristics.simp import Simp
 
@@ -14,6 +15,7 @@ HEURISTICS: list[type[Heuristic]] = [
     Rounding,
     CoarseToFine,
     Simp,
+    Restarts,
     Annealing,
     LocalDescent,
 ]

@@ -8,7 +8,7 @@ from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.model import Floats
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.context import Context
-from dolfinx_mcc.search.heuristics.base import Heuristic
+from dolfinx_mcc.search.heuristics.base import Heuristic, Share
 from dolfinx_mcc.search.incumbent import Design
 from dolfinx_mcc.search.local.flips import Annealer
 from dolfinx_mcc.search.relaxators.base import NodeSolution
@@ -22,12 +22,11 @@ class Annealing(Heuristic):
     is_random = True
     _uncertainty: Floats | None = None
     _last: Design | None = None
-    _since_last: Clock | None = None
-    _failures, _backoff = 0, 1.0
+    _failures = 0
 
     def __init__(self, context: Context, seed: int) -> None:
         super().__init__(context, seed)
-        self._window_cost = context.clock.solves(10)
+        self._window_cost, self._share = context.clock.solves(10), Share(context)
 
     @property
     def may_improve(self) -> bool:
@@ -47,7 +46,7 @@ class Annealing(Heuristic):
         """Anneal the best design."""
         assert self.incumbent.best is not None
         self._failures *= self.incumbent.best is self._last
-        current = Evaluation(self.model, self.incumbent.best.control)
+        current = Evaluation(self.condensed, self.incumbent.best.control)
         self._failures = self._anneal(current, self._failures, self._patience, clock)
         self._last = self.incumbent.best
 
@@ -60,12 +59,14 @@ class Annealing(Heuristic):
         self._uncertainty = (
             uncertainty if thorough or self._uncertainty is None else self._uncertainty
         )
-        since = self._since_last.spent if self._since_last else 1.0
-        clock = clock.at_most(since * self._backoff * settings().sample_fraction[not thorough])
-        starts, before = [], self.incumbent.best
-        for sample in solution.samples:
+        with self._share.of(clock, settings().sample_fraction[not thorough]) as brief:
+            self._from_samples(solution.samples, brief)
+
+    def _from_samples(self, samples: Floats, clock: Clock) -> None:
+        starts = []
+        for sample in samples:
             if not clock.expired and (control := self._rounded(sample)) is not None:
-                starts.append(evaluate(self.model, control))
+                starts.append(evaluate(self.condensed, control))
                 self.incumbent.accept(starts[-1], "hyperplanes")
         ranked = sorted(filter(None, starts), key=lambda start: start.value)
         are_poor = not ranked or ranked[0].value > self.incumbent.value + self.context.gap
@@ -74,12 +75,10 @@ class Annealing(Heuristic):
         for start in ranked[:3]:
             if not (self.model.has_huge_mesh or clock.expired) and self._annealer.applies:
                 self._anneal(start, 0, self._patience // 4, clock)
-        self._since_last = Clock()
-        self._backoff = max(self._backoff / 2, 0.25) if self.incumbent.best is before else 1.0
 
     @cached_property
     def _annealer(self) -> Annealer:
-        return Annealer(self.model, self.seed)
+        return Annealer(self.condensed, self.seed)
 
     @property
     def _is_enough(self) -> bool:

@@ -1,8 +1,13 @@
 """What the search asks of a heuristic."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import ClassVar
 
-from dolfinx_mcc.model import Floats
+import numpy as np
+
+from dolfinx_mcc.equation.evaluation import evaluate
+from dolfinx_mcc.model import Floats, Model
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.context import Context
 from dolfinx_mcc.search.relaxators.base import NodeSolution
@@ -40,6 +45,38 @@ class Heuristic:
         """Whether `improve` has anything left to try."""
         return False
 
+    @property
+    def condensed(self) -> Model:
+        """A model with the same objective for each control, which may be far quicker to solve."""
+        return self.context.condensation.model
+
     def offer(self, control: Floats) -> bool:
         """Try a control, rounded and clipped to its bounds. Return whether it is admissible."""
+        if self.incumbent.best and self.condensed is not self.model:
+            admissible = self.model.admissible
+            if not admissible.violation(control := admissible.clip(control)):
+                self.incumbent.accept(evaluate(self.condensed, control), self.name)
+                return True
         return self.incumbent.offer(control, self.name)
+
+
+class Share:
+    """A heuristic's part of the work that others do. It follows who has narrowed the gap faster."""
+
+    def __init__(self, context: Context) -> None:
+        self._context, self._factor, self._lower = context, 1.0, -np.inf
+        self._since_last: Clock | None = None
+
+    @contextmanager
+    def of(self, clock: Clock, fraction: float) -> Iterator[Clock]:
+        """A clock for one turn."""
+        context, upper = self._context, self._context.incumbent.value
+        since = self._since_last.spent if self._since_last else 1.0
+        yield (turn := clock.at_most(since * self._factor * fraction))
+        gain, rise = upper - context.incumbent.value, context.tree.lower - self._lower
+        if not gain > 0:
+            self._factor = max(self._factor / 2, 0.25)
+        else:
+            is_faster = gain * since > rise * turn.spent and not context.model.is_coercive
+            self._factor = min(max(2 * self._factor, 1), 4) if is_faster else 1.0
+        self._since_last, self._lower = Clock(), context.tree.lower

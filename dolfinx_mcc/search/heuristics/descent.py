@@ -45,7 +45,7 @@ class LocalDescent(Heuristic):
 
     def _smoothed(self, design: Design, clock: Clock, tolerance: float) -> Evaluation:
         """A design after L-BFGS-B, if that applies."""
-        start = Evaluation(self.model, design.control)
+        start = Evaluation(self.condensed, design.control)
         if self.model.admissible.integer:
             return start
         end = descent.lbfgsb(start, clock.part(0.5), tolerance=tolerance).best

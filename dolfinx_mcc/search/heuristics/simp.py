@@ -50,7 +50,7 @@ class Simp(Heuristic):
         count = 1 if self._start is None else len(self._continuations)
         self._start = start if self._start is None else self._start
         penaliser, clock = (
-            Penaliser(self.model),
+            Penaliser(self.condensed),
             clock.part(settings().time_for_step),
         )
         for _ in range(count):

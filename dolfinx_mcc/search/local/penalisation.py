@@ -18,6 +18,7 @@ from dolfinx_mcc.model.arrays import TINY, scale_rows
 from dolfinx_mcc.runtime import Clock, work
 from dolfinx_mcc.search.local.descent import Descent
 from dolfinx_mcc.search.local.subproblem import Subproblem
+from dolfinx_mcc.settings import settings
 
 # The longest move of a density in one step, and the least density.
 _MOVE, _LEAST = 0.2, 1e-3
@@ -46,7 +47,7 @@ class Continuation:
 
 
 # Fine patterns need a gentle start, and a filter needs a stiff one.
-_UNFILTERED, _FILTERED = (1.2, 4.0), (2.5, 5.0)
+_UNFILTERED, _FILTERED, _RESTARTED = (1.2, 4.0), (2.5, 5.0), (3.0, 3.5)
 # A little drag or permittivity does nearly as much as a lot, so mixtures first get less of it.
 _FALLING = (5.0, 1.0)
 
@@ -61,11 +62,22 @@ def continuations(model: Model) -> list[Continuation]:
     # Without a price on jumps, the finest patterns are best. Otherwise some width is.
     if not (model.alpha or model.admissible.budget < np.inf):
         return [Continuation(80, 0, _UNFILTERED), Continuation(300, 0, _UNFILTERED)]
-    # The filter's width grows with the root of its passes, and should not shrink with the mesh.
-    cells_across = model.num_free ** (1 / 3 if model.is_3d else 1 / 2)
-    passes = max((cells_across / 22) ** 2, 1)
-    factors = (1, 3, 1 / 3, 0, 9)
+    passes, factors = _passes(model), (1, 1 / 3, 3, 0)
     return [Continuation(80, f * passes, _FILTERED if f else _UNFILTERED) for f in factors]
+
+
+def restart(model: Model, generator: np.random.Generator) -> Continuation:
+    """A random short run, for a start that is near a design."""
+    if not model.multiplies_derivatives:
+        return Continuation(settings().restart_iterations, 0, _FALLING)
+    passes = _passes(model) * np.exp(generator.uniform(-2.5, 0))
+    return Continuation(settings().restart_iterations, passes, _RESTARTED)
+
+
+def _passes(model: Model) -> float:
+    """The filter's width grows with the root of its passes, and should not shrink with the mesh."""
+    cells_across = model.num_free ** (1 / 3 if model.is_3d else 1 / 2)
+    return float(max((cells_across / 22) ** 2, 1))
 
 
 def descend(start: Evaluation, clock: Clock, *, max_iterations: int) -> Descent:
@@ -123,6 +135,15 @@ class Penaliser:
             iteration += max(stride, 1.0)
         below, above, fraction = self._between(density)
         return np.where(self._fullest(below, above, fraction), above, below)
+
+    def blurred(self, control: Floats, generator: np.random.Generator) -> Floats:
+        """A mixture near a design: smoothed, drawn towards its mean, and with noise."""
+        admissible = self._model.admissible
+        smooth = self._filtered(control * self._model.volumes, generator.uniform(0, 3))
+        smooth, mean = smooth / self._model.volumes, np.mean(control[self._span != 0])
+        smooth += generator.uniform(0.2, 0.7) * (mean - smooth)
+        smooth += generator.uniform(0, 0.3) * self._span * generator.uniform(-1, 1, len(control))
+        return np.clip(smooth, admissible.lower, admissible.upper)
 
     def _between(self, density: Floats) -> tuple[Floats, Floats, Floats]:
         """The softer and the stiffer level next to each density, and how far it is between."""
