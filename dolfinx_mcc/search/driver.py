@@ -67,7 +67,8 @@ class Search:
         every: list[Relaxator] = [
             k(context) for k in settings().relaxators or relaxators.RELAXATORS
         ]
-        self._untried = [relaxator for relaxator in every if settings().uses(relaxator.name)]
+        self._relaxators = [relaxator for relaxator in every if settings().uses(relaxator.name)]
+        self._untried, self._has_warned = self._relaxators.copy(), False
 
     def run(self) -> Status:
         """Search until the target or a limit is reached."""
@@ -132,14 +133,24 @@ class Search:
         return first
 
     def _is_design_the_only_hope(self) -> bool:
-        """On a large mesh, a few nodes cannot move a wide gap."""
-        context = self._context
-        is_stuck = (
-            context.model.has_large_mesh
-            and not context.model.has_few_controls
-            and context.relative_gap > settings().wide_gap
-        )
-        return is_stuck and self._primal.may_improve
+        """A few nodes cannot move a wide gap on a large mesh, nor an infinite one on any."""
+        model, gap = self._context.model, self._context.relative_gap
+        is_stuck = (model.has_large_mesh and gap > settings().wide_gap) or self._has_no_bound
+        return is_stuck and not model.has_few_controls and self._primal.may_improve
+
+    @property
+    def _has_no_bound(self) -> bool:
+        """Whether the last relaxation has left the root without one."""
+        return self._context.tree.lower == -np.inf and not self._has_successor
+
+    def _warn_if_unbounded(self) -> None:
+        if self._has_no_bound and not (self._has_warned or self._context.model.has_few_controls):
+            self._has_warned = True
+            reason = "; ".join(filter(None, (each.obstacle for each in self._relaxators)))
+            self.termination.log.warn(
+                f"No lower bound can be proved: {reason or 'no relaxation applies'}. "
+                "The time goes to the design."
+            )
 
     def _settle_feasibility(self) -> None:
         """Find any admissible control or prove that there is none, on a model without a state."""
@@ -168,6 +179,7 @@ class Search:
                 and self._has_successor
                 and runtime.team.agree(solver.relaxator.is_hopeless())
             )
+            self._warn_if_unbounded()
             if not (has_given_up or (self._untried and stalling.has_stalled())):
                 if runtime.team.agree(self._is_design_the_only_hope()):
                     self._primal.improve(

@@ -68,6 +68,11 @@ class SearchLog:
             self._line(num_open)
         self._say(f"Status: {status}")
 
+    def warn(self, text: str) -> None:
+        """Say something that users see without a log too."""
+        if not self.is_silent:
+            logger.warning(text)
+
     def _line(self, num_open: int) -> None:
         time, nodes, lower, upper = self._logged = self._latest
         gap = relative_gap(lower, upper)
