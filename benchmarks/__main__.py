@@ -13,13 +13,14 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.ablation import ablation, barrier
 from benchmarks.assembly import assembly
-from benchmarks.brackets import designs, narrower, standard
+from benchmarks.brackets import designs, dolphindes, narrower, standard
 from benchmarks.factorisations import factorisations
 from benchmarks.gaps import gaps
 from benchmarks.limits import limits
 from benchmarks.measure import Table, side_by_side
 from benchmarks.scaling import growth, memory, ranks
 from benchmarks.scip import scip
+from benchmarks.seeded import seeded
 from benchmarks.sizes import sizes
 from benchmarks.slip import slip
 from benchmarks.tightening import tightening
@@ -57,7 +58,7 @@ SECTIONS = {
     f.__name__: f
     for f in (
         *(sizes, designs, narrower, structures, standard, contrast, states, slip, limits),
-        *(ablation, barrier),
+        *(dolphindes, seeded, ablation, barrier),
         *(gaps, tightening, assembly, scip, factorisations, ranks, memory, growth),
     )
 }

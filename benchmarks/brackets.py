@@ -1,5 +1,6 @@
 """The brackets that `solve` proves on the design problems, and those that SCIP reports."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import dolfinx_mcc as mcc
 from benchmarks.designs import DESIGNS
 from benchmarks.measure import (
     Table,
+    in_another_python,
     isolated,
     peak_gigabytes,
     percent,
@@ -59,9 +61,10 @@ def solved(
     return bounds | {
         "time": time,
         "early": early,
+        "first": next((at for at, gap in gaps if gap < np.inf), np.inf),
         "memory": memory,
         "dofs": discretisation_of(problem).dofs.size,
-        "controls": discretisation_of(problem).model.num_controls,
+        "controls": discretisation_of(problem).model.num_free,
     }
 
 
@@ -105,17 +108,40 @@ def designs() -> Table:
 
 
 def of_standard(name: str) -> dict[str, Any]:
-    """Solve a named standard problem for a minute."""
-    return solved(STANDARD[name](), 1e-4, _MINUTE, samples=3)
+    """Solve a named standard problem within its time limit."""
+    make, limit = STANDARD[name]
+    return solved(make(), 1e-4, limit, samples=3)
 
 
 def standard() -> Table:
-    """A minute on one rank for each standard problem."""
+    """Each standard problem on one rank."""
     runs = side_by_side(lambda name: isolated(of_standard, name), STANDARD)
     rows = [
-        [name, percent(r["early"]), *bracket(r, 4)] for name, r in zip(STANDARD, runs, strict=True)
+        [name, f"{r['controls']:,}", seconds(r["first"]), *bracket(r, 5), seconds(r["time"])]
+        for name, r in zip(STANDARD, runs, strict=True)
     ]
-    return [["Problem", "Gap at 5 s", "Bracket", "Gap"], *rows]
+    return [["Problem", "Controls", "First bound after", "Bracket", "Gap", "Time"], *rows]
+
+
+def to_bound(name: str, bound: float) -> dict[str, Any]:
+    """The seconds to state a standard problem, and until `solve` has passed a bound."""
+    make, limit = STANDARD[name]
+    make()  # Compiles its forms.
+    stating, problem = timed(make)
+    history = mcc.solve(problem, rel_gap=0.02, time_limit=limit).history
+    passed = next(record for record in history if record.lower_bound >= bound)
+    return {"lower": passed.lower_bound, "time": stating + passed.time}
+
+
+def dolphindes() -> Table:
+    """Its bound on *emission*, if the variable `DOLPHINDES_PYTHON` names a Python that has it."""
+    header = ["Solver", "Bound", "Time"]
+    if not (python := os.environ.get("DOLPHINDES_PYTHON")):
+        return [header, ["Not run: set `DOLPHINDES_PYTHON`", "", ""]]
+    peer = in_another_python(python, Path(__file__).with_name("dolphindes_emission.py"))
+    own = isolated(to_bound, "emission", peer["lower"], alone=True)
+    named = ("dolphindes", peer), ("`solve`, until it passes that", own)
+    return [header, *([name, f"{r['lower']:.5g}", seconds(r["time"])] for name, r in named)]
 
 
 def narrower() -> Table:

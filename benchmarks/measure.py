@@ -53,6 +53,13 @@ def isolated(
     return json.loads(output.splitlines()[-1])
 
 
+def in_another_python(python: str, script: Path) -> Found:
+    """What a script prints as its last line, alone on the machine."""
+    with _cores(_CORES):
+        done = subprocess.run([python, script], check=True, stdout=subprocess.PIPE, text=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
 def side_by_side[A, T](work: Callable[[A], T], cases: Iterable[A]) -> list[T]:
     """Begin all cases at once, so that their `isolated` runs can take any free core."""
     with ThreadPoolExecutor(64) as pool:

@@ -1,0 +1,34 @@
+"""Standard problems of photonics, mechanisms, flow and control, as their users state them."""
+
+from collections.abc import Callable
+from functools import partial
+
+import dolfinx_mcc as mcc
+from benchmarks.standard.control import heater, tomography, travelling_wave
+from benchmarks.standard.mechanics import beam, bridge, diffuser, inverter
+from benchmarks.standard.waves import cloak, emission, field_match, mirror, scatterer
+
+# Each with its time limit in seconds.
+STANDARD: dict[str, tuple[Callable[[], mcc.ControlProblem], float]] = {
+    "field match, 251×251": (partial(field_match, 251), 600),
+    "beam, 150×50": (partial(beam, 50, alpha=0.012), 300),
+    "emission": (emission, 60),
+    "mirror": (mirror, 30),
+    "field match, 101×101": (field_match, 20),
+    "focus, χ = 3 + 0.1i": (scatterer, 60),
+    "focus, χ = 3": (partial(scatterer, chi=3), 60),
+    "focus, χ = 11 + 0.1i": (partial(scatterer, chi=11 + 0.1j), 60),
+    "split": (partial(scatterer, "split"), 60),
+    "absorb": (partial(scatterer, "absorb"), 60),
+    "emit": (partial(scatterer, "emit"), 60),
+    "cloak": (cloak, 60),
+    "inverter": (inverter, 60),
+    "diffuser": (diffuser, 60),
+    "bridge": (bridge, 60),
+    "beam with self-weight": (partial(beam, weight=1e-3), 60),
+    "tomography": (tomography, 60),
+    "travelling wave": (travelling_wave, 60),
+    "heater": (heater, 60),
+}
+
+__all__ = ["STANDARD", "beam", "diffuser", "emission", "heater", "inverter", "mirror", "scatterer"]
