@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from dolfinx_mcc.backends.factor import is_positive_definite
 from dolfinx_mcc.backends.lu import superlu
-from dolfinx_mcc.bounds.semidefinite.power import skew_part
+from dolfinx_mcc.bounds.semidefinite.power import tested_coupling
 from dolfinx_mcc.model import Floats, Ints, Model, Sparse
 from dolfinx_mcc.model.arrays import entries_of, from_entries, scale_rows, selection
 from dolfinx_mcc.model.blocks import dense_blocks, on_own_rows
@@ -91,11 +91,11 @@ class CellBases:
         return not is_positive_definite(sp.csr_array(middle + middle.T), is_3d=model.is_3d)
 
     @cached_property
-    def skew(self) -> Sparse:
-        """The skew matrix of `power`, on the products."""
+    def power(self) -> Sparse:
+        """The matrix of `power`, on the products."""
         if not self._model.coupling.nnz:
             return self.forward * 0.0
-        return skew_part(self._model, self.groups, self._backward, _WIDEST)
+        return tested_coupling(self._model, self._backward, _WIDEST_ON_DERIVATIVES)
 
     def pairs(self, products: Ints, owner: Ints) -> tuple[Ints, Ints]:
         """The places `a ≤ b` in a list of products that have one owner and one system.

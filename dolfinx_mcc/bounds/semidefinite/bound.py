@@ -26,16 +26,21 @@ _STALL = 0.03
 _MOST_IDLE = 8
 # A dense solve takes so many triangles, or as many as it has other conditions.
 _TRIANGLES = 500
-# With these shifts alone, the conservation of power or of energy bounds the objective.
-_OF_POWER = np.array([10.0, 0.0, 10.0])
 
 
 @dataclass(frozen=True)
 class Effort:
-    """The most rounds of the solver, and of the proof's tries at better shifts."""
+    """How long a call should take.
+
+    Attributes:
+        rounds: The most of the solver, unless its proof is worth waiting for.
+        tries: The most of the proof, at better shifts.
+        patience: The least work of the solver, as a multiple of the last proof's.
+    """
 
     rounds: int
     tries: int
+    patience: float = 0.0
 
 
 class SemidefiniteBound:
@@ -89,7 +94,7 @@ class SemidefiniteBound:
         base = BaseTerms(self._formulation.lifting(box, start), start.scale)
         terms, value = Terms(base, np.zeros((0, 3), int)), design[1] if design else 0.0
         search = ShiftSearch(terms, np.zeros(terms.ends[-1]), 1.0)
-        found = search.best_bound(_OF_POWER, value, np.inf, 5, clock, tries_others=False)
+        found = search.best_bound(None, value, np.inf, 5, clock)
         return self._on_whole(search, *found, box, -np.inf, clock)[0]
 
     @np.errstate(all="ignore")
@@ -186,7 +191,7 @@ class SemidefiniteBound:
             raise OutOfTimeError
         solver = Solver(self._formulation.lifting(box, start), start)
         working = clock.before(1.5 * start.proof_cost)
-        values, round_cost = _run(solver, start, cutoff, effort.rounds, working)
+        values, round_cost = _run(solver, start, cutoff, effort, working)
         # A first call that ends boosted only gives designs, if there is time for a second.
         is_premature = is_slow and solver.is_boosted and not start.has_paused
         if is_premature and working.allows(settings().rounds_of_boost * round_cost):
@@ -235,7 +240,7 @@ class SemidefiniteBound:
         search = search.with_terms(self._formulation.for_proof(search.terms, box))
         value = bound / search.terms.scale
         return *search.confirmed(
-            shifts, value, search.far_below(value, shifts), clock
+            shifts, value, search.far_below(value, 0 * shifts), clock
         ), search.proof
 
     def _outcome(
@@ -259,12 +264,15 @@ class SemidefiniteBound:
 
 
 def _run(
-    solver: Solver, start: Start, cutoff: float, rounds: int, clock: Clock
+    solver: Solver, start: Start, cutoff: float, effort: Effort, clock: Clock
 ) -> tuple[list[float], Cost]:
     """Run until it is time for a proof. Return the Lagrangians, and the cost of a round."""
     is_slow = start.proof_cost.work > settings().quick_proof
-    is_waiting = is_slow and start.shifts is not None
-    least_work = settings().rounds_per_slow_proof * start.proof_cost.work * is_waiting
+    patience = settings().rounds_per_slow_proof if is_slow else effort.patience
+    rounds, least_work = (
+        effort.rounds,
+        patience * start.proof_cost.work * (start.shifts is not None),
+    )
     values: list[float] = []
     round_cost = Cost()
     while not (values and clock.expired):

@@ -21,12 +21,43 @@ from dolfinx_mcc.bounds.semidefinite.families import ONE, Entries, Family, Form,
 from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
 from dolfinx_mcc.bounds.semidefinite.products import ProductLifting
 from dolfinx_mcc.bounds.semidefinite.stresses import StressLifting
-from dolfinx_mcc.model import Ints, Mask
+from dolfinx_mcc.model import Floats, Ints, Mask
+from dolfinx_mcc.model.arrays import maxima_by
 
-UNIT_FACTOR, TWIN_FACTOR = 2.0, 0.5
+# The factors of the families that a proof's shifts use.
+_UNIT, _PAIR, _BLOCK = 2.0, 0.5, 0.25
 
 
-def squares_factor(lifting: Lifting) -> float:
+def shift_directions(lifting: Lifting) -> list[tuple[float, dict[str, Floats | float]]]:
+    """For each of a proof's three shifts, the objective's weight and some families' multipliers.
+
+    They add `σ² − 1` for each switch, `s² − y²` for each product, and the objective or the power.
+    """
+    units: dict[str, Floats | float] = {"unit": 1 / _UNIT}
+    if not isinstance(lifting, ProductLifting):
+        return [(0.0, units), (0.0, {}), (1.0, {})]
+    squares: dict[str, Floats | float] = {"square": 1 / _squares_factor(lifting)}
+    if not lifting.switches.are_binary:
+        squares = {"cone": np.tile([0.0, 0.0, 1.0], len(lifting.s))}
+    last = (0.0, _power(lifting)) if lifting.has_margin else (1.0, {})
+    return [(0.0, units), (0.0, squares), last]
+
+
+def _power(lifting: ProductLifting) -> dict[str, Floats | float]:
+    (first, second), each = lifting.pairs, np.arange(len(lifting.s))
+    above, below = lifting.power(first, second), lifting.power(second, first)
+    diagonal, is_twin = np.maximum(lifting.power(each, each), 0), first < second
+    twins: dict[str, Floats | float] = {"twin": (below - above)[is_twin] / _PAIR}
+    if not lifting.switches.are_binary:
+        return twins | {"cone": np.outer(diagonal, [0, 0, 1]).ravel()}
+    # A block that is too wide for pairs has only the sum of its squares.
+    blocks, block = np.unique(lifting.block, return_inverse=True)
+    sums = maxima_by(block, diagonal, len(blocks))
+    sums[block[first]] = 0
+    return twins | {"gram": (above + is_twin * below) / _PAIR, "block": sums / _BLOCK}
+
+
+def _squares_factor(lifting: Lifting) -> float:
     """That of the sum of all `y² − s²`."""
     return 0.5 / len(lifting.sigma) ** 0.5
 
@@ -74,7 +105,7 @@ def _difference(
 
 def _units(lifting: Lifting) -> Family:
     sigma, switches = lifting.sigma, lifting.switches
-    entries = _difference(sigma - 1, (0, 0), (sigma, sigma)).times(UNIT_FACTOR)
+    entries = _difference(sigma - 1, (0, 0), (sigma, sigma)).times(_UNIT)
     return Family("unit", "zero" if switches.are_binary else "positive", switches.names, entries)
 
 
@@ -84,7 +115,7 @@ def _definitions(lifting: ProductLifting) -> list[Family]:
     first, second = lifting.pairs
     pair_names = names[first].astype(np.int64) * lifting.model.num_products + second - first
     a, b = first[first < second], second[first < second]
-    crossed = _difference(np.arange(len(a)), (y[a], s[b]), (y[b], s[a])).times(TWIN_FACTOR)
+    crossed = _difference(np.arange(len(a)), (y[a], s[b]), (y[b], s[a])).times(_PAIR)
     found = [
         Family("product", "zero", names, _difference(each, (sigma, y), (s, 0))),
         Family("twin", "zero", pair_names[first < second], crossed),
@@ -100,12 +131,12 @@ def _definitions(lifting: ProductLifting) -> list[Family]:
             Family("cone", "cone", (3 * names[:, None] + np.arange(3)).ravel(), entries),
         ]
     blocks, block = np.unique(lifting.block, return_inverse=True)
-    by_block = _difference(block, (y, y), (s, s)).times(0.25)
+    by_block = _difference(block, (y, y), (s, s)).times(_BLOCK)
     # Their sum adds no strength, but its multiplier, which makes the Lagrangian convex, moves fast.
-    squares = _difference(0 * each, (y, y), (s, s)).times(squares_factor(lifting))
+    squares = _difference(0 * each, (y, y), (s, s)).times(_squares_factor(lifting))
     if lifting.has_margin:
         gram = _difference(np.arange(len(first)), (y[first], y[second]), (s[first], s[second]))
-        found.append(Family("gram", "zero", pair_names, gram.times(0.5)))
+        found.append(Family("gram", "zero", pair_names, gram.times(_PAIR)))
     return [
         *found,
         Family("mixed", "zero", names, _difference(each, (y, 0), (sigma, s))),

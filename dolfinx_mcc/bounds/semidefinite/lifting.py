@@ -93,11 +93,6 @@ class Lifting:
         """The diagonal of a form in those variables that is at most zero for every control."""
         return np.zeros(self.num_variables)
 
-    @property
-    def skew(self) -> Floats:
-        """For each pair of products `a < b`, its entry in the skew matrix of `power`."""
-        return np.zeros(0)
-
     def objective(self) -> tuple[Sparse, Sparse]:
         """A matrix whose quadratic form on the rows is `j`, and a bound on each entry's error."""
         raise NotImplementedError

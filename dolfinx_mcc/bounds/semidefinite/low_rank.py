@@ -56,12 +56,12 @@ class LowRank:
         self._ends = -(-len(point) * np.arange(team.size + 1) // team.size)
         self._blocks = self.point[slice(*self._ends[team.rank : team.rank + 2])]
         self.objective = self.residual = self.slope = np.inf
-        self.adjoint_size = 0.0
+        self.adjoint_size, self._previous = 0.0, multipliers
         self._first, self._second = terms.first.astype(np.uint32), terms.second.astype(np.uint32)
         self._matrix, self._graph = _scattered(terms), _partners(terms)
         self._cost = (terms.cost - margin * terms.margin).astype(REAL)
         self._weights = np.zeros(len(terms.cost), REAL)
-        self._penalties = np.full(len(multipliers), penalty)
+        self._penalties = np.full(len(multipliers), float(penalty))
         price = penalty_boost * price_of_jump(terms)
         for label, fraction in _FRACTIONS_OF_PRICE.items():
             self._penalties[terms.places[label]] = max(fraction * price, penalty)
@@ -88,9 +88,14 @@ class LowRank:
         """Its value at the point: the bound, if the point were its minimiser."""
         return float(self.objective - self.multipliers @ self.conditions)
 
-    def iterate(self, iterations: int, clock: Clock | None = None) -> None:
-        """Take some iterations, and then update the multipliers. Any rank's clock stops all."""
-        team = self._team
+    def iterate(self, iterations: int, momentum: float = 0.0, clock: Clock | None = None) -> None:
+        """Take some iterations, and then update the multipliers. Any rank's clock stops all.
+
+        The multipliers first go on by a fraction of their last move, as in Nesterov's method.
+        """
+        team, before, self._previous = self._team, self._previous, self.multipliers
+        self.multipliers = self.multipliers + momentum * (self.multipliers - before)
+        kernels.project(self.multipliers, self.terms.ends)
         for block in self._blocks:
             self._projection.restore(block)
         self._measure()
@@ -120,7 +125,7 @@ class LowRank:
         is_active = (self.multipliers != 0) | (np.arange(len(self.multipliers)) < terms.ends[0])
         squares = (terms.matrix * terms.matrix).T @ (self._penalties * is_active)
         norms = np.sum(self.point**2, axis=(0, 2)) + 0.01
-        total = np.full(size, penalty)
+        total = np.full(size, float(penalty))
         total[terms.lifting.xi] *= 1e-6
         total += sum_by(first, squares * norms[second], size)
         total += sum_by(second, squares * norms[first], size)

@@ -51,12 +51,11 @@ class ProductLifting(Lifting):
         self._to_s, self._coupling = self._by_switch(bases.forward), bases.coupling
         self._bases = bases
 
-    @property
-    def skew(self) -> Floats:
-        """Those of the cells' bases."""
-        first, second = (self.product[places] for places in self.pairs)
-        a, b = first[first < second], second[first < second]
-        return self._bases.skew[a, b] if len(a) else np.zeros(0)
+    def power(self, first: Ints, second: Ints) -> Floats:
+        """Entries of the matrix of `power`, for pairs of places among `s`."""
+        if not len(first):
+            return np.zeros(0)
+        return self._bases.power[self.product[first], self.product[second]]
 
     @cached_property
     def equation(self) -> Sparse:

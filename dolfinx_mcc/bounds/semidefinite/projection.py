@@ -9,6 +9,7 @@ from dolfinx_mcc.backends.factor import Factor
 from dolfinx_mcc.backends.lu import SingularMatrixError
 from dolfinx_mcc.backends.rows import WIDTH, aligned_rows
 from dolfinx_mcc.bounds.semidefinite import kernels
+from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
 from dolfinx_mcc.bounds.semidefinite.terms import Terms
 from dolfinx_mcc.model import Floats, Sparse
 from dolfinx_mcc.model.arrays import scale_rows
@@ -18,10 +19,14 @@ from dolfinx_mcc.settings import settings
 REAL = np.float32
 
 
+def suits_marching(lifting: Lifting) -> bool:
+    """Whether there are products, and so many systems that they are best solved one by one."""
+    return len(lifting.y) > 0 and lifting.model.num_systems >= settings().marching_from
+
+
 def projection(terms: Terms, weights: Floats) -> "Projection":
     """The kind that suits the problem."""
-    lifting = terms.lifting
-    if len(lifting.y) and lifting.model.num_systems >= settings().marching_from:
+    if suits_marching(terms.lifting):
         with suppress(SingularMatrixError):
             return Marching(terms, weights)
     return Coupled(terms, weights)

@@ -13,14 +13,14 @@ A solver's multipliers leave `H` a little indefinite. They are moved by shifts, 
 add `σ² − 1`, `s² − y²` and some of the objective, or of the `power` if the solver has a margin.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_mcc.backends.factor import blocks, unit_vectors
 from dolfinx_mcc.backends.mumps import Factors
-from dolfinx_mcc.bounds.semidefinite.conditions import TWIN_FACTOR, UNIT_FACTOR, squares_factor
+from dolfinx_mcc.bounds.semidefinite.conditions import shift_directions
 from dolfinx_mcc.bounds.semidefinite.terms import Terms
 from dolfinx_mcc.model import Floats, Sparse
 from dolfinx_mcc.model.arrays import largest, row_indices, sum_by
@@ -33,8 +33,6 @@ RATIO = 2.5
 
 class Proof:
     """The test for one set of multipliers, moved by three *shifts*.
-
-    They add `σ² − 1` for each switch, `s² − y²` for each product, and the objective or the power.
 
     Args:
         terms: The problem.
@@ -210,16 +208,10 @@ def valid_multipliers(terms: Terms, multipliers: Floats) -> Floats:
     return valid
 
 
-def _directions(terms: Terms) -> list[tuple[float, Floats]]:
+def _directions(terms: Terms) -> Iterator[tuple[float, Floats]]:
     """The weight of the objective and the multipliers, for each of the three shifts."""
-    units, squares, none = np.zeros((3, terms.ends[-1]))
-    units[terms.places["unit"]] = 1 / UNIT_FACTOR
-    if "square" in terms.places:
-        squares[terms.places["square"]] = 1 / squares_factor(terms.lifting)
-    elif "cone" in terms.places:
-        squares[terms.places["cone"]][2::3] = 1
-    if not terms.lifting.has_margin:
-        return [(0.0, units), (0.0, squares), (1.0, none)]
-    power = squares.copy()
-    power[terms.places["twin"]] = -2 * terms.lifting.skew / TWIN_FACTOR
-    return [(0.0, units), (0.0, squares), (0.0, power)]
+    for weight, by_family in shift_directions(terms.lifting):
+        multipliers = np.zeros(terms.ends[-1])
+        for label, values in by_family.items():
+            multipliers[terms.places[label]] = values
+        yield weight, multipliers

@@ -33,7 +33,7 @@ def guessed(formulation: Formulation, box: Box, design: Known | None) -> Start:
     size = _size_of_factors(formulation, box, state)
     if not formulation.needs_margin:
         unit = min(_size(state, anchor), 1.5 * size)
-        return Start(state, unit, (float(np.clip(excess, terms / 100, terms)) or 1.0) / count)
+        return Start(state, unit, (max(excess, terms / 100) or 1.0) / count)
     penalty, scale = settings().penalty_with_margin, max(excess, abs(value), 1e-4 * terms) or 1.0
     return Start(
         0 * state,
@@ -59,12 +59,9 @@ def refined(formulation: Formulation, box: Box, start: Start, clock: Clock) -> S
         timer, solver = Clock(), Solver(formulation.lifting(box, start), start)
         solver.run_round(clock)
         before, start = start, solver.recentred(_constant(formulation))
-        start = replace(
-            start,
-            unit=float(np.clip(start.unit, most / 50, most)),
-            scale=max(start.scale, least_scale),
-            proof_cost=2 * timer.cost,
-        )
+        start = replace(start, unit=float(np.clip(start.unit, most / 50, most)))
+        scale = max(min(start.scale, _swing(formulation, box, start)), least_scale)
+        start = replace(start, scale=scale, proof_cost=2 * timer.cost)
         changes = np.abs(np.log([start.unit / before.unit, start.scale / before.scale]))
         if not clock.allows(3 * start.proof_cost) or (phase and changes.max() < 1):
             break
@@ -75,14 +72,22 @@ def _with_margin(formulation: Formulation, box: Box, start: Start, clock: Clock)
     """The scale is a design's objective. A short run raises it if that is far from the optimum."""
     for _ in range(3):
         timer, solver = Clock(), Solver(formulation.lifting(box, start), start)
-        for _ in range(2):
-            solver.run_round(clock)
+        solver.run_round(clock)
         excess = abs(solver.lagrangian - _constant(formulation))
         growth = min(excess / start.scale / solver.lifting.extent, 4)
         if growth < 3 or not clock.allows(3 * timer.cost):
             break
         start = replace(start, scale=start.scale * growth)
-    return replace(solver.start, proof_cost=timer.cost)
+    return replace(solver.start, proof_cost=2 * timer.cost)
+
+
+def _swing(formulation: Formulation, box: Box, start: Start) -> float:
+    """For one switch, how far the objective can move while the states keep within their unit."""
+    model, objective = formulation.model, formulation.model.objective
+    reach = np.append(np.full(model.num_states, start.unit), box.control_width)
+    slope = np.abs(objective.gradient(np.append(start.reference, box.control_centre)))
+    jump = model.alpha * largest(box.control_width) * largest(model.variation.weight)
+    return float(reach @ (slope + objective.magnitudes @ reach)) / _extent(formulation, box) + jump
 
 
 def _constant(formulation: Formulation) -> float:

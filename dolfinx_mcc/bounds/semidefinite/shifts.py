@@ -8,7 +8,6 @@ import numpy as np
 from dolfinx_mcc.bounds.semidefinite.proof import RATIO, Proof
 from dolfinx_mcc.bounds.semidefinite.terms import Terms
 from dolfinx_mcc.model import Floats
-from dolfinx_mcc.model.arrays import largest
 from dolfinx_mcc.runtime import Clock
 
 # Moves of the search for the best shifts, as powers of the ratio.
@@ -20,6 +19,8 @@ _MOVES = np.array(
     dtype=float,
 )
 _LONGEST_STRIDE = 4
+# Shifts with which the conservation of power or of energy alone may bound the objective.
+_OF_POWER = [size * np.array([1.0, 1e-3, 1.0]) for size in (10, 300, 1e4, 1e6)]
 # A move must gain this part of what the proof loses.
 _LEAST_GAIN = 0.02
 
@@ -41,14 +42,7 @@ class ShiftSearch:
         return ShiftSearch(terms, *self._given)
 
     def best_bound(
-        self,
-        shifts: Floats | None,
-        estimate: float,
-        enough: float,
-        tries: int,
-        clock: Clock,
-        *,
-        tries_others: bool = True,
+        self, shifts: Floats | None, estimate: float, enough: float, tries: int, clock: Clock
     ) -> tuple[float, Floats | None]:
         """A proved bound in the objective's own units, and the shifts that gave it.
 
@@ -58,16 +52,16 @@ class ShiftSearch:
             enough: A bound that is not worth improving.
             tries: How many other shifts to try, once some have worked.
             clock: Stops the search.
-            tries_others: Whether to try other proportions if those of the guess fail.
         """
         scale, proof = self.terms.scale, self.proof
         estimate /= scale
-        for guess in chain(_longer(shifts), self._guesses() if tries_others else ()):
+        for guess in chain(_longer(shifts), self._guesses()):
             low = self.far_below(estimate, guess)
             if (value := proof.least(guess, low)) > -np.inf or not proof.fits(2, clock):
                 break
         if value == -np.inf:
             return value, shifts
+        low = max(low, min(value - abs(value), self.far_below(estimate, 0 * guess)))
         shifts, stride, is_open = guess, 1, np.ones(len(_MOVES), dtype=bool)
         slopes = proof.slopes(shifts, value)
         while tries and value * scale < enough and proof.fits(2, clock):
@@ -105,16 +99,18 @@ class ShiftSearch:
     def far_below(self, estimate: float, shifts: Floats) -> float:
         """A scaled bound that some shifts surely allow, if they allow any."""
         lifting = self.terms.lifting
-        size = largest(shifts) if lifting.has_margin else shifts[0]
-        return float(np.nan_to_num(estimate) - 10 * (1 + lifting.extent) * max(size, 1))
+        # The power is convex only by the loss, or by the stiffness of the void.
+        size = max(shifts[0], 1e4 * shifts[2] * (shifts[2] > 1) * lifting.has_margin, 1)
+        return float(np.nan_to_num(estimate) - 10 * (1 + lifting.extent) * size)
 
     def _guesses(self) -> Iterator[Floats]:
         """Larger and larger shifts, in several proportions."""
         lifting, terms = self.terms.lifting, self.terms
         if lifting.has_margin:
             # Enough of the power makes any multipliers valid, if every design loses some.
-            for shift, power in ((0.01, 3e-4), (0.1, 3e-3), (0.3, 0.1), (3, 10), (1e4, 1e4)):
-                yield np.array([shift, 3e-4 * lifting.skew.any(), power])
+            if self._given[0].any():
+                yield from map(np.array, ((0.01, 3e-4, 3e-4), (0.1, 3e-4, 3e-3), (0.3, 3e-4, 0.1)))
+            yield from _OF_POWER
             return
         # With this much of the objective, its curvature makes up for `−y²` if it sees all states.
         curvature = terms.cost[(terms.first == terms.second) & (terms.first >= lifting.xi[0])].sum()

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_mcc.backends.rows import WIDTH
 from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
 from dolfinx_mcc.bounds.semidefinite.low_rank import LowRank, price_of_jump
-from dolfinx_mcc.bounds.semidefinite.projection import REAL
+from dolfinx_mcc.bounds.semidefinite.projection import REAL, suits_marching
 from dolfinx_mcc.bounds.semidefinite.start import Named, Start, take_over
 from dolfinx_mcc.bounds.semidefinite.terms import BaseTerms, Terms
 from dolfinx_mcc.bounds.semidefinite.triangles import Separator, merged
@@ -16,16 +16,15 @@ from dolfinx_mcc.model.arrays import TINY
 from dolfinx_mcc.runtime import Clock, Team, crew, work
 from dolfinx_mcc.settings import settings
 
-# Updates of the multipliers in a round, and inner iterations of the point before each.
-_UPDATES, _ITERATIONS = 5, 25
 # The penalty is kept where the conditions' residual is between these multiples of the point's.
 _BALANCE = (25.0, 200.0)
-_MOST_BLOCKS = 4
+_MOST_BLOCKS, _DESCENT_ITERATIONS = 4, 25
 _NOISE = 1e-3
 # The boost lasts while a round raises the Lagrangian by this fraction.
 _RISING = 0.012
-# With a margin, further columns only add to the swings until the slope for a switch is this small.
-_SETTLED = 5e-5
+# With a margin, further columns only add to the swings until the slope for a switch, or the
+# Lagrangian's relative change in a round, is this small.
+_SETTLED = (5e-5, 2e-3)
 # The unit of the states, over their spread. A smaller one makes the products' conditions too stiff.
 _UNIT = 3.0
 
@@ -114,16 +113,18 @@ class Solver:
         if self.low_rank.slope < np.inf:
             self._penalty_boost *= 1.0 if may_boost else 0.4
             self._renew()
-        for _ in range(_UPDATES):
-            self.iterate(_ITERATIONS, clock)
+        is_patient = not len(self.lifting.y) or suits_marching(self.lifting)
+        updates, iterations, momentum = settings().round_schedules[is_patient]
+        for _ in range(updates):
+            self.iterate(iterations, clock, momentum)
             if not np.isfinite(self.lagrangian):
                 raise FloatingPointError("The low-rank method has diverged.")
             if clock.expired:
                 break
 
-    def iterate(self, iterations: int, clock: Clock) -> None:
+    def iterate(self, iterations: int, clock: Clock, momentum: float = 0.0) -> None:
         """Take some iterations, and then update the multipliers."""
-        self._joint.call("iterate", iterations, clock=clock)
+        self._joint.call("iterate", iterations, momentum, clock=clock)
 
     def descend(self, direction: Floats, clock: Clock) -> Floats:
         """The switches of a local optimum near the point's projection on a direction.
@@ -138,7 +139,7 @@ class Solver:
             if not clock.expired:
                 low_rank = LowRank(Team(), terms, point, multipliers, penalty)
                 for _ in range(3):
-                    low_rank.iterate(_ITERATIONS, clock)
+                    low_rank.iterate(_DESCENT_ITERATIONS, clock=clock)
                 point, multipliers = low_rank.point, low_rank.multipliers
         return point[0, self.lifting.sigma, 0].astype(float)
 
@@ -178,13 +179,14 @@ class Solver:
             # The multipliers are rough during the boost, and good for a proof only once it is over.
             is_rising = self.lagrangian - self._last_lagrangian > _RISING * abs(self.lagrangian)
             self._penalty_boost, factor = self._penalty_boost * (1.0 if is_rising else 0.4), 1.0
+        change = abs(self.lagrangian - self._last_lagrangian) / (abs(self.lagrangian) + TINY)
         self._last_lagrangian = self.lagrangian
         self._penalty = float(np.clip(self._penalty * factor, self._start.least_penalty, 1e6))
 
         point, weakest = low_rank.point, np.linalg.eigvalsh(vectors[:, 1:].T @ vectors[:, 1:])[0]
-        is_settled = low_rank.slope < _SETTLED * lifting.extent or not self._start.margin
+        is_settled = low_rank.slope < _SETTLED[0] * lifting.extent or change < _SETTLED[1]
         is_full = weakest > settings().rank_in_use ** 2 * len(vectors)
-        if is_full and len(point) < _MOST_BLOCKS and is_settled:
+        if is_full and len(point) < _MOST_BLOCKS and (is_settled or not self._start.margin):
             # A block for each rank takes no longer than one.
             ranks = crew.size() if lifting.is_worth_sharing else 1
             count = min((len(point) // ranks + 1) * ranks, _MOST_BLOCKS) - len(point)

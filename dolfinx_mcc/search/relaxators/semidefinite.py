@@ -161,6 +161,8 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
         try:
             start = start or self._bound.first_start(box, self._design, clock)
             start = replace(start, proved=node.bound)
+            if start.margin and not node.depth:
+                effort = replace(effort, patience=policy.rounds_per_root_proof)
             return self._bound.on(box, start, self.context.cutoff, effort, clock)
         except (ArithmeticError, OutOfTimeError) as error:
             logger.debug("The semidefinite relaxation failed on a node: %r", error)
