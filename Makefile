@@ -47,6 +47,7 @@ fuzz: setup
 	$(BIN)/python -m tests.generator general 0 1100
 	$(BIN)/python -m tests.generator large 0 400
 	$(BIN)/python -m tests.generator indefinite 0 400
+	$(BIN)/python -m tests.generator condensed 0 400
 
 check-install: setup
 	sh scripts/check_install.sh

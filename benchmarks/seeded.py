@@ -143,8 +143,8 @@ def kind_of(seed: int) -> tuple[str, str, str]:
 def problem_of(seed: int) -> mcc.ControlProblem:
     """`J` is a weighted mean of `|u − d|²` or of `d·u`, where `d` is constant or zero.
 
-    A convex `J` aims at up to three times the size that the field has for a random design. Half
-    of the problems pay for their perimeter.
+    A convex `J` aims at up to three times the size that the field has for a random design. It pays
+    for the perimeter, since no relative gap exists at an optimum of zero. So do half of the others.
     """
     name, curvature, view = kind_of(seed)
     count, make = PHYSICS[name]
@@ -171,7 +171,7 @@ def problem_of(seed: int) -> mcc.ControlProblem:
     if curvature == "convex":
         distance = d.rng.uniform(1, 3) * np.sqrt(size / seen.x.array.mean())
         target.value = distance * (way if way.ndim else 1)
-    alpha = size * d.number(1e-3, 3e-2).value * (d.rng.random() < 0.5)
+    alpha = size * d.number(1e-3, 3e-2).value * (d.rng.random() < 0.5 or curvature == "convex")
     return mcc.ControlProblem(*given, levels=[0, 1], alpha=float(alpha), **physics.options)
 
 

@@ -36,8 +36,9 @@ class Settings:
     # Those up to which an objective without products is relaxed as a dense quadratic.
     reduced_controls: int = 200
 
-    # States from which an exterior is condensed, and the most entries of a response that is kept.
-    condensed_from: int = 500
+    # An exterior is condensed from so many states on, and from this fraction of all.
+    condensed_from: tuple[int, float] = (500, 0.5)
+    # The most entries of a dense response that is kept.
     most_responses: float = 3e7
 
     # ---- Linear algebra ----

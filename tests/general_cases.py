@@ -237,6 +237,44 @@ PHYSICS = [
 ]
 
 
+def self_weight(d):
+    space, load = d.space(1, (d.dim,)), d.load((d.dim,))
+    u, v = fem.Function(space), ufl.TestFunction(space)
+    weight = d.share(d.components[0]) * d.load((d.dim,))
+    F = _elastic(d, u, d.material(1e-6), load) - inner(weight, v) * dx
+    bcs = [d.held(space.sub(k)) for k in range(d.dim)]
+    return F, u, bcs, inner(load, u) * ds + inner(weight, u) * dx
+
+
+def loads_alone(d):
+    space = d.space()
+    u, v, flow = fem.Function(space), ufl.TestFunction(space), d.constant(5 * d.rng.normal())
+    heat = sum(d.load(size=10) * d.share(component) for component in d.components)
+    F = (inner(grad(u), grad(v)) + (flow * u.dx(0) - heat - d.load()) * v) * dx
+    return F, u, [d.held(space, moves=0.5)], None
+
+
+def lossy_slab(d):
+    """A wave that the control changes only in the first cells."""
+    space, k = d.space(1, (2,)), d.constant(d.rng.uniform(1, 6))
+    u, v, times_i = fem.Function(space), ufl.TestFunction(space), ufl.as_matrix([[0, -1], [1, 0]])
+    slab = d.piecewise(lambda n: d.rng.uniform(0.5, 4) * (np.arange(n) < n / 3))
+    loss = d.constant(d.sometimes(0.7, 10 ** d.rng.uniform(-3, 0)))
+    polarisation = slab * sum(map(d.share, d.components)) * (u + loss * times_i * u)
+    F = (inner(grad(u), grad(v)) - k**2 * inner(u + polarisation, v) - d.load(size=10) * v[0]) * dx
+    return F - k * inner(times_i * u, v) * ds, u, [], None
+
+
+# Those in which the control acts on the load, or leaves most states to be condensed.
+LOCAL_PHYSICS = [
+    (self_weight, "quadrilateral"),
+    (loads_alone, "triangle"),
+    (lossy_slab, "triangle"),
+    (loads_alone, "interval"),
+    (lossy_slab, "interval"),
+]
+
+
 def readings(d, u):
     """Readings of one component at places that include a vertex, and their misfit by `eval`."""
     rng, count = d.rng, int(d.rng.integers(1, 8))
@@ -262,8 +300,8 @@ def indefinite_terms(d, states, shares, rng):
     return sum(d.constant(size) * term for size, term in zip(sizes, terms, strict=True)) * dx
 
 
-def general_case(seed, indefinite=False):
-    physics, cell = PHYSICS[seed % len(PHYSICS)]
+def general_case(seed, indefinite=False, kinds=PHYSICS):
+    physics, cell = kinds[seed % len(kinds)]
     d = Dice(seed, cell)
     rng, (F, u, bcs, work) = d.rng, physics(d)
     scale = d.constant(d.equation_size)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from tests.general_cases import general_case
-from tests.generator import check_as_if_large, check_case, random_case, semidefinite_bound
+from tests.generator import check_as_if_large, check_case, check_condensed, semidefinite_bound
+from tests.scalar_cases import random_case
 
 WIDE_WITH_A_PRODUCT, FREE_CONSTANT = 18, 15
 
@@ -37,6 +38,11 @@ def test_objectives_that_are_not_convex_agree_with_enumeration(seed):
 @pytest.mark.parametrize("seed", seeds(8, quick=(0, 5)))
 def test_the_methods_for_large_problems_agree_with_enumeration(seed):
     assert check_as_if_large(seed) in {"optimal", "infeasible"}
+
+
+@pytest.mark.parametrize("seed", [*seeds(5, quick=(3,)), pytest.param(32, marks=pytest.mark.slow)])
+def test_condensed_problems_and_self_weights_agree_with_enumeration(seed):
+    assert check_condensed(seed) in {"optimal", "infeasible"}
 
 
 @pytest.mark.slow

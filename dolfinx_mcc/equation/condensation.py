@@ -55,7 +55,7 @@ class Condensation:
         is_kept = row_maxima(model.coupling) > 0
         is_kept[model.product_state] = True
         kept, exterior = np.flatnonzero(is_kept), np.flatnonzero(~is_kept)
-        is_small = len(exterior) < max(len(kept), policy.condensed_from)
+        is_small = len(exterior) < max(policy.condensed_from[0], policy.condensed_from[1] * count)
         if is_small or model.has_huge_mesh or not policy.uses("condensation"):
             return cls.none(model)
         linear = sp.hstack([model.operator, model.control_coupling], format="csr")

@@ -8,6 +8,7 @@ from dolfinx_mcc.search.nodes import NodeSolver
 from dolfinx_mcc.search.primal import Primal
 from dolfinx_mcc.search.stopping import Status, Termination
 from dolfinx_mcc.search.tree import Node
+from dolfinx_mcc.settings import settings
 
 
 class Root:
@@ -67,8 +68,13 @@ class Root:
                 to_beat = None
                 return publish([])
             stalled = not team.agree(relaxator.is_worth_another_round(node, shrunk, solution))
-            # A relaxation with samples has had its designs improved all along.
-            if stalled and not improved and solution.samples is None:
+            # A relaxation with samples has had its designs improved all along, and the last few
+            # controls of a field are sooner enumerated.
+            left = np.count_nonzero(shrunk.box.control_width)
+            is_nearly_fixed = (
+                left <= settings().enumerated_switches_if_dear < context.model.num_free
+            )
+            if stalled and not (improved or is_nearly_fixed) and solution.samples is None:
                 cutoff, improved = context.cutoff, True
                 context.improve()
                 stalled = team.agree(cutoff - context.cutoff < 0.1 * (cutoff - solution.bound))

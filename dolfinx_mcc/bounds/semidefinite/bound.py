@@ -205,7 +205,7 @@ class SemidefiniteBound:
         )
         search = ShiftSearch(low_rank.terms, low_rank.multipliers, low_rank.adjoint_size)
         # Polishing a proof pays only while it loses a good part of the gap.
-        gap = min(cutoff - solver.lagrangian, abs(solver.lagrangian) / 10)
+        gap = min(cutoff - solver.lagrangian, abs(solver.lagrangian) / (10 if is_slow else 3))
         is_hasty = gap > 0 and (is_slow or cutoff < np.inf)
         enough = solver.lagrangian - gap / (10 if is_slow else 30) if is_hasty else cutoff
         found = search.best_bound(start.shifts, solver.lagrangian, enough, effort.tries, clock)
