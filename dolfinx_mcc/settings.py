@@ -58,6 +58,7 @@ class Settings:
     # ---- What a step costs, in factorisations of the state equation, to tell whether it fits ----
     solves_per_step: int = 2
     solves_to_recognise_compliance: int = 6
+    solves_to_condense: int = 20
     solves_for_least_value: int = 6
     solves_for_ellipsoid: int = 8
     solves_for_rough_qp: int = 80

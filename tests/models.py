@@ -1,6 +1,7 @@
 """Small algebraic models without any mesh, and their solutions by dense algebra."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -88,3 +89,23 @@ def holds(box, states, controls=None):
     return (
         inside and np.all(box.control_lower <= controls) and np.all(controls <= box.control_upper)
     )
+
+
+def local_model(seed, is_convex=True, **options):
+    """Of its ten states, the products touch only the first four."""
+    model = random_model(seed, size=10, **options)
+    objective, inside = model.objective, np.arange(10) < 4
+    if not is_convex:
+        hessian = sp.csr_array(objective.hessian - 12 * sp.diags_array(1.0 * (np.arange(14) < 10)))
+        objective = replace(objective, hessian=hessian).by_gershgorin(np.ones(14))
+    return replace(
+        model,
+        coupling=sp.csr_array(3 * inside[:, None] * model.coupling.toarray()),
+        product_state=np.array([0, 1, 1, 2, 2, 3, 0, 3]),
+        objective=objective,
+    )
+
+
+def without_products(model):
+    none = model.product_state[:0]
+    return replace(model, coupling=model.coupling[:, :0], product_state=none, product_control=none)

@@ -11,6 +11,7 @@ from dolfinx_mcc.fem.modelling.soundness import reference_state
 from dolfinx_mcc.model import Floats, Model
 from dolfinx_mcc.runtime import OutOfTimeError, Runtime, memory
 from dolfinx_mcc.search.incumbent import Design
+from dolfinx_mcc.settings import settings
 
 
 class SemidefiniteRelaxation:
@@ -56,7 +57,9 @@ def _solve(
     """The bound, the status, the control and the state."""
     box, clock, reference = model.unbounded_box(), runtime.clock, design or reference_state(model)
     least = LeastValue(model, clock).on(box)
-    relaxation = SemidefiniteBound(model, Compliance.of(model), 0, Condensation.of(model, clock))
+    if not clock.allows_solves(settings().solves_to_condense, model):
+        return least, "inaccurate", reference.control, reference.state
+    relaxation = SemidefiniteBound(model, Compliance.of(model), 0, Condensation.of(model))
     if not relaxation.has_time_to_start(clock):
         return least, "inaccurate", reference.control, reference.state
     memory.require(relaxation.needed_memory, runtime.memory_budget, "This relaxation")

@@ -11,11 +11,11 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_mcc.backends.factor import BLOCK_WIDTH, Factor, blocks
+from dolfinx_mcc.backends.factor import Factor, blocks
 from dolfinx_mcc.backends.lu import SingularMatrixError
 from dolfinx_mcc.model import Floats, Frame, Ints, Model, Quadratic, Sparse
 from dolfinx_mcc.model.arrays import largest, row_maxima, selection
-from dolfinx_mcc.runtime import Clock, work
+from dolfinx_mcc.runtime import work
 from dolfinx_mcc.settings import settings
 
 # An exterior that resonates by itself magnifies its inputs, and so would lose too many digits.
@@ -49,7 +49,7 @@ class Condensation:
         return cls(model, model, kept, model.objective.anchor, kept[:0], np.zeros((len(kept), 0)))
 
     @classmethod
-    def of(cls, model: Model, clock: Clock) -> Self:
+    def of(cls, model: Model) -> Self:
         """Condense a model if most states go, and the dense blocks are smaller than its factors."""
         policy, count = settings(), model.num_states
         is_kept = row_maxima(model.coupling) > 0
@@ -64,7 +64,6 @@ class Condensation:
         is_cheap = (
             len(inputs) ** 2 <= max(model.factor_entries, model.operator.nnz)
             and len(inputs) * count <= policy.most_responses
-            and clock.allows_solves(3 + 2 * len(inputs) / BLOCK_WIDTH, model)
         )
         if not is_cheap:
             return cls.none(model)

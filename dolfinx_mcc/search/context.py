@@ -24,6 +24,7 @@ class Context:
         improve: Spends some work on a better design. Collective.
         clock: That of the whole search.
         seed: For all random choices.
+        may_condense: Whether there is time for that. All ranks must have the same model.
     """
 
     incumbent: Incumbent
@@ -33,6 +34,7 @@ class Context:
     improve: Callable[[], None]
     clock: Clock
     seed: int = 0
+    may_condense: bool = True
 
     @property
     def model(self) -> Model:
@@ -56,7 +58,7 @@ class Context:
     @cached_property
     def condensation(self) -> Condensation:
         """The problem without the states that no product touches."""
-        return Condensation.of(self.model, self.clock)
+        return (Condensation.of if self.may_condense else Condensation.none)(self.model)
 
     @property
     def allowed(self) -> float:

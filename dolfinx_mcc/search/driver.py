@@ -54,6 +54,9 @@ class Search:
             lambda: self._primal.improve(runtime),
             runtime.clock,
             seed,
+            runtime.team.agree(
+                runtime.clock.allows_solves(settings().solves_to_condense, incumbent.model)
+            ),
         )
         self._runtime, self._primal = (
             runtime,

@@ -106,7 +106,7 @@ class Incumbent:
         """
         if evaluation is None:
             return
-        if evaluation.model.num_states != self.model.num_states:
+        if evaluation.model is not self.model:
             if evaluation.value < self.value:
                 self.offer(evaluation.control, method)
             return

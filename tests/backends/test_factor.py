@@ -4,7 +4,7 @@ import scipy.sparse as sp
 
 from dolfinx_mcc.backends import lu
 from dolfinx_mcc.backends.chain import Chain
-from dolfinx_mcc.backends.factor import Factor, is_positive_definite
+from dolfinx_mcc.backends.factor import Factor, is_positive_definite, least_singular_value
 from dolfinx_mcc.backends.lu import SingularMatrixError
 from dolfinx_mcc.backends.mumps import Factors
 from dolfinx_mcc.backends.product_kernel import add_product
@@ -83,6 +83,26 @@ def test_a_time_scheme_is_solved_step_by_step_in_any_order_of_its_states(shape):
     assert isinstance(factor._lu, Chain)
     assert matrix @ factor.solve(rhs) == pytest.approx(rhs)
     assert matrix.T @ factor.solve_transposed(rhs) == pytest.approx(rhs)
+
+
+def test_equal_blocks_share_their_factors(change):
+    change(chain_from=1, chain_block_from=1)
+    rng = np.random.default_rng(0)
+    block = sp.csr_array(rng.normal(size=(6, 6)) + 6 * np.eye(6))
+    matrix = sp.block_diag([block, 2 * block, block], format="csr")
+    factor, rhs = Factor(matrix), rng.normal(size=(18, 2))
+    assert len({id(link[1]) for link in factor._lu._links}) == 2
+    assert matrix @ factor.solve(rhs) == pytest.approx(rhs)
+    assert matrix.T @ factor.solve_transposed(rhs) == pytest.approx(rhs)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_least_singular_value_is_bounded_closely_from_below(seed):
+    matrix = np.random.default_rng(seed).normal(size=(20, 20))
+    least = np.linalg.svd(matrix, compute_uv=False)[-1]
+    assert least / 5 < least_singular_value(sp.csr_array(matrix)) < least
+    matrix[0] = matrix[1]
+    assert least_singular_value(sp.csr_array(matrix)) == 0
 
 
 def test_spare_factors_serve_a_matrix_of_the_same_pattern_and_one_of_another():

@@ -55,7 +55,35 @@ def springs(seed, size=6, controls=4, **options):
     )
 
 
-def textbook_sheet(model):
+def with_weight(model, seed):
+    """Each control adds to the load too."""
+    rng, objective = np.random.default_rng(seed), model.objective
+    loads = sp.csr_array(rng.normal(size=model.control_coupling.shape) / 3)
+    hessian = objective.hessian + sp.block_array([[None, 0.3 * loads], [0.3 * loads.T, None]])
+    moved = replace(objective, hessian=sp.csr_array(hessian))
+    return replace(model, control_coupling=-loads, objective=moved.by_gershgorin(np.ones(10)))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_self_weight_keeps_the_sheet_exact_and_the_stresses_stronger(seed):
+    plain = springs(seed, constrained=seed % 2 == 1)
+    model, box = with_weight(plain, seed), plain.unbounded_box()
+    controls, states, values = enumerate_model(model, LEVELS)
+    anchor = np.random.default_rng(seed).normal(size=10)
+    structure = Compliance.of(model := replace(model, objective=model.objective.about(anchor)))
+    tangent = structure.tangent(states[3])
+    below = np.array([tangent.value(np.ones(1), control) for control in controls])
+    assert np.all(below <= values) and below[3] == pytest.approx(values[3], rel=1e-9)
+    sheet = solve_sheet(structure, box, 1e-9, ["piqp"], Clock()).relaxed.bound
+    assert sheet == pytest.approx(textbook_sheet(plain, -model.control_coupling), rel=1e-6)
+    bound = SemidefiniteBound(model, structure)
+    outcome, _ = bound.to_convergence(box, bound.first_start(box, None, Clock()), 1e-4, Clock())
+    assert sheet - 1e-3 < outcome.bound <= values.min()
+    other = with_entry(model.control_coupling, 0, 0, 1e-10)
+    assert Compliance.of(replace(model, control_coupling=other)) is None
+
+
+def textbook_sheet(model, loads=None):
     w, edges, admissible = cvxpy.Variable(model.num_controls), model.variation, model.admissible
     matrix, count = model.operator.toarray(), model.num_states
     for control in range(model.num_controls):
@@ -63,7 +91,8 @@ def textbook_sheet(model):
         block = model.coupling @ sp.diags_array(own) @ model.state_selection
         matrix = matrix + w[control] * block.toarray()
     variation = edges.weight @ cvxpy.abs(w[edges.head] - w[edges.tail])
-    value = 0.3 * cvxpy.matrix_frac(model.source, matrix) + model.alpha * variation + 10
+    load = model.source if loads is None else model.source + loads @ w
+    value = 0.3 * cvxpy.matrix_frac(load, matrix) + model.alpha * variation + 10
     value += (
         model.objective.linear[count:] @ w + model.objective.hessian.diagonal()[count:] @ w**2 / 2
     )

@@ -20,7 +20,7 @@ from dolfinx import fem, mesh
 from ufl import dx
 
 import dolfinx_mcc as mcc
-from benchmarks import designs, structures
+from benchmarks import designs, standard, structures
 from dolfinx_mcc.backends import lp, mumps, qp
 from dolfinx_mcc.backends.barrier.newton import Newton
 from dolfinx_mcc.bounds.relaxed import solve_relaxation
@@ -224,6 +224,16 @@ def semidefinite(path):
         alone.lower_bound,
         *outcome(lambda: mcc.solve(problem, resume=path)),
     ]
+
+
+def condensed(_):
+    """A reduced QP, a dense solve, and the low-rank method on a condensed model."""
+    problems = standard.heater(4), standard.mirror(6), standard.scatterer("absorb", count=16)
+    with changed(condensed_from=(1, 0.0)):
+        results = [
+            mcc.solve(p, rel_gap=gap) for p, gap in zip(problems, (1e-4, 1e-4, 0.6), strict=True)
+        ]
+    return [[result.status, result.lower_bound, result.upper_bound] for result in results]
 
 
 def repeated(_):

@@ -81,6 +81,13 @@ def test_the_semidefinite_bound_on_two_ranks(tmp_path):
     assert 0.8 * upper < min(paused, alone) and max(paused, alone, lower) <= expected.upper_bound
 
 
+def test_condensed_models_give_the_same_brackets_on_one_rank_and_two():
+    for one, two in zip(
+        scenario("condensed", ranks=1), scenario("condensed", ranks=2), strict=True
+    ):
+        assert one[0] == two[0] == "optimal" and max(one[1], two[1]) <= min(one[2], two[2])
+
+
 def test_all_kinds_of_state_and_control_move_between_numbers_of_ranks(tmp_path):
     serial = scenario("kinds", tmp_path, ranks=1)
     for name, (*words, upper, stored, local) in scenario("kinds", tmp_path, ranks=3).items():

@@ -168,18 +168,20 @@ class SemidefiniteBound:
         value, multipliers = solution.duals[-1]
         sigma, old = solution.vectors[lifting.sigma], multipliers[terms.places["triangle"]]
         new = Separator(lifting).violated(solution.vectors[: 1 + len(sigma)])
-        is_active = old > 1e-3 * largest(old)
-        triangles = np.vstack([terms.triangles[is_active], new])
+        # If there are too many, the new ones go before those that have had little effect.
+        triangles = np.vstack([terms.triangles, new])
+        weights = np.append(old, np.full(len(new), 1e-3 * largest(old)))
         start = replace(
             start,
-            triangles=(triangles, np.append(old[is_active], np.zeros(len(new)))),
+            triangles=(triangles, weights),
             proof_cost=timer.cost,
         )
+        gain, start = bound - start.proved, replace(start, proved=max(start.proved, bound))
         state = lifting.reference + lifting.unit * solution.vectors[lifting.xi, 0]
         generator = np.random.default_rng([start.seed, len(sigma), len(triangles)])
         mixed = mixture(lifting.switches, sigma, state, generator)
         gap = min(cutoff - bound, abs(bound))
-        rise = solution.gap * scale + (0.1 * gap if len(new) else 0.0)
+        rise = solution.gap * scale + (float(np.clip(gain, 0, 0.1 * gap)) if len(new) else 0.0)
         box = _fixed(proof, none, bound, box, cutoff, clock)
         return Outcome(bound, box, value * scale, rise, mixed, start)
 

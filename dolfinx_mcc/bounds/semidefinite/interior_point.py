@@ -84,7 +84,9 @@ def solve(terms: Terms, cutoff: float, clock: Clock) -> Solution:
             gaps.append(gap)
             if not (duals and duals[-1][0] > value):
                 duals.append((value, method.multipliers))
-            enough = max(_TOLERANCE * abs(value), min(cutoff - value, abs(value) / 10) / 200)
+            enough = max(
+                _TOLERANCE * (abs(value) + _TOLERANCE), min(cutoff - value, abs(value) / 10) / 200
+            )
             is_stuck = len(gaps) > _PATIENCE and gap > gaps[-_PATIENCE] / 1.2
             if value > cutoff + _TOLERANCE * abs(value) or gap < enough or is_stuck:
                 break

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
-from dolfinx_mcc.model import Floats
+from dolfinx_mcc.model import Floats, Model
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.context import Context
 from dolfinx_mcc.search.heuristics.base import Heuristic, Share
@@ -46,7 +46,7 @@ class Annealing(Heuristic):
         """Anneal the best design."""
         assert self.incumbent.best is not None
         self._failures *= self.incumbent.best is self._last
-        current = Evaluation(self.condensed, self.incumbent.best.control)
+        current = Evaluation(self._annealed, self.incumbent.best.control)
         self._failures = self._anneal(current, self._failures, self._patience, clock)
         self._last = self.incumbent.best
 
@@ -66,7 +66,7 @@ class Annealing(Heuristic):
         starts = []
         for sample in samples:
             if not clock.expired and (control := self._rounded(sample)) is not None:
-                starts.append(evaluate(self.condensed, control))
+                starts.append(evaluate(self._annealed, control))
                 self.incumbent.accept(starts[-1], "hyperplanes")
         ranked = sorted(filter(None, starts), key=lambda start: start.value)
         are_poor = not ranked or ranked[0].value > self.incumbent.value + self.context.gap
@@ -76,9 +76,14 @@ class Annealing(Heuristic):
             if not (self.model.has_huge_mesh or clock.expired) and self._annealer.applies:
                 self._anneal(start, 0, self._patience // 4, clock)
 
+    @property
+    def _annealed(self) -> Model:
+        """Without products, a window needs no solves, and its temperature needs the states."""
+        return self.condensed if self.model.num_products else self.model
+
     @cached_property
     def _annealer(self) -> Annealer:
-        return Annealer(self.condensed, self.seed)
+        return Annealer(self._annealed, self.seed)
 
     @property
     def _is_enough(self) -> bool:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dolfinx_mcc.backends.qp import BARRIER
 from dolfinx_mcc.bounds.reduced import convexified, reduction_error
 from dolfinx_mcc.bounds.relaxed import objective_size, solve_relaxation
 from dolfinx_mcc.model import Box
@@ -33,10 +34,8 @@ class ReducedRelaxator(StatelessRelaxator):
 
     def start(self, box: Box, runtime: Runtime) -> Box | None:
         """The box, if the reduction is far more accurate than the target."""
-        is_accurate = not self.context.condensation.is_whole and (
-            self._error < min(self.context.allowed, np.finfo(float).max) / 10
-        )
-        return None if runtime.team.any(not is_accurate) else box
+        most = self.context.allowed / 10 if self.context.incumbent.best else np.inf
+        return None if runtime.team.any(not self._error < most) else box
 
     def relax(self, node: Node, runtime: Runtime) -> StatelessSolution:
         """Convexify on the node's box, and solve."""
@@ -63,7 +62,7 @@ class ReducedRelaxator(StatelessRelaxator):
         relaxed = solve_relaxation(
             below,
             controls,
-            [name for name in context.solvers if name != "barrier"],
+            [name for name in context.solvers if name != BARRIER],
             runtime.clock.for_small_steps(),
             objective_size=objective_size(below, controls, context.incumbent.value),
             cutoff=context.cutoff,

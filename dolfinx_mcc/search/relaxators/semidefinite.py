@@ -116,7 +116,7 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
         if outcome.start.margin and not is_below:
             # The bound rises for long here, and a split gains about one control's part of the gap.
             gain = min(gain, 1 / np.count_nonzero(before.box.control_width))
-            idle = settings().idle_calls_with_margin
+            idle = settings().idle_calls_with_margin if after.bound > -np.inf else idle
         gap = self.context.cutoff - max(outcome.bound, outcome.lagrangian - abs(outcome.lagrangian))
         # A poor design should not end the work on the root's bound.
         gap = gap if is_below else min(gap, abs(outcome.lagrangian) / 5)
