@@ -29,6 +29,11 @@ _PROBLEMS: dict[str, tuple[Callable[[], mcc.ControlProblem], float, float]] = {
     "continuous heat sink": (partial(_continuous, structures.heat_sink), 1e-3, 8),
     "cantilever, α = 0.3": (partial(structures.cantilever, 0.3), 1e-4, 10),
     "diffuser": (standard.diffuser, 1e-4, 10),
+    "emission": (standard.emission, 1e-4, 10),
+    "mirror": (standard.mirror, 1e-4, 8),
+    "focus, χ = 11 + 0.1i": (partial(standard.scatterer, chi=11 + 0.1j), 1e-4, 10),
+    "beam with self-weight": (partial(standard.beam, weight=1e-3), 1e-4, 12),
+    "travelling wave": (standard.travelling_wave, 1e-4, 8),
     "heat sink": (structures.heat_sink, 1e-4, 10),
     "eight time steps": (partial(structures.time_steps, 8), 1e-4, 10),
     "24 time steps": (partial(structures.time_steps, 24), 1e-2, 20),
@@ -36,6 +41,7 @@ _PROBLEMS: dict[str, tuple[Callable[[], mcc.ControlProblem], float, float]] = {
 }
 _OFF = {
     "block solves": {"block_solves_from": 10**12},
+    "dense solves": {"dense_work": 0.0},
     "marching": {"marching_from": 10**6},
     "all paths for large meshes": {"large_mesh": (10**9, 10**9)},
 }
@@ -44,6 +50,10 @@ _METHODS = {
     "McCormick": ("1D reference", "rim"),
     "sheet": ("continuous heat sink",),
     "semidefinite": ("rim", "heat sink"),
+    "reduced QP": ("travelling wave",),
+    "condensation": ("emission", "focus, χ = 11 + 0.1i"),
+    "dense solves": ("mirror",),
+    "restarts": ("focus, χ = 11 + 0.1i", "beam with self-weight"),
     "constants": ("resonator", "2D reference, 76×76"),
     "rounding": ("1D reference", "sources, 192×96"),
     "SIMP": ("cantilever, α = 0.3", "diffuser"),

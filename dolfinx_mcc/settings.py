@@ -114,9 +114,9 @@ class Settings:
     quick_proof: float = 3.0
     rounds_per_slow_proof: float = 5.0
     fixing_gap_if_slow: float = 0.02
-    # A round's updates of the multipliers, the iterations before each, and their momentum: for
-    # products, and where the point is the slower part, as with stresses or marching.
-    round_schedules: tuple[tuple[int, int, float], ...] = ((12, 10, 0.7), (5, 25, 0.0))
+    # A round's updates of the multipliers, the iterations before each, and their momentum: where
+    # the point is the slower part, and where the multipliers are.
+    round_schedules: tuple[tuple[int, int, float], ...] = ((5, 25, 0.0), (12, 10, 0.7))
     # With a margin, the root's bound rises for long. Its rounds get so many times a proof's work.
     rounds_per_root_proof: float = 3.0
     # About so many rounds end the boost of the penalties.

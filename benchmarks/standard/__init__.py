@@ -10,8 +10,9 @@ from benchmarks.standard.waves import cloak, emission, field_match, mirror, scat
 
 # Each with its time limit in seconds.
 STANDARD: dict[str, tuple[Callable[[], mcc.ControlProblem], float]] = {
-    "field match, 251×251": (partial(field_match, 251), 600),
+    "field match, 251×251": (partial(field_match, 251), 200),
     "beam, 150×50": (partial(beam, 50, alpha=0.012), 300),
+    "beam, 150×50, early": (partial(beam, 50, alpha=0.012), 20),
     "emission": (emission, 60),
     "mirror": (mirror, 30),
     "field match, 101×101": (field_match, 20),

@@ -8,7 +8,7 @@ On a box, adding `d·(w − lower)(upper − w)` changes no value of a control w
 continuous relaxation tightest (Billionnet and Elloumi's convexification).
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,13 +20,30 @@ from dolfinx_mcc.model.arrays import TINY, largest, power_of_two, row_maxima, sc
 from dolfinx_mcc.model.rounding import EPSILON, of_operations, rounding_matrix
 
 
-def reduction_error(condensation: Condensation) -> float:
-    """By how much the objective of a model without a state may exceed the whole's, or infinity."""
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """What is proved of a model whose state is condensed away.
+
+    Attributes:
+        model: That without a state.
+        error: The most by which its objective exceeds the whole's.
+        box: It holds the state of every control.
+    """
+
+    model: Model
+    error: float
+    box: Box
+
+
+def reduction(condensation: Condensation) -> Reduction | None:
+    """None if some states are kept, or the operator is too near to a singular one."""
+    if len(condensation.kept):
+        return None
     whole, origin, response = condensation.whole, condensation.origin, condensation.response
     count, objective, admissible = whole.num_states, whole.objective, whole.admissible
     scales = 1 / power_of_two(row_maxima(whole.operator))
     if not (least := least_singular_value(scale_rows(whole.operator, scales), whole.is_3d)):
-        return np.inf
+        return None
     centre, inputs = origin[count:], condensation.inputs - count
     radius = np.maximum(admissible.upper - centre, centre - admissible.lower) * (1 + 2 * EPSILON)
     reach = np.append(np.abs(response) @ radius[inputs], radius)
@@ -40,7 +57,10 @@ def reduction_error(condensation: Condensation) -> float:
     curvature = largest(objective.magnitudes[:count].sum(axis=1))
     of_states = distance * (float(np.linalg.norm(slopes)) + distance * curvature)
     # Each entry of the dense quadratic is a sum over the states, of sums over a row of the Hessian.
-    return of_states + of_operations(2 * len(origin) + 16) * objective.term_size(origin, reach)
+    error = of_states + of_operations(2 * len(origin) + 16) * objective.term_size(origin, reach)
+    width = reach + of_operations(len(inputs) + 4) * (np.abs(origin) + reach) + distance
+    box = whole.box((origin - width)[:count], (origin + width)[:count])
+    return Reduction(condensation.model, error, box) if np.isfinite(error) else None
 
 
 def convexified(model: Model, box: Box, error: float) -> Model:

@@ -152,9 +152,9 @@ def _by_contraction(model: Model, runtime: Runtime) -> Box | None:
 def _expands(model: Model, slopes: Floats, radius: Floats) -> bool:
     """Whether the power method shows that some control's equation is far from a contraction.
 
-    That takes a few solves, where a sweep would take one for each state.
+    On a large mesh that is worth a few solves, since a sweep would take one for each state.
     """
-    if not model.num_products or model.num_states < 100:
+    if not (model.num_products and model.has_large_mesh):
         return False
     factor = Factor(model.linearised(slopes), model.is_3d)
     vector, growth = np.random.default_rng(0).normal(size=model.num_states), []

@@ -99,8 +99,9 @@ class Search:
         if tree.method not in names:
             return None
         place = names.index(tree.method)
-        # The first one may need the enclosure, and none means that it did not apply.
-        before = self._untried[0] if place and tree.enclosure else None
+        # An earlier one may need the enclosure, and none means that it did not apply.
+        earlier = (r for r in self._untried[:place][::-1] if self._runtime.team.agree(r.supports()))
+        before = next(earlier, None) if tree.enclosure else None
         leader, *self._untried = self._untried[place:]
         return NodeSolver(leader, self._primal, tree.pruned_bound, before)
 

@@ -8,12 +8,12 @@ import pytest
 
 import dolfinx_mcc as mcc
 from benchmarks import standard
-from dolfinx_mcc.bounds.reduced import convexified, reduction_error
+from dolfinx_mcc.bounds.reduced import convexified, reduction
 from dolfinx_mcc.bounds.relaxed import solve_relaxation
 from dolfinx_mcc.equation import condensation as module
 from dolfinx_mcc.equation.condensation import Condensation
 from dolfinx_mcc.runtime import Clock
-from tests.models import enumerate_model, local_model, without_products
+from tests.models import enumerate_model, holds, local_model, without_products
 from tests.search.test_tree import search
 
 
@@ -31,7 +31,7 @@ def loaded(seed, **options):
 @pytest.mark.parametrize("seed", range(4))
 def test_the_convex_model_lies_below_every_design_and_on_those_with_two_levels(seed, is_convex):
     condensation = Condensation.of(model := loaded(seed, is_convex=is_convex))
-    error, (controls, _, values) = reduction_error(condensation), enumerate_model(model)
+    error, (controls, _, values) = reduction(condensation).error, enumerate_model(model)
     for lower, upper, is_exact in (([0, -1, 0, 1], [1, 0, 1, 1], True), (-1, [1, 0, 1, 0], False)):
         box = model.unbounded_box().with_controls(np.zeros(4) + lower, 1.0 * np.array(upper))
         below = convexified(condensation.model, box.without_state(), error)
@@ -65,17 +65,18 @@ def test_the_error_of_inexact_solves_is_charged(noise, monkeypatch):
 
     monkeypatch.setattr(module, "Factor", Sloppy)
     condensation = Condensation.of(model := loaded(0))
-    controls, _, values = enumerate_model(model)
+    (controls, states, values), found = enumerate_model(model), reduction(condensation)
     excess = max([condensation.model.value(np.ones(1), w) for w in controls] - values)
-    assert 0 < excess < reduction_error(condensation) < 1e3 * excess
+    assert 0 < excess < found.error < 1e3 * excess and holds(found.box, states)
 
 
 @pytest.mark.parametrize("is_convex", [True, False])
 @pytest.mark.parametrize("seed", range(3))
 def test_its_tree_finds_the_optimum(seed, is_convex):
     model = loaded(seed, is_convex=is_convex, constrained=seed == 1)
-    optimum = enumerate_model(model)[2].min()
-    status, incumbent, tree = search(model)
+    _, states, values = enumerate_model(model)
+    optimum, (status, incumbent, tree) = values.min(), search(model)
+    assert holds(tree.enclosure, states)
     assert (status, tree.method) == ("optimal", "reduced QP")
     assert tree.lower <= optimum and incumbent.value == pytest.approx(optimum, rel=1e-8)
 

@@ -139,7 +139,7 @@ class SemidefiniteBound:
     def _dense_terms(self, box: Box, start: Start) -> Terms | None:
         """The terms, if the interior-point method should solve them. It needs no margin."""
         formulation, most = self._formulation, settings().dense_work
-        if not (formulation.needs_margin and start.may_be_dense and settings().uses("dense")):
+        if not (formulation.needs_margin and start.may_be_dense):
             return None
         lifting = formulation.lifting(box, start)
         if interior_point.least_work(lifting) > most:

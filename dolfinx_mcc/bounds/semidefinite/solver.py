@@ -113,8 +113,7 @@ class Solver:
         if self.low_rank.slope < np.inf:
             self._penalty_boost *= 1.0 if may_boost else 0.4
             self._renew()
-        is_patient = not len(self.lifting.y) or suits_marching(self.lifting)
-        updates, iterations, momentum = settings().round_schedules[is_patient]
+        updates, iterations, momentum = settings().round_schedules[self._are_multipliers_slow]
         for _ in range(updates):
             self.iterate(iterations, clock, momentum)
             if not np.isfinite(self.lagrangian):
@@ -161,6 +160,13 @@ class Solver:
             rows={"sigma": start.rows["sigma"]},
             multipliers={"unit": start.multipliers["unit"]},
         )
+
+    @property
+    def _are_multipliers_slow(self) -> bool:
+        """Whether they hold the bound back more than the point does."""
+        lifting = self.lifting
+        is_loose = lifting.has_margin or lifting.model.multiplies_derivatives
+        return is_loose and len(lifting.y) > 0 and not suits_marching(lifting)
 
     def _renew(self) -> None:
         low_rank, lifting = self.low_rank, self.lifting

@@ -78,5 +78,5 @@ class Share:
             self._factor = max(self._factor / 2, 0.25)
         else:
             is_faster = gain * since > rise * turn.spent and not context.model.is_coercive
-            self._factor = min(max(2 * self._factor, 1), 4) if is_faster else 1.0
+            self._factor = 2.0 if is_faster else 1.0
         self._since_last, self._lower = Clock(), context.tree.lower

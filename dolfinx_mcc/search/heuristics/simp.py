@@ -1,5 +1,7 @@
 """SIMP, for a discrete material."""
 
+import numpy as np
+
 from dolfinx_mcc.model import Floats
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.context import Context
@@ -10,7 +12,7 @@ from dolfinx_mcc.settings import settings
 
 
 class Simp(Heuristic):
-    """One run for an early design, and the others after the next relaxation.
+    """One or two runs for an early design, and the others after the next relaxation.
 
     A compliance starts from the sheet, and any other problem from the middle control.
     """
@@ -47,15 +49,16 @@ class Simp(Heuristic):
         self._run(self._start, self.context.clock)
 
     def _run(self, start: Floats, clock: Clock) -> None:
-        count = 1 if self._start is None else len(self._continuations)
-        self._start = start if self._start is None else self._start
-        penaliser, clock = (
-            Penaliser(self.condensed),
-            clock.part(settings().time_for_step),
-        )
+        left = len(self._continuations)
+        count = max(left // 2, 1) if self._start is None else left
+        self._start = start = start if self._start is None else self._start
+        penaliser, clock = Penaliser(self.condensed), clock.part(settings().time_for_step)
+        mean = np.average(start, weights=self.model.volumes * (self.model.admissible.span > 0))
         for _ in range(count):
             if not clock.expired:
-                design = penaliser.design(self._start, self._continuations.pop(0), clock)
+                plan = self._continuations.pop(0)
+                # Under a light filter to the end, the sheet's own layout tends to survive.
+                design = penaliser.design(start if plan.fades else mean + 0 * start, plan, clock)
                 if not self.offer(design):
                     self.incumbent.offer_repaired(
                         design, clock.at_most(settings().repair_work), self.name

@@ -34,11 +34,13 @@ class Continuation:
         iterations: The most that it takes.
         passes: How often its filter averages a cell with its neighbours.
         exponents: The first and the last.
+        fades: Whether the filter is gone before the end.
     """
 
     iterations: int
     passes: float
     exponents: tuple[float, float]
+    fades: bool = True
 
     def exponent(self, progress: float) -> float:
         """That at a fraction of the run."""
@@ -47,7 +49,7 @@ class Continuation:
 
 
 # Fine patterns need a gentle start, and a filter needs a stiff one.
-_UNFILTERED, _FILTERED, _RESTARTED = (1.2, 4.0), (2.5, 5.0), (3.0, 3.5)
+_UNFILTERED, _LIGHTLY_FILTERED, _FILTERED = (1.2, 4.0), (2.0, 3.0), (2.5, 5.0)
 # A little drag or permittivity does nearly as much as a lot, so mixtures first get less of it.
 _FALLING = (5.0, 1.0)
 
@@ -62,8 +64,14 @@ def continuations(model: Model) -> list[Continuation]:
     # Without a price on jumps, the finest patterns are best. Otherwise some width is.
     if not (model.alpha or model.admissible.budget < np.inf):
         return [Continuation(80, 0, _UNFILTERED), Continuation(300, 0, _UNFILTERED)]
-    passes, factors = _passes(model), (1, 1 / 3, 3, 0)
-    return [Continuation(80, f * passes, _FILTERED if f else _UNFILTERED) for f in factors]
+    passes = _passes(model)
+    return [
+        Continuation(80, passes, _FILTERED),
+        Continuation(150, passes / 5, _LIGHTLY_FILTERED, fades=False),
+        Continuation(80, passes / 3, _FILTERED),
+        Continuation(80, 3 * passes, _FILTERED),
+        Continuation(80, 0, _UNFILTERED),
+    ]
 
 
 def restart(model: Model, generator: np.random.Generator) -> Continuation:
@@ -71,7 +79,8 @@ def restart(model: Model, generator: np.random.Generator) -> Continuation:
     if not model.multiplies_derivatives:
         return Continuation(settings().restart_iterations, 0, _FALLING)
     passes = _passes(model) * np.exp(generator.uniform(-2.5, 0))
-    return Continuation(settings().restart_iterations, passes, _RESTARTED)
+    iterations = int(settings().restart_iterations * generator.uniform(1, 2))
+    return Continuation(iterations, passes, _LIGHTLY_FILTERED, generator.random() < 0.5)
 
 
 def _passes(model: Model) -> float:
@@ -123,7 +132,8 @@ class Penaliser:
             gains = (
                 (costs - evaluation.gradient * self._span) * exponent * fraction ** (exponent - 1)
             )
-            gains = self._filtered(gains * density, np.interp(progress, _FADING, [plan.passes, 0]))
+            passes = np.interp(progress * plan.fades, _FADING, [plan.passes, 0])
+            gains = self._filtered(gains * density, passes)
             change = self._step(density, gains / density, costs, moves, prices) - density
             # A cell that goes back and forth is damped.
             moves = np.clip(moves * np.where(change * before < 0, 0.6, 1.2), _MOVE / 50, _MOVE)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_mcc.backends.qp import BARRIER
-from dolfinx_mcc.bounds.reduced import convexified, reduction_error
+from dolfinx_mcc.bounds.reduced import Reduction, convexified, reduction
 from dolfinx_mcc.bounds.relaxed import objective_size, solve_relaxation
 from dolfinx_mcc.model import Box
 from dolfinx_mcc.runtime import Runtime
@@ -23,8 +23,8 @@ class ReducedRelaxator(StatelessRelaxator):
     name = "reduced QP"
 
     @cached_property
-    def _error(self) -> float:
-        return reduction_error(self.context.condensation)
+    def _reduction(self) -> Reduction | None:
+        return reduction(self.context.condensation)
 
     def supports(self) -> bool:
         """The state must be condensed away."""
@@ -33,9 +33,13 @@ class ReducedRelaxator(StatelessRelaxator):
         return is_few and not (model.num_products or self.context.condensation.is_whole)
 
     def start(self, box: Box, runtime: Runtime) -> Box | None:
-        """The box, if the reduction is far more accurate than the target."""
-        most = self.context.allowed / 10 if self.context.incumbent.best else np.inf
-        return None if runtime.team.any(not self._error < most) else box
+        """The box with bounds on its states, if the reduction is far more accurate than needed."""
+        found, context = self._reduction, self.context
+        most = context.allowed / 10 if context.incumbent.best else np.inf
+        if runtime.team.any(found is None or found.error > most) or found is None:
+            return None
+        states = found.box.state_lower, found.box.state_upper
+        return runtime.team.agree(box.with_states(slice(None), *states))
 
     def relax(self, node: Node, runtime: Runtime) -> StatelessSolution:
         """Convexify on the node's box, and solve."""
@@ -57,8 +61,10 @@ class ReducedRelaxator(StatelessRelaxator):
         )
 
     def _solve(self, box: Box, runtime: Runtime) -> StatelessSolution:
+        if (found := self._reduction) is None:  # A resumed search may have no time to condense.
+            return self.unsolved(box)
         context, controls = self.context, box.without_state()
-        below = convexified(context.condensation.model, controls, self._error)
+        below = convexified(found.model, controls, found.error)
         relaxed = solve_relaxation(
             below,
             controls,
