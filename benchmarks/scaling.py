@@ -13,7 +13,8 @@ from benchmarks import designs, problems, structures
 from benchmarks.measure import Found, Table, isolated, peak_gigabytes, seconds, timed
 from dolfinx_mcc.bounds.compliance.sheet import solve_sheet
 from dolfinx_mcc.bounds.compliance.structure import Compliance
-from dolfinx_mcc.bounds.semidefinite.bound import Effort, SemidefiniteBound
+from dolfinx_mcc.bounds.semidefinite.bound import SemidefiniteBound
+from dolfinx_mcc.bounds.semidefinite.by_low_rank import Effort
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search import relaxators
 from dolfinx_mcc.settings import changed

@@ -11,7 +11,8 @@ from benchmarks.simp import RADII, simp
 from benchmarks.structures import STRUCTURES, cantilever, conductor, lens, time_steps
 from dolfinx_mcc.api.problem import discretisation_of
 from dolfinx_mcc.bounds.compliance.structure import Compliance
-from dolfinx_mcc.bounds.semidefinite.bound import Effort, SemidefiniteBound
+from dolfinx_mcc.bounds.semidefinite.bound import SemidefiniteBound
+from dolfinx_mcc.bounds.semidefinite.by_low_rank import Effort
 from dolfinx_mcc.equation.evaluation import Evaluation
 from dolfinx_mcc.runtime import Clock
 

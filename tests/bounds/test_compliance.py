@@ -14,7 +14,8 @@ from benchmarks import structures
 from benchmarks.simp import RADII, simp
 from dolfinx_mcc.bounds.compliance.sheet import solve_sheet
 from dolfinx_mcc.bounds.compliance.structure import Compliance
-from dolfinx_mcc.bounds.semidefinite.bound import Effort, SemidefiniteBound
+from dolfinx_mcc.bounds.semidefinite.bound import SemidefiniteBound
+from dolfinx_mcc.bounds.semidefinite.by_low_rank import Effort
 from dolfinx_mcc.bounds.semidefinite.stresses import Springs, StressLifting
 from dolfinx_mcc.bounds.semidefinite.terms import BaseTerms, Terms
 from dolfinx_mcc.model import Levels, Quadratic

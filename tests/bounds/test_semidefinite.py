@@ -13,7 +13,8 @@ from benchmarks import structures
 from dolfinx_mcc.backends.mumps import Factors
 from dolfinx_mcc.bounds.least_value import LeastValue
 from dolfinx_mcc.bounds.semidefinite.bases import CellBases
-from dolfinx_mcc.bounds.semidefinite.bound import Effort, SemidefiniteBound
+from dolfinx_mcc.bounds.semidefinite.bound import SemidefiniteBound
+from dolfinx_mcc.bounds.semidefinite.by_low_rank import Effort
 from dolfinx_mcc.bounds.semidefinite.products import ProductLifting
 from dolfinx_mcc.bounds.semidefinite.shifts import ShiftSearch
 from dolfinx_mcc.bounds.semidefinite.solver import Solver

@@ -127,8 +127,7 @@ def test_spoiled_multipliers_prove_nothing_false_and_the_power_repairs_them(opti
         bound, shifts = found.best_bound(None, solver.lagrangian, np.inf, 8, Clock())
         assert -np.inf < bound <= values.min()
         assert not found.proof.proves(shifts, (values.min() + 1e-9) / terms.scale)
-        ranges = found.proof.ranges(shifts, bound, cutoff, Clock())
-        kept = box.with_controls(*found.proof.switches.control_bounds(*ranges))
+        kept = found.proof.part_below(cutoff, box, shifts, bound, Clock())
         good = controls[values < cutoff]
         assert np.all((kept.control_lower <= good) & (good <= kept.control_upper))
 

@@ -8,13 +8,15 @@ from dolfinx_mcc.bounds.compliance.structure import Compliance
 from dolfinx_mcc.bounds.semidefinite.bases import CellBases
 from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
 from dolfinx_mcc.bounds.semidefinite.products import ProductLifting
+from dolfinx_mcc.bounds.semidefinite.proof import Proof
+from dolfinx_mcc.bounds.semidefinite.shifts import ShiftSearch
 from dolfinx_mcc.bounds.semidefinite.start import Start
 from dolfinx_mcc.bounds.semidefinite.stresses import Springs, StressLifting
 from dolfinx_mcc.bounds.semidefinite.switches import extents, has_staircases, steps_per_control
 from dolfinx_mcc.bounds.semidefinite.terms import BaseTerms, Terms
 from dolfinx_mcc.equation.condensation import Condensation
 from dolfinx_mcc.model import Box, Floats
-from dolfinx_mcc.runtime import memory
+from dolfinx_mcc.runtime import Clock, memory
 
 
 class Formulation:
@@ -64,6 +66,28 @@ class Formulation:
         reference = condensation.extended(lifting.reference, box.control_centre)
         whole = ProductLifting(condensation.whole, box, self.bases, reference, float(lifting.unit))
         return Terms(BaseTerms(whole, terms.scale), terms.triangles)
+
+    def proved(
+        self,
+        search: ShiftSearch,
+        found: tuple[float, Floats | None],
+        box: Box,
+        clock: Clock,
+        known: float = -np.inf,
+    ) -> tuple[float, Floats | None, Proof]:
+        """The bound and the shifts that a search has found, as they hold for the whole model.
+
+        That takes a dear proof of its own, which is left out unless it would pass a known bound.
+        """
+        bound, shifts = found
+        if self.condensation.is_whole:
+            return bound, shifts, search.proof
+        if shifts is None or not bound > known:
+            return -np.inf, shifts, search.proof
+        whole = search.with_terms(self.for_proof(search.terms, box))
+        value = bound / whole.terms.scale
+        bound, shifts = whole.confirmed(shifts, value, whole.far_below(value, 0 * shifts), clock)
+        return bound, shifts, whole.proof
 
     def size_of_factors(self, box: Box, state: Floats) -> float:
         """The root mean square of `y` for a switch, or of the state if there are no products."""

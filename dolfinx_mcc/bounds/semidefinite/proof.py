@@ -22,7 +22,7 @@ from dolfinx_mcc.backends.factor import blocks, unit_vectors
 from dolfinx_mcc.backends.mumps import Factors
 from dolfinx_mcc.bounds.semidefinite.conditions import shift_directions
 from dolfinx_mcc.bounds.semidefinite.terms import Terms
-from dolfinx_mcc.model import Floats, Sparse
+from dolfinx_mcc.model import Box, Floats, Sparse
 from dolfinx_mcc.model.arrays import largest, row_indices, sum_by
 from dolfinx_mcc.model.rounding import EXPRESSION, FACTORISATION, SHORT_EXPRESSION
 from dolfinx_mcc.runtime import Clock, Cost, work
@@ -41,7 +41,7 @@ class Proof:
     """
 
     def __init__(self, terms: Terms, multipliers: Floats, adjoint_size: float) -> None:
-        self._terms, self.switches, lifting = terms, terms.lifting.switches, terms.lifting
+        self._terms, lifting = terms, terms.lifting
         adjoint_size = adjoint_size if 1 < adjoint_size < 1e12 else 1.0
         equation, equation_error = (adjoint_size * part for part in lifting.nodal_equation)
         size = sum(equation.shape)
@@ -129,7 +129,16 @@ class Proof:
             self._margin = 64 * error
         return False
 
-    def stiffened(self, shifts: Floats, bound: float, cutoff: float) -> tuple[Floats, float]:
+    def part_below(
+        self, cutoff: float, box: Box, shifts: Floats, bound: float, clock: Clock
+    ) -> Box:
+        """The part of the box that a proved bound leaves below a cutoff."""
+        if not (-np.inf < bound < cutoff < np.inf and self.fits(6, clock)):
+            return box
+        ranges = self.ranges(*self._stiffened(shifts, bound, cutoff), cutoff, clock)
+        return box.with_controls(*self._terms.lifting.switches.control_bounds(*ranges))
+
+    def _stiffened(self, shifts: Floats, bound: float, cutoff: float) -> tuple[Floats, float]:
         """Larger shifts and their proved bound. The best one leaves `H` flat, and fixes little."""
         scale, found = self._terms.scale, (shifts, bound)
         low = (bound - (cutoff - bound) / 2) / scale

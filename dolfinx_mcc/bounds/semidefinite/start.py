@@ -6,6 +6,7 @@ import numpy as np
 
 from dolfinx_mcc.model import Floats, Ints
 from dolfinx_mcc.runtime import Cost
+from dolfinx_mcc.settings import settings
 
 # Names, and a value for each along the first axis.
 type Named = tuple[Ints, Floats]
@@ -51,6 +52,11 @@ class Start:
     seed: int = 0
     has_paused: bool = False
     may_be_dense: bool = True
+
+    @property
+    def is_proof_slow(self) -> bool:
+        """Whether a proof is so dear that it should wait for good multipliers."""
+        return self.proof_cost.work > settings().quick_proof
 
     @property
     def size(self) -> int:

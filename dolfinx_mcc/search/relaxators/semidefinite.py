@@ -7,10 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_mcc.backends.mumps import has_mumps
-from dolfinx_mcc.bounds.semidefinite.bound import (
-    Effort,
-    SemidefiniteBound,
-)
+from dolfinx_mcc.bounds.semidefinite.bound import SemidefiniteBound
+from dolfinx_mcc.bounds.semidefinite.by_low_rank import Effort
 from dolfinx_mcc.bounds.semidefinite.outcome import Outcome
 from dolfinx_mcc.bounds.semidefinite.scales import Known
 from dolfinx_mcc.bounds.semidefinite.start import Start
