@@ -44,7 +44,7 @@ class SheetRelaxator(StatelessRelaxator):
         assert context.compliance is not None
         accuracy = float(np.clip(context.target.relative / 1000, 1e-11, 1e-6))
         # Each digit costs factorisations, and only a continuous gap sees it.
-        if self.model.has_huge_mesh and self.model.admissible.integer:
+        if self.model.has_large_mesh and self.model.admissible.integer:
             accuracy = max(accuracy, 3e-4)
         if not runtime.clock.allows_solves(3, self.model):
             return self.unsolved(box)
