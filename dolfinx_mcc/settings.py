@@ -60,6 +60,7 @@ class Settings:
     solves_to_recognise_compliance: int = 6
     solves_to_condense: int = 20
     solves_for_least_value: int = 6
+    solves_for_first_proof: int = 20
     solves_for_ellipsoid: int = 8
     solves_for_rough_qp: int = 80
     solves_for_unstoppable_qp: int = 600
@@ -114,9 +115,9 @@ class Settings:
     quick_proof: float = 3.0
     rounds_per_slow_proof: float = 5.0
     fixing_gap_if_slow: float = 0.02
-    # A round's updates of the multipliers, the iterations before each, and their momentum: where
-    # the point is the slower part, and where the multipliers are.
-    round_schedules: tuple[tuple[int, int, float], ...] = ((5, 25, 0.0), (12, 10, 0.7))
+    # A round's updates of the multipliers, and the iterations before each: where the point is the
+    # slower part, and where the multipliers are.
+    round_schedules: tuple[tuple[int, int], ...] = ((5, 25), (12, 10))
     # With a margin, the root's bound rises for long. Its rounds get so many times a proof's work.
     rounds_per_root_proof: float = 3.0
     # About so many rounds end the boost of the penalties.

@@ -6,6 +6,7 @@ import numpy as np
 
 from dolfinx_mcc.bounds.semidefinite.formulation import Formulation
 from dolfinx_mcc.bounds.semidefinite.outcome import Outcome, mixture
+from dolfinx_mcc.bounds.semidefinite.scales import with_penalty_for
 from dolfinx_mcc.bounds.semidefinite.shifts import ShiftSearch
 from dolfinx_mcc.bounds.semidefinite.solver import Solver
 from dolfinx_mcc.bounds.semidefinite.start import Start
@@ -15,6 +16,7 @@ from dolfinx_mcc.settings import settings
 
 # A round that gains less than this part of the gap is the last.
 _STALL = 0.03
+_MOST_SWINGS = 10
 
 
 @dataclass(frozen=True)
@@ -65,17 +67,17 @@ def call(
         elif np.any(part.control_width < box.control_width):
             box = proof.part_below(cutoff, box, shifts, bound, clock)
 
-    # The margin lowers the bound too. It shrinks once it costs more than the proof loses.
-    cost, gap = solver.margin_cost, min(cutoff - found, abs(estimate))
-    is_too_dear = cost and (estimate - found < cost / 2 or cost > gap > 0)
+    cost = solver.margin_cost
     start = replace(
         solver.start,
-        margin=start.margin / (3 if is_too_dear else 1),
+        margin=start.margin * _margin_factor(cost, estimate, found, cutoff),
         shifts=shifts,
         proof_cost=timer.cost,
         proved=max(start.proved, bound),
         has_paused=True,
     )
+    if start.margin:
+        start = with_penalty_for(formulation, start, values)
     outcome = _outcome(solver, bound, box, start, values, clock)
     return replace(outcome, rise=outcome.rise + cost)
 
@@ -98,6 +100,8 @@ def _run(
         has_stalled = len(values) > 2 and rise < _STALL * gap
         # A slow proof is worth little on rough multipliers, so it waits for some more rounds.
         is_ready = not (is_slow and solver.is_boosted and len(values) < 3 * rounds)
+        # The long run before a proof would follow a swing much further.
+        is_ready &= not (start.margin and solver.is_swinging and len(values) < _MOST_SWINGS)
         is_done = (has_stalled or len(values) >= rounds) and is_ready
         if (len(values) > 1 and gap < 0 and is_ready) or (is_done and clock.spent >= least_work):
             break
@@ -109,6 +113,14 @@ def _enough(estimate: float, cutoff: float, *, is_slow: bool) -> float:
     gap = min(cutoff - estimate, abs(estimate) / (10 if is_slow else 3))
     is_hasty = gap > 0 and (is_slow or cutoff < np.inf)
     return estimate - gap / (10 if is_slow else 30) if is_hasty else cutoff
+
+
+def _margin_factor(cost: float, estimate: float, found: float, cutoff: float) -> float:
+    """The margin lowers the bound too. It should cost about as much as the proof loses."""
+    loss, gap = estimate - found, min(cutoff - found, abs(estimate) / 4)
+    if loss < cost / 2 or cost > gap > 0:
+        return 1 / 3
+    return 2.0 if loss > max(8 * cost, gap / 5) and gap > 4 * cost else 1.0
 
 
 def _outcome(

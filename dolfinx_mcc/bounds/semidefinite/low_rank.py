@@ -56,7 +56,7 @@ class LowRank:
         self._ends = -(-len(point) * np.arange(team.size + 1) // team.size)
         self._blocks = self.point[slice(*self._ends[team.rank : team.rank + 2])]
         self.objective = self.residual = self.slope = np.inf
-        self.adjoint_size, self._previous = 0.0, multipliers
+        self.adjoint_size = 0.0
         self._first, self._second = terms.first.astype(np.uint32), terms.second.astype(np.uint32)
         self._matrix, self._graph = _scattered(terms), _partners(terms)
         self._cost = (terms.cost - margin * terms.margin).astype(REAL)
@@ -88,14 +88,9 @@ class LowRank:
         """Its value at the point: the bound, if the point were its minimiser."""
         return float(self.objective - self.multipliers @ self.conditions)
 
-    def iterate(self, iterations: int, momentum: float = 0.0, clock: Clock | None = None) -> None:
-        """Take some iterations, and then update the multipliers. Any rank's clock stops all.
-
-        The multipliers first go on by a fraction of their last move, as in Nesterov's method.
-        """
-        team, before, self._previous = self._team, self._previous, self.multipliers
-        self.multipliers = self.multipliers + momentum * (self.multipliers - before)
-        kernels.project(self.multipliers, self.terms.ends)
+    def iterate(self, iterations: int, clock: Clock | None = None) -> None:
+        """Take some iterations, and then update the multipliers. Any rank's clock stops all."""
+        team = self._team
         for block in self._blocks:
             self._projection.restore(block)
         self._measure()

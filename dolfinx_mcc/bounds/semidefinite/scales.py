@@ -13,6 +13,9 @@ from dolfinx_mcc.model.arrays import largest
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.settings import settings
 
+# The Lagrangian climbs if a round raises it by this fraction.
+_CLIMBING = 5e-3
+
 # The state and the objective of a design.
 type Known = tuple[Floats, float]
 
@@ -50,7 +53,7 @@ def refined(formulation: Formulation, box: Box, start: Start, clock: Clock) -> S
     if formulation.springs:
         return start
     if formulation.needs_margin:
-        return _with_margin(formulation, box, start, clock)
+        return replace(start, proof_cost=clock.solves(settings().solves_for_first_proof))
     # Where `j` sees little, loose conditions and a wide spread would feed each other.
     most = 1.5 * _size_of_factors(formulation, box, start.reference)
     # A point may have no spread, or the anchor's value. The designs near it do not.
@@ -68,17 +71,21 @@ def refined(formulation: Formulation, box: Box, start: Start, clock: Clock) -> S
     return start
 
 
-def _with_margin(formulation: Formulation, box: Box, start: Start, clock: Clock) -> Start:
-    """The scale is a design's objective. A short run raises it if that is far from the optimum."""
-    for _ in range(3):
-        timer, solver = Clock(), Solver(formulation.lifting(box, start), start)
-        solver.run_round(clock)
-        excess = abs(solver.lagrangian - _constant(formulation))
-        growth = min(excess / start.scale / solver.lifting.extent, 4)
-        if growth < 3 or not clock.allows(3 * timer.cost):
-            break
-        start = replace(start, scale=start.scale * growth)
-    return replace(solver.start, proof_cost=2 * timer.cost)
+def with_penalty_for(formulation: Formulation, start: Start, values: list[float]) -> Start:
+    """A start whose penalty and margin suit the Lagrangians of the last rounds.
+
+    While those climb, the penalty follows their size, which may be far from a design's. After that
+    it comes down again, since the multipliers' errors grow with it.
+    """
+    base, least = settings().penalty_with_margin, start.least_penalty
+    if len(values) > 1 and values[-1] - values[-2] > _CLIMBING * abs(values[-1]):
+        excess = min(abs(value - _constant(formulation)) for value in (values[-1], start.proved))
+        size = excess / start.scale / _extent(formulation, formulation.model.unbounded_box())
+        least = float(np.clip(base * size, base, 16 * least))
+        margin = start.margin * max(least / start.least_penalty, 1)
+        return replace(start, least_penalty=least, penalty=max(start.penalty, least), margin=margin)
+    least = max(least / 2, base)
+    return replace(start, least_penalty=least, penalty=start.penalty * least / start.least_penalty)
 
 
 def _swing(formulation: Formulation, box: Box, start: Start) -> float:

@@ -25,6 +25,8 @@ _RISING = 0.012
 # With a margin, further columns only add to the swings until the slope for a switch, or the
 # Lagrangian's relative change in a round, is this small.
 _SETTLED = (5e-5, 2e-3)
+# Beyond the first change it swings, and below the second it no longer rises.
+_SWING, _CREEP = 0.05, 7e-4
 # The unit of the states, over their spread. A smaller one makes the products' conditions too stiff.
 _UNIT = 3.0
 
@@ -95,6 +97,11 @@ class Solver:
         return self._penalty_boost * price_of_jump(self.low_rank.terms) > self._penalty
 
     @property
+    def is_swinging(self) -> bool:
+        """Whether the last round has moved the Lagrangian far, as the first do at a resonance."""
+        return not abs(self._start.rise) < _SWING
+
+    @property
     def mean_state(self) -> Floats:
         """The mean of the states that the point mixes."""
         lifting = self.lifting
@@ -113,17 +120,19 @@ class Solver:
         if self.low_rank.slope < np.inf:
             self._penalty_boost *= 1.0 if may_boost else 0.4
             self._renew()
-        updates, iterations, momentum = settings().round_schedules[self._are_multipliers_slow]
+        updates, iterations = settings().round_schedules[self._are_multipliers_slow]
         for _ in range(updates):
-            self.iterate(iterations, clock, momentum)
+            self.iterate(iterations, clock)
             if not np.isfinite(self.lagrangian):
                 raise FloatingPointError("The low-rank method has diverged.")
             if clock.expired:
                 break
+        last, now = self._start.lagrangian, self.lagrangian
+        self._start = replace(self._start, lagrangian=now, rise=(now - last) / (abs(now) + TINY))
 
-    def iterate(self, iterations: int, clock: Clock, momentum: float = 0.0) -> None:
+    def iterate(self, iterations: int, clock: Clock) -> None:
         """Take some iterations, and then update the multipliers."""
-        self._joint.call("iterate", iterations, momentum, clock=clock)
+        self._joint.call("iterate", iterations, clock=clock)
 
     def descend(self, direction: Floats, clock: Clock) -> Floats:
         """The switches of a local optimum near the point's projection on a direction.
@@ -138,7 +147,7 @@ class Solver:
             if not clock.expired:
                 low_rank = LowRank(Team(), terms, point, multipliers, penalty)
                 for _ in range(3):
-                    low_rank.iterate(_DESCENT_ITERATIONS, clock=clock)
+                    low_rank.iterate(_DESCENT_ITERATIONS, clock)
                 point, multipliers = low_rank.point, low_rank.multipliers
         return point[0, self.lifting.sigma, 0].astype(float)
 
@@ -165,7 +174,9 @@ class Solver:
     def _are_multipliers_slow(self) -> bool:
         """Whether they hold the bound back more than the point does."""
         lifting = self.lifting
-        is_loose = lifting.has_margin or lifting.model.multiplies_derivatives
+        is_loose = lifting.model.multiplies_derivatives
+        if lifting.has_margin:  # Once the rise is over, the point must catch up for a good proof.
+            is_loose = self.is_swinging or self._start.rise > _CREEP
         return is_loose and len(lifting.y) > 0 and not suits_marching(lifting)
 
     def _renew(self) -> None:

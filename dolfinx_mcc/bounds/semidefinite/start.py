@@ -30,6 +30,8 @@ class Start:
         triangles: These and their multipliers.
         shifts: Those of the last proof.
         proof_cost: What it took.
+        lagrangian: Its value after the last round.
+        rise: By what fraction that round has raised it.
         proved: The best bound so far. A dear proof of a lower one is left out.
         seed: For all random choices.
         has_paused: Whether any call has returned an outcome.
@@ -48,6 +50,8 @@ class Start:
     triangles: Named | None = None
     shifts: Floats | None = None
     proof_cost: Cost = field(default_factory=Cost)
+    lagrangian: float = -np.inf
+    rise: float = np.inf
     proved: float = -np.inf
     seed: int = 0
     has_paused: bool = False
