@@ -152,6 +152,8 @@ class Settings:
     # The iterations of a restart of SIMP, and how many in a row may gain nothing.
     restart_iterations: int = 30
     idle_restarts: int = 40
+    # The restarts' work for each unit on the root's bound.
+    restart_fraction: float = 0.3
     # A window's most nodes, whose square each accepted move costs, or without products its cells.
     window_nodes: int = 160
     window_cells: int = 400

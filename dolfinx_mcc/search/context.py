@@ -1,7 +1,7 @@
 """What a relaxation or a heuristic may know about the search that it serves."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from dolfinx_mcc.bounds.compliance.structure import Compliance
@@ -24,6 +24,7 @@ class Context:
         improve: Spends some work on a better design. Collective.
         clock: That of the whole search.
         seed: For all random choices.
+        turns: The work of each turn that a heuristic has had between relaxations.
         may_condense: Whether there is time for that. All ranks must have the same model.
     """
 
@@ -35,6 +36,7 @@ class Context:
     clock: Clock
     seed: int = 0
     may_condense: bool = True
+    turns: list[float] = field(default_factory=list)
 
     @property
     def model(self) -> Model:

@@ -67,10 +67,12 @@ def call(
         elif np.any(part.control_width < box.control_width):
             box = proof.part_below(cutoff, box, shifts, bound, clock)
 
-    cost = solver.margin_cost
+    # The margin lowers the bound too. It shrinks once it costs more than the proof loses.
+    cost, gap = solver.margin_cost, min(cutoff - found, abs(estimate) / 4)
+    is_too_dear = estimate - found < cost / 2 or cost > gap > 0
     start = replace(
         solver.start,
-        margin=start.margin * _margin_factor(cost, estimate, found, cutoff),
+        margin=start.margin / (3 if is_too_dear else 1),
         shifts=shifts,
         proof_cost=timer.cost,
         proved=max(start.proved, bound),
@@ -101,7 +103,9 @@ def _run(
         # A slow proof is worth little on rough multipliers, so it waits for some more rounds.
         is_ready = not (is_slow and solver.is_boosted and len(values) < 3 * rounds)
         # The long run before a proof would follow a swing much further.
-        is_ready &= not (start.margin and solver.is_swinging and len(values) < _MOST_SWINGS)
+        is_climbing = len(values) > 1 and values[-2] < values[-1] < cutoff
+        is_swinging = start.margin and solver.is_swinging and not is_climbing
+        is_ready &= not (is_swinging and len(values) < _MOST_SWINGS)
         is_done = (has_stalled or len(values) >= rounds) and is_ready
         if (len(values) > 1 and gap < 0 and is_ready) or (is_done and clock.spent >= least_work):
             break
@@ -113,14 +117,6 @@ def _enough(estimate: float, cutoff: float, *, is_slow: bool) -> float:
     gap = min(cutoff - estimate, abs(estimate) / (10 if is_slow else 3))
     is_hasty = gap > 0 and (is_slow or cutoff < np.inf)
     return estimate - gap / (10 if is_slow else 30) if is_hasty else cutoff
-
-
-def _margin_factor(cost: float, estimate: float, found: float, cutoff: float) -> float:
-    """The margin lowers the bound too. It should cost about as much as the proof loses."""
-    loss, gap = estimate - found, min(cutoff - found, abs(estimate) / 4)
-    if loss < cost / 2 or cost > gap > 0:
-        return 1 / 3
-    return 2.0 if loss > max(8 * cost, gap / 5) and gap > 4 * cost else 1.0
 
 
 def _outcome(

@@ -13,8 +13,9 @@ from dolfinx_mcc.model.arrays import largest
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.settings import settings
 
-# The Lagrangian climbs if a round raises it by this fraction.
-_CLIMBING = 5e-3
+# The Lagrangian climbs if a round raises it by this fraction. The least penalty then grows up to
+# the second number, for a Lagrangian of one for each switch.
+_CLIMBING, _MOST_PENALTY = 5e-3, 30.0
 
 # The state and the objective of a design.
 type Known = tuple[Floats, float]
@@ -74,16 +75,17 @@ def refined(formulation: Formulation, box: Box, start: Start, clock: Clock) -> S
 def with_penalty_for(formulation: Formulation, start: Start, values: list[float]) -> Start:
     """A start whose penalty and margin suit the Lagrangians of the last rounds.
 
-    While those climb, the penalty follows their size, which may be far from a design's. After that
-    it comes down again, since the multipliers' errors grow with it.
+    While those climb, the penalty grows, and more so if they are far larger than a design's value.
+    After that it comes down again, since the multipliers' errors grow with it.
     """
     base, least = settings().penalty_with_margin, start.least_penalty
     if len(values) > 1 and values[-1] - values[-2] > _CLIMBING * abs(values[-1]):
         excess = min(abs(value - _constant(formulation)) for value in (values[-1], start.proved))
         size = excess / start.scale / _extent(formulation, formulation.model.unbounded_box())
-        least = float(np.clip(base * size, base, 16 * least))
-        margin = start.margin * max(least / start.least_penalty, 1)
-        return replace(start, least_penalty=least, penalty=max(start.penalty, least), margin=margin)
+        growth = float(np.clip(base * size / least, 1, 16))
+        least = min(max(growth, 3) * least, _MOST_PENALTY * max(size, 1))
+        penalty, margin = max(start.penalty, least), growth * start.margin
+        return replace(start, least_penalty=least, penalty=penalty, margin=margin)
     least = max(least / 2, base)
     return replace(start, least_penalty=least, penalty=start.penalty * least / start.least_penalty)
 

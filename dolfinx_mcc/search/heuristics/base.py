@@ -61,22 +61,26 @@ class Heuristic:
 
 
 class Share:
-    """A heuristic's part of the work that others do. It follows who has narrowed the gap faster."""
+    """A heuristic's part of the work on the bound. It follows who has narrowed the gap faster."""
 
     def __init__(self, context: Context) -> None:
         self._context, self._factor, self._lower = context, 1.0, -np.inf
         self._since_last: Clock | None = None
+        self._next_turn = 0
 
     @contextmanager
     def of(self, clock: Clock, fraction: float) -> Iterator[Clock]:
         """A clock for one turn."""
         context, upper = self._context, self._context.incumbent.value
-        since = self._since_last.spent if self._since_last else 1.0
+        others = sum(context.turns[self._next_turn :])
+        since = max(self._since_last.spent - others, 0.0) if self._since_last else 1.0
         yield (turn := clock.at_most(since * self._factor * fraction))
         gain, rise = upper - context.incumbent.value, context.tree.lower - self._lower
         if not gain > 0:
             self._factor = max(self._factor / 2, 0.25)
         else:
             is_faster = gain * since > rise * turn.spent and not context.model.is_coercive
-            self._factor = 2.0 if is_faster else 1.0
+            self._factor = 1.5 if is_faster else 1.0
+        context.turns.append(turn.spent)
         self._since_last, self._lower = Clock(), context.tree.lower
+        self._next_turn = len(context.turns)

@@ -48,7 +48,7 @@ class Restarts(Heuristic):
         """Spend a fraction of the work since the last call."""
         if thorough and solution.samples is not None:
             self._relaxed = solution.control
-            with self._share.of(clock, settings().sample_fraction[0]) as brief:
+            with self._share.of(clock, settings().restart_fraction) as brief:
                 self.improve(brief)
 
     def improve(self, clock: Clock) -> None:
