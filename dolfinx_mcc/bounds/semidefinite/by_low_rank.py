@@ -51,7 +51,7 @@ def call(
         return _outcome(solver, -np.inf, box, start, values, clock)
 
     timer, low_rank = Clock(), solver.low_rank
-    iterations = policy.iterations_before_proof[start.margin > 0]
+    iterations = policy.iterations_before_proof[bool(start.margin)]
     solver.iterate(iterations, clock.before(0.8 * start.proof_cost))
     estimate = solver.lagrangian
     search = ShiftSearch(low_rank.terms, low_rank.multipliers, low_rank.adjoint_size)

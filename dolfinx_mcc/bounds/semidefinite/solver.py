@@ -177,7 +177,7 @@ class Solver:
         is_loose = lifting.model.multiplies_derivatives
         if lifting.has_margin:  # Once the rise is over, the point must catch up for a good proof.
             is_loose = self.is_swinging or self._start.rise > _CREEP
-        return is_loose and len(lifting.y) > 0 and not suits_marching(lifting)
+        return bool(is_loose) and len(lifting.y) > 0 and not suits_marching(lifting)
 
     def _renew(self) -> None:
         low_rank, lifting = self.low_rank, self.lifting
