@@ -26,6 +26,7 @@ from dolfinx_mcc.backends.barrier.newton import Newton
 from dolfinx_mcc.bounds.relaxed import solve_relaxation
 from dolfinx_mcc.bounds.semidefinite.bound import SemidefiniteBound
 from dolfinx_mcc.bounds.semidefinite.low_rank import LowRank
+from dolfinx_mcc.bounds.semidefinite.solver import Solver
 from dolfinx_mcc.enclosures import sweep
 from dolfinx_mcc.enclosures.first_bounds import prove_bounds
 from dolfinx_mcc.fem.assembling import assembly
@@ -300,7 +301,8 @@ def low_rank_inputs(blocks):
     """The same on all ranks."""
     model = random_model(0, chain=False)
     box, bound = model.unbounded_box(), SemidefiniteBound(model)
-    solver = bound._solver(box, COMM.bcast(bound.first_start(box, None, Clock())))
+    start = COMM.bcast(bound.first_start(box, None, Clock()))
+    solver = Solver(bound._formulation.lifting(box, start), start)
     terms, multipliers = solver.low_rank.terms, solver.low_rank.multipliers
     more = np.random.default_rng(0).normal(0, 0.1, (blocks - 1, *solver.low_rank.point.shape[1:]))
     more[:, 0] = 0
