@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 import dolfinx_mcc as mcc
-from benchmarks import designs, structures
+from benchmarks import designs, standard, structures
 from dolfinx_mcc.runtime import work
 
 _PROBLEMS = [
@@ -28,6 +28,8 @@ _PROBLEMS = [
     (partial(structures.cantilever_3d, 10), 10),
     (structures.quadrants, 5),
     (structures.lens, 8),
+    (standard.mirror, 8),
+    (standard.emission, 8),
 ]
 
 
