@@ -156,8 +156,9 @@ def test_a_faulty_interior_point_method_proves_nothing_false(fault, monkeypatch)
         pytest.param(lambda: standard.inverter(6, MPI.COMM_SELF), marks=pytest.mark.slow),
         pytest.param(lambda: standard.diffuser(6, MPI.COMM_SELF), marks=pytest.mark.slow),
         pytest.param(lambda: seeded.problem_of(205), marks=pytest.mark.slow),
+        pytest.param(lambda: seeded.problem_of(77), marks=pytest.mark.slow),
     ],
-    ids=["lossy", "mirrored", "continuous", "mechanism", "flow", "finite differences"],
+    ids=["lossy", "mirrored", "continuous", "mechanism", "flow", "finite differences", "high drag"],
 )
 def test_power_or_energy_gives_a_bound_without_any_solver(make, change):
     change(dense_work=0.0)

@@ -21,6 +21,8 @@ _MOVES = np.array(
 _LONGEST_STRIDE = 4
 # Shifts with which the conservation of power or of energy alone may bound the objective.
 _OF_POWER = [size * np.array([1.0, 1e-3, 1.0]) for size in (10, 300, 1e4, 1e6)]
+# Their squares pay for rounding in a cell's rigid motions, but can outweigh a very small energy.
+_OF_POWER += [size * np.array([1.0, 1e-6, 1.0]) for size in (10, 1e4)]
 # First guesses with a margin. The power harms if the equation gains some, as a matched layer may.
 _WITH_MARGIN = (0.01, 3e-4, 0.0), (0.05, 3e-4, 3e-3), (0.2, 3e-3, 0.0), (0.3, 3e-4, 0.1)
 # A move must gain this part of what the proof loses.
