@@ -1,4 +1,4 @@
-"""The first start: where the states lie, how far they spread, and the size of the optimum."""
+"""The solver's scales: where the states lie, how far they spread, and the size of the optimum."""
 
 from dataclasses import replace
 
