@@ -1,5 +1,7 @@
 """Static condensation: the problem without the *exterior*, the states that no product touches.
 
+Those that a response sees are kept too.
+
 The exterior is an affine function of a few *inputs*: the states next to it, and the controls that
 load it. The condensed model has dense blocks on those. It is exact only to rounding, so solvers and
 heuristics may use it, but a proof must go back to the whole model or charge the residuals.
@@ -53,7 +55,7 @@ class Condensation:
         """Condense a model if most states go, and the dense blocks are smaller than its factors."""
         policy, count = settings(), model.num_states
         is_kept = row_maxima(model.coupling) > 0
-        is_kept[model.product_state] = True
+        is_kept[model.product_state] = is_kept[model.responses.rows.states] = True
         kept, exterior = np.flatnonzero(is_kept), np.flatnonzero(~is_kept)
         is_small = len(exterior) < max(policy.condensed_from[0], policy.condensed_from[1] * count)
         if is_small or model.has_huge_mesh or not policy.uses("condensation"):
@@ -123,7 +125,8 @@ def _condensed(
         hessian = sp.block_diag([sp.csr_array((1, 1)), hessian], format="csr")
         slope, anchor = np.append(0.0, slope), np.append(1.0, anchor)
         reduced = Quadratic(hessian, slope, objective(origin), anchor, 0 * slope, False)
-        return replace(whole.without_state(), objective=reduced, alpha=whole.alpha)
+        stateless = replace(whole.without_state(), responses=whole.responses)
+        return replace(stateless, objective=reduced, alpha=whole.alpha)
     equation = linear[kept][:, places] + through_exterior(linear[kept])
     return replace(
         whole,
@@ -139,4 +142,5 @@ def _condensed(
         probes=np.arange(len(kept)),
         frame=Frame(),
         factor_entries=0,
+        responses=whole.responses.on_states(kept),
     )

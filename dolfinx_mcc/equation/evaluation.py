@@ -6,8 +6,8 @@ import numpy as np
 
 from dolfinx_mcc.backends.factor import Factor
 from dolfinx_mcc.backends.lu import SingularMatrixError
-from dolfinx_mcc.model import Floats, Model
-from dolfinx_mcc.model.arrays import largest
+from dolfinx_mcc.model import Floats, Model, Sparse
+from dolfinx_mcc.model.arrays import largest, scale_rows, selection
 from dolfinx_mcc.model.rounding import EPSILON, SHORT_EXPRESSION, TYPICAL
 
 # Corrections of a state, relative to its size.
@@ -40,8 +40,25 @@ class Evaluation:
 
     @cached_property
     def smooth_value(self) -> float:
-        """`j`."""
-        return self.model.objective(self.point)
+        """`j`, and any maxima."""
+        responses, value = self.model.responses, self.model.objective(self.point)
+        return value + responses.cost(self.responses) if responses else value
+
+    @cached_property
+    def responses(self) -> Floats:
+        """The value of each."""
+        return self.model.responses(self.point)
+
+    @property
+    def is_feasible(self) -> bool:
+        """Whether the responses meet their limits."""
+        responses = self.model.responses
+        return not responses or responses.excess(self.responses) <= 0
+
+    @cached_property
+    def weights(self) -> Floats:
+        """Those of the responses that make up the value."""
+        return self.model.responses.active_weights(self.responses)
 
     @cached_property
     def value(self) -> float:
@@ -51,14 +68,26 @@ class Evaluation:
     @cached_property
     def adjoint(self) -> Floats:
         """The `p` that makes `j + pᵀ(residual)` stationary in the state."""
-        slope = self.model.objective.gradient(self.point)[: self.model.num_states]
-        return -self.factor.solve_transposed(slope)
+        return -self.factor.solve_transposed(self._slope[: self.model.num_states])
 
     @cached_property
     def gradient(self) -> Floats:
         """The gradient of `w ↦ j(S(w), w)`."""
-        direct = self.model.objective.gradient(self.point)[self.model.num_states :]
-        return direct + self._pull_back(self.adjoint)
+        return self._slope[self.model.num_states :] + self._pull_back(self.adjoint)
+
+    def reduced(self, slope: Floats) -> Floats:
+        """The gradient in `w` of any function with this gradient in `(x, w)`."""
+        of_state, of_control = np.split(slope, [self.model.num_states])
+        return of_control - self._pull_back(self.factor.solve_transposed(of_state))
+
+    def reduced_rows(self, slopes: Sparse) -> Floats:
+        """The same for each row of a matrix."""
+        model, state = self.model, self.state[self.model.product_state]
+        of_state, of_control = slopes[:, : model.num_states], slopes[:, model.num_states :]
+        owners = scale_rows(selection(model.product_control, model.num_controls), state)
+        loads = model.coupling @ owners + model.control_coupling
+        adjoints = self.factor.solve_transposed(np.ascontiguousarray(of_state.toarray().T))
+        return of_control.toarray() - adjoints.T @ loads
 
     @cached_property
     def state_error(self) -> Floats:
@@ -82,13 +111,16 @@ class Evaluation:
     def error_from_state(self) -> float:
         """An estimate of how far the state's rounding moves the value."""
         objective, doubt = self.model.objective, np.append(self.state_error, 0 * self.control)
-        slope = np.abs(objective.gradient(self.point)) + objective.magnitudes @ doubt
+        slope = np.abs(self._slope) + objective.magnitudes @ doubt
         return float(slope @ doubt)
 
     @property
     def value_error(self) -> float:
         """The same, with the rounding of the model's own terms of `j`."""
-        return self.error_from_state + TYPICAL * self.model.objective.term_size(self.point)
+        size = self.model.objective.term_size(self.point)
+        if responses := self.model.responses:
+            size += float(self.weights @ responses.rows.term_sizes(self.point))
+        return self.error_from_state + TYPICAL * size
 
     def at(self, control: Floats) -> "Evaluation | None":
         """`evaluate` at another control. Without products, the factors stay the same."""
@@ -110,11 +142,19 @@ class Evaluation:
         """The Hessian of `w ↦ j(S(w), w)` times a direction."""
         model, tangent = self.model, self.derivative(direction)
         weights = model.coupling.T @ self.adjoint
-        curvature = model.objective.hessian @ np.concatenate([tangent, direction])
+        curvature = model.objective.hessian @ (change := np.concatenate([tangent, direction]))
+        if model.responses:
+            curvature += model.responses.rows.hessian_action(self.weights, self.point, change)
         by_state, by_control = np.split(curvature, [model.num_states])
         by_state = by_state + model.per_state(weights * direction[model.product_control])
         by_control = by_control + model.per_control(weights * tangent[model.product_state])
         return by_control - self._pull_back(self.factor.solve_transposed(by_state))
+
+    @cached_property
+    def _slope(self) -> Floats:
+        """The value's gradient in `(x, w)`."""
+        responses, slope = self.model.responses, self.model.objective.gradient(self.point)
+        return slope + responses.rows.gradient(self.weights, self.point) if responses else slope
 
     @cached_property
     def _term_sizes(self) -> Floats:

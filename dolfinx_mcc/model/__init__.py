@@ -6,7 +6,9 @@ from dolfinx_mcc.model.box import Box, Ellipsoid
 from dolfinx_mcc.model.frame import Frame
 from dolfinx_mcc.model.levels import Levels
 from dolfinx_mcc.model.model import Model
+from dolfinx_mcc.model.polynomials import Polynomials
 from dolfinx_mcc.model.quadratic import Quadratic
+from dolfinx_mcc.model.responses import Responses
 
 __all__ = [
     "AdmissibleSet",
@@ -18,7 +20,9 @@ __all__ = [
     "Levels",
     "Mask",
     "Model",
+    "Polynomials",
     "Quadratic",
+    "Responses",
     "Sparse",
     "Variation",
 ]

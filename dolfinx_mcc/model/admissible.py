@@ -61,6 +61,9 @@ class AdmissibleSet:
         usual: If the bounds are infinite or far too wide, those in which good controls are likely.
             They stand in for the bounds wherever a scale is needed.
         row_rounding: The error of the constant that was moved into each constraint's limits.
+        row_names: The number of each row's constraint, if that is not its own.
+        most_switches: How many jumps a discrete control may have. The budget must allow no more
+            variation than those can have, since the relaxations know only that.
     """
 
     lower: Floats
@@ -74,6 +77,8 @@ class AdmissibleSet:
     usual: tuple[Floats, Floats] | None = None
     levels: Levels = INTEGERS
     row_rounding: Floats | float = 0.0
+    row_names: Ints | None = None
+    most_switches: float = np.inf
 
     @property
     def is_box(self) -> bool:
@@ -202,7 +207,12 @@ class AdmissibleSet:
         values = self.rows @ control
         excess = np.maximum(self.row_lower - values, values - self.row_upper) - self.row_slack
         if np.any(excess > 0):
-            return f"it violates constraint {np.argmax(excess > 0)}"
+            row = np.argmax(excess > 0)
+            return (
+                f"it violates constraint {row if self.row_names is None else self.row_names[row]}"
+            )
+        if self.most_switches < np.count_nonzero(self.variation.jumps(control)):
+            return "it switches too often"
         if self.variation(control) > self.budget + self.budget_slack:
             return "its total variation exceeds the budget"
         return None

@@ -43,8 +43,14 @@ def coarsened(model: Model, labels: Ints) -> Model:
         rows=fine.rows @ spread,
     )
     to_point = sp.block_diag([sp.eye_array(states), spread], format="csr")
+    responses = model.responses
+    if responses:
+        variables = np.concatenate([[0], 1 + labels, 1 + size + np.arange(states)])
+        rows = responses.rows.substituted(variables, np.ones(len(variables)), size)
+        responses = replace(responses, rows=rows)
     return replace(
         model,
+        responses=responses,
         coupling=model.coupling @ selection(product, len(keys)),
         control_coupling=model.control_coupling @ spread,
         product_state=keys % states,

@@ -59,8 +59,13 @@ def with_cubic(model: Model, cubic: Cubic, fields: Ints) -> Model:
     """The model with a term added to its objective, whose anchor must have states of zero."""
     if not cubic.coupling.nnz:
         return model
+    return as_work(model, cubic, fields) or _with_states(model, cubic)
+
+
+def as_work(model: Model, cubic: Cubic, fields: Ints) -> Model | None:
+    """The same, if the objective's terms in the square of the state are the equation's energy."""
     weights = _energy_weights(model, cubic, fields)
-    return _with_states(model, cubic) if weights is None else _as_work(model, weights)
+    return None if weights is None else _as_work(model, weights)
 
 
 def _energy_weights(model: Model, cubic: Cubic, fields: Ints) -> Floats | None:

@@ -5,7 +5,8 @@
 
 The states `x` are the free degrees of freedom, followed by any local means of them that enter a
 product. Each mean has its own row of `A`, so that a product always joins one state to one control.
-A `Frame` says how states and controls stand for the user's.
+A `Frame` says how states and controls stand for the user's. `Responses` may add worst cases to the
+objective, and limit the state.
 """
 
 from dataclasses import dataclass, field, replace
@@ -33,6 +34,7 @@ from dolfinx_mcc.model.arrays import (
 from dolfinx_mcc.model.box import Box
 from dolfinx_mcc.model.frame import Frame
 from dolfinx_mcc.model.quadratic import Quadratic
+from dolfinx_mcc.model.responses import Responses
 from dolfinx_mcc.model.rounding import PAIRWISE_SUM, rounding_factor, rounding_matrix
 from dolfinx_mcc.settings import settings
 
@@ -60,6 +62,7 @@ class Model:
         multiplies_derivatives: Whether the products act on derivatives. A hint for the bounds.
         frame: The origins and the units.
         factor_entries: How many entries the operator's factors have. A hint for the memory.
+        responses: They join a model in its final frame.
     """
 
     operator: Sparse
@@ -79,6 +82,7 @@ class Model:
     multiplies_derivatives: bool = False
     frame: Frame = field(default_factory=Frame)
     factor_entries: int = 0
+    responses: Responses = field(default_factory=Responses.none)
 
     @property
     def num_states(self) -> int:
@@ -205,8 +209,9 @@ class Model:
         at_control = np.concatenate(
             [self.product_control, self.variation.head, self.variation.tail]
         )
-        counts = (np.bincount(index).max(initial=0) for index in (self.product_state, at_control))
-        return int(max(counts)) + len(self.admissible.row_lower)
+        indices = self.product_state, at_control, self.admissible.rows.indices
+        *counts, rows = (np.bincount(index).max(initial=0) for index in indices)
+        return int(max(counts) + rows)
 
     @cached_property
     def state_hessian(self) -> Sparse:
@@ -246,7 +251,17 @@ class Model:
             probes=np.arange(1),
             frame=Frame(),
             factor_entries=0,
+            responses=Responses.none(),
         )
+
+    def without_responses(self) -> "Model":
+        """The same equation. Unless it has worst cases, that is a relaxation of the problem."""
+        return replace(self, responses=Responses.none()) if self.responses else self
+
+    def with_cuts(self, box: Box, *points: Floats) -> "Model":
+        """A relaxation on a box, in which the responses are replaced by tangents at some points."""
+        below = self.responses.below(box, *points)
+        return self if below is self.responses else replace(self, responses=below)
 
     def with_control_bounds(self, lower: Floats, upper: Floats) -> "Model":
         """The same problem within other bounds."""
@@ -318,9 +333,10 @@ class Model:
         return state[self.product_state] * control[self.product_control]
 
     def value(self, state: Floats, control: Floats) -> float:
-        """`j + α·TV`."""
-        smooth = self.objective(np.concatenate([state, control]))
-        return smooth + self.alpha * self.variation(control)
+        """`j + α·TV`, and any maxima."""
+        point = np.concatenate([state, control])
+        worst = self.responses.cost(self.responses(point)) if self.responses else 0.0
+        return self.objective(point) + worst + self.alpha * self.variation(control)
 
     def cancellation(self, state: Floats, control: Floats) -> float:
         """The most by which the terms of an equation outweigh those left once `w` is put in."""
