@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from dolfinx_mcc.api.apriori import AprioriEstimates
     from dolfinx_mcc.api.derivatives import ReducedFunctional, taylor_test
     from dolfinx_mcc.api.local import solve_local, solve_slip_subproblem
+    from dolfinx_mcc.api.objective import Maximum
     from dolfinx_mcc.api.partition import Partition
     from dolfinx_mcc.api.problem import Constraint, ControlProblem
     from dolfinx_mcc.api.readings import Readings, read_at
@@ -32,6 +33,7 @@ __all__ = [
     "AprioriEstimates",
     "Constraint",
     "ControlProblem",
+    "Maximum",
     "Partition",
     "Readings",
     "ReducedFunctional",
@@ -53,6 +55,7 @@ _MODULES = {
     "AprioriEstimates": "api.apriori",
     "Constraint": "api.problem",
     "ControlProblem": "api.problem",
+    "Maximum": "api.objective",
     "Partition": "api.partition",
     "Readings": "api.readings",
     "ReducedFunctional": "api.derivatives",

@@ -1,6 +1,6 @@
 """The control-to-state map and the reduced objective, with their derivatives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,6 +12,7 @@ from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.arguments import Control
 from dolfinx_mcc.fem.modelling import export
+from dolfinx_mcc.fem.modelling.responses import in_model, responses_of
 from dolfinx_mcc.fem.numbering.states import State
 from dolfinx_mcc.model import Floats
 from dolfinx_mcc.model.cubic import with_cubic
@@ -21,7 +22,8 @@ class ReducedFunctional:
     """The state `S(w)` and the objective `J(S(w), w)` as functions of the control.
 
     Controls and directions are numbers or Functions like `w`, and are averaged over the control's
-    cells. They need not be admissible. All methods are collective.
+    cells. They need not be admissible. A `Maximum` has the derivatives of its worst case. All
+    methods are collective.
 
     Args:
         problem: Its state equation and objective are used.
@@ -88,6 +90,11 @@ class ReducedFunctional:
                 self._model = with_cubic(
                     self._model, cubic.scaled(source.units[0]), discrete.fields
                 )
+            if self._exact.responses.prices.any():
+                found = in_model(discrete, source.units[0], with_fixed=True)
+                of_objective = [quantity for quantity in found if not quantity.is_limited]
+                responses = responses_of(of_objective, discrete.limits, self._model, np.zeros(0))[0]
+                self._model = replace(self._model, responses=responses)
         else:
             projection, self._base = means.mean_of(source.dofs.spaces[0]), 0 * discrete.base
             self._model = export.averaged_model(discrete, means, projection)
@@ -95,6 +102,7 @@ class ReducedFunctional:
         self._last: Evaluation | None = None
 
     def _values(self, name: str, direction: Control) -> Floats:
+        self._source.require_no_pairs("A derivative")
         return self._extend @ self._source.control_values(name, direction)
 
     def _at(self, w: Control) -> Evaluation:
@@ -112,6 +120,7 @@ class ReducedFunctional:
         return self._last
 
     def _in_l2(self, derivative: Floats) -> fem.Function:
+        self._source.require_no_pairs("A derivative")
         parts = self._source.parts
         return parts.function(self._extend.T @ derivative / parts.volumes)
 

@@ -1,22 +1,24 @@
 """The user's statement of a problem."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
 
+from dolfinx_mcc.api.objective import Objective, quantities_of
 from dolfinx_mcc.api.partition import Partition, parts_of
-from dolfinx_mcc.api.readings import Objective
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.arguments import Control
 from dolfinx_mcc.fem.discretisation import Discretisation
 from dolfinx_mcc.fem.modelling.export import exact_model
 from dolfinx_mcc.fem.stating import well_formed
 from dolfinx_mcc.fem.stating.forms import Forms
+from dolfinx_mcc.fem.stating.quantities import Quantity
 from dolfinx_mcc.fem.stating.statement import Statement, warn_of_vanishing_terms
 from dolfinx_mcc.model import Floats, Sparse
 from dolfinx_mcc.runtime import Team
@@ -24,16 +26,23 @@ from dolfinx_mcc.runtime import Team
 
 @dataclass(frozen=True)
 class Constraint:
-    """The condition `lower ≤ form ≤ upper` on a functional that is linear in the control.
+    """The condition `lower ≤ form ≤ upper`. A design counts only if its own state meets it.
+
+    Attributes:
+        form: Anything that `J` may be. Or an expression without a measure, of which each component
+            is limited at each interpolation point.
+        space: Has those points. By default DG0, whose points are the cells' midpoints.
 
     Example:
-        `Constraint(w * dx, upper=0.3)` limits the volume of a binary control.
+        `Constraint(w * dx, upper=0.3)` limits the volume of a binary control, and
+        `Constraint(u, upper=80, space=u.function_space)` the temperature at each node.
     """
 
-    form: ufl.Form
+    form: ufl.Form | Objective | Expr
     _: KW_ONLY
     lower: float | fem.Constant | None = None
     upper: float | fem.Constant | None = None
+    space: fem.FunctionSpace | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,12 +94,13 @@ class ControlProblem:
 
     The values of `u` and `w` are neither read nor changed. Every later call uses the current values
     of all other Functions and Constants, and of the attributes `bounds`, `alpha`, `integer`,
-    `levels` and `tv_budget`.
+    `levels`, `tv_budget` and `max_switches`.
 
     Args:
         F: The residual, which is affine in `u` and affine in `w`. Or a list, with one per state.
         J: The objective: any quadratic in `u` whose coefficients are affine in `w`, plus a
-            quadratic in `w`, from integrals and `Readings`. To maximise, write `-J`.
+            quadratic in `w`, from integrals and `Readings`. It may have a `Maximum`, and a cost
+            `abs(w)`. To maximise, write `-J`.
         u: The state, in a scalar, vector or mixed Lagrange space. Or a list of such states.
         w: The control, in DG0 or the Real space on the same mesh. It may have components.
         bcs: Dirichlet conditions. Each holds for all states whose space contains its own.
@@ -105,8 +115,10 @@ class ControlProblem:
             keep their parts, and all other cells form one last part with a fixed control.
         outside: That fixed value, or one per component. By default, the admissible one that is
             nearest to zero.
-        constraints: Linear conditions on the control.
+        constraints: Limits on the control and on the state.
         tv_budget: An upper limit on the total variation.
+        max_switches: Makes a discrete Real control a series along its first axis, in which at most
+            so many numbers differ from the one before.
         memory_budget: Bytes per rank. By default, 80% of a rank's part of the machine's, or of
             what `ulimit` leaves.
         form_compiler_options: Passed to `dolfinx.fem.form`.
@@ -114,7 +126,7 @@ class ControlProblem:
     """
 
     bounds, integer, levels = _Setting(), _Setting(), _Setting()
-    alpha, tv_budget = _Setting(), _Setting()
+    alpha, tv_budget, max_switches = _Setting(), _Setting(), _Setting()
 
     def __init__(
         self,
@@ -133,6 +145,7 @@ class ControlProblem:
         outside: float | Sequence[float] | None = None,
         constraints: Sequence[Constraint] = (),
         tv_budget: float | fem.Constant | None = None,
+        max_switches: int | None = None,
         memory_budget: float | None = None,
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
@@ -142,12 +155,10 @@ class ControlProblem:
         mesh = arguments.instance("u", first, fem.Function).function_space.mesh
         with Team(mesh.comm).guard():
             residuals, states = well_formed.listed(F, u)
-            objective = J if isinstance(J, Objective) else Objective(J, ())
+            objective = J if isinstance(J, Objective) else Objective(J)
             conditions = arguments.items("constraints", constraints, Constraint)
             statement = Statement(
-                forms=Forms(
-                    residuals, objective.form, [condition.form for condition in conditions]
-                ),
+                forms=Forms(residuals, objective.form, _quantities(objective, conditions)),
                 readings=objective.readings,
                 states=states,
                 has_list=has_list,
@@ -159,6 +170,7 @@ class ControlProblem:
                 integer=integer,
                 levels=levels,
                 tv_budget=tv_budget,
+                max_switches=max_switches,
                 region=region,
                 outside=outside,
                 options={
@@ -207,6 +219,23 @@ class ControlProblem:
             model.admissible.upper.copy(),
             np.argsort(source.dofs.of_global)[source.discrete.free],
         )
+
+
+def _quantities(objective: Objective, constraints: Sequence[Constraint]) -> list[Quantity]:
+    found = [
+        replace(case, is_limited=False, number=number)
+        for number, cases in enumerate(objective.maxima)
+        for case in cases
+    ]
+    for number, constraint in enumerate(constraints):
+        given, lower = constraint.form, constraint.lower
+        if isinstance(given, Objective) and given.maxima and lower not in (None, -np.inf):
+            raise ValueError(
+                "A lower limit on a Maximum asks only that some case reaches it. Solve with the "
+                "limit on each case alone, or limit all cases without the Maximum."
+            )
+        found += [replace(part, number=number) for part in quantities_of(given, constraint.space)]
+    return found
 
 
 def discretisation_of(problem: object) -> Discretisation:

@@ -5,43 +5,13 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 from ufl.algorithms import extract_coefficients
 
+from dolfinx_mcc.api.objective import Objective
 from dolfinx_mcc.fem import arguments
-from dolfinx_mcc.fem.assembling.misfits import Measured
 from dolfinx_mcc.fem.numbering.cells import Cells
 from dolfinx_mcc.fem.numbering.sensors import Field, Sensors
+from dolfinx_mcc.fem.stating.quantities import Measured
 from dolfinx_mcc.model import Floats
 from dolfinx_mcc.runtime import Team
-
-
-class Objective:
-    """The sum of a UFL functional and some readings, each with a factor."""
-
-    # NumPy's numbers must leave a product to this class.
-    __array_ufunc__ = None
-
-    def __init__(self, form: ufl.Form, readings: tuple[tuple[float, Measured], ...]) -> None:
-        self.form, self.readings = form, readings
-
-    def __add__(self, other: object) -> "Objective":
-        if isinstance(other, Objective):
-            return Objective(self.form + other.form, self.readings + other.readings)
-        if isinstance(other, ufl.Form) or (isinstance(other, int) and other == 0):
-            return Objective(self.form + other, self.readings)
-        return NotImplemented
-
-    def __sub__(self, other: ufl.Form) -> "Objective":
-        return self + -other
-
-    def __mul__(self, factor: float) -> "Objective":
-        if isinstance(factor, fem.Constant):
-            raise TypeError("Readings take only a number as a factor. Their weights can change.")
-        factor = arguments.number("The factor of Readings", factor)
-        return Objective(factor * self.form, tuple((factor * f, r) for f, r in self.readings))
-
-    def __truediv__(self, divisor: float) -> "Objective":
-        return self * (1 / divisor)
-
-    __radd__, __rmul__ = __add__, __mul__
 
 
 class Readings(Objective, Measured):

@@ -25,8 +25,10 @@ class Result:
         status: `"optimal"` if the gap asked for is met, `"infeasible"` if no control is
             admissible, and otherwise why the search stopped: `"time_limit"`, `"node_limit"`,
             `"memory_limit"`, `"precision_limit"` or `"interrupted"`.
-        control: The best control found, or None.
+        control: The best control found, or None. The lower bound holds without one too.
         state: Its state, or None. A list, if the problem has a list of states.
+        constraint_values: Each constraint's value at that design, or None. Of a pointwise one, the
+            value that is nearest to its limit.
         state_bounds: Functions that enclose the state of every control at least as good, or None
             if none were proved: at a resonance that `J` does not see everywhere, or in no time.
         assumes_state_bounds: Whether `lower_bound` rests on state bounds that the user gave.
@@ -41,6 +43,7 @@ class Result:
     state_bounds: tuple[State, State] | None
     assumes_state_bounds: bool
     history: list[Progress]
+    constraint_values: list[float] | None = field(default=None, kw_only=True)
     _source: Discretisation = field(kw_only=True)
     _record: Record = field(kw_only=True)
 
@@ -74,10 +77,11 @@ class Result:
 
 def make_result(source: Discretisation, record: Record) -> Result:
     """Turn the record of a search on the problem's present model into Functions."""
-    control = state = None
+    control = state = values = None
     if "control" in record.arrays:
         control = source.parts.function(record.arrays["control"])
         state = source.nodal_function(record.arrays["state"], "u")
+        values = source.constraint_values(record.arrays["control"], record.arrays["state"])
     enclosure, history = record.enclosure, record.history
     return Result(
         history[-1].lower_bound,
@@ -88,6 +92,7 @@ def make_result(source: Discretisation, record: Record) -> Result:
         source.bound_functions(enclosure) if enclosure else None,
         record.assumes_state_bounds,
         history,
+        constraint_values=values,
         _source=source,
         _record=record,
     )

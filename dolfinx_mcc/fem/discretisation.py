@@ -11,17 +11,21 @@ from dolfinx import fem
 from dolfinx_mcc.equation.evaluation import evaluate
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.assembling.assembler import Assembler
+from dolfinx_mcc.fem.assembling.integrals import as_given
 from dolfinx_mcc.fem.assembling.layout import Layout
 from dolfinx_mcc.fem.assembling.plain import PlainForms
 from dolfinx_mcc.fem.assembling.secants import Secants
 from dolfinx_mcc.fem.modelling import soundness
+from dolfinx_mcc.fem.modelling.conditions import admissible_set
 from dolfinx_mcc.fem.modelling.expansion import expand
 from dolfinx_mcc.fem.modelling.export import Discrete, exact_model
 from dolfinx_mcc.fem.numbering import partitioning
 from dolfinx_mcc.fem.numbering.cells import Cells
+from dolfinx_mcc.fem.numbering.pairs import SitesWithPairs, completed, widened
 from dolfinx_mcc.fem.numbering.parts import Parts
 from dolfinx_mcc.fem.numbering.states import State
 from dolfinx_mcc.fem.stating.forms import Forms
+from dolfinx_mcc.fem.stating.magnitudes import without_magnitudes
 from dolfinx_mcc.fem.stating.statement import (
     Statement,
     check_without_variation,
@@ -29,9 +33,8 @@ from dolfinx_mcc.fem.stating.statement import (
     control_bounds,
 )
 from dolfinx_mcc.fem.stating.terms import UnsupportedTermError
-from dolfinx_mcc.model import AdmissibleSet, Box, Floats, Levels, Model
+from dolfinx_mcc.model import Box, Floats, Levels, Model
 from dolfinx_mcc.model.arrays import maxima_by
-from dolfinx_mcc.model.rounding import rounding_factor
 from dolfinx_mcc.runtime import Clock, Cost, Runtime, Team, memory
 from dolfinx_mcc.search.incumbent import Design
 
@@ -72,25 +75,26 @@ class Discretisation:
             cells = cast(Cells, self.partition.cells)
             labels = partitioning.within(cells, self.partition.labels, statement.region)
             self.partition, self._has_outside = Parts(cells, labels), bool(labels.max() == np.inf)
-        self.layout = layout = Layout(statement, cast(Cells, self.partition.cells))
-        self.cells, self.dofs, self.sites = layout.cells, layout.dofs, layout.sites
-        self.parts = Parts(self.sites, self.sites.spread(self.partition.labels))
+        self._lay_out(Layout(statement, cast(Cells, self.partition.cells)))
         self._secants: Secants | None = None
         self._stated: PlainForms | None = None
         try:
             with self.team.guard():
                 self._compile(statement.forms)
         except UnsupportedTermError:
-            if not _has_two_values(*self._values()):
-                raise
+            pass
         else:
             # A secant takes a concave term in w alone out of J.
             of_control = self.discrete.forms.hessian.diagonal()[self.dofs.size :]
             if np.all(of_control >= 0) or not _has_two_values(*self._values()):
                 return
-        self._secants = Secants(statement, self.sites)
-        self._stated = PlainForms(layout, statement.forms)
-        self._compile(self._secants.forms)
+        self.team.check()
+        if _has_two_values(*self._values()):
+            forms = self._with_secants()
+        else:
+            forms = without_magnitudes(statement.forms, statement.states, statement.control)
+        self._stated = PlainForms(self.layout, self.statement.forms)
+        self._compile(forms)
 
     def runtime(self, time_limit: float | None = None) -> Runtime:
         """The ranks and the memory of this problem, with a clock that starts now."""
@@ -115,35 +119,29 @@ class Discretisation:
                     "The forms have a function of w that is not affine, so w must keep to two "
                     "values in each cell."
                 )
-            self._secants.move_to(lower[self.parts.labels], upper[self.parts.labels])
-        integer, levels = levels is not None, levels or Levels()
-
-        self.layout.misfits.refresh()
-        digest, listed = hashlib.blake2b(), () if levels.listed is None else levels.listed
-        numbers = np.array([alpha, budget, integer, *listed])
-        for values in (numbers, lower, upper, limits, self.layout.misfits.data, *statement.data()):
+            self._secants.move_to(*(self.sites.shown(b[self.parts.labels]) for b in (lower, upper)))
+        switches = statement.most_switches(is_discrete=levels is not None)
+        digest, listed = (
+            hashlib.blake2b(),
+            () if not levels or levels.listed is None else levels.listed,
+        )
+        numbers = np.array([alpha, budget, switches, levels is not None, *listed])
+        readings = self.layout.refresh_readings()
+        for values in (numbers, lower, upper, limits, *readings, *statement.data()):
             digest.update(np.ascontiguousarray(values).data)
+
         if self.team.any(digest.digest() != self._digest):
             self._digest = b""
-            if self.sites.is_real:
+            if self.sites.is_real and switches == np.inf:
                 check_without_variation(alpha, budget)
             forms = self._assembler.assemble()
             soundness.check_assembled(forms)
-            rows = forms.constraint_rows @ self.parts.indicator()
-            row_lower, row_upper = limits - forms.constraint_offsets
-            admissible = AdmissibleSet(
-                lower,
-                upper,
-                integer,
-                self.parts.variation(),
-                rows,
-                row_lower,
-                row_upper,
-                budget,
-                levels=levels,
-                row_rounding=self._rounding_of(forms.constraint_offsets),
+            admissible = admissible_set(
+                self.layout, self.parts, forms, (lower, upper, levels), limits, budget, switches
             )
-            stated = Discrete.about_zero(forms, self.parts, admissible, alpha)
+            stated = replace(
+                Discrete.about_zero(forms, self.parts, admissible, alpha), limits=limits
+            )
             self.discrete, self.model, self.reference, self.solve_cost = expand(
                 stated, self._assembler, self._stated, self.runtime()
             )
@@ -157,13 +155,37 @@ class Discretisation:
         return (frame.unit * ones)[dofs], (frame.equation_unit * ones)[dofs]
 
     def require_quadratic(self, what: str) -> None:
-        """Raise if `J` has a term of third degree."""
+        """Raise unless `J` is a quadratic in the state and in the user's own control."""
         if self.discrete.forms.cubic:
             raise ValueError(f"{what} is for a J without a product of w and a square of u.")
+        if self.model.responses.prices.any():
+            raise ValueError(f"{what} is for a J without a Maximum or an abs. solve takes those.")
+        self.require_no_pairs(what)
+
+    def require_no_pairs(self, what: str) -> None:
+        """Raise if the control has hidden components."""
+        if isinstance(self.sites, SitesWithPairs):
+            raise ValueError(
+                f"{what} is for forms without a product of two components of w, which is known "
+                "only at their two values. Give each combination a component of its own."
+            )
 
     def control_values(self, name: str, control: object) -> Floats:
         """A control as the user may give it, as one value for each part, by averaging."""
-        return self.parts.cell_means(self.sites.read(name, control))
+        return self.completed(self.parts.cell_means(self.sites.read(name, control)))
+
+    def completed(self, control: Floats) -> Floats:
+        """With any hidden components set from the others."""
+        return completed(self.sites, control, self.discrete.admissible)
+
+    def constraint_values(self, control: Floats, state: Floats) -> list[float]:
+        """Each constraint's value in the user's own forms. Of many, the one with the least room."""
+        plain, found = self._stated or self._assembler.plain, []
+        plain.move_to(self.discrete.all_dofs(state), control[self.parts.labels])
+        every = zip(plain.values(is_limited=True), *self.discrete.limits, strict=True)
+        for values, lower, upper in every:
+            found.append(float(values[np.argmax(np.maximum(lower - values, values - upper))]))
+        return self.team.agree(found)
 
     def warn_between_values(self, control: Floats) -> None:
         """Warn if the model has a secant where the forms have their own function of a control."""
@@ -179,6 +201,11 @@ class Discretisation:
     def require_papers_class(self, what: str) -> None:
         """Raise unless the problem is of the kind whose products the paper averages."""
         self.require_quadratic(what)
+        if self.model.responses:
+            raise ValueError(
+                f"{what} is for constraints that are linear in w alone. solve and the kind 'exact' "
+                "take this problem."
+            )
         is_field = not self.sites.is_real and self.sites.space.value_shape == ()
         if not (self.dofs.is_scalar and is_field) or self.model.multiplies_derivatives:
             raise ValueError(
@@ -225,7 +252,7 @@ class Discretisation:
             dofs = self._solved_anew(on_sites, dofs)
         plain.move_to(self.discrete.all_dofs(dofs), on_sites)
         jumps = self.model.alpha * self.model.variation(stated)
-        return self.team.agree(plain.objective() + jumps), stated, dofs
+        return self.team.agree(plain.whole_objective() + jumps), stated, dofs
 
     def nodal_function(self, values: Floats, name: str, *, lifted: bool = True) -> State:
         """The user's values of the free dofs, completed by the Dirichlet values or by zero."""
@@ -252,9 +279,6 @@ class Discretisation:
 
         return self.runtime().lead(solve)
 
-    def _rounding_of(self, integrals: Floats) -> Floats:
-        return 4 * rounding_factor(np.array(self.cells.size)) * np.abs(integrals)
-
     def _require_memory(self) -> None:
         topology, needed = self.mesh.topology, 0.0
         for state in self.statement.states:
@@ -273,6 +297,27 @@ class Discretisation:
             return given
         cells = Cells(self.mesh)
         return Parts(cells, np.zeros(cells.size)) if is_real else Parts.single_cells(cells)
+
+    def _lay_out(self, layout: Layout) -> None:
+        self.statement, self.layout = layout.statement, layout
+        self.cells, self.dofs, self.sites = layout.cells, layout.dofs, layout.sites
+        self.parts = Parts(self.sites, self.sites.spread(self.partition.labels))
+
+    def _with_secants(self) -> Forms:
+        """The forms as affine ones. For that, the statement's control may get hidden components."""
+        statement = self.statement
+        self._secants = secants = Secants(statement, self.sites)
+        if not secants.pairs:
+            return secants.forms()
+        wide, shown = widened(statement.control, len(secants.pairs))
+
+        def in_wide(forms: Forms) -> Forms:
+            return forms.mapped(lambda form: as_given(form, {statement.control: shown}))
+
+        sites = SitesWithPairs(self.cells, wide.function_space, self.sites, secants.pairs)
+        widest = replace(statement, control=wide, forms=in_wide(statement.forms))
+        self._lay_out(Layout(widest, self.cells, sites))
+        return in_wide(secants.forms(wide))
 
     def _compile(self, forms: Forms) -> None:
         self._assembler = Assembler(self.layout, forms)

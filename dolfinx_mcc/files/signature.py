@@ -15,8 +15,9 @@ import numpy as np
 
 from dolfinx_mcc.equation.evaluation import evaluate
 from dolfinx_mcc.fem.modelling.export import Discrete, exact_model
+from dolfinx_mcc.fem.modelling.responses import typical_point
 from dolfinx_mcc.model import Floats, Ints, Model, Sparse
-from dolfinx_mcc.model.arrays import maxima_by, row_maxima
+from dolfinx_mcc.model.arrays import largest, maxima_by, row_maxima
 
 type Arrays = dict[str, np.ndarray]
 # A name, the values, and by how much each may differ.
@@ -52,11 +53,20 @@ class Subject:
         probes: Arrays = {"seed": seed, "anchor": self.problem.objective.anchor, "control": control}
         if np.any(self.model.frame.unit != 1):
             probes["units"] = self._units
+        if self.problem.quantities:
+            state = typical_point(self.model)[: self.model.num_states]
+            probes["origin"] = self.problem.anchor[0]
+            probes["reach"] = self._units * (largest(state[self.model.probes]) or 1.0)
         return probes | {name: values for name, values, _ in self._parts(probes)}
 
     def difference(self, stored: Arrays) -> str | None:
         """The first part in which a stored signature differs, if any."""
         return first_difference(self._parts(stored), stored)
+
+    @property
+    def beyond_format_1(self) -> str | None:
+        """A part of the problem that no file of that format was made for."""
+        return "responses" if self.problem.quantities else None
 
     @property
     def _units(self) -> Floats:
@@ -94,12 +104,31 @@ class Subject:
         if "units" in probes:
             yield from self._across_units(u * probes["units"], w)
         yield from self._conditions(_numbers(probes["seed"], b"parts", sizes[3]))
+        if problem.quantities or "responses" in probes:
+            yield from self._responses(u, probes)
+        if (switches := problem.admissible.most_switches) < np.inf or "switches" in probes:
+            yield "switches", np.array([switches], dtype=float), 0.0
         frame = self.model.frame
         if evaluation := evaluate(self.model, frame.own_control(probes["control"])):
             state, error = frame.stated_state(evaluation.state), frame.unit * evaluation.state_error
             state, error = state[self.model.probes], error[self.model.probes]
             tolerance = 1e-8 * _ranges(problem.fields, state)
             yield "state", state, tolerance + 32 * _maxima(problem.fields, error)
+
+    def _responses(self, u: Floats, probes: Arrays) -> Iterator[Part]:
+        """Their values at points in the user's units, so that no origin of the model counts."""
+        problem, anchor = self.problem, np.concatenate(self.problem.anchor)
+        roles = [(q.is_limited, q.number, q.rows.size) for q in problem.quantities]
+        yield "responses", np.array(roles, dtype=float), 0.0
+        yield "responses' limits", problem.limits, SAME * np.abs(problem.limits)
+        control, values, tolerances = probes["control"][problem.parts.labels], [], []
+        for size in (0.0, 1.0, 2.0**20):
+            step = np.append(probes["origin"] + size * probes["reach"] * u, control) - anchor
+            for quantity in problem.quantities:
+                values.append(quantity(step))
+                noise = largest(quantity.term_sizes(np.abs(step) + np.abs(anchor)))
+                tolerances.append(SAME * quantity.term_sizes(step) + 10 * ROUNDING * noise)
+        yield "responses' values", np.concatenate(values), np.concatenate(tolerances)
 
     def _across_units(self, u: Floats, w: Floats) -> Iterator[Part]:
         """In a row that ties fields of different sizes, a small entry may have a large effect."""

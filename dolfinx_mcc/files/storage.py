@@ -15,7 +15,7 @@ from dolfinx_mcc.files.signature import Arrays, Subject
 from dolfinx_mcc.model import Box, Frame
 from dolfinx_mcc.runtime import Team
 
-FORMAT = 2
+FORMAT = 3
 BOX_FIELDS = ("state_lower", "state_upper", "control_lower", "control_upper")
 
 type PathLike = str | os.PathLike[str]
@@ -73,7 +73,7 @@ def load(team: Team, path: PathLike, kind: str, subject: Subject) -> tuple[dict[
         names = [name for name in arrays if name.startswith("signature.")]
         signature = {name.removeprefix("signature."): arrays.pop(name) for name in names}
         if header["format"] == 1:
-            part = format_1.difference(subject, signature, arrays)
+            part = subject.beyond_format_1 or format_1.difference(subject, signature, arrays)
         else:
             part = subject.difference(signature)
         if part:

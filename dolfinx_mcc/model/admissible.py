@@ -83,7 +83,7 @@ class AdmissibleSet:
     @property
     def is_box(self) -> bool:
         """Whether the bounds and integrality are the only conditions."""
-        return self.rows.shape[0] == 0 and self.budget == np.inf
+        return self.rows.shape[0] == 0 and min(self.budget, self.most_switches) == np.inf
 
     @property
     def is_finite(self) -> bool:

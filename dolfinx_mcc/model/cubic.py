@@ -23,6 +23,7 @@ from dolfinx_mcc.model.arrays import (
     selection,
 )
 from dolfinx_mcc.model.model import Model
+from dolfinx_mcc.model.polynomials import Polynomials
 from dolfinx_mcc.model.quadratic import Quadratic
 
 # Two assemblies of one form agree to this, relative to the largest entries of row and column.
@@ -59,13 +60,23 @@ def with_cubic(model: Model, cubic: Cubic, fields: Ints) -> Model:
     """The model with a term added to its objective, whose anchor must have states of zero."""
     if not cubic.coupling.nnz:
         return model
-    return as_work(model, cubic, fields) or _with_states(model, cubic)
-
-
-def as_work(model: Model, cubic: Cubic, fields: Ints) -> Model | None:
-    """The same, if the objective's terms in the square of the state are the equation's energy."""
     weights = _energy_weights(model, cubic, fields)
-    return None if weights is None else _as_work(model, weights)
+    return _with_states(model, cubic) if weights is None else _as_work(model, weights)
+
+
+def energy_as_work(model: Model, row: Polynomials, fields: Ints) -> Polynomials:
+    """One polynomial, with the work of the load in place of any energy of the equation."""
+    terms, count = row.only(row.degrees > 2), model.num_states
+    if not len(terms.row):
+        return row
+    control, *states = terms.factors - np.array([[1], *[[1 + model.num_controls]] * 2])
+    keys, slot = np.unique(np.tile(control, 2) * count + np.ravel(states), return_inverse=True)
+    entries = np.ravel(states[::-1]), slot, np.tile(terms.coefficients, 2)
+    cubic = Cubic(from_entries((count, len(keys)), entries), keys % count, keys // count)
+    own = replace(model, objective=row.quadratic(count))
+    if (weights := _energy_weights(own, cubic, fields)) is None:
+        return row
+    return Polynomials.of_quadratic(_as_work(own, weights).objective, model.num_controls)
 
 
 def _energy_weights(model: Model, cubic: Cubic, fields: Ints) -> Floats | None:

@@ -7,8 +7,9 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_mcc.model.arrays import Floats, Ints, Mask, Sparse, from_entries, sum_by
+from dolfinx_mcc.model.arrays import Floats, Ints, Mask, Sparse, entries_of, from_entries, sum_by
 from dolfinx_mcc.model.box import Box
+from dolfinx_mcc.model.quadratic import Quadratic
 from dolfinx_mcc.model.rounding import of_operations
 
 # The other two factors of each.
@@ -55,6 +56,23 @@ class Polynomials:
         variables = (listed.col + num_controls) % slopes.shape[1] + 1
         terms = listed.row, variables, listed.data
         return cls.of(len(each), num_controls, (each, constants), terms)
+
+    @classmethod
+    def of_quadratic(cls, quadratic: Quadratic, num_controls: int) -> Self:
+        """One row, from a function whose anchor is zero."""
+        size, (first, second, entries) = len(quadratic.linear), entries_of(quadratic.hessian)
+        variables = (np.arange(size) + num_controls) % size + 1
+        squares = 0, variables[first], variables[second], entries / 2
+        terms = (0, quadratic.constant), (0, variables, quadratic.linear), squares
+        return cls.of(1, num_controls, *terms)
+
+    def quadratic(self, num_states: int) -> Quadratic:
+        """The terms up to second degree of one row. It is not known to be convex."""
+        zero, squares = np.zeros(num_states + self.num_controls), self.only(self.degrees == 2)
+        places = (squares.factors[1:] - 1 - self.num_controls) % len(zero)
+        half = from_entries((len(zero),) * 2, (*places, squares.coefficients))
+        slope, value = self.gradient(np.ones(1), zero), float(self(zero)[0])
+        return Quadratic(sp.csr_array(half + half.T), slope, value, zero, zero, is_convex=False)
 
     @classmethod
     def stacked(cls, num_controls: int, parts: "list[Polynomials]") -> Self:

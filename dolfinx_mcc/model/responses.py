@@ -152,7 +152,7 @@ class Responses:
         return replace(self[index[order]], rows=rows, is_convex=np.ones(len(index), dtype=bool))
 
     def on_states(self, kept: Ints) -> Self:
-        """The same responses, for a model that keeps only these states. They must have no others."""
+        """The same, for a model that keeps only these states. They must have no others."""
         if not len(self):
             return self
         first = 1 + self.rows.num_controls

@@ -10,7 +10,7 @@ from dolfinx_mcc.equation.evaluation import evaluate
 from dolfinx_mcc.fem.discretisation import Discretisation
 from dolfinx_mcc.fem.numbering.states import State
 from dolfinx_mcc.model import Floats, Ints
-from dolfinx_mcc.model.arrays import TINY, largest
+from dolfinx_mcc.model.arrays import TINY, largest, maxima_by
 from dolfinx_mcc.search.target import Target, relative_gap
 from dolfinx_mcc.verification.plain import PlainProblem
 from dolfinx_mcc.verification.samples import sample_controls
@@ -61,11 +61,14 @@ def check_claim(
         control = source.parts.cell_means(on_cells)
         if not np.array_equal(on_cells, control[source.parts.labels]):
             failures.append("The control is not constant on the parts of the partition.")
+        control = source.completed(control)
+        value_error, state_error, allowance = source.runtime().lead(
+            partial(_errors, source, control)
+        )
         upper = plain.objective(control)
-        if reason := admissible.violation(control) or plain.violation():
+        if reason := admissible.violation(control) or plain.violation(allowance):
             failures.append(f"The control is not admissible: {reason}.")
         noise, size = 16 * plain.noise(), plain.size()
-        value_error, state_error = source.runtime().lead(partial(_errors, source, control))
         tolerance = 1e-8 * abs(claim.upper_bound) + 32 * value_error + noise
         if not abs(upper - claim.upper_bound) <= tolerance:
             failures.append(
@@ -75,9 +78,10 @@ def check_claim(
         if not _is_near(plain.state, state, 32 * state_error, source.discrete.forms.fields):
             failures.append("The state does not solve the state equation for the control.")
 
-    samples = sample_controls(admissible, control, count, generator)
+    samples = map(source.completed, sample_controls(admissible, control, count, generator))
     tried = (plain.objective(c) for c in samples if not admissible.violation(c))
-    values = [value for value in tried if np.isfinite(value)]
+    within = _allowance(source, 0.0)
+    values = [value for value in tried if np.isfinite(value) and not plain.violation(within)]
     best = min(values, default=np.inf)
     # Zero is what is negligible both beside the design's own terms and beside other designs.
     sizes = size, float(np.median(np.abs(values))) if values else 0.0
@@ -92,12 +96,27 @@ def check_claim(
     return Verification(tuple(failures), upper, best, len(values))
 
 
-def _errors(source: Discretisation, control: Floats) -> tuple[float, Floats]:
-    """How far rounding may move the objective of a control, and each degree of freedom."""
-    model, all_dofs = source.model, source.discrete.all_dofs
+def _errors(source: Discretisation, control: Floats) -> tuple[float, Floats, Floats]:
+    """How far rounding may move the objective of a control, each dof, and each constraint."""
+    model, all_dofs, allowance = source.model, source.discrete.all_dofs, _allowance(source, 2.0)
     if (evaluation := evaluate(model, model.frame.own_control(control))) is None:
-        return 0.0, all_dofs(np.zeros(model.num_states), lifted=False)
-    return evaluation.value_error, all_dofs(model.frame.unit * evaluation.state_error, lifted=False)
+        return 0.0, all_dofs(np.zeros(model.num_states), lifted=False), allowance
+    if (responses := model.responses).has_limits:
+        slopes = abs(responses.rows.jacobian(evaluation.point))[:, : model.num_states]
+        errors = (slopes @ evaluation.state_error / (responses.slack + TINY))[responses.limits]
+        in_slacks = maxima_by(responses.names[responses.limits], errors, allowance.shape[1])
+        allowance = _allowance(source, 2 + 32 * in_slacks)
+    state_error = all_dofs(model.frame.unit * evaluation.state_error, lifted=False)
+    return evaluation.value_error, state_error, allowance
+
+
+def _allowance(source: Discretisation, multiple: Floats | float) -> Floats:
+    """For each limit, twice the slack of a linear constraint, or a multiple of any other's."""
+    discrete, count = source.discrete, len(source.discrete.forms.constraint_offsets)
+    names, slack = discrete.admissible.row_names, discrete.admissible.row_slack
+    assert names is not None
+    of_rows = maxima_by(names[:count], 2 * slack[:count], discrete.limits.shape[1])
+    return of_rows + (multiple * discrete.tolerances if discrete.quantities else 0.0)
 
 
 def _is_near(computed: Floats, claimed: Floats, errors: Floats, fields: Ints) -> bool:

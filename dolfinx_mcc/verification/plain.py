@@ -65,14 +65,14 @@ class PlainProblem:
         variation = source.model.variation(control)
         if self._variation is not None:
             variation = assembly.scalar(source.team, self._variation)
-        return self._forms.objective() + source.model.alpha * variation
+        return self._forms.whole_objective() + source.model.alpha * variation
 
     def noise(self) -> float:
         """How much the assembled `J` jitters when the last state changes in its last digits."""
         values = []
         for step in range(8, -1, -1):
             self._forms.move_to(self.state * (1 + step * EPSILON), self._on_sites)
-            values.append(self._forms.objective())
+            values.append(self._forms.whole_objective())
         return float(np.ptp(values))
 
     def size(self) -> float:
@@ -80,16 +80,16 @@ class PlainProblem:
         values = []
         for factor in (0, 2, 1):
             self._forms.move_to(factor * self.state, self._on_sites)
-            values.append(self._forms.objective())
+            values.append(self._forms.whole_objective())
         return float(np.abs(np.subtract(values, values[-1])).sum())
 
-    def violation(self) -> str | None:
-        """Which constraint the last control violates, if any."""
-        admissible = self._source.discrete.admissible
-        offsets = self._source.discrete.forms.constraint_offsets
-        values, slack = self._forms.constraints() - offsets, 2 * admissible.row_slack
-        holds = (admissible.row_lower - slack <= values) & (values <= admissible.row_upper + slack)
-        return None if holds.all() else f"it violates constraint {np.argmin(holds)}"
+    def violation(self, allowance: Floats | float = 0.0) -> str | None:
+        """Which constraint the last control exceeds by more than an allowance for each limit."""
+        lower, upper = self._source.discrete.limits + np.array([[-1], [1]]) * allowance
+        for number, values in enumerate(self._forms.values(is_limited=True)):
+            if not np.all((lower[number] <= values) & (values <= upper[number])):
+                return f"it violates constraint {number}"
+        return None
 
     def _factorise(self, matrix: Sparse) -> bool:
         try:

@@ -4,22 +4,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
-import ufl
-from dolfinx import fem
 
-from dolfinx_mcc.fem.assembling.assembly import blocked, placed, vector
+from dolfinx_mcc.fem.assembling.assembly import blocked
+from dolfinx_mcc.fem.assembling.functionals import Functional, compiled_blocks
 from dolfinx_mcc.fem.assembling.integrals import self_contained
 from dolfinx_mcc.fem.assembling.layout import Layout
 from dolfinx_mcc.fem.assembling.plain import PlainForms
 from dolfinx_mcc.fem.assembling.products import Products
-from dolfinx_mcc.fem.stating.forms import Forms, derivatives
+from dolfinx_mcc.fem.assembling.quantities import OBJECTIVE, Expanded, QuantityAssembler
+from dolfinx_mcc.fem.stating.forms import Forms
 from dolfinx_mcc.fem.stating.terms import check_terms
-from dolfinx_mcc.model import Floats, Ints, Sparse
+from dolfinx_mcc.model import Floats, Ints, Polynomials, Sparse
 from dolfinx_mcc.model.arrays import compact
-
-# Compiled bilinear forms, by the places of their two unknowns. The control comes last.
-type Blocks = dict[tuple[int, int], fem.Form]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +30,9 @@ class Assembled:
         cell_dofs: For each component of each state, its degrees of freedom in each cell.
         multiplies_derivatives: Whether the control multiplies a derivative of a state.
         prescribed: The Dirichlet value of each degree of freedom, or NaN if it is free.
-        constraint_rows: The coefficients of each linear constraint.
+        constraint_rows: The coefficients of the constraints that are linear in the control alone.
         constraint_offsets: Their constant terms.
+        constraint_entries: For each of those rows, its quantity's place, and its own in that.
         cubic: If `J` also has a term `½uᵀ·matrix·z`: that matrix, and its slots' dofs and sites.
     """
 
@@ -53,6 +50,7 @@ class Assembled:
     prescribed: Floats
     constraint_rows: Sparse
     constraint_offsets: Floats
+    constraint_entries: Ints
     cubic: tuple[Sparse, Ints, Ints] | None = None
 
     @cached_property
@@ -85,6 +83,7 @@ class Assembler:
 
     Attributes:
         plain: The user's forms as they are. The parts are evaluated at its stand-ins.
+        objective: The parts of `J`.
     """
 
     def __init__(self, layout: Layout, forms: Forms) -> None:
@@ -100,27 +99,15 @@ class Assembler:
         )
         self.plain = plain = PlainForms(layout, forms)
         self._numberings = [*dofs.spaces, sites]
-        unknowns, forms = statement.unknowns, forms.mapped(self_contained)
-
-        def blocks(rows: dict[int, ufl.Form], *, upper: bool) -> Blocks:
-            parts = {}
-            for row, form in rows.items():
-                first = row * upper
-                for column, part in derivatives(form, unknowns[first:]).items():
-                    parts[row, first + column] = plain.compiled(part)
-            return parts
-
-        gradient = derivatives(forms.objective, unknowns)
-        self._gradient = {index: plain.compiled(part) for index, part in gradient.items()}
-        self._hessian = blocks(gradient, upper=True)
-        self._jacobian = blocks(dict(enumerate(forms.residuals)), upper=False)
+        forms = forms.mapped(self_contained)
+        is_cubic = any(name == "J" and term.state + term.control > 2 for name, term in terms)
+        self.objective = Functional(
+            forms.objective, layout.misfits, plain, layout, is_cubic=is_cubic
+        )
+        self._jacobian = compiled_blocks(dict(enumerate(forms.residuals)), plain, upper=False)
         self._products = Products(forms.residuals, plain, layout)
-        self._cubic = None
-        if any(name == "J" and term.state + term.control > 2 for name, term in terms):
-            by_state = [gradient.get(index, ufl.Form([])) for index in range(len(statement.states))]
-            self._cubic = Products(by_state, plain, layout)
-        slopes = (derivatives(form, [statement.control]).get(0) for form in forms.constraints)
-        self._constraints = [None if part is None else plain.compiled(part) for part in slopes]
+        places = [OBJECTIVE] * (OBJECTIVE in forms.magnitudes) + [*range(len(forms.quantities))]
+        self._quantities = [QuantityAssembler(layout, forms, place, plain) for place in places]
         self._cell_dofs = [
             compact(start + cells.gather_by_cell(space.of_local[part.dofs[part.space.dofmap.list]]))
             for space, start in zip(dofs.spaces, dofs.starts, strict=False)
@@ -129,26 +116,28 @@ class Assembler:
 
     def assemble(self) -> Assembled:
         """All parts, about `u = 0` and `w = 0`."""
-        plain, sites, size, cubic = self.plain, self._sites, self._dofs.size, self._cubic
+        plain, sites, size = self.plain, self._sites, self._dofs.size
         plain.move_to(np.zeros(size), np.zeros(sites.size))
         jacobian = blocked(self._jacobian, self._numberings)[:size]
-        rows = [sp.csr_array(vector(form, sites)[None, :]) for form in self._constraints]
+        rows, entries = self._linear_constraints()
+        zero = np.zeros(sites.size)
         return Assembled(
             operator=jacobian[:, :size],
             cell_coupling=self._products.assemble(),
             control_coupling=jacobian[:, size:],
             source=-plain.residual(),
-            hessian=self.hessian(),
-            linear=self.gradient(),
+            hessian=self.objective.hessian(),
+            linear=self.objective.gradient(),
             constant=plain.objective(),
             slot_dofs=self._products.slot_dofs,
             slot_sites=self._products.slot_sites,
             cell_dofs=self._cell_dofs,
             multiplies_derivatives=self._multiplies_derivatives,
             prescribed=prescribed(self._layout),
-            constraint_rows=sp.vstack([sp.csr_array((0, sites.size)), *rows], format="csr"),
-            constraint_offsets=plain.constraints(),
-            cubic=(cubic.assemble(), cubic.slot_dofs, cubic.slot_sites) if cubic else None,
+            constraint_rows=rows.jacobian(zero),
+            constraint_offsets=rows(zero),
+            constraint_entries=entries,
+            cubic=self.objective.cubic(),
         )
 
     def about(self, forms: Assembled, control: Floats) -> Assembled:
@@ -160,24 +149,17 @@ class Assembler:
         operator = blocked(self._jacobian, self._numberings)[:size, :size]
         return replace(forms, operator=operator, source=-self.plain.residual())
 
-    def hessian(self) -> Sparse:
-        """The Hessian of `J` at the present values of the stand-ins."""
-        # Only the upper blocks are compiled, so those off the diagonal count twice.
-        ties = {places: form for places, form in self._hessian.items() if places[0] != places[1]}
-        own = {places: form for places, form in self._hessian.items() if places not in ties}
-        hessian = blocked(own, self._numberings) + 2 * blocked(ties, self._numberings)
-        hessian += placed({(0, 0): self._layout.misfits.hessian()}, hessian.shape)
-        return sp.csr_array((hessian + hessian.T) / 2)
+    def quantities(self, state: Floats, control: Floats) -> list[Expanded]:
+        """All that are no linear constraints, about some values of all dofs and all sites."""
+        self.plain.move_to(state, control)
+        return [each.expand() for each in self._quantities if not each.is_linear]
 
-    def gradient(self) -> Floats:
-        """The gradient of `J` at the present values of the stand-ins."""
-        parts = enumerate(self._numberings)
-        slopes = np.concatenate(
-            [vector(self._gradient.get(index), space) for index, space in parts]
-        )
-        state = self._dofs.gather(function.x.array for function in self.plain.states)
-        slopes[: len(state)] += self._layout.misfits.gradient(state)
-        return slopes
+    def _linear_constraints(self) -> tuple[Polynomials, Ints]:
+        found = [each.expand() for each in self._quantities if each.is_linear]
+        kept = [(quantity, quantity.rows.distinct()[0]) for quantity in found]
+        rows = Polynomials.stacked(self._sites.size, [q.rows[index] for q, index in kept])
+        entries = [np.broadcast_arrays(quantity.place, index) for quantity, index in kept]
+        return rows, np.hstack([np.zeros((2, 0), dtype=int), *entries])
 
 
 def prescribed(layout: Layout) -> Floats:

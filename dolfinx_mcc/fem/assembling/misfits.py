@@ -1,7 +1,6 @@
 """The part of an objective that compares states with readings at points."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,18 +10,9 @@ from numpy.typing import ArrayLike
 from dolfinx_mcc.fem.numbering.cells import Cells
 from dolfinx_mcc.fem.numbering.sensors import Field, Sensors
 from dolfinx_mcc.fem.numbering.spaces import NumberedSpace
+from dolfinx_mcc.fem.stating.quantities import Measured
 from dolfinx_mcc.model import Floats, Sparse
 from dolfinx_mcc.model.arrays import entries_of, from_entries, scale_rows
-
-
-@dataclass(eq=False)
-class Measured:
-    """Readings as the user gave them. Their values and weights may change."""
-
-    field: object
-    points: ArrayLike
-    values: ArrayLike
-    weights: ArrayLike
 
 
 class Misfits:

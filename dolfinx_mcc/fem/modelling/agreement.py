@@ -4,15 +4,18 @@ Each block is tested at a pseudo-random point that is scaled until the block out
 or by a difference in which they cancel. So a small block cannot hide behind a large one.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
+from functools import partial
+from itertools import chain, product
 
 import numpy as np
 
 from dolfinx_mcc.fem.assembling.plain import PlainForms
+from dolfinx_mcc.fem.assembling.quantities import OBJECTIVE, Expanded
 from dolfinx_mcc.fem.modelling.export import Discrete
-from dolfinx_mcc.model import Floats, Model
+from dolfinx_mcc.fem.numbering.pairs import completed
+from dolfinx_mcc.model import Floats, Ints, Model
 from dolfinx_mcc.model.arrays import absolute, largest, maxima_by
 from dolfinx_mcc.model.cubic import Cubic
 
@@ -37,6 +40,7 @@ def check_agreement(
     problem: Discrete,
     model: Model,
     cubic: Cubic | None,
+    quantities: Sequence[Expanded],
     plain: PlainForms,
     stated: PlainForms | None = None,
 ) -> None:
@@ -48,9 +52,14 @@ def check_agreement(
         ValueError: Naming the form, and the part of it that differs.
     """
     comparison, team = _Comparison(problem, model, cubic, plain), plain.team
-    probes = comparison.probes(with_control=stated is None)
-    at_bounds = _Comparison(problem, model, cubic, stated).probes_at_bounds() if stated else ()
-    for probe in chain(probes, at_bounds):
+    has_secants = stated is not None and not any(len(q.weights) for q in quantities)
+    as_stated = _Comparison(problem, model, cubic, stated) if stated else comparison
+    probes = chain(
+        comparison.probes(with_control=not has_secants),
+        as_stated.probes_at_bounds() if has_secants else (),
+        as_stated.probes_of_quantities(quantities, plain),
+    )
+    for probe in probes:
         error = probe.error(1.0)
         if team.agree(bool(np.all(np.abs(error) <= probe.tolerance))):
             continue
@@ -109,21 +118,36 @@ class _Comparison:
         else:
             yield self._of_objective("product term", *far)
 
-        for index in range(len(self._model.admissible.row_lower)):
-            yield self._of_constraint(index, _FAR * in_w)
+        yield from self._of_constraints(_FAR * in_w)
 
     def probes_at_bounds(self) -> Iterator[_Probe]:
-        model, admissible = self._model, self._model.admissible
+        model = self._model
         self._is_stretched = np.arange(len(self._in_u)) < model.num_states
-        is_high = self._in_w[model.num_states :] > 0
-        for ends in (is_high, ~is_high):
-            control = np.where(ends, admissible.upper, admissible.lower)
+        for control in self._at_bounds():
             for size in (_FAR, 0.0, 1.0):
                 point = np.concatenate([size * self._in_u[: model.num_states], control])
                 yield self._of_residual("function of w", point)
             yield self._of_value("function of w", point)
-            for index in range(len(admissible.row_lower)):
-                yield self._of_constraint(index, point)
+            yield from self._of_constraints(point)
+
+    def probes_of_quantities(
+        self, quantities: Sequence[Expanded], rewritten: PlainForms
+    ) -> Iterator[_Probe]:
+        count, in_u = self._model.num_states, self._in_u[: self._model.num_states]
+        controls = [size * self._in_w[count:] for size in (1.0, 2.0**20)]
+        # Secants hold only at the bounds, to which the points are then kept.
+        for control in controls if self._is_stretched.all() else self._at_bounds():
+            for quantity, size in product(quantities, (0.0, 2.0**-20, 1.0, 2.0**40)):
+                point = self._held(np.append(size * in_u, control))
+                yield self._of_quantity(quantity, point, rewritten)
+
+    def _at_bounds(self) -> list[Floats]:
+        admissible, sites = self._model.admissible, self._problem.parts.cells
+        is_high = self._in_w[self._model.num_states :] > 0
+        controls = (
+            np.where(ends, admissible.upper, admissible.lower) for ends in (is_high, ~is_high)
+        )
+        return [completed(sites, control, admissible) for control in controls]
 
     def _stretched(self, point: Floats, stretch: float) -> Floats:
         return np.where(self._is_stretched, stretch * point, point)
@@ -207,16 +231,38 @@ class _Comparison:
 
         return replace(self._of_objective(block, point - objective.anchor, None), error=error)
 
-    def _of_constraint(self, index: int, point: Floats) -> _Probe:
-        row, forms = self._model.admissible.rows[[index]], self._problem.forms
+    def _of_constraints(self, point: Floats) -> Iterator[_Probe]:
+        """Those that are linear in the control alone."""
+        model, forms = self._model, self._problem.forms
+        (places, entries), origin = forms.constraint_entries, model.frame.control_origin
+        sizes = abs(forms.constraint_rows) @ (np.abs(self._stated(point)[1]) + abs(origin))
 
+        def error(rows: Ints, stretch: float) -> Floats:
+            self._plain.move_to(*self._stated(moved := self._stretched(point, stretch)))
+            values = self._plain.quantity(places[rows[0]])[entries[rows]]
+            image = model.admissible.rows[rows] @ (moved[model.num_states :] + origin)
+            return image - (values - forms.constraint_offsets[rows])
+
+        for rows in (np.flatnonzero(places == place) for place in np.unique(places)):
+            assert model.admissible.row_names is not None
+            name = f"constraint {model.admissible.row_names[rows[0]]}"
+            tolerance = _TOLERANCE * sizes[rows] + _ROUNDING * np.abs(
+                forms.constraint_offsets[rows]
+            )
+            yield _Probe(name, "part linear in w", partial(error, rows), sizes[rows], tolerance)
+
+    def _of_quantity(self, quantity: Expanded, point: Floats, rewritten: PlainForms) -> _Probe:
         def error(stretch: float) -> Floats:
-            control = self._stretched(point, stretch)[self._model.num_states :]
-            self._plain.move_to(*self._stated(self._stretched(point, stretch)))
-            value = self._plain.constraints()[index] - forms.constraint_offsets[index]
-            return row @ (control + self._model.frame.control_origin) - value
+            values = quantity(moved := self._held(self._stretched(point, stretch)))
+            for plain in (self._plain, rewritten):
+                plain.move_to(*self._stated(moved))
+            if quantity.place == OBJECTIVE:
+                return values + rewritten.objective() - self._plain.objective()
+            return values - self._plain.quantity(quantity.place)
 
-        reach = np.abs(self._stated(point)[1]) + abs(self._model.frame.control_origin)
-        size = abs(forms.constraint_rows[[index]]) @ reach
-        tolerance = _TOLERANCE * size + _ROUNDING * abs(forms.constraint_offsets[index])
-        return _Probe(f"constraint {index}", "part linear in w", error, size, tolerance)
+        offset = np.append(self._problem.origin / self._unit, self._problem.base)
+        size = quantity.term_sizes(point)
+        total = largest(quantity.term_sizes(np.abs(point) + np.abs(offset)))
+        if quantity.place == OBJECTIVE:
+            total += self._model.objective.term_size(point, np.abs(offset))
+        return _Probe(quantity.name, "value", error, size, _TOLERANCE * size + _ROUNDING * total)

@@ -14,7 +14,7 @@ from dolfinx_mcc.enclosures.controls import Bounds, usual_bounds
 from dolfinx_mcc.equation.evaluation import RELIABLE, Evaluation
 from dolfinx_mcc.fem.assembling.assembler import Assembler
 from dolfinx_mcc.fem.assembling.plain import PlainForms
-from dolfinx_mcc.fem.modelling import soundness
+from dolfinx_mcc.fem.modelling import responses, soundness
 from dolfinx_mcc.fem.modelling.agreement import check_agreement
 from dolfinx_mcc.fem.modelling.export import Discrete, cubic_term, working_model
 from dolfinx_mcc.fem.modelling.origins import control_origin, state_origin
@@ -39,7 +39,7 @@ def expand(
     Args:
         problem: As assembled.
         assembler: Of its forms.
-        as_stated: The user's forms, if those of the assembler have secants.
+        as_stated: The user's forms, if those of the assembler are rewritten.
         runtime: The ranks.
 
     Returns:
@@ -77,7 +77,10 @@ def expand(
     own = replace(own, anchor=np.append(state, stated.frame.own_control(control)))
     model = replace(stated, objective=own).shifted(origin).scaled(*scales)
     cubic = cubic and cubic.scaled(scales[0])
-    check_agreement(problem, model, cubic, assembler.plain, as_stated)
+    problem = replace(problem, quantities=assembler.quantities(*problem.anchor))
+    quantities = responses.in_model(problem, scales[0])
+    check_agreement(problem, model, cubic, quantities, assembler.plain, as_stated)
+    quantities = [responses.simplified(quantity, model, fields) for quantity in quantities]
     model = with_cubic(model, cubic, fields) if cubic else model
     if slack is None:
         states = (anchors[0][: len(origin)] - origin) / scales[0]
@@ -87,6 +90,11 @@ def expand(
     usual, design, cost, entries = runtime.lead(lambda: _survey(model, kept.pop(), runtime))
     admissible = replace(model.admissible, usual=usual)
     model = replace(model, admissible=admissible, factor_entries=entries)
+    if quantities:
+        typical = runtime.lead(lambda: responses.typical_point(model))
+        found, tolerances = responses.responses_of(quantities, problem.limits, model, typical)
+        model, problem = replace(model, responses=found), replace(problem, tolerances=tolerances)
+        design = None
     usual = usual and (model.frame.stated_control(usual[0]), model.frame.stated_control(usual[1]))
     admissible = replace(problem.admissible, usual=usual)
     return replace(problem, admissible=admissible), model, design, cost
@@ -114,8 +122,8 @@ def _expansion(
     """`J` on all degrees of freedom and sites, up to second order about a point."""
     anchor = problem.all_dofs(state), control[problem.parts.labels]
     assembler.plain.move_to(*anchor)
-    gradient, value = assembler.gradient(), assembler.plain.objective()
-    hessian = assembler.hessian() if problem.forms.cubic else problem.forms.hessian
+    gradient, value = assembler.objective.gradient(), assembler.plain.objective()
+    hessian = assembler.objective.hessian() if problem.forms.cubic else problem.forms.hessian
     lack = np.zeros(len(gradient)) if slack is None else slack
     return Quadratic(hessian, gradient, value, np.concatenate(anchor), lack, slack is not None)
 

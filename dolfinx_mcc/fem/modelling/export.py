@@ -1,12 +1,14 @@
 """Build the algebraic model of each kind of relaxation from the assembled forms."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_mcc.fem.assembling.assembler import Assembled
+from dolfinx_mcc.fem.assembling.quantities import Expanded
 from dolfinx_mcc.fem.numbering.parts import Parts
 from dolfinx_mcc.model import AdmissibleSet, Floats, Ints, Mask, Model, Quadratic, Sparse
 from dolfinx_mcc.model.arrays import absolute, filtered, from_entries, scale_rows, selection
@@ -26,6 +28,9 @@ class Discrete:
         origin: The values of the free degrees of freedom from which models count their states.
         control_origin: The value from which the working model counts its controls.
         at_base: The forms with the residual's `w` counted from `base`, if that is not zero.
+        quantities: All but the linear constraints, on all sites and dofs less their `anchor`.
+        limits: The lower limit of each constraint, and in a second row the upper one.
+        tolerances: By how much each of those may be exceeded, if it is not in `admissible`.
     """
 
     forms: Assembled
@@ -36,6 +41,9 @@ class Discrete:
     origin: Floats
     control_origin: float = 0.0
     at_base: Assembled | None = None
+    quantities: Sequence[Expanded] = ()
+    limits: Floats = field(default_factory=lambda: np.zeros((2, 0)))
+    tolerances: Floats = field(default_factory=lambda: np.zeros((2, 0)))
 
     @classmethod
     def about_zero(
@@ -65,6 +73,11 @@ class Discrete:
         """The value of each fixed control, and the origin for the others."""
         lower, upper = self.admissible.lower, self.admissible.upper
         return np.where(lower == upper, lower, self.control_origin)
+
+    @property
+    def anchor(self) -> tuple[Floats, Floats]:
+        """The origin on all degrees of freedom, and the base on all sites."""
+        return self.all_dofs(self.origin), self.base[self.parts.labels]
 
     @property
     def lifting(self) -> Floats:
@@ -190,6 +203,7 @@ def averaged_model(problem: Discrete, parts: Parts, means: Sparse) -> Model:
         row_lower=np.concatenate([fine.row_lower, zero]),
         row_upper=np.concatenate([fine.row_upper, zero]),
         row_rounding=np.append(fine.row_rounding, zero),
+        row_names=None,
     )
     size = model.num_states + num_fine
     nested = np.all(np.diff(to_coarse.tocsc().indptr) == 1)

@@ -76,7 +76,9 @@ def _sizes(problem: Discrete, model: Model, value: float) -> tuple[Floats, Float
     rows += EPSILON * (of_coupling @ np.abs(slopes))
     loads = np.abs(model.source - model.control_coupling @ control)
     loads += EPSILON * (of_loads @ np.abs(control))
-    values = np.abs(admissible.rows @ control + offsets) + EPSILON * np.abs(offsets)
+    values = np.abs((admissible.rows @ control)[: len(offsets)] + offsets) + EPSILON * np.abs(
+        offsets
+    )
     point = np.append(np.zeros(model.num_states), control)
     cost = abs(model.objective(point)) + EPSILON * model.objective.term_size(point)
     return rows, np.concatenate([maxima_by(problem.fields, loads), values, [cost]])

@@ -21,7 +21,6 @@ def check_assembled(forms: Assembled) -> None:
     entries = {
         "F": [*(matrix.data for matrix in residual), forms.source],
         "J": [forms.hessian.data, forms.linear, np.array(forms.constant)],
-        "A constraint": [forms.constraint_rows.data, forms.constraint_offsets],
     }
     for name, arrays in entries.items():
         if not all(np.all(np.isfinite(array)) for array in arrays):

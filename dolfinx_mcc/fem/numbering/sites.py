@@ -6,7 +6,7 @@ from dolfinx import fem
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.numbering.cells import Cells
 from dolfinx_mcc.fem.numbering.spaces import Numbering, unrolled
-from dolfinx_mcc.model import Floats, Ints
+from dolfinx_mcc.model import Floats, Ints, Variation
 
 
 class Sites(Numbering):
@@ -45,6 +45,16 @@ class Sites(Numbering):
     def facet_measures(self) -> Floats:
         """For each pair, what a unit jump adds to the total variation."""
         return np.repeat(self._cells.facet_measures[self._facets], self.width)
+
+    def shown(self, values: Floats) -> Floats:
+        """Those of the user's own components."""
+        return values
+
+    def series(self) -> Variation:
+        """For the Real space, a unit edge from each number to the next along the first axis."""
+        shape = self.space.value_shape
+        each = np.arange(np.prod(shape, dtype=int)).reshape(shape or 1)
+        return Variation(each[1:].ravel(), each[:-1].ravel(), np.ones(each[1:].size))
 
     def spread(self, labels: Ints) -> Ints:
         """A label for each site from one for each cell, with other labels for each component."""

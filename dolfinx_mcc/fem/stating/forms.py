@@ -1,7 +1,7 @@
 """The forms of a problem, and the derivatives that split them into parts of one degree."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -13,15 +13,30 @@ from ufl.core.expr import Expr
 from ufl.corealg.multifunction import MultiFunction
 
 from dolfinx_mcc.fem import compat
+from dolfinx_mcc.fem.stating.quantities import AtPoints, Quantity
+
+
+@dataclass(frozen=True, eq=False)
+class Magnitudes:
+    """`Σ weights·|operands|`, over cells and components. `weights` is a linear form on DG0."""
+
+    operands: AtPoints
+    weights: ufl.Form
 
 
 @dataclass(frozen=True, eq=False)
 class Forms:
-    """The residual of each state, the objective, and the form of each constraint."""
+    """The residual of each state, the objective, and the quantities of maxima and constraints.
+
+    Attributes:
+        magnitudes: Any that were taken out of the functionals, by the place of their quantity.
+            Those of the objective have the place −1.
+    """
 
     residuals: Sequence[ufl.Form]
     objective: ufl.Form
-    constraints: Sequence[ufl.Form]
+    quantities: Sequence[Quantity]
+    magnitudes: Mapping[int, Magnitudes] = field(default_factory=dict)
 
     def __iter__(self) -> Iterator[ufl.Form]:
         return (form for _, form in self.named())
@@ -30,15 +45,15 @@ class Forms:
         """Each form after its name in messages."""
         yield from (("F", form) for form in self.residuals)
         yield "J", self.objective
-        yield from (("a constraint", form) for form in self.constraints)
+        yield from ((q.name, form) for q in self.quantities for form in q.forms)
 
     def mapped(self, change: Callable[[ufl.Form], ufl.Form]) -> Self:
-        """All forms, changed in the same way."""
+        """All forms, changed in the same way, in the order of `named`."""
         return replace(
             self,
             residuals=[change(form) for form in self.residuals],
             objective=change(self.objective),
-            constraints=[change(form) for form in self.constraints],
+            quantities=[quantity.mapped(change) for quantity in self.quantities],
         )
 
 

@@ -11,10 +11,10 @@ from dolfinx import fem
 from dolfinx_mcc._gradients import was_differentiated
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.assembling.integrals import untagged_subdomains
-from dolfinx_mcc.fem.assembling.misfits import Measured
 from dolfinx_mcc.fem.compat import compiled
 from dolfinx_mcc.fem.stating import well_formed
 from dolfinx_mcc.fem.stating.forms import Forms
+from dolfinx_mcc.fem.stating.quantities import Measured
 from dolfinx_mcc.fem.stating.terms import is_differentiated
 from dolfinx_mcc.model import Floats, Levels, Mask
 
@@ -44,6 +44,7 @@ class Statement:
     integer: object
     levels: object
     tv_budget: object
+    max_switches: object
     region: object
     outside: object
     options: dict[str, Any]
@@ -89,6 +90,22 @@ class Statement:
             raise TypeError(f"levels must be a list of numbers, not {self.levels!r}.")
         return Levels(np.unique([arguments.number("Each of levels", x) for x in self.levels]) + 0.0)
 
+    def most_switches(self, *, is_discrete: bool) -> float:
+        """Infinite if the control is no series."""
+        if self.max_switches is None:
+            return np.inf
+        if not arguments.is_real(self.control.function_space):
+            raise ValueError(
+                "max_switches is for a control in the Real space. For a field, limit its jumps "
+                "with tv_budget."
+            )
+        if not is_discrete:
+            raise ValueError(
+                "max_switches needs levels or integer=True: a continuous control can change by "
+                "ever smaller steps. Give it some levels."
+            )
+        return arguments.count("max_switches", self.max_switches)
+
     def data(self) -> list[np.ndarray]:
         """This rank's values of everything that assembly reads."""
         data, unknowns = [], set(self.unknowns)
@@ -122,7 +139,8 @@ def warn_of_vanishing_terms(forms: Forms, control: fem.Function) -> None:
             "piecewise constant. To put a price on its jumps use alpha, or jump(w)**2*dS in J.",
             stacklevel=3,
         )
-    for integral in (integral for form in forms for integral in untagged_subdomains(form)):
+    integrated = [*forms.residuals, forms.objective, *(q.form for q in forms.quantities)]
+    for integral in (integral for form in integrated for integral in untagged_subdomains(form)):
         warnings.warn(
             f"The integral over subdomain {integral.subdomain_id()} is empty, because its form has "
             "no tags for it. Give its measure subdomain_data.",
@@ -134,7 +152,10 @@ def check_without_variation(alpha: float, budget: float) -> None:
     """For a Real control, refuse a limit on the total variation, and warn of a price on it."""
     reason = "A control in the Real space has no total variation: its numbers have no neighbours."
     if budget < np.inf:
-        raise ValueError(f"{reason} Leave out tv_budget, and limit them with constraints.")
+        raise ValueError(
+            f"{reason} Leave out tv_budget, and limit them with constraints. If they are a series "
+            "in time, max_switches makes them neighbours."
+        )
     if alpha:
         warnings.warn(f"{reason} So alpha has no effect.", stacklevel=2)
 
@@ -170,6 +191,11 @@ def constraint_limits(given: Sequence[tuple[object, object]]) -> Floats:
     limits = np.tile([[-np.inf], [np.inf]], len(given))
     for index, sides in enumerate(given):
         for side, (name, value) in enumerate(zip(("lower", "upper"), sides, strict=True)):
+            if isinstance(value, fem.Function):
+                raise TypeError(
+                    f"A constraint's {name} limit must be a number, not Function. For a limit "
+                    f"that varies, subtract it in the expression: Constraint(u - limit, {name}=0)."
+                )
             if value is not None and not (
                 isinstance(value, float) and value == limits[side, index]
             ):

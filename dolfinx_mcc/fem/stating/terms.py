@@ -30,6 +30,15 @@ LINEAR = (
 _WHOLE = classes.CoefficientDerivative | classes.VariableDerivative
 
 
+_FOR_RESPONSES = {
+    classes.Sqrt: " Limit or minimise its square instead, as for a von Mises stress.",
+    classes.Abs: " Give the value both limits, or take the Maximum of it and its negative.",
+    classes.MaxValue: " For the greater of two values, use Maximum.",
+    classes.Power: " For a peak, use Maximum or a pointwise Constraint in place of a p-norm.",
+    classes.Division: " Multiply a limit on a ratio by its denominator.",
+}
+
+
 class UnsupportedTermError(ValueError):
     """A form is not of the degree that the model needs."""
 
@@ -63,7 +72,7 @@ def check_terms(
     control: Expr,
     rewrite: Callable[[Expr], Expr] = lambda expanded: expanded,
 ) -> set[Monomial]:
-    """Return the kinds of term in the form named `"F"`, `"J"` or `"a constraint"`, once rewritten.
+    """Return the kinds of term in a named form, once rewritten. All but `"F"` are like `J`.
 
     Raises:
         UnsupportedTermError: Naming the first term that is not supported, as it was written.
@@ -147,9 +156,7 @@ def _monomials(node: Expr, operands: list[frozenset[Monomial]]) -> Polynomial:
 
 
 def _fault(term: Monomial, name: str, *, is_local: bool) -> str | None:
-    if name == "a constraint":
-        return "is not linear in w alone" if term.state or term.control > 1 else None
-    if name == "J":
+    if name != "F":
         if (term.state, term.control) == (2, 1):
             return None if is_local else "multiplies w by a square of u outside a dx or ds integral"
         return "has a degree above two in u and w" if term.state + term.control > 2 else None
@@ -164,13 +171,24 @@ def _refusal(
     name: str, term: Expr, reason: str, states: Sequence[Expr], control: Expr
 ) -> ValueError:
     labels = {u: f"u[{index}]" if len(states) > 1 else "u" for index, u in enumerate(states)}
-    allowed = {
-        "F": "F must be affine in u and affine in w. Linearise a nonlinear equation about a known "
-        "state, or take its nonlinear term from data.",
-        "J": "J must be a quadratic in u whose coefficients are affine in w, plus one in w.",
-        "a constraint": "A constraint must be linear in w, and free of u.",
-    }
-    text, cure = as_written(term, labels | {control: "w"}), allowed[name]
-    if control in extract_coefficients(term):
-        cure += " Any function of w alone is accepted if w has only two values."
+    text, functions = as_written(term, labels | {control: "w"}), extract_coefficients(term)
+    cure = (
+        "F must be affine in u and affine in w. Linearise a nonlinear equation about a known "
+        "state, or take its nonlinear term from data."
+        if name == "F"
+        else f"{name[0].upper()}{name[1:]} must be a quadratic in u whose coefficients are affine "
+        "in w, plus one in w."
+    )
+    if name != "F" and set(states) & set(functions):
+        cure += _FOR_RESPONSES.get(type(term), "")
+    elif name != "F" and isinstance(term, classes.Abs):
+        cure += (
+            " A functional may also add a cost c*abs(a), where a is affine in w and constant on "
+            "each cell, and c is data. For jumps, use alpha."
+        )
+    if control in functions:
+        cure += (
+            " Any function of w alone is accepted if w has only two values, in up to two of its "
+            "components at a time."
+        )
     return UnsupportedTermError(f"The term {text} of {name} {reason}. {cure}")

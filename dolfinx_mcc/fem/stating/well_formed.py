@@ -12,6 +12,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.numbering.spaces import leaves
 from dolfinx_mcc.fem.stating.forms import Forms
+from dolfinx_mcc.fem.stating.quantities import Quantity
 
 
 def listed(residual: object, state: object) -> tuple[list[ufl.Form], list[fem.Function]]:
@@ -57,7 +58,7 @@ def checked_forms(forms: Forms, states: Sequence[fem.Function], control: fem.Fun
         raise ValueError(
             "F does not depend on the state u. Pass the Function that F is written in."
         )
-    if control not in {*in_equations, *forms.objective.coefficients()}:
+    if control not in {f for form in forms for f in form.coefficients()}:
         raise ValueError(
             "Neither F nor J depends on the control w. Pass the Function that they use."
         )
@@ -70,11 +71,25 @@ def checked_forms(forms: Forms, states: Sequence[fem.Function], control: fem.Fun
                     f"data. Write the forms in {name} itself, with ufl.split({name}) or {name}[0] "
                     "for a part, or give that Function a copy."
                 )
-    if not all(control in form.coefficients() for form in forms.constraints):
-        raise ValueError(
-            "A constraint is not linear in w alone: it does not depend on the control."
-        )
+    for quantity in forms.quantities:
+        _check_quantity(quantity, set(unknowns), mesh)
     return forms
+
+
+def _check_quantity(quantity: Quantity, unknowns: set[fem.Function], mesh: Mesh) -> None:
+    functions = {f for form in quantity.forms for f in form.coefficients()}
+    if (quantity.is_limited or quantity.points) and not (quantity.readings or functions & unknowns):
+        raise ValueError(
+            f"The form of {quantity.name} depends on neither u nor w. Write it in the Functions "
+            "that the problem is given."
+        )
+    if quantity.points and (space := quantity.points.space):
+        element = space.ufl_element()
+        if space.mesh is not mesh or element.is_mixed or not space.element.interpolation_ident:
+            raise ValueError(
+                f"The space of {quantity.name} must be a Lagrange or Quadrature space on the mesh "
+                "of u. For a part of a mixed space, collapse it."
+            )
 
 
 def _check_state_space(space: fem.FunctionSpace) -> None:

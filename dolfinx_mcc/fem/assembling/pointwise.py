@@ -1,0 +1,119 @@
+"""An expression at the interpolation points of all cells: its values, and its polynomials.
+
+Rows go by cell, then by point, then by component. A derivative takes one evaluation for each
+degree of freedom of a cell, in a direction whose cells have degrees of freedom of their own.
+"""
+
+from collections.abc import Iterator, Mapping
+from functools import cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import extract_type
+
+from dolfinx_mcc.fem.arguments import is_real
+from dolfinx_mcc.fem.assembling.layout import Layout
+from dolfinx_mcc.fem.stating.forms import broken, derivative, derivatives
+from dolfinx_mcc.fem.stating.quantities import AtPoints
+from dolfinx_mcc.model import Floats, Polynomials
+
+
+class PointValues:
+    """Evaluates at the present values of the stand-ins. All methods are collective.
+
+    Attributes:
+        is_uniform: Whether the expression is the same everywhere. One cell then stands for all.
+    """
+
+    def __init__(
+        self, layout: Layout, given: AtPoints, stand_ins: Mapping[fem.Function, fem.Function]
+    ) -> None:
+        self._layout, self._given, self._stand_ins = layout, given, stand_ins
+        cells, form = layout.cells, given.form
+        self.is_uniform = all(is_real(f.function_space) for f in form.coefficients())
+        self.is_uniform &= not extract_type(form, ufl.classes.GeometricQuantity)
+        numbers = cells.of_cell[: cells.num_owned, 0]
+        self._cells = np.flatnonzero((numbers == 0) | (not self.is_uniform)).astype(np.int32)
+        self._points = (given.space or cells.space).element.interpolation_points
+        each = len(self._points) * given.width
+        self._rows = numbers[self._cells, None] * each + np.arange(each)
+        self.size = each * (1 if self.is_uniform else cells.size)
+        self._expression = self._compiled(form)
+
+    def values(self) -> Floats:
+        """One for each row."""
+        values = np.zeros(self.size)
+        for rows, part in self._layout.team.gather((self._rows, self._evaluated(self._expression))):
+            values[rows] = part[:, :, 0]
+        return values
+
+    def _compiled(self, form: ufl.Form) -> fem.Expression:
+        expression = ufl.replace(self._given.expression(form), self._stand_ins)
+        options = {
+            name: value and dict(value) for name, value in self._layout.statement.options.items()
+        }
+        self._layout.team.check()
+        return fem.Expression(expression, self._points, self._layout.cells.mesh.comm, **options)
+
+    def _evaluated(self, expression: fem.Expression) -> Floats:
+        """By cell, row and degree of freedom of any argument."""
+        if not len(self._cells):
+            return np.zeros((*self._rows.shape, 1))
+        return expression.eval(self._layout.cells.mesh, self._cells).reshape(*self._rows.shape, -1)
+
+
+class PointPolynomials(PointValues):
+    """Also expands about those values, in all sites and all degrees of freedom."""
+
+    def __init__(
+        self, layout: Layout, given: AtPoints, stand_ins: Mapping[fem.Function, fem.Function]
+    ) -> None:
+        super().__init__(layout, given, stand_ins)
+        unknowns, dofs, sites = layout.statement.unknowns, layout.dofs, layout.sites
+        firsts = [*(1 + sites.size + dofs.starts[:-1]), 1]
+        numberings = zip(firsts, [*dofs.spaces, sites], strict=True)
+        self._variables = [first + each.of_cell[self._cells] for first, each in numberings]
+        self._direction = cache(self._new_direction)
+        self._derivatives = {
+            places: self._compiled(part)
+            for place, first in derivatives(given.form, unknowns).items()
+            for places, part in self._further((place,), first)
+        }
+
+    def expansion(self) -> Polynomials:
+        """One polynomial for each row."""
+        groups: list[Any] = []
+        for (first, *others), expression in self._derivatives.items():
+            counts = (range(self._variables[place].shape[1]) for place in others)
+            for local in product(*counts):
+                for place, index in zip(others, local, strict=True):
+                    values, count = self._direction(place).x.array, self._variables[place].shape[1]
+                    values[:] = np.arange(len(values)) % count == index
+                slopes = self._evaluated(expression) / (2 if first in others else 1)
+                cell, row, dof = np.nonzero(slopes)
+                variables = (
+                    self._variables[p][cell, k] for p, k in zip(others, local, strict=True)
+                )
+                own = self._rows[cell, row], self._variables[first][cell, dof]
+                groups.append((*own, *variables, slopes[cell, row, dof]))
+        groups = [group for of_rank in self._layout.team.gather(groups) for group in of_rank]
+        return Polynomials.of(self.size, self._layout.sites.size, *groups).plus(self.values())
+
+    def _further(
+        self, places: tuple[int, ...], form: ufl.Form
+    ) -> Iterator[tuple[tuple[int, ...], ufl.Form]]:
+        """A derivative by some unknowns, and all of its own by those or later ones."""
+        yield places, form
+        for place, unknown in enumerate(self._layout.statement.unknowns):
+            is_due = place >= places[-1] and unknown in form.coefficients()
+            if is_due and not (part := derivative(form, unknown, self._direction(place))).empty():
+                yield from self._further((*places, place), part)
+
+    def _new_direction(self, place: int) -> fem.Function:
+        statement = self._layout.statement
+        space = statement.unknowns[place].function_space
+        self._layout.team.check()
+        return fem.Function(broken(space) if place < len(statement.states) else space)

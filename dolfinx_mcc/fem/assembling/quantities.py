@@ -1,0 +1,120 @@
+"""The quantities of constraints and of maxima, as polynomials."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from dolfinx_mcc.fem.assembling.assembly import vector
+from dolfinx_mcc.fem.assembling.functionals import Functional
+from dolfinx_mcc.fem.assembling.layout import Layout
+from dolfinx_mcc.fem.assembling.plain import PlainForms
+from dolfinx_mcc.fem.assembling.pointwise import PointPolynomials
+from dolfinx_mcc.fem.numbering.sites import Sites
+from dolfinx_mcc.fem.stating.forms import Forms
+from dolfinx_mcc.fem.stating.terms import check_terms
+from dolfinx_mcc.model import Floats, Ints, Polynomials
+
+# The place of the objective's own magnitudes, before all quantities.
+OBJECTIVE = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Expanded:
+    """A quantity as `rows + weights·|operands|`.
+
+    Attributes:
+        place: Among the statement's quantities, or `OBJECTIVE`.
+        is_limited: Whether it belongs to a constraint, and not to `J`.
+        number: Of its constraint or its maximum.
+    """
+
+    place: int
+    is_limited: bool
+    number: int
+    rows: Polynomials
+    operands: Polynomials
+    weights: Floats
+
+    @property
+    def name(self) -> str:
+        """For messages."""
+        return f"constraint {self.number}" if self.is_limited else "J"
+
+    def __call__(self, point: Floats) -> Floats:
+        """Its values."""
+        return self.rows(point) + self.weights @ np.abs(self.operands(point))
+
+    def term_sizes(self, point: Floats) -> Floats:
+        """The sum of the sizes of each value's terms."""
+        return self.rows.term_sizes(point) + self.weights @ self.operands.term_sizes(point)
+
+    def substituted(self, variables: Ints, factors: Floats, num_controls: int) -> Self:
+        """In other variables."""
+        rows, operands = (
+            part.substituted(variables, factors, num_controls)
+            for part in (self.rows, self.operands)
+        )
+        return replace(self, rows=rows, operands=operands)
+
+
+class QuantityAssembler:
+    """Expands one quantity about the present values of the stand-ins. Collective.
+
+    Attributes:
+        is_linear: Whether it is a constraint's, and linear in the control alone.
+    """
+
+    def __init__(self, layout: Layout, forms: Forms, place: int, plain: PlainForms) -> None:
+        statement, self._layout, self._plain, self._place = layout.statement, layout, plain, place
+        self._functional = self._points = self._operands = None
+        self._role, self.is_linear = (False, OBJECTIVE), False
+        if magnitudes := forms.magnitudes.get(place):
+            self._operands = PointPolynomials(layout, magnitudes.operands, plain.stand_ins)
+            self._weights = plain.compiled(magnitudes.weights)
+            self._sites = Sites(
+                layout.cells, magnitudes.weights.arguments()[0].ufl_function_space()
+            )
+        if place == OBJECTIVE:
+            return
+        quantity, unknowns = forms.quantities[place], (statement.states, statement.control)
+        terms = [check_terms(form, quantity.name, *unknowns) for form in quantity.forms]
+        is_curved = any(term.state or term.control > 1 for term in set().union(*terms))
+        self.is_linear = quantity.is_limited and not (is_curved or magnitudes or quantity.readings)
+        self._role = quantity.is_limited, quantity.number
+        is_cubic = any(term.state + term.control > 2 for term in terms[0])
+        misfits = layout.misfits_of_quantities[place]
+        self._functional = Functional(quantity.form, misfits, plain, layout, is_cubic=is_cubic)
+        if quantity.points:
+            self._points = PointPolynomials(layout, quantity.points, plain.stand_ins)
+
+    def expand(self) -> Expanded:
+        """In all sites and all degrees of freedom, less those values."""
+        num_sites = self._layout.sites.size
+        rows, operands, weights = (
+            Polynomials.of(1, num_sites),
+            Polynomials.of(0, num_sites),
+            np.zeros(0),
+        )
+        if self._functional:
+            rows = self._functional.terms().plus(self._plain.functional(self._place))
+        if self._points:
+            rows = rows[np.zeros(self._points.size, dtype=int)] + self._points.expansion()
+        if self._operands:
+            operands = self._operands.expansion()
+            weights = vector(self._weights, self._sites).reshape(-1, operands.size).sum(axis=0)
+        expanded = Expanded(self._place, *self._role, rows, operands, weights)
+        if not all(
+            np.isfinite(v).all() for v in (rows.coefficients, operands.coefficients, weights)
+        ):
+            raise ValueError(
+                f"{'A constraint' if expanded.is_limited else 'J'} assembles to NaN or infinite "
+                "values. Check its Functions and Constants, and any division, root or logarithm."
+            )
+        if np.any(weights < 0):
+            raise ValueError(
+                f"The factor of an abs of w in {expanded.name} is negative, which rewards a large "
+                "control of either sign. That is accepted only if w has two values: write it as "
+                "the difference of two components, or reward w**2."
+            )
+        return expanded

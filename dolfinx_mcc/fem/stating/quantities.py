@@ -1,0 +1,93 @@
+"""What a constraint limits, or a `Maximum` compares: one number, or one at each of many points."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
+
+
+@dataclass(eq=False)
+class Measured:
+    """Readings as the user gave them. Their values and weights may change."""
+
+    field: object
+    points: ArrayLike
+    values: ArrayLike
+    weights: ArrayLike
+
+
+@dataclass(frozen=True, eq=False)
+class AtPoints:
+    """An expression at the interpolation points of a space, as each cell has it.
+
+    Attributes:
+        form: Has each component as the integrand on the subdomain of its number. It is never
+            integrated, but can be checked and changed like any other.
+        width: The number of components.
+        space: None for DG0.
+    """
+
+    form: ufl.Form
+    width: int
+    space: fem.FunctionSpace | None
+
+    @classmethod
+    def of(cls, expression: Expr, space: fem.FunctionSpace | None) -> Self:
+        """From an expression of any shape."""
+        domains = ufl.domain.extract_domains(expression)
+        if expression.ufl_free_indices or not domains:
+            raise ValueError(
+                "An expression to be limited must depend on u or w, with no free index."
+            )
+        parts = [expression[index] for index in np.ndindex(expression.ufl_shape)]
+        integrals = [ufl.Integral(e, "cell", domains[0], k, {}, None) for k, e in enumerate(parts)]
+        return cls(ufl.Form(integrals), len(parts), space)
+
+    def expression(self, form: ufl.Form) -> Expr:
+        """The vector of the components of this form, or of one that was made from it."""
+        parts = [ufl.zero()] * self.width
+        for integral in form.integrals():
+            parts[integral.subdomain_id()] += integral.integrand()
+        return ufl.as_vector(parts)
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """The sum of a functional, some readings, and perhaps an expression at points.
+
+    Attributes:
+        readings: Each set after its factor.
+        is_limited: Whether it belongs to a constraint, and not to a maximum in `J`.
+        number: Of that constraint or that maximum.
+    """
+
+    form: ufl.Form
+    readings: Sequence[tuple[float, Measured]] = ()
+    points: AtPoints | None = None
+    is_limited: bool = True
+    number: int = 0
+
+    @property
+    def name(self) -> str:
+        """For messages about its terms."""
+        return "a constraint" if self.is_limited else "a Maximum"
+
+    @property
+    def forms(self) -> list[ufl.Form]:
+        """The functional, and any form of points."""
+        return [self.form, self.points.form] if self.points else [self.form]
+
+    def mapped(self, change: Callable[[ufl.Form], ufl.Form]) -> Self:
+        """With both forms changed in the same way."""
+        form, *others = map(change, self.forms)
+        return replace(self, form=form, points=self.points and replace(self.points, form=others[0]))
+
+    def times(self, factor: float) -> Self:
+        """A multiple."""
+        readings = [(factor * f, measured) for f, measured in self.readings]
+        return replace(self.mapped(lambda form: factor * form), readings=readings)
