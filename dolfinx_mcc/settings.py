@@ -95,6 +95,8 @@ class Settings:
     envelope_controls_on_derivatives: int = 6
     # States × products up to which policy iteration tightens the first box.
     policy_iteration_size: float = 2e7
+    # The most QPs of a node, each with further tangents of the convex responses.
+    rounds_of_cuts: int = 4
     # Nodes after which the sweeps of cutoff tightening are chosen anew.
     nodes_per_choice_of_sweeps: int = 16
     # Up to so many controls with wide bounds are narrowed one by one.
@@ -135,6 +137,8 @@ class Settings:
     penalty_with_margin: float = 3.0
     first_margin: float = 3e-3
     dense_work: float = 3.0
+    # The penalty of a limit or a worst case whose coefficients have unit norm, beside the others'.
+    penalty_of_responses: float = 1.0
     # The point must be nearer to a minimum for a proof than a round leaves it, and nearer still if
     # a margin must pay for all errors of the multipliers.
     iterations_before_proof: tuple[int, int] = (80, 240)

@@ -1,8 +1,10 @@
 """The semidefinite bound alone, to compare with others."""
 
+import numpy as np
+
 from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.api.reports import RelaxedSolution
-from dolfinx_mcc.bounds.compliance.structure import Compliance
+from dolfinx_mcc.bounds.compliance.responses import compliance_of
 from dolfinx_mcc.bounds.least_value import LeastValue
 from dolfinx_mcc.bounds.semidefinite.bound import SemidefiniteBound
 from dolfinx_mcc.equation.condensation import Condensation
@@ -59,7 +61,7 @@ def _solve(
     least = LeastValue(model, clock).on(box)
     if not clock.allows_solves(settings().solves_to_condense, model):
         return least, "inaccurate", reference.control, reference.state
-    relaxation = SemidefiniteBound(model, Compliance.of(model), 0, Condensation.of(model))
+    relaxation = SemidefiniteBound(model, compliance_of(model), 0, Condensation.of(model))
     if not relaxation.has_time_to_start(clock):
         return least, "inaccurate", reference.control, reference.state
     memory.require(relaxation.needed_memory, runtime.memory_budget, "This relaxation")
@@ -69,6 +71,7 @@ def _solve(
     except (ArithmeticError, OutOfTimeError):
         return least, "inaccurate", reference.control, reference.state
     status = "optimal" if converged else "inaccurate"
+    status = "infeasible" if outcome.bound == np.inf else status
     return (
         max(outcome.bound, least),
         status,

@@ -14,7 +14,7 @@ from dolfinx_mcc.bounds.certificate import certify, multipliers_of
 from dolfinx_mcc.bounds.relaxed import Relaxed
 from dolfinx_mcc.equation.evaluation import Evaluation
 from dolfinx_mcc.model import Box, Floats, Model
-from dolfinx_mcc.model.arrays import TINY
+from dolfinx_mcc.model.arrays import TINY, row_of
 from dolfinx_mcc.runtime import Clock, work
 
 _MOST_CHECKS, _STEPS_PER_CHECK = 20, 15
@@ -36,17 +36,20 @@ def bound_by_adjoint(box: Box, design: Evaluation, tolerance: float, clock: Cloc
 def _prices(model: Model, box: Box, cost: Floats) -> Floats:
     """For one constraint after another, the price at which the cheapest control meets it."""
     admissible, prices = model.admissible, np.zeros(model.admissible.rows.shape[0])
-    for index, row in enumerate(admissible.rows.toarray()):
-        value = row @ np.where(cost > 0, box.control_lower, box.control_upper)
+    costs, widths = cost.copy(), box.control_width
+    for index in range(len(prices)):
+        own, row = row_of(admissible.rows, index)
+        cost = costs[own]
+        value = row @ np.where(cost > 0, box.control_lower[own], box.control_upper[own])
         excess = value - np.clip(value, admissible.row_lower[index], admissible.row_upper[index])
         # As the price grows, each of these cells in turn goes to its other bound.
         cells = np.flatnonzero(excess * row * np.where(cost > 0, 1, -1) < 0)
         cells = cells[np.argsort(np.abs(cost[cells] / row[cells]))]
         if len(cells):
-            relief = np.cumsum(np.abs(row[cells]) * box.control_width[cells])
+            relief = np.cumsum(np.abs(row[cells]) * widths[own[cells]])
             last = cells[min(np.searchsorted(relief, abs(excess)), len(cells) - 1)]
             prices[index] = -cost[last] / row[last]
-            cost = cost + prices[index] * row
+            costs[own] += prices[index] * row
     return prices
 
 

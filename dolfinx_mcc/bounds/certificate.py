@@ -3,10 +3,10 @@
 The objective is convex, so it lies above its tangent at any point. Add multiples of the
 constraints to that tangent, and minimise the sum in closed form over the box and the McCormick
 envelopes (Neumaier and Shcherbina's method). A solver's word plays no part: poor multipliers
-only give a poor bound.
+only give a poor bound. Responses enter by tangents that lie below them on the box.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -27,6 +27,7 @@ class Multipliers:
         flow: `λ`, for the jumps.
         rows: For the linear constraints on the control, positive at their upper limits.
         budget: For the budget on the total variation.
+        responses: Their weights. They are scaled to valid ones, and all zero if there are none.
     """
 
     adjoint: Floats
@@ -34,6 +35,7 @@ class Multipliers:
     flow: Floats
     rows: Floats
     budget: float
+    responses: Floats = field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +69,9 @@ def certify(model: Model, box: Box, multipliers: Multipliers, centre: Floats) ->
     curvature = objective.hessian @ step
     gradient = curvature + objective.linear
     intercept = objective.constant - np.sum(step * curvature) / 2 - np.sum(gradient * anchor)
-    bound, cost, flow, capacity = _minimise(model, box, multipliers, gradient, model.alpha)
+    bound, cost, flow, capacity = _minimise(
+        model.with_cuts(box, centre), box, multipliers, gradient, 1.0
+    )
 
     lower = np.concatenate([box.state_lower, box.control_lower])
     upper = np.concatenate([box.state_upper, box.control_upper])
@@ -81,6 +85,10 @@ def certify(model: Model, box: Box, multipliers: Multipliers, centre: Floats) ->
 
 def certify_control(model: Model, box: Box, evaluation: Evaluation) -> float:
     """Bound the objective in a box with one control, by that control's own adjoint."""
+    if not evaluation.is_feasible:
+        cuts = model.with_cuts(box, evaluation.point)
+        if proves_empty(cuts, box, _ray_of(evaluation)):
+            return np.inf
     return certify(model, box, multipliers_of(evaluation), evaluation.point).bound
 
 
@@ -92,20 +100,33 @@ def multipliers_of(evaluation: Evaluation) -> Multipliers:
         adjoint=adjoint,
         transfer=(model.coupling.T @ adjoint) * control[model.product_control],
         flow=model.alpha * model.variation.weight * np.sign(model.variation.jumps(control)),
+        responses=evaluation.weights,
     )
+
+
+def _ray_of(evaluation: Evaluation) -> Multipliers:
+    """The same for the limit that the control exceeds most, in place of the objective."""
+    model, responses, values = evaluation.model, evaluation.model.responses, evaluation.responses
+    excesses = (values - responses.slack)[responses.limits]
+    weights = responses.active_weights(values, 1.0 * (excesses == excesses.max()))
+    weights = responses.valid_weights(weights, of_objective=0.0)
+    slope = responses.rows.gradient(weights, evaluation.point)[: model.num_states]
+    adjoint = -evaluation.factor.solve_transposed(slope)
+    transfer = (model.coupling.T @ adjoint) * evaluation.control[model.product_control]
+    return replace(no_multipliers(model), adjoint=adjoint, transfer=transfer, responses=weights)
 
 
 def least_state(model: Model, box: Box, multipliers: Multipliers, state: int, sign: float) -> float:
     """A lower bound on `sign·x[state]` over the relaxation."""
     gradient = np.zeros(model.num_states + model.num_controls)
     gradient[state] = sign
-    return _minimise(model, box, multipliers, gradient, alpha=0.0)[0]
+    return _minimise(model, box, multipliers, gradient, of_objective=0.0)[0]
 
 
 def proves_empty(model: Model, box: Box, ray: Multipliers) -> bool:
     """Whether the multipliers show that the relaxation has no point: they bound 0 from below."""
     gradient = np.zeros(model.num_states + model.num_controls)
-    return _minimise(model, box, ray, gradient, alpha=0.0)[0] > 0
+    return _minimise(model, box, ray, gradient, of_objective=0.0)[0] > 0
 
 
 def no_multipliers(model: Model) -> Multipliers:
@@ -113,6 +134,18 @@ def no_multipliers(model: Model) -> Multipliers:
     sizes = (model.num_states, model.num_products, len(model.variation.weight))
     adjoint, transfer, flow = (np.zeros(size) for size in sizes)
     return Multipliers(adjoint, transfer, flow, np.zeros(len(model.admissible.row_lower)), 0.0)
+
+
+def _of_responses(
+    model: Model, box: Box, given: Floats, of_objective: float
+) -> tuple[Floats, float]:
+    """The slope of their part of the Lagrangian, and its constant less all rounding."""
+    responses, sizes = model.responses, np.append(box.state_magnitude, box.control_magnitude)
+    assert responses.are_affine
+    weights = responses.valid_weights(given if len(given) else 0 * responses.slack, of_objective)
+    constant = weights @ (responses.rows(0 * sizes) - responses.slack)
+    error = of_operations(2 * len(weights) + 16) * (weights @ responses.rows.term_sizes(sizes))
+    return responses.rows.gradient(weights, 0 * sizes), float(constant - error)
 
 
 def _finite(bound: float) -> float:
@@ -125,18 +158,19 @@ def _minimise(
     box: Box,
     multipliers: Multipliers,
     gradient: Floats,
-    alpha: float,
+    of_objective: float,
 ) -> tuple[float, Floats, Floats, Floats]:
-    """Bound `gradient·(x, w) + alpha·TV(w)`. Also return the costs, flows and capacities.
+    """Bound `gradient·(x, w)` plus a multiple of the objective's variation and maxima.
 
-    The bound also covers controls that violate a constraint by no more than its tolerance.
+    Also return the costs, flows and capacities. The bound covers controls that violate a
+    constraint by no more than its tolerance.
     """
     admissible, variation = model.admissible, model.variation
     num_states, num_controls = model.num_states, model.num_controls
     adjoint, transfer = multipliers.adjoint, multipliers.transfer
 
     budget = max(multipliers.budget, 0.0) if np.isfinite(admissible.budget) else 0.0
-    capacity = (alpha + budget) * variation.weight * (1 - SHORT_EXPRESSION)
+    capacity = (of_objective * model.alpha + budget) * variation.weight * (1 - SHORT_EXPRESSION)
     flow = np.clip(multipliers.flow, -capacity, capacity)
     limits = np.where(multipliers.rows > 0, admissible.row_upper, admissible.row_lower)
     rows = np.where(np.isfinite(limits), multipliers.rows, 0.0)
@@ -144,6 +178,10 @@ def _minimise(
     constants.append(-np.abs(rows) * admissible.row_slack)
     if budget:
         constants.append(np.array([-budget * (admissible.budget + admissible.budget_slack)]))
+
+    if model.responses:
+        slope, constant = _of_responses(model, box, multipliers.responses, of_objective)
+        gradient, constants = gradient + slope, [*constants, np.array([constant])]
 
     state_cost, control_cost, product_cost = model.adjoint_costs(adjoint)
     state_cost = state_cost + gradient[:num_states] + model.per_state(transfer)

@@ -21,7 +21,8 @@ class LeastValue:
         curved = objective.magnitudes.sum(axis=1) > 0
         slope = np.where(curved, 0.0, objective.linear)
         self._slope, self._anchor = slope[model.num_states :], objective.anchor[model.num_states :]
-        if clock and not clock.allows_solves(settings().solves_for_least_value, model):
+        has_time = not clock or clock.allows_solves(settings().solves_for_least_value, model)
+        if model.responses.has_worst_cases or not has_time:
             return
         hessian, point = objective.hessian[curved][:, curved], objective.anchor.copy()
         least = least_eigenvalue(hessian, model.is_3d) if curved.any() else 1.0

@@ -74,6 +74,7 @@ class ScaledRelaxation:
     def __init__(
         self, model: Model, box: Box, objective_size: float, state_size: float | None = None
     ) -> None:
+        model = model.with_cuts(box, np.append(box.state_centre, box.control_centre))
         self.model, self.box = model, box
         variation = model.variation
         self._is_boxed = is_boxed = state_size is None
@@ -91,8 +92,11 @@ class ScaledRelaxation:
         jump_size = np.maximum(
             *((control_size * free)[ends[edges]] for ends in (variation.head, variation.tail))
         )
-        counts = (model.num_states, int(free.sum()), len(nonlinear), len(edges))
-        states, controls, bulges, jumps = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
+        is_magnitude = np.arange(len(mccormick.maxima)) < model.responses.num_magnitudes
+        counts = model.num_states, int(free.sum()), len(nonlinear), len(edges), len(is_magnitude)
+        states, controls, bulges, jumps, maxima = np.split(
+            np.arange(sum(counts)), np.cumsum(counts)[:-1]
+        )
         moving = np.flatnonzero(w_upper > w_lower)
         owner, z = model.product_control[moving], mccormick.product_variables
         self.matrix = from_entries(
@@ -107,18 +111,21 @@ class ScaledRelaxation:
             ),
             (z[nonlinear], bulges, bulge),
             (mccormick.jumps, jumps, jump_size),
+            (mccormick.maxima, maxima, np.where(is_magnitude, 1.0, power_of_two(objective_size))),
         )
         self.matrix.eliminate_zeros()
         centre = box.state_centre * is_boxed
         products = model.products(centre, box.control_lower)
-        self.shift = np.concatenate([centre, box.control_lower, products, np.zeros(len(edges))])
+        self.shift = np.concatenate(
+            [centre, box.control_lower, products, np.zeros(sum(counts[3:]))]
+        )
 
         # The inequalities of a nonlinear product already bound its state.
         radius = np.full(model.num_states, np.inf)
         if is_boxed:
             radius[model.probes] = box.state_width[model.probes] / 2 / state_size + 1e-7
         radius[model.product_state[nonlinear]] = np.inf
-        rest = np.full(len(nonlinear) + len(edges), np.inf)
+        rest = np.full(sum(counts[2:]), np.inf)
         program = mccormick.program.substituted(
             self.matrix,
             self.shift,
@@ -126,25 +133,34 @@ class ScaledRelaxation:
             np.concatenate([radius, (box.control_width / control_size)[free], rest]),
         )
         self.objective_scale = _OBJECTIVE_SIZE / power_of_two(objective_size)
-        self._row_scales = program.row_scales()
-        self._row_scales[: model.num_states] *= _EQUATION_SIZE
-        self.program = program.scaled(self.objective_scale, self._row_scales)
+        self.row_scales = program.row_scales()
+        self.row_scales[: model.num_states] *= _EQUATION_SIZE
+        self.program = program.scaled(self.objective_scale, self.row_scales)
 
     def interpret(
-        self, solution: Solution, solver: str, tolerance: float, relative_error: float = 0.0
+        self,
+        solution: Solution,
+        solver: str,
+        tolerance: float,
+        relative_error: float = 0.0,
+        model: Model | None = None,
     ) -> Relaxed:
-        """Turn a solver's answer into a safe bound."""
-        model, box, mccormick = self.model, self.box, self.mccormick
+        """Turn a solver's answer into a safe bound, on this model or on one of the same shape."""
+        model, box, mccormick = model or self.model, self.box, self.mccormick
         point = self.matrix @ np.nan_to_num(solution.point, posinf=0, neginf=0) + self.shift
         state = np.clip(point[mccormick.states], box.state_lower, box.state_upper)
         control = np.clip(point[mccormick.controls], box.control_lower, box.control_upper)
         multipliers = mccormick.multipliers(
-            solution.multipliers * self._row_scales / self.objective_scale
+            solution.multipliers * self.row_scales / self.objective_scale
         )
         centre = np.concatenate([point[mccormick.states], control])
         if not self._is_boxed:
             # So wide a box would magnify any error of the solver's adjoint. One solve has none.
-            slope = model.objective.gradient(centre)[: model.num_states]
+            weights = model.responses.valid_weights(multipliers.responses)
+            slope = model.objective.gradient(centre) + model.responses.rows.gradient(
+                weights, centre
+            )
+            slope = slope[: model.num_states]
             adjoint = -Factor(model.operator, model.is_3d).solve_transposed(slope)
             multipliers = replace(multipliers, adjoint=adjoint)
         certificate = certify(model, box, multipliers, centre)
@@ -208,7 +224,8 @@ def solve_relaxation(
         relative_error: This fraction of the optimum is small enough, whatever the accuracy.
         state_size: See `ScaledRelaxation`.
     """
-    best = unsolved(model, box)
+    if (best := unsolved(model, box)).bound == np.inf:
+        return replace(best, converged=True)
     scaled = ScaledRelaxation(model, box, objective_size, state_size)
     effort = qp.Effort(
         _OBJECTIVE_SIZE * accuracy, max_iterations, clock, relative_error, model.is_3d
@@ -264,6 +281,8 @@ def objective_size(model: Model, box: Box, upper: float) -> float:
     """The order of magnitude of the optimum, from an upper bound that may be zero or infinite."""
     centre = np.concatenate([box.state_centre, box.control_magnitude])
     terms = model.objective.size(centre)
+    if responses := model.responses:
+        terms += responses.cost(responses.rows.term_sizes(centre))
     jump = model.alpha * largest(box.control_width) * largest(model.variation.weight)
     size = terms + jump if upper == np.inf else max(abs(upper), 1e-7 * (terms + jump))
     widths = np.concatenate([box.state_width, box.control_width])
@@ -274,5 +293,20 @@ def unsolved(model: Model, box: Box) -> Relaxed:
     """What the box proves without a solver."""
     state, control, multipliers = box.state_centre, box.control_centre, no_multipliers(model)
     certificate = certify(model, box, multipliers, np.concatenate([state, control]))
+    if model.responses.has_limits and _exceeds_a_limit(model, box):
+        certificate = replace(certificate, bound=np.inf)
     products = model.products(state, control)
     return Relaxed(certificate, multipliers, state, control, products, False, None)
+
+
+@np.errstate(all="ignore")
+def _exceeds_a_limit(model: Model, box: Box) -> bool:
+    """Whether one limit alone is proved to admit no point of the box."""
+    centre = np.append(box.state_centre, box.control_centre)
+    model = model.with_cuts(box, centre)
+    responses, values = model.responses, model.responses(centre)
+    reach = abs(responses.rows.jacobian(centre)) @ np.append(box.state_width, box.control_width) / 2
+    least = (values - reach)[responses.limits]
+    weights = responses.active_weights(values, 1.0 * (least == least.max()))
+    ray = replace(no_multipliers(model), responses=weights)
+    return bool(least.max() > 0) and proves_empty(model, box, ray)

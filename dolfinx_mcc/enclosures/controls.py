@@ -19,7 +19,7 @@ from dolfinx_mcc.enclosures.first_bounds import prove_bounds
 from dolfinx_mcc.equation.evaluation import Evaluation
 from dolfinx_mcc.model import Box, Floats, Model
 from dolfinx_mcc.model.admissible import WIDE
-from dolfinx_mcc.model.arrays import largest
+from dolfinx_mcc.model.arrays import largest, row_of
 from dolfinx_mcc.runtime import OutOfTimeError, Runtime
 from dolfinx_mcc.settings import settings
 
@@ -67,14 +67,19 @@ def narrow_controls(model: Model, design: Evaluation | None, runtime: Runtime) -
     """Bounds that hold every admissible control which is at least as good as the design."""
     admissible = model.admissible
     bounds = _by_constraints(model)
-    if design is not None:
-        bounds = _by_definite_hessian(model, bounds, design.value)
+    if design is not None and not model.responses.has_worst_cases:
+        # Without its responses the problem is relaxed, and the design's value still a cutoff.
+        cutoff, model = design.value, model.without_responses()
+        design = (
+            design if design.model is model else Evaluation(model, design.control, design.factor)
+        )
+        bounds = _by_definite_hessian(model, bounds, cutoff)
         for _ in range(6 * model.objective.is_convex):
             width = largest(bounds[1] - bounds[0])
             if width <= 4 * largest(admissible.span):
                 break
             with suppress(OutOfTimeError):
-                bounds = _by_states(model.with_control_bounds(*bounds), design, runtime)
+                bounds = _by_states(model.with_control_bounds(*bounds), design, cutoff, runtime)
             if not largest(bounds[1] - bounds[0]) < width / 16:
                 break
         bounds = np.minimum(bounds[0], design.control), np.maximum(bounds[1], design.control)
@@ -86,12 +91,14 @@ def narrow_controls(model: Model, design: Evaluation | None, runtime: Runtime) -
 
 def _by_constraints(model: Model) -> Bounds:
     admissible = model.admissible
-    bounds = admissible.lower, admissible.upper
+    bounds = admissible.lower.copy(), admissible.upper.copy()
     spread = _spread(model, np.inf)
     for sign, limits in ((1, admissible.row_upper), (-1, admissible.row_lower)):
         for index in np.flatnonzero(np.isfinite(limits)):
-            row, limit = admissible.rows[[index]].toarray()[0], sign * limits[index]
-            bounds = _by_row(bounds, sign * row, limit + admissible.row_slack[index], spread)
+            own, row = row_of(admissible.rows, index)
+            limit = sign * limits[index] + admissible.row_slack[index]
+            part = bounds[0][own], bounds[1][own]
+            bounds[0][own], bounds[1][own] = _by_row(part, sign * row, limit, spread)
     return _by_spread(bounds, spread)
 
 
@@ -115,21 +122,21 @@ def _by_definite_hessian(model: Model, bounds: Bounds, cutoff: float) -> Bounds:
     return _by_spread(bounds, _spread(model, level))
 
 
-def _by_states(model: Model, design: Evaluation, runtime: Runtime) -> Bounds:
+def _by_states(model: Model, design: Evaluation, cutoff: float, runtime: Runtime) -> Bounds:
     """What follows once the states are bounded too."""
     if not model.num_products:
-        return _by_trial_boxes(model, design, lambda trial: prove_bounds(trial, runtime))
+        return _by_trial_boxes(model, design, cutoff, lambda trial: prove_bounds(trial, runtime))
     # With products, only bounds on all states keep the sets convex.
     states = prove_bounds(model, runtime)
-    bounds = _by_trial_boxes(model, design, lambda _: states)
+    bounds = _by_trial_boxes(model, design, cutoff, lambda _: states)
     model = model.with_control_bounds(*bounds)
     if states is None or not model.admissible.is_finite:
         return bounds
-    return _by_slabs(model, states, design.value, runtime)
+    return _by_slabs(model, states, cutoff, runtime)
 
 
 def _by_trial_boxes(
-    model: Model, design: Evaluation, enclose: Callable[[Model], Box | None]
+    model: Model, design: Evaluation, cutoff: float, enclose: Callable[[Model], Box | None]
 ) -> Bounds:
     """Shrink a box around the design, and keep the result if it has left all of the box's walls.
 
@@ -146,7 +153,7 @@ def _by_trial_boxes(
         if not trial.admissible.is_finite or (states := enclose(trial)) is None:
             break
         box = trial.box(states.state_lower, states.state_upper)
-        found = _by_certificates(trial, box, design)
+        found = _by_certificates(trial, box, design, cutoff)
         is_inside = (box.control_lower == lower) | (found[0] > box.control_lower)
         is_inside &= (box.control_upper == upper) | (found[1] < box.control_upper)
         if is_inside.all():
@@ -185,14 +192,16 @@ def _by_slabs(model: Model, states: Box, cutoff: float, runtime: Runtime) -> Bou
     return bounds
 
 
-def _by_certificates(model: Model, box: Box, design: Evaluation) -> Bounds:
-    bounds, cutoff = (box.control_lower, box.control_upper), design.value
+def _by_certificates(model: Model, box: Box, design: Evaluation, cutoff: float) -> Bounds:
+    bounds = box.control_lower, box.control_upper
     least = certify(model, box, no_multipliers(model), model.objective.anchor)
     spread = _spread(model, cutoff - least.bound)
     curved, linear = [least], []
     if not model.num_products:
         curved.append(_tangent(model, box, design, design.control))
-        linear = [_tangent(model, box, design, control) for control in _outposts(box, design)]
+        linear = [
+            _tangent(model, box, design, control) for control in _outposts(box, design, cutoff)
+        ]
     weights = _control_curvature(model)
     for certificate in curved:
         cost, centre = certificate.control_cost, certificate.centre[model.num_states :]
@@ -212,7 +221,7 @@ def _tangent(model: Model, box: Box, design: Evaluation, control: Floats) -> Cer
     return certify(model, box, multipliers, evaluation.point)
 
 
-def _outposts(box: Box, design: Evaluation) -> Iterator[Floats]:
+def _outposts(box: Box, design: Evaluation, cutoff: float) -> Iterator[Floats]:
     """Controls whose tangents bound the mean of the control, or each of a few controls."""
     free = np.flatnonzero(box.control_width)
     subspaces = [1.0 * (box.control_width > 0)[None, :]]
@@ -221,7 +230,7 @@ def _outposts(box: Box, design: Evaluation) -> Iterator[Floats]:
     for basis in subspaces:
         inverse = np.linalg.pinv(basis @ np.column_stack([design.hessian_action(b) for b in basis]))
         newton = -basis.T @ (inverse @ (basis @ design.gradient))
-        excess = design.value - design.smooth_value - design.gradient @ newton / 2
+        excess = cutoff - design.smooth_value - design.gradient @ newton / 2
         for index in np.flatnonzero(inverse.diagonal() > 0):
             # A floor keeps the tangent from being flat where the design is optimal already.
             length = np.sqrt(2 * max(excess, 0) / inverse[index, index])

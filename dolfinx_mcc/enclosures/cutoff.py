@@ -30,7 +30,8 @@ class CutoffTightener:
     def __init__(self, model: Model, reference: Floats) -> None:
         self._model, self._slopes = model, reference[model.product_control]
         self._states = np.arange(model.num_states)
-        multiplied = np.unique(model.product_state)
+        curved = model.responses.rows.only(model.responses.rows.degrees > 1)
+        multiplied = np.union1d(model.product_state, curved.states)
         count = min(_NUM_SAMPLES, len(multiplied))
         self._samples = np.random.default_rng(0).choice(multiplied, count, replace=False)
         self._shifts = _ladder(model, self._slopes) if count else []

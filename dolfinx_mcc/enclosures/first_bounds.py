@@ -61,6 +61,8 @@ def bounds_below(model: Model, cutoff: float, runtime: Runtime) -> Box | None:
     Around `(0, w̄)`, dropping the curvature in `w` and the total variation leaves
     `½xᵀMx ≤ cutoff − j(0, w̄) − ∇j(0, w̄)·(x, w − w̄) − xᵀN(w − w̄)`.
     """
+    if model.responses.has_worst_cases:
+        return None
     admissible, objective = model.admissible, model.objective
     radius = (admissible.upper - admissible.lower) / 2
     point = np.concatenate([np.zeros(model.num_states), admissible.centre])

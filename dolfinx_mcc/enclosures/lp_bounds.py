@@ -29,6 +29,7 @@ class BoundPrograms:
     """Minimises or maximises single states over the relaxation of a box that may shrink."""
 
     def __init__(self, model: Model, box: Box) -> None:
+        model = model.without_responses()
         self.model, self.box = model, box
         edges = counted_edges(model, alpha=0.0)
         self._mccormick = mccormick = McCormick(model, box, np.arange(model.num_products), edges)

@@ -132,3 +132,9 @@ def filtered(matrix: Sparse, is_kept: Mask) -> Sparse:
 def row_indices(matrix: Sparse) -> Ints:
     """The row of each stored entry."""
     return np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
+
+
+def row_of(matrix: Sparse, row: int) -> tuple[Ints, Floats]:
+    """The columns and the entries of one row."""
+    own = slice(*matrix.indptr[row : row + 2])
+    return matrix.indices[own], matrix.data[own]

@@ -218,11 +218,17 @@ class Model:
         """`M`, the block of the objective's Hessian for the states."""
         return self.objective.hessian[: self.num_states, : self.num_states]
 
+    @property
+    def is_convex(self) -> bool:
+        """Whether the objective is, with its worst cases."""
+        responses = self.responses
+        return self.objective.is_convex and bool(responses.is_convex[: responses.starts[-1]].all())
+
     @cached_property
     def is_coercive(self) -> bool:
         """Whether the objective is convex, and curves in every state that a control multiplies."""
         curvatures = self.state_hessian.diagonal()[self.product_state]
-        return self.objective.is_convex and bool(np.all(curvatures > 0))
+        return self.is_convex and bool(np.all(curvatures > 0))
 
     @cached_property
     def mixed_hessian(self) -> Sparse:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from dolfinx_mcc.bounds.compliance.responses import compliance_of
 from dolfinx_mcc.bounds.compliance.structure import Compliance
 from dolfinx_mcc.bounds.least_value import LeastValue
 from dolfinx_mcc.equation.condensation import Condensation
@@ -55,7 +56,7 @@ class Context:
         has_time = not model.has_huge_mesh or self.clock.allows_solves(
             settings().solves_to_recognise_compliance, model
         )
-        return Compliance.of(model) if has_time else None
+        return compliance_of(model) if has_time else None
 
     @cached_property
     def condensation(self) -> Condensation:

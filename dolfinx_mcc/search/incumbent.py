@@ -60,6 +60,8 @@ class Design:
         cancelled = TYPICAL * float(sizes @ (model.objective.magnitudes @ sizes))
         error = evaluation.value_error + TINY**1.5
         resolution = 32 * error + _WORST_CASE * cancelled
+        # A bound covers the designs that use the slack of the limits.
+        resolution += 16 * largest(model.responses.slack) * abs(evaluation.value)
         found = evaluation.value, control, evaluation.state
         return cls(*found, error + cancelled, resolution, method, evaluation.error_from_state)
 
@@ -74,11 +76,17 @@ class Incumbent:
     Args:
         model: The problem.
         assumed: State bounds that the user gave. A computed state outside them is an error.
+
+    Attributes:
+        best: It meets all limits.
+        nearest: While there is none, the one that exceeds them least, on this rank.
     """
 
     def __init__(self, model: Model, assumed: Box | None = None) -> None:
         self.model, self.assumed = model, assumed
         self.best: Design | None = None
+        self.nearest: Design | None = None
+        self._least_excess = np.inf
         self._tried: set[int] = set()
         self._least_error = np.inf
 
@@ -88,7 +96,10 @@ class Incumbent:
         return self.best.value if self.best else np.inf
 
     def offer(self, control: Floats, method: str = "") -> bool:
-        """Try a control, rounded and clipped to its bounds. Return whether it is admissible."""
+        """Try a control, rounded and clipped to its bounds. Return whether it is admissible.
+
+        Its state may still exceed a limit.
+        """
         control = self.model.admissible.clip(control)
         if self.model.admissible.violation(control):
             return False
@@ -107,8 +118,13 @@ class Incumbent:
         if evaluation is None:
             return
         if evaluation.model is not self.model:
-            if evaluation.value < self.value:
+            if evaluation.value < self.value and (evaluation.is_feasible or not self.best):
                 self.offer(evaluation.control, method)
+            return
+        if not evaluation.is_feasible:
+            excess = self.model.responses.excess(evaluation.responses)
+            if not self.best and excess < self._least_excess:
+                self.nearest, self._least_excess = Design.of(evaluation, method), excess
             return
         self._check(evaluation.state)
         if evaluation.value < self.value and self._is_reliable(evaluation):

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_mcc.bounds.certificate import certify_control
+from dolfinx_mcc.bounds.compliance.sheet import bound_at
 from dolfinx_mcc.enclosures.first_bounds import bounds_around, prove_bounds
 from dolfinx_mcc.equation.evaluation import evaluate
 from dolfinx_mcc.runtime import OutOfTimeError, Runtime, work
@@ -103,8 +104,10 @@ class NodeSolver:
         evaluation = evaluate(model, control)
         self._context.incumbent.accept(evaluation, "branching")
         bound = -np.inf
+        if evaluation and model.responses and (structure := self._context.compliance):
+            bound = bound_at(structure, control, evaluation.state)
         if evaluation and node.box.has_states:
-            bound = certify_control(model, node.box, evaluation)
+            bound = max(bound, certify_control(model, node.box, evaluation))
         # A box for many controls can be so wide that rounding over it keeps the gap open.
         if max(bound, node.bound) < self._context.cutoff and evaluation:
             near = bounds_around(evaluation)

@@ -22,6 +22,11 @@ def narrowed(model: Model, runtime: Runtime) -> Model:
     alone = runtime.alone() if admissible.is_finite else runtime.alone().without_time_limit()
 
     bounds = runtime.lead(lambda: implied_bounds(model, alone))
+    if model.responses and not np.all(np.isfinite(bounds)):
+        raise ValueError(
+            "The bounds must be finite here: only a design that meets the limits could narrow "
+            "them, and not under a Maximum. Give finite ones, however wide."
+        )
     check_bounded(*bounds)
     return model.with_control_bounds(*bounds)
 

@@ -1,5 +1,5 @@
 """Bounds for a compliance: the work of the load on a structure that the control stiffens.
 
-`structure` recognises such a problem. `sheet` bounds it by the variable-thickness sheet, which
-`interior_point` solves.
+`structure` recognises such a problem, and `responses` one that limits or compares compliances.
+`sheet` bounds it by the variable-thickness sheet, which `interior_point` solves.
 """

@@ -3,10 +3,12 @@
 No bound rests on its accuracy. The Hessian of the compliance is `2SᵀK⁻¹S`, where `S` holds each
 control's forces. Newton's step comes from conjugate gradients, so that only `K` is factorised
 however many load cases there are. The preconditioner is the curvature that optimality criteria
-assume, which is diagonal and lies above the Hessian.
+assume, which is diagonal and lies above the Hessian. A response is the constraint of its tangent at
+each step, and adds its Hessian with its multiplier.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +18,7 @@ from dolfinx_mcc.backends.program import Solution
 from dolfinx_mcc.bounds.compliance.structure import Compliance
 from dolfinx_mcc.bounds.relaxed import ScaledRelaxation
 from dolfinx_mcc.model import Box, Floats
-from dolfinx_mcc.model.arrays import largest, scale_rows
+from dolfinx_mcc.model.arrays import TINY, largest, scale_rows
 from dolfinx_mcc.runtime import Clock
 
 _MOST_STEPS, _MOST_INNER_STEPS = 80, 150
@@ -24,6 +26,7 @@ _MOST_STEPS, _MOST_INNER_STEPS = 80, 150
 _PATIENCE = 8
 # A constraint with more entries would fill the factors, and is applied to the solution instead.
 _DENSE = 8
+_ON_MAXIMA = 1e-2
 
 # The changes of the point, the slacks and the multipliers.
 type Step = tuple[Floats, Floats, Floats]
@@ -40,15 +43,18 @@ class InteriorPoint:
         control: The present `w`.
         field: Its state.
         size: The order of magnitude of the objective.
+        scaled: The program of the first tangent's responses.
     """
 
     def __init__(self, structure: Compliance, box: Box) -> None:
         self._structure, self.control = structure, box.control_centre
         self.field, self._factors = structure.solve(self.control)
-        rest = structure.rest.objective.size(np.append(1.0, box.control_magnitude))
-        self.size = abs(structure.work(self.control, self.field)) + rest or 1.0
-
-        scaled = ScaledRelaxation(structure.rest, box, self.size)
+        model, first = structure.rest, structure.tangent(self.field).responses
+        works = np.abs(structure.shares @ (structure.load_of(self.control) * self.field))
+        point = np.append(1.0, box.control_magnitude)
+        rest = model.objective.size(point) + first.cost(np.abs(first(np.append(1.0, self.control))))
+        self.size = float(works[0] + rest) or 1.0
+        self.scaled = scaled = ScaledRelaxation(replace(model, responses=first), box, self.size)
         self._program, self._scale = scaled.program, scaled.objective_scale
         controls = scaled.mccormick.controls
         self._to_control, self._shift = scaled.matrix[controls], scaled.shift[controls]
@@ -66,6 +72,24 @@ class InteriorPoint:
         is_bound = (np.diff(self._rows.indptr) == 1) & (slacks > 0)
         self._slacks = np.where(is_bound, slacks, np.maximum(slacks, 1.0))
         self._multipliers = self._scale * self.size / len(slacks) / self._slacks
+
+        of_responses = scaled.mccormick.response_rows
+        self._to_responses = scale_rows(
+            self._to_rows[of_responses], scaled.row_scales[of_responses]
+        )
+        self._from_working = sp.csr_array(self._to_responses[structure.working].T)
+        self._first = self._rows, self._limits, self._cuts()
+        # Each working response begins with a good part of the objective's size.
+        own = self._to_responses[structure.working]
+        weights = self.size / np.maximum(works[1:], TINY) / max(len(works) - 1, 1)
+        centre = self._multipliers[own.indices] * self._slacks[own.indices]
+        self._multipliers[own.indices] = np.minimum(self._scale * weights / own.data, 1e6)
+        self._slacks[own.indices] = 30 * centre / self._multipliers[own.indices]
+
+    @property
+    def weights(self) -> Floats:
+        """Those of the responses."""
+        return self._to_responses @ self._multipliers / self._scale
 
     @property
     def solution(self) -> Solution:
@@ -99,12 +123,24 @@ class InteriorPoint:
             )
             self.control = self._to_control @ self._point + self._shift
             self.field, self._factors = self._structure.solve(self.control, self._factors)
+            if len(self._structure.working):
+                rows, limits, first = self._first
+                change = self._from_working @ sp.csr_array(self._cuts() - first)
+                self._rows = sp.csr_array(rows + change[:, 1:] @ self._to_control)
+                self._limits = limits - change @ np.append(1.0, self._shift)
+
+    def _cuts(self) -> Floats:
+        """The constant and the slopes of each working response's tangent."""
+        structure, anchor = self._structure, self._structure.rest.objective.anchor[1:]
+        cuts = (structure.cut(self.field, shares) for shares in structure.shares[1:])
+        return np.array([np.append(value - slope @ anchor, slope) for value, slope in cuts])
 
     def _slope(self) -> Floats:
         """The gradient of the Lagrangian."""
-        program, energies = self._program, self._structure.energies(self.field)
+        program, shares = self._program, self._structure.shares[0]
+        energies = self._structure.energies(self.field, shares)
         slope = program.hessian @ self._point + program.linear + self._multipliers @ self._rows
-        of_loads = 2 * (self.field @ self._structure.loads) @ self._to_control
+        of_loads = 2 * ((shares * self.field) @ self._structure.loads) @ self._to_control
         return slope + self._scale * (of_loads - energies @ self._to_thickness)
 
     def _longest(self, step: Step) -> float:
@@ -118,9 +154,12 @@ class InteriorPoint:
         forces = (
             structure.forces(self.field) @ self._to_thickness - structure.loads @ self._to_control
         )
-        transposed = forces.T.tocsr()
-        each = structure.energies(self.field) / structure.effective_thickness(self.control)
+        shares = structure.total_shares(self.weights)
+        transposed = scale_rows(forces, shares).T.tocsr()
+        each = structure.energies(self.field, shares) / structure.effective_thickness(self.control)
         assumed = weight * (each @ self._to_thickness**2)
+        # A worst case's variable may have only dense constraints.
+        assumed[len(assumed) - len(structure.rest.responses.prices) :] = _ON_MAXIMA
         excess, slack_ratios = rows @ self._point + slacks - self._limits, slacks / multipliers
 
         sparse, borders = rows[~dense], rows[dense].toarray().T

@@ -1,12 +1,13 @@
 """The bound of the variable-thickness sheet. For a continuous control it is the optimum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dolfinx_mcc.bounds.certificate import certify, no_multipliers
 from dolfinx_mcc.bounds.compliance.interior_point import InteriorPoint
 from dolfinx_mcc.bounds.compliance.structure import Compliance
-from dolfinx_mcc.bounds.relaxed import Relaxed, ScaledRelaxation, solve_relaxation
+from dolfinx_mcc.bounds.relaxed import Relaxed, solve_relaxation, unsolved
 from dolfinx_mcc.model import Box, Floats, Model
 from dolfinx_mcc.runtime import Clock
 
@@ -39,11 +40,21 @@ def solve_sheet(
     method = InteriorPoint(structure, box)
     method.run(accuracy, clock)
     tangent = structure.tangent(method.field)
-    scaled = ScaledRelaxation(tangent, box, method.size)
-    relaxed = scaled.interpret(method.solution, "interior point", 100 * accuracy * method.size)
+    tolerance = 100 * accuracy * method.size
+    relaxed = method.scaled.interpret(method.solution, "interior point", tolerance, model=tangent)
     if not (relaxed.converged or clock.expired):
         # The constraints may admit no control, which the QP solvers can show.
         other = solve_relaxation(tangent, box, solvers, clock, objective_size=method.size)
         relaxed = max(relaxed, other, key=lambda candidate: candidate.bound)
     control = np.clip(method.control, box.control_lower, box.control_upper)
     return Sheet(control, tangent, relaxed)
+
+
+def bound_at(structure: Compliance, control: Floats, state: Floats) -> float:
+    """That of one control, from its state. It is infinite if a compliance exceeds its limit."""
+    tangent, point = structure.tangent(state), np.append(1.0, control)
+    box, responses = Box(point[:1], point[:1], control, control), tangent.responses
+    weights = responses.active_weights(responses(point))
+    flow = tangent.alpha * tangent.variation.weight * np.sign(tangent.variation.jumps(control))
+    multipliers = replace(no_multipliers(tangent), flow=flow, responses=weights)
+    return max(unsolved(tangent, box).bound, certify(tangent, box, multipliers, point).bound)

@@ -28,7 +28,7 @@ from scipy.sparse.csgraph import connected_components
 
 from dolfinx_mcc.backends.factor import Factor, is_positive_definite
 from dolfinx_mcc.backends.lu import LU, SingularMatrixError, factorise
-from dolfinx_mcc.model import Floats, Model, Quadratic, Sparse
+from dolfinx_mcc.model import Floats, Ints, Model, Polynomials, Quadratic, Sparse
 from dolfinx_mcc.model.arrays import (
     absolute,
     compact,
@@ -60,7 +60,11 @@ class Compliance:
         loads: What a unit of each control adds to it.
         soft: For each control, the bound at which its cell is softest.
         signs: 1 for a control that stiffens its cell as it rises, and −1 for the others.
-        rest: The objective less `fᵀx`, as the problem of a model without a state.
+        rest: The objective and the responses less their works, as a model without a state.
+        charge: What is paid for `δ`.
+        shares: For the objective and then each working response: how often it has each state's
+            term of `fᵀx`.
+        working: The responses of `rest` that have any.
     """
 
     model: Model
@@ -71,14 +75,18 @@ class Compliance:
     soft: Floats
     signs: Floats
     rest: Model
+    charge: float
+    shares: Floats
+    working: Ints
 
     @classmethod
     def of(cls, model: Model) -> Self | None:
-        """The structure of a model, or None if it has another."""
+        """The structure of a model without responses, or None if it has another."""
+        assert not model.responses
         is_plain = model.num_dofs == model.num_states and model.admissible.is_finite
         if model.state_hessian.nnz or not (is_plain and model.num_products):
             return None
-        if (weights := _weights(model)) is None or (blocks := _own_blocks(model)) is None:
+        if (weights := equation_weights(model)) is None or (blocks := _own_blocks(model)) is None:
             return None
         if (loads := _loads(model, weights)) is None:
             return None
@@ -102,7 +110,19 @@ class Compliance:
         del blocks
         blocks = _joined(pieces)
         load += difference / 2
-        return cls(model, base, blocks, load, loads, soft, signs, _rest(model, charge))
+        rest, shares = rest_of(model, charge), np.ones((1, model.num_states))
+        return cls(
+            model, base, blocks, load, loads, soft, signs, rest, charge, shares, np.zeros(0, int)
+        )
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether no response was left out."""
+        return len(self.rest.responses) == len(self.model.responses)
+
+    def total_shares(self, weights: Floats) -> Floats:
+        """Those of the objective plus the responses of `rest`, with these weights."""
+        return np.append(1.0, weights[self.working]) @ self.shares
 
     def thickness(self, control: Floats) -> Floats:
         """`|w − soft|`."""
@@ -145,30 +165,48 @@ class Compliance:
         shape = model.num_states, model.num_controls
         return from_entries(shape, (model.product_state, model.product_control, on_products))
 
-    def energies(self, field: Floats) -> Floats:
+    def energies(self, field: Floats, shares: Floats | float = 1.0) -> Floats:
         """`pᵀB_c·p` for each control."""
-        values = field[self.model.product_state]
-        return self.model.per_control(values * (self.blocks @ values))
+        model = self.model
+        forces = self.blocks @ field[model.product_state]
+        return model.per_control((shares * field)[model.product_state] * forces)
 
     def tangent(self, field: Floats) -> Model:
         """The problem with `2fᵀp − pᵀK(w)p` for `fᵀx`, rounded down. It is affine in `w`."""
-        model, rest, sizes = self.model, self.rest.objective, np.abs(field)
-        on_products = sizes[model.product_state]
+        rest, responses = self.rest.objective, self.rest.responses
+        size = abs(rest.constant) + np.abs(rest.linear[1:]) @ self._reach
+        value, slope = self.cut(field, self.shares[0], float(size))
+        linear, constant = rest.linear + np.append(0.0, slope), float(rest.constant + value)
+        sizes = responses.rows.term_sizes(np.abs(rest.anchor) + np.append(0.0, self._reach))
+        groups, each = [responses.rows.terms()], 1 + np.arange(len(slope))
+        for row, shares in zip(self.working, self.shares[1:], strict=True):
+            value, slope = self.cut(field, shares, sizes[row])
+            moved = slope * rest.anchor[1:]
+            value -= np.sum(moved) + NESTED_SUM * np.sum(np.abs(moved))
+            groups += [(row, value), (row, each, slope)]
+        rows = Polynomials.of(len(responses), responses.rows.num_controls, *groups)
+        objective = replace(rest, linear=linear, constant=constant)
+        return replace(self.rest, objective=objective, responses=replace(responses, rows=rows))
+
+    def cut(self, field: Floats, shares: Floats, size: float = 0.0) -> tuple[float, Floats]:
+        """One such function's value at the anchor, and its slope.
+
+        The value is lowered enough for it to be added to terms of some size.
+        """
+        model, weighted = self.model, shares * field
+        sizes, of_weighted = np.abs(field), np.abs(weighted)
         terms = np.bincount(model.product_control, minlength=model.num_controls)
-        energies = model.per_control(on_products * (absolute(self.blocks) @ on_products))
-        energies = self.energies(field) + 4 * rounding_factor(terms) * energies
+        forces = absolute(self.blocks) @ sizes[model.product_state]
+        energies = model.per_control(of_weighted[model.product_state] * forces)
+        energies = self.energies(field, shares) + 4 * rounding_factor(terms) * energies
         # How far the anchor is from `soft` is exact enough only with a charge of its own.
-        offsets = energies * self.thickness(rest.anchor[1:])
-        value = (
-            2 * np.sum(self.load * field) - np.sum(field * (self.base @ field)) - np.sum(offsets)
-        )
-        size = sizes @ (2 * self.load_size() + absolute(self.base) @ sizes) + abs(rest.constant)
-        size += np.sum(np.abs(offsets)) + (energies + np.abs(rest.linear[1:])) @ self._reach
+        offsets = energies * self.thickness(self.rest.objective.anchor[1:])
+        value = 2 * np.sum(self.load * weighted) - np.sum(weighted * (self.base @ field))
+        size += of_weighted @ (2 * self.load_size() + absolute(self.base) @ sizes)
+        size += np.sum(np.abs(offsets)) + energies @ self._reach
         longest = max(np.diff(self.base.indptr).max(), np.diff(self.loads.tocsc().indptr).max())
-        error = rounding_factor(longest + 64) * size
-        linear = rest.linear + np.append(0.0, 2 * (field @ self.loads) - self.signs * energies)
-        objective = replace(rest, linear=linear, constant=float(rest.constant + value - error))
-        return replace(self.rest, objective=objective)
+        value -= np.sum(offsets) + rounding_factor(longest + 64) * size
+        return float(value), 2 * (weighted @ self.loads) - self.signs * energies
 
     @cached_property
     def _for_assembly(self) -> tuple[Sparse, Sparse, Sparse]:
@@ -198,7 +236,7 @@ class Compliance:
         return np.maximum(admissible.upper - anchor, anchor - admissible.lower)
 
 
-def _weights(model: Model) -> Floats | None:
+def equation_weights(model: Model) -> Floats | None:
     """For each equation, the factor that turns its load into the slope of `j`, if there is one."""
     count, system = connected_components(model.pattern)
     load, slope, loads = (
@@ -288,7 +326,8 @@ def _stiffened(matrix: Sparse, sizes: Floats, is_3d: bool) -> Sparse | None:
     return sp.csr_array(result + sp.diags_array(ROUNDING * sizes))
 
 
-def _rest(model: Model, charge: float) -> Model:
+def rest_of(model: Model, charge: float) -> Model:
+    """The objective less its terms that are linear in the state, and less a charge."""
     objective, count = model.objective, model.num_states
     slope, anchor = objective.linear[:count], objective.anchor[:count]
     mixed, span = model.mixed_hessian, model.admissible.upper - model.admissible.lower

@@ -30,6 +30,7 @@ class CellBases:
 
     Attributes:
         forward: `G`.
+        backward: About `G⁻¹`, or zero on a block with a sparse root.
         coupling: About `B·G⁻¹`. Only the solver uses it.
         counts: How many products each control has.
         groups: The block of each product.
@@ -70,8 +71,8 @@ class CellBases:
                 direct.append((model.product_state[nodes], modes, sign / factor * values))
         shape = (model.num_products,) * 2
         self.forward = from_entries(shape, *forward)
-        self._model, self._backward = model, from_entries(shape, *backward)
-        self.coupling = model.coupling @ self._backward
+        self._model, self.backward = model, from_entries(shape, *backward)
+        self.coupling = model.coupling @ self.backward
         self.coupling += from_entries(model.coupling.shape, *direct)
 
     @cached_property
@@ -82,7 +83,7 @@ class CellBases:
         continuous control, narrow boxes do it, and a margin would limit their precision.
         """
         model = self._model
-        if model.is_coercive or not (model.objective.is_convex and model.state_hessian.nnz):
+        if model.is_coercive or not (model.is_convex and model.state_hessian.nnz):
             return not model.is_coercive
         if model.multiplies_derivatives or not model.admissible.integer:
             return model.admissible.integer
@@ -95,7 +96,7 @@ class CellBases:
         """The matrix of `power`, on the products."""
         if not self._model.coupling.nnz:
             return self.forward * 0.0
-        return tested_coupling(self._model, self._backward, _WIDEST_ON_DERIVATIVES)
+        return tested_coupling(self._model, self.backward, _WIDEST_ON_DERIVATIVES)
 
     def pairs(self, products: Ints, owner: Ints) -> tuple[Ints, Ints]:
         """The places `a ≤ b` in a list of products that have one owner and one system.

@@ -71,7 +71,7 @@ class SemidefiniteBound:
             return -np.inf
         base = BaseTerms(self._formulation.lifting(box, start), start.scale)
         terms, value = Terms(base, np.zeros((0, 3), int)), design[1] if design else 0.0
-        search = ShiftSearch(terms, np.zeros(terms.ends[-1]), 1.0)
+        search = ShiftSearch(terms, terms.of_responses, 1.0)
         found = search.best_bound(None, value, np.inf, 5, clock)
         return self._formulation.proved(search, found, box, clock)[0]
 
@@ -111,5 +111,5 @@ class SemidefiniteBound:
             idle = idle + 1 if best and not outcome.bound > best.bound + enough / 10 else 0
             best = best if best and best.bound > outcome.bound else outcome
             is_close = outcome.rise + abs(outcome.lagrangian - best.bound) <= enough
-            if is_close or idle > _MOST_IDLE or clock.expired:
+            if is_close or idle > _MOST_IDLE or best.bound == np.inf or clock.expired:
                 return best, is_close

@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_mcc.bounds.semidefinite import interior_point
 from dolfinx_mcc.bounds.semidefinite.formulation import Formulation
-from dolfinx_mcc.bounds.semidefinite.outcome import Outcome, mixture
+from dolfinx_mcc.bounds.semidefinite.outcome import Mixture, Outcome, mixture
 from dolfinx_mcc.bounds.semidefinite.proof import Proof
 from dolfinx_mcc.bounds.semidefinite.start import Start
 from dolfinx_mcc.bounds.semidefinite.terms import BaseTerms, Terms
@@ -44,8 +44,14 @@ def call(
     lifting, scale = terms.lifting, terms.scale
     solution = interior_point.solve(terms, cutoff / scale, clock.before(start.proof_cost))
     whole, timer = formulation.for_proof(terms, box), Clock()
-    bound, proof = _proved(whole, solution)
     value, multipliers = solution.duals[-1]
+    is_open = cutoff == np.inf and lifting.responses.has_limits
+    if is_open and formulation.is_empty(terms, multipliers, largest(multipliers), box, clock):
+        nothing = Mixture(
+            box.control_centre, lifting.reference, box.control_centre[None], 0 * box.control_lower
+        )
+        return Outcome(np.inf, box, np.inf, 0.0, nothing, start)
+    bound, proof = _proved(whole, solution)
     sigma, old = solution.vectors[lifting.sigma], multipliers[terms.places["triangle"]]
     new = Separator(lifting).violated(solution.vectors[: 1 + len(sigma)])
     # If there are too many, the new ones go before those that have had little effect.

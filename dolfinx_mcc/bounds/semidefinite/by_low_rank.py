@@ -58,6 +58,10 @@ def call(
     enough = _enough(estimate, cutoff, is_slow=is_slow)
     found, shifts = search.best_bound(start.shifts, estimate, enough, effort.tries, clock)
     bound, shifts, proof = formulation.proved(search, (found, shifts), box, clock, start.proved)
+    # Without a design there is no cutoff for the bound to pass, however far the limits drive it.
+    if cutoff == np.inf and low_rank.gain_from_limits > 0:
+        given = low_rank.terms, low_rank.multipliers, low_rank.adjoint_size
+        bound = np.inf if formulation.is_empty(*given, box, clock) else bound
     is_wide = is_slow and cutoff - bound > policy.fixing_gap_if_slow * abs(bound)
     if shifts is not None and not is_wide:
         part = search.proof.part_below(cutoff, box, shifts, bound, clock)

@@ -8,7 +8,8 @@
 - `y·y' = s·s'` for two values on the cell of a binary switch. With the last, this conserves the
   power in a lossy material too.
 - In place of those four for a compliance: `(1 − σ)·τ = 0`, since a void bears no stress.
-- `ζ·(1 ± σ) ≥ 0`. With only `ζ ≥ 0`, a mixture of designs would hold a constraint on average.
+- `ζ·(1 ± σ) ≥ 0` for each switch of a constraint. With only `ζ ≥ 0`, a mixture of designs would
+  hold it on average.
 - A step is on only if the one below is: `(1 − σ)(1 + σ')·(1, y)(1, y)ᵀ = 0`.
 - Triangles: `1 + ab + bc + ca ≥ 0` for any three of the switches, their negatives and the constant.
 
@@ -147,7 +148,8 @@ def _definitions(lifting: ProductLifting) -> list[Family]:
 
 def _slacks(lifting: Lifting) -> Family:
     switches = lifting.switches
-    zeta, sigma, sign = (a.ravel() for a in np.meshgrid(lifting.zeta, lifting.sigma, [1, -1]))
+    zeta, sigma = np.repeat(lifting.slack_pairs, 2, axis=1)
+    sign = np.tile([1, -1], len(zeta) // 2)
     names = (zeta - lifting.xi[-1]) * len(switches.rows) + switches.names[sigma - 1]
     entries = products(np.arange(len(zeta)), [(0.1, zeta)], [*ONE, (sign.astype(float), sigma)])
     return Family("slack", "positive", 2 * names + (sign < 0), entries)

@@ -9,7 +9,7 @@ from dolfinx_mcc.bounds.semidefinite.bases import CellBases
 from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
 from dolfinx_mcc.bounds.semidefinite.products import ProductLifting
 from dolfinx_mcc.bounds.semidefinite.proof import Proof
-from dolfinx_mcc.bounds.semidefinite.shifts import ShiftSearch
+from dolfinx_mcc.bounds.semidefinite.shifts import ShiftSearch, proves_empty
 from dolfinx_mcc.bounds.semidefinite.start import Start
 from dolfinx_mcc.bounds.semidefinite.stresses import Springs, StressLifting
 from dolfinx_mcc.bounds.semidefinite.switches import extents, has_staircases, steps_per_control
@@ -55,7 +55,7 @@ class Formulation:
     def lifting(self, box: Box, start: Start) -> Lifting:
         """That of a box, in the scales of a start."""
         if self.springs:
-            return StressLifting(self.springs, box, start.scale)
+            return StressLifting(self.springs, box, start.scale, start.weights)
         return ProductLifting(self.model, box, self.bases, start.reference, start.unit)
 
     def for_proof(self, terms: Terms, box: Box) -> Terms:
@@ -88,6 +88,12 @@ class Formulation:
         value = bound / whole.terms.scale
         bound, shifts = whole.confirmed(shifts, value, whole.far_below(value, 0 * shifts), clock)
         return bound, shifts, whole.proof
+
+    def is_empty(
+        self, terms: Terms, multipliers: Floats, size: float, box: Box, clock: Clock
+    ) -> bool:
+        """Whether a solver's multipliers prove that no control of a box meets the limits."""
+        return proves_empty(self.for_proof(terms, box), multipliers, size, clock)
 
     def size_of_factors(self, box: Box, state: Floats) -> float:
         """The root mean square of `y` for a switch, or of the state if there are no products."""

@@ -128,8 +128,9 @@ def _signs(terms: Terms) -> list[SmallCones]:
     _, positive, cones, maxima, _ = np.split(np.arange(terms.ends[-1]), terms.ends)
     size, single = terms.ends[-1] + 1, np.append(positive, maxima)
     # The multipliers of a maximum add up to at most one.
-    sums = maxima, len(single) + np.arange(len(maxima)) // 3, 1.0
-    limits = np.repeat([0.0, 1.0], [len(single), len(maxima) // 3])
+    sizes = np.diff(terms.groups)
+    sums = maxima, len(single) + np.repeat(np.arange(len(sizes)), sizes), 1.0
+    limits = np.repeat([0.0, 1.0], [len(single), len(sizes)])
     scalars = from_entries((size, len(limits)), (single, np.arange(len(single)), -1.0), sums)
     entries = cones.reshape(-1, 3)[:, [0, 1, 1, 2]].ravel()
     factors = -np.tile([1, 0.5**0.5, 0.5**0.5, 1], len(cones) // 3)

@@ -39,7 +39,8 @@ def continuous(lifting: Lifting, price: float) -> Family:
         products(each + 1, jump, [(-cost, 0)]),
         products(each + 2, jump, _times(jump, -cost / most)),
     )
-    return Family("jump", "maximum", np.arange(3 * len(most)), entries)
+    groups = np.full(len(most), 3)
+    return Family("jump", "maximum", np.arange(3 * len(most)), entries, groups, typical=1 / 3)
 
 
 def _of_staircases(lifting: Lifting) -> Entries:

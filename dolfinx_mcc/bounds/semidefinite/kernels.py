@@ -4,6 +4,7 @@ import numpy as np
 
 from dolfinx_mcc.backends.jit import kernel
 from dolfinx_mcc.backends.rows import load, plus, store, sums, zero
+from dolfinx_mcc.backends.simplex_kernel import onto_simplex
 from dolfinx_mcc.model import Floats, Ints
 
 type Matrix = tuple[Ints, Ints, Floats]
@@ -47,7 +48,7 @@ def condition_slopes(matrix: Matrix, pairs: Floats, linear: Floats, quadratic: F
 
 @_compiled
 def project(values: Floats, ends: Ints) -> None:
-    """Move multipliers to the nearest valid ones."""
+    """Move multipliers to the nearest valid ones. After the cones, each maximum has an end."""
     for row in range(np.uint64(ends[0]), np.uint64(ends[1])):
         values[row] = max(values[row], 0.0)
     for row in range(ends[1], ends[2], 3):
@@ -61,11 +62,8 @@ def project(values: Floats, ends: Ints) -> None:
                 top - fraction * (a - c) / 2,
             )
             values[row + 1] = fraction * b
-    for row in range(ends[2], ends[3], 3):
-        a, b, c = values[row], values[row + 1], values[row + 2]
-        level = max(max(a, b, c) - 1, (a + b + c - min(a, b, c) - 1) / 2, (a + b + c - 1) / 3)
-        for k in range(3):
-            values[row + k] = max(values[row + k] - level, 0.0)
+    for group in range(2, len(ends) - 1):
+        onto_simplex(values[ends[group] : ends[group + 1]], 0.0)
 
 
 @_compiled

@@ -10,9 +10,10 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_mcc.bounds.semidefinite.families import Entries, products_of_rows
 from dolfinx_mcc.bounds.semidefinite.switches import Switches, extents
 from dolfinx_mcc.model import Floats, Ints, Model, Quadratic, Sparse
-from dolfinx_mcc.model.arrays import row_maxima, scale_rows, selection
+from dolfinx_mcc.model.arrays import entries_of, from_entries, row_maxima, scale_rows, selection
 from dolfinx_mcc.model.rounding import (
     EPSILON,
     EXPRESSION,
@@ -41,6 +42,8 @@ class Lifting:
         to_y: The matrix from `(ξ, ζ)` to `y`.
         reference: With `unit`, the states are `reference + unit·ξ`.
         has_margin: Whether the solver has one, and all pairs of products on a cell.
+        responses: Those that get conditions.
+        weights: Typical ones for those.
     """
 
     to_y: Sparse
@@ -59,6 +62,8 @@ class Lifting:
             np.arange(self.size), ends[:-1]
         )
         self.switch, self.extent = self.sigma[owner], float(extents(model)[switches.control].sum())
+        self.responses = model.responses
+        self.weights = model.responses.valid_weights(0 * model.responses.slack)
         self.names = slots * switches.steps_per_control + switches.step[owner]
 
     @property
@@ -96,6 +101,41 @@ class Lifting:
     def objective(self) -> tuple[Sparse, Sparse]:
         """A matrix whose quadratic form on the rows is `j`, and a bound on each entry's error."""
         raise NotImplementedError
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether the objective is, with its worst cases."""
+        return self.model.is_convex
+
+    @cached_property
+    def variables(self) -> Sparse:
+        """`(1, w, x)` as forms on the rows."""
+        switches, size = self.switches, len(self.switches.middle)
+        states = 1 + size + np.arange(len(self.xi))
+        matrix = from_entries(
+            (states[-1] + 1, self.size),
+            (
+                np.arange(states[-1] + 1),
+                0,
+                np.concatenate([[1.0], switches.middle, self.reference]),
+            ),
+            (1 + switches.control, self.sigma, switches.radius),
+            (states, self.xi, self.unit),
+        )
+        matrix.eliminate_zeros()
+        return matrix
+
+    def response_entries(self) -> Entries:
+        """For each response's row, a quadratic form that lies below it at every design."""
+        terms = self.responses.rows.only(self.responses.rows.degrees < 3)
+        first, second = ((self.variables, factors) for factors in terms.factors[1:])
+        return products_of_rows(terms.row, first, second, terms.coefficients)
+
+    @property
+    def slack_pairs(self) -> tuple[Ints, Ints]:
+        """The rows of each `ζ`, and of each `σ` that its constraint has."""
+        slack, sigma, _ = entries_of(self._slacks)
+        return self.zeta[slack[sigma > 0]], sigma[sigma > 0]
 
     def complete(self, point: Floats) -> None:
         """Fill in the rows of `ζ` and `y` from the others."""
@@ -135,17 +175,18 @@ class Lifting:
 
 def _slacks(model: Model, switches: Switches) -> Sparse:
     """Rows on `(1, σ)` that are nonnegative for admissible controls, each of about unit spread."""
-    admissible, rows = model.admissible, []
+    admissible = model.admissible
     values, slopes = (
         admissible.rows @ switches.middle,
-        (admissible.rows @ switches.matrix).toarray(),
+        sp.csr_array(admissible.rows @ switches.matrix),
     )
     reach = np.abs(switches.middle) + switches.reach
     margin = admissible.row_slack + 4 * rounding_matrix(admissible.rows) @ reach
+    spread, norms = abs(slopes).sum(axis=1), np.sqrt((slopes * slopes).sum(axis=1))
+    blocks = []
     for sign, limits in ((1, admissible.row_lower), (-1, admissible.row_upper)):
-        for index in np.flatnonzero(np.isfinite(limits) & slopes.any(axis=1)):
-            room = sign * (values[index] - limits[index]) + SHORT_EXPRESSION * abs(limits[index])
-            row = np.append(room + margin[index], sign * slopes[index])
-            if row[0] < np.abs(row[1:]).sum():
-                rows.append(row / np.linalg.norm(row[1:]))
-    return sp.csr_array(np.reshape(rows, (len(rows), 1 + switches.size)))
+        room = sign * (values - limits) + SHORT_EXPRESSION * np.abs(limits) + margin
+        used = np.flatnonzero((room < spread) & (spread > 0))
+        rows = sp.hstack([sp.csr_array(room[used, None]), sign * slopes[used]], format="csr")
+        blocks.append(scale_rows(rows, 1 / norms[used]))
+    return sp.vstack(blocks, format="csr").sorted_indices()

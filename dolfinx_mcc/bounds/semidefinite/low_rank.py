@@ -61,7 +61,8 @@ class LowRank:
         self._matrix, self._graph = _scattered(terms), _partners(terms)
         self._cost = (terms.cost - margin * terms.margin).astype(REAL)
         self._weights = np.zeros(len(terms.cost), REAL)
-        self._penalties = np.full(len(multipliers), float(penalty))
+        self._penalties = penalty * terms.penalties
+        self._kinds = np.append(terms.ends[:2], terms.groups)
         price = penalty_boost * price_of_jump(terms)
         for label, fraction in _FRACTIONS_OF_PRICE.items():
             self._penalties[terms.places[label]] = max(fraction * price, penalty)
@@ -88,6 +89,12 @@ class LowRank:
         """Its value at the point: the bound, if the point were its minimiser."""
         return float(self.objective - self.multipliers @ self.conditions)
 
+    @property
+    def gain_from_limits(self) -> float:
+        """What the Lagrangian has beyond the objective and the maxima, if there are limits."""
+        count, has_limits = self.terms.ends[2], self.terms.lifting.responses.has_limits
+        return -float(self.multipliers[:count] @ self.conditions[:count]) * has_limits
+
     def iterate(self, iterations: int, clock: Clock | None = None) -> None:
         """Take some iterations, and then update the multipliers. Any rank's clock stops all."""
         team = self._team
@@ -95,7 +102,7 @@ class LowRank:
             self._projection.restore(block)
         self._measure()
         updated = self.multipliers - self._penalties * self.conditions
-        kernels.project(updated, self.terms.ends)
+        kernels.project(updated, self._kinds)
         self._find_gradient(updated)
         for parts in zip(self._gradient, self._adjoint, self._offset, strict=True):
             self._projection.absorb(*parts)
@@ -147,7 +154,7 @@ class LowRank:
             self._conditions,
             self.multipliers,
             self._penalties,
-            self.terms.ends,
+            self._kinds,
             self._length,
             updated,
         )

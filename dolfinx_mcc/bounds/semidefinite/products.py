@@ -12,11 +12,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_mcc.bounds.semidefinite.bases import CellBases
+from dolfinx_mcc.bounds.semidefinite.families import Entries, joined, products_of_rows
 from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
 from dolfinx_mcc.bounds.semidefinite.switches import Switches
 from dolfinx_mcc.model import Box, Floats, Ints, Model, Sparse
-from dolfinx_mcc.model.arrays import scale_rows, selection
-from dolfinx_mcc.model.rounding import of_operations
+from dolfinx_mcc.model.arrays import entries_of, from_entries, scale_rows, selection
+from dolfinx_mcc.model.rounding import of_operations, rounding_matrix
 
 
 class ProductLifting(Lifting):
@@ -86,6 +87,64 @@ class ProductLifting(Lifting):
         """The model's own."""
         to_states = self.unit * selection(self.xi, self.size)
         return self._on_rows(self.model.objective, self.reference, to_states)
+
+    def response_entries(self) -> Entries:
+        """In a term `w·x·x'`, each `σ·ξ'` is `G⁻¹s`. What that misses is charged to the squares."""
+        terms, variables = self.responses.rows.only(self.responses.rows.degrees > 2), self.variables
+        term, sigma, radii = entries_of(variables[terms.factors[0]])
+        row, factors, (first, second) = (
+            terms.row[term],
+            terms.coefficients[term] * radii,
+            terms.factors[1:, term],
+        )
+        is_plain = sigma == 0
+        pair = (variables, first[is_plain]), (variables, second[is_plain])
+        found = [
+            super().response_entries(),
+            products_of_rows(row[is_plain], *pair, factors[is_plain]),
+        ]
+        if is_plain.all():
+            return joined(*found)
+        row, factors, first, second, sigma = (
+            a[~is_plain] for a in (row, factors, first, second, sigma)
+        )
+        offset, each = 1 + self.model.num_controls, np.arange(len(row))
+        is_swapped = self._places(sigma, second - offset) < 0
+        first, second = np.where(is_swapped, [second, first], [first, second])
+        switched, misses = self._switched(sigma, second - offset)
+        found.append(products_of_rows(row, (variables, first), (switched, each), factors))
+        # |x·ξ| is at most half the sum of the squares. Those of one response are added up.
+        halves = scale_rows(misses, (0.5 + 1e-6) * np.abs(factors))
+        shape = len(self.responses), variables.shape[0]
+        owner, squared, sizes = entries_of(from_entries(shape, (row, first, halves.sum(axis=1))))
+        found.append(products_of_rows(owner, (variables, squared), (variables, squared), -sizes))
+        owner, state, sizes = entries_of(sp.csr_array(selection(row, shape[0]).T @ halves))
+        return joined(*found, Entries(owner, self.xi[state], self.xi[state], -sizes * self.unit**2))
+
+    def _places(self, sigma: Ints, states: Ints) -> Ints:
+        """Those among `s` of some switches' products with some states, or −1 for none."""
+        count = self.model.num_states
+        own = self.switch * count + self.model.product_state[self.product]
+        places = np.searchsorted(own, wanted := sigma.astype(np.int64) * count + states)
+        return np.where(np.append(own, -1)[places] == wanted, places, -1)
+
+    def _switched(self, sigma: Ints, states: Ints) -> tuple[Sparse, Sparse]:
+        """Forms for some `σ·x`, and a matrix whose product with `unit·|ξ|` bounds their errors."""
+        places, count = self._places(sigma, states), len(self.s)
+        known, unknown = np.flatnonzero(places >= 0), np.flatnonzero(places < 0)
+        pick = from_entries((len(places), count), (known, places[known], 1.0))
+        backward = self._by_switch(self._bases.backward)
+        misses = abs(sp.eye_array(count) - backward @ self._to_s)
+        misses += 2 * rounding_matrix(backward) @ abs(self._to_s)
+        misses = pick @ misses @ selection(self.model.product_state[self.product], len(self.xi))
+        misses += from_entries(misses.shape, (unknown, states[unknown], 1.0))
+        form, s, entries = entries_of(sp.csr_array(pick @ backward))
+        of_reference = np.arange(len(places)), sigma, self.reference[states]
+        forms = from_entries(
+            (len(places), self.size), of_reference, (form, self.s[s], self.unit * entries)
+        )
+        forms.eliminate_zeros()
+        return forms, sp.csr_array(misses)
 
     def _state_equation(self) -> tuple[Sparse, Sparse]:
         model, switches, unit = self.model, self.switches, self.unit

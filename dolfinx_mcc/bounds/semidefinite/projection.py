@@ -78,8 +78,8 @@ class Coupled(Projection):
 
     def __init__(self, terms: Terms, weights: Floats) -> None:
         super().__init__(terms)
-        lifting, hessian = terms.lifting, 2 * terms.symmetric(terms.cost)
-        if not lifting.model.objective.is_convex:
+        lifting, hessian = terms.lifting, 2 * terms.symmetric(terms.curvature)
+        if not lifting.is_convex:
             # The metric must be definite.
             hessian = sp.diags_array(abs(hessian[:, 1:]).sum(axis=1), format="csr")
         inverse = 1 / (weights + np.maximum(hessian.diagonal(), 0))[self._inputs]
@@ -131,7 +131,7 @@ class Marching(Projection):
         super().__init__(terms)
         inputs, operator = self._equation[:, self._inputs], self._equation[:, self._states]
         self._factor = Factor(operator, terms.lifting.model.is_3d)
-        diagonal = weights + np.maximum(2 * terms.symmetric(terms.cost).diagonal(), 0)
+        diagonal = weights + np.maximum(2 * terms.symmetric(terms.curvature).diagonal(), 0)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(diagonal), WIDTH))
         samples = self._factor.solve_transposed(self._fold @ (np.sqrt(diagonal)[:, None] * signs))
         diagonal = diagonal[self._inputs] + np.mean((inputs.T @ samples) ** 2, axis=1)

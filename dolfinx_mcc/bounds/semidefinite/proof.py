@@ -24,7 +24,7 @@ from dolfinx_mcc.bounds.semidefinite.conditions import shift_directions
 from dolfinx_mcc.bounds.semidefinite.terms import Terms
 from dolfinx_mcc.model import Box, Floats, Sparse
 from dolfinx_mcc.model.arrays import largest, row_indices, sum_by
-from dolfinx_mcc.model.rounding import EXPRESSION, FACTORISATION, SHORT_EXPRESSION
+from dolfinx_mcc.model.rounding import EXPRESSION, FACTORISATION, SHORT_EXPRESSION, of_operations
 from dolfinx_mcc.runtime import Clock, Cost, work
 
 # The factor between one length of a shift and the next that is tried.
@@ -209,18 +209,19 @@ def valid_multipliers(terms: Terms, multipliers: Floats) -> Floats:
     valid = np.where(np.abs(multipliers) < 1e30, multipliers, 0.0)
     _, positive, cones, maxima, _ = np.split(valid, terms.ends)
     positive[:], maxima[:] = np.maximum(positive, 0), np.maximum(maxima, 0)
-    cones, maxima = cones.reshape(-1, 3), maxima.reshape(-1, 3)
+    cones, sizes = cones.reshape(-1, 3), np.diff(terms.groups)
     cones[:, ::2] = np.maximum(cones[:, ::2], 0)
     limit = np.sqrt(2 * cones[:, 0] * cones[:, 2]) * (1 - EXPRESSION)
     cones[:, 1] = np.clip(cones[:, 1], -limit, limit)
-    maxima /= np.maximum(maxima.sum(axis=1, keepdims=True) * (1 + EXPRESSION), 1)
+    sums = np.add.reduceat(maxima, terms.groups[:-1] - terms.groups[0])
+    maxima /= np.repeat(np.maximum(sums * (1 + of_operations(sizes + 5)), 1), sizes)
     return valid
 
 
 def _directions(terms: Terms) -> Iterator[tuple[float, Floats]]:
     """The weight of the objective and the multipliers, for each of the three shifts."""
     for weight, by_family in shift_directions(terms.lifting):
-        multipliers = np.zeros(terms.ends[-1])
+        multipliers = weight * valid_multipliers(terms, terms.of_responses)
         for label, values in by_family.items():
             multipliers[terms.places[label]] = values
         yield weight, multipliers

@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from dolfinx_mcc.bounds.compliance.interior_point import InteriorPoint
+from dolfinx_mcc.bounds.compliance.structure import Compliance
 from dolfinx_mcc.bounds.semidefinite.formulation import Formulation
 from dolfinx_mcc.bounds.semidefinite.solver import Solver
 from dolfinx_mcc.bounds.semidefinite.start import Start
 from dolfinx_mcc.bounds.semidefinite.switches import extents
 from dolfinx_mcc.model import Box, Floats
-from dolfinx_mcc.model.arrays import largest
+from dolfinx_mcc.model.arrays import TINY, largest
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.settings import settings
 
@@ -52,7 +54,12 @@ def guessed(formulation: Formulation, box: Box, design: Known | None) -> Start:
 def refined(formulation: Formulation, box: Box, start: Start, clock: Clock) -> Start:
     """A guess after some short runs of the solver."""
     if formulation.springs:
-        return start
+        structure = formulation.springs.structure
+        return (
+            _with_weights(formulation, structure, box, start, clock)
+            if len(structure.working)
+            else start
+        )
     if formulation.needs_margin:
         return replace(start, proof_cost=clock.solves(settings().solves_for_first_proof))
     # Where `j` sees little, loose conditions and a wide spread would feed each other.
@@ -90,11 +97,27 @@ def with_penalty_for(formulation: Formulation, start: Start, values: list[float]
     return replace(start, least_penalty=least, penalty=start.penalty * least / start.least_penalty)
 
 
+def _with_weights(
+    formulation: Formulation, structure: Compliance, box: Box, start: Start, clock: Clock
+) -> Start:
+    """The responses' weights in the best sheet. Even an idle one must give its system a scale."""
+    sheet = InteriorPoint(structure, box.without_state())
+    works = structure.load_of(box.control_centre) * sheet.field
+    sheet.run(1e-2, clock.part(settings().time_for_preparation))
+    weights, usual = sheet.weights, sheet.size / (np.abs(structure.shares[1:] @ works) + TINY)
+    weights[structure.working] = np.clip(weights[structure.working], usual / 100, 100 * usual)
+    weights = structure.rest.responses.valid_weights(weights)
+    energy = float(structure.total_shares(weights) @ works)
+    return replace(start, scale=energy / _extent(formulation, box) or 1.0, weights=weights)
+
+
 def _swing(formulation: Formulation, box: Box, start: Start) -> float:
     """For one switch, how far the objective can move while the states keep within their unit."""
     model, objective = formulation.model, formulation.model.objective
     reach = np.append(np.full(model.num_states, start.unit), box.control_width)
-    slope = np.abs(objective.gradient(np.append(start.reference, box.control_centre)))
+    slope = np.abs(objective.gradient(point := np.append(start.reference, box.control_centre)))
+    if responses := model.responses:
+        slope += responses.valid_weights(0 * responses.slack) @ abs(responses.rows.jacobian(point))
     jump = model.alpha * largest(box.control_width) * largest(model.variation.weight)
     return float(reach @ (slope + objective.magnitudes @ reach)) / _extent(formulation, box) + jump
 
@@ -124,4 +147,8 @@ def _terms(formulation: Formulation, box: Box, state: Floats) -> float:
     size = _size(state, objective.anchor[: len(state)])
     reach = np.append(np.full(len(state), size), box.control_width)
     terms = objective.term_size(objective.anchor, reach) - abs(objective.constant)
+    if responses := model.responses:
+        terms += responses.cost(
+            responses.rows.term_sizes(reach) - np.abs(responses.rows(0 * reach))
+        )
     return terms + model.alpha * largest(box.control_width) * largest(model.variation.weight)

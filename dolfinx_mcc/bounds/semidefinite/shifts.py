@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx_mcc.bounds.semidefinite.proof import RATIO, Proof
 from dolfinx_mcc.bounds.semidefinite.terms import Terms
 from dolfinx_mcc.model import Floats
+from dolfinx_mcc.model.arrays import TINY
 from dolfinx_mcc.runtime import Clock
 
 # Moves of the search for the best shifts, as powers of the ratio.
@@ -117,7 +118,8 @@ class ShiftSearch:
             yield from _OF_POWER
             return
         # With this much of the objective, its curvature makes up for `−y²` if it sees all states.
-        curvature = terms.cost[(terms.first == terms.second) & (terms.first >= lifting.xi[0])].sum()
+        is_square = (terms.first == terms.second) & (terms.first >= lifting.xi[0])
+        curvature = terms.curvature[is_square].sum()
         fraction = 1.1 * np.sum(lifting.to_y.data**2) / curvature if curvature > 0 else 0.0
         fraction = 1.0 if "void" in terms.places else fraction
         proportions = [(0.1, fraction), (0.01, 0.0), (1e-4, 0.0), (1e-3, 100 * fraction)]
@@ -128,3 +130,9 @@ class ShiftSearch:
 
 def _longer(shifts: Floats | None) -> list[Floats]:
     return [] if shifts is None else [shifts * RATIO**power for power in (0, 1, 2, 4)]
+
+
+def proves_empty(terms: Terms, multipliers: Floats, adjoint_size: float, clock: Clock) -> bool:
+    """Whether multipliers that have grown under the limits show that no control meets those."""
+    search = ShiftSearch(terms.without_objective(), multipliers, adjoint_size)
+    return search.best_bound(None, 0.0, TINY, 10, clock)[0] > 0

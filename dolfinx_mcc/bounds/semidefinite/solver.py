@@ -221,7 +221,7 @@ class Solver:
     def _set_up(self, point: Floats, known: dict[str, Named], triangles: Named) -> None:
         self._triangles, of_triangles = merged(*triangles, self.lifting.switches)
         terms = Terms(self._base, self._triangles)
-        multipliers = np.zeros(terms.ends[-1])
+        multipliers = terms.typical.copy()
         multipliers[terms.places["triangle"]] = of_triangles
         for label, names in terms.names.items():
             take_over(known.get(label), names, multipliers[terms.places[label]])

@@ -25,6 +25,7 @@ class Start:
         least_penalty: The penalty does not fall below it.
         margin: The solver lowers the objective by this much of `|s|²`. Its multipliers then leave
             the true Lagrangian strictly convex, which pays for their errors.
+        weights: For a compliance, those of its responses in the best sheet.
         rows: The vectors of `σ`, `s` and `ξ`.
         multipliers: Of each family but the triangles.
         triangles: These and their multipliers.
@@ -45,6 +46,7 @@ class Start:
     penalty_boost: float = 1.6
     least_penalty: float = 1e-2
     margin: float = 0.0
+    weights: Floats | None = None
     rows: dict[str, Named] = field(default_factory=dict)
     multipliers: dict[str, Named] = field(default_factory=dict)
     triangles: Named | None = None

@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from dolfinx_mcc.bounds.compliance.structure import Compliance
+from dolfinx_mcc.bounds.semidefinite.families import Entries, joined
 from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
 from dolfinx_mcc.bounds.semidefinite.switches import Switches
 from dolfinx_mcc.model import Box, Floats, Ints, Sparse
@@ -70,7 +71,13 @@ class Springs:
 
 
 class StressLifting(Lifting):
-    """The rows in this module's docstring, for a discrete control. `energy` is that of a unit row.
+    """The rows in this module's docstring, for a discrete control.
+
+    Args:
+        springs: Those of the problem.
+        box: Its bounds.
+        energy: That of a unit row, with its shares of the objective and of the responses.
+        weights: Typical ones for those, which should all be positive.
 
     Attributes:
         signs: For each `s`, the value of its `σ` at which the spring is there.
@@ -78,12 +85,25 @@ class StressLifting(Lifting):
 
     unit: Floats
 
-    def __init__(self, springs: Springs, box: Box, energy: float) -> None:
+    def __init__(
+        self, springs: Springs, box: Box, energy: float, weights: Floats | None = None
+    ) -> None:
         self._structure = structure = springs.structure
         model, switches = structure.model, Switches.of(structure.model, box)
         modes, owner = switches.members(springs.counts)
         super().__init__(model, switches, owner, modes, 0)
-        self.signs, self._energy = structure.signs[switches.control[owner]], energy
+        self.signs, self.responses = (
+            structure.signs[switches.control[owner]],
+            structure.rest.responses,
+        )
+        self.weights = self.responses.valid_weights(
+            0 * self.responses.slack + 1 if weights is None else weights
+        )
+        shares = structure.total_shares(self.weights)
+        energies = energy / np.where(shares > 0, shares, 1.0)
+        # All states of one mode are of one system.
+        self._state_of_mode = springs.roots.indices[springs.roots.indptr[modes]]
+        self._energies = energies[self._state_of_mode]
         self.to_y = sp.csr_array((0, len(self.xi) + len(self.zeta)))
 
         softest = np.where(structure.signs > 0, box.control_lower, box.control_upper)
@@ -92,18 +112,38 @@ class StressLifting(Lifting):
         self._stiffness = sp.csr_array(stiffness + sp.diags_array(remainder))
         self.reference, self.unit = (
             np.zeros(len(self.xi)),
-            np.sqrt(energy / self._stiffness.diagonal()),
+            np.sqrt(energies / self._stiffness.diagonal()),
         )
-        self._roots = scale_rows(springs.roots[modes], np.sqrt(2 * energy * switches.radius[owner]))
+        self._roots = scale_rows(
+            springs.roots[modes], np.sqrt(2 * self._energies * switches.radius[owner])
+        )
 
     def objective(self) -> tuple[Sparse, Sparse]:
         """The complementary energy, and the objective's terms in the control."""
         rest = self._structure.rest.objective
         value, error = self._on_rows(rest, np.ones(1), sp.csr_array((1, self.size)))
-        rows, columns, entries = entries_of(self._stiffness)
-        of_base = self.xi[rows], self.xi[columns], self.unit[rows] * entries * self.unit[columns]
-        energy = from_entries(value.shape, of_base, (self.s, self.s, self._energy))
+        energy = from_entries(value.shape, self._energy(self._structure.shares[0]))
         return value + energy, error + SHORT_EXPRESSION * abs(energy)
+
+    @property
+    def is_convex(self) -> bool:
+        """The responses are energies."""
+        return self.model.objective.is_convex
+
+    def response_entries(self) -> Entries:
+        """Their terms in the control, and their complementary energies."""
+        structure, parts = self._structure, [super().response_entries()]
+        for row, shares in zip(structure.working, structure.shares[1:], strict=True):
+            parts.append(Entries(*np.broadcast_arrays(row, *self._energy(shares))))
+        return joined(*parts)
+
+    def _energy(self, shares: Floats) -> tuple[Ints, Ints, Floats]:
+        """The two rows and the coefficient of each term."""
+        rows, columns, entries = entries_of(self._stiffness)
+        of_base = shares[rows] * self.unit[rows] * entries * self.unit[columns]
+        values = np.append(of_base, shares[self._state_of_mode] * self._energies)
+        first, second = (np.append(self.xi[ends], self.s)[values != 0] for ends in (rows, columns))
+        return first, second, values[values != 0]
 
     def _state_equation(self) -> tuple[Sparse, Sparse]:
         rows, columns, entries = entries_of(self._stiffness)

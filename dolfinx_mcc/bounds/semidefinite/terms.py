@@ -4,13 +4,17 @@ With `X` for the products of all pairs of rows, the objective is `cost·X`, and 
 row of `matrix·X`.
 """
 
+from copy import copy
+
 import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_mcc.bounds.semidefinite import conditions, jumps
 from dolfinx_mcc.bounds.semidefinite.families import KINDS, ONE, Entries, joined, products
 from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
+from dolfinx_mcc.bounds.semidefinite.responses import of_responses
 from dolfinx_mcc.model import Floats, Ints, Sparse
+from dolfinx_mcc.model.arrays import scale_rows
 from dolfinx_mcc.model.rounding import of_operations
 
 
@@ -30,6 +34,9 @@ class BaseTerms:
             self.families.append(jumps.continuous(lifting, model.alpha / scale))
         if model.admissible.budget < np.inf:
             self.families.append(jumps.budget(lifting))
+        if lifting.responses:
+            families, first_cases = of_responses(lifting, scale)
+            self.families, parts = [*self.families, *families], [*parts, first_cases]
         self.cost, self.margin = joined(*parts), conditions.margin(lifting)
 
 
@@ -42,6 +49,9 @@ class Terms:
         margin: Likewise for the form that the solver subtracts from it.
         matrix: The conditions' coefficients of each pair.
         ends: Where the conditions of each kind end.
+        groups: Where the maxima begin, and where each ends.
+        penalties: Each condition's factor of the solver's penalty.
+        typical: Multipliers to start from.
         places: Where the conditions of each family are, by label.
         names: Their names, likewise.
     """
@@ -56,6 +66,13 @@ class Terms:
         self.names = {family.label: family.names for family in families}
         self.ends = np.cumsum([sum(len(f.names) for f in families if f.kind == k) for k in KINDS])
 
+        sizes = [family.groups for family in families if family.groups is not None]
+        self.groups = np.cumsum(np.concatenate([self.ends[2:3], *sizes]))
+        self.penalties, self.typical = (
+            np.concatenate([np.broadcast_to(getattr(f, name), len(f.names)) for f in families])
+            for name in ("penalty", "typical")
+        )
+
         # The objective, its error and the margin are three further rows.
         parts = [*(family.entries for family in families), base.cost, base.cost_error, base.margin]
         offsets = np.append(starts, starts[-1] + np.array([1, 2]))
@@ -68,6 +85,27 @@ class Terms:
         self.matrix, (self.cost, self._cost_error, self.margin) = whole[:-3], whole[-3:].toarray()
         self._sizes = sp.csr_array((np.abs(values), (row, pair)), shape=shape)[:-2]
         self._counts = np.bincount(pair)
+
+    @property
+    def curvature(self) -> Floats:
+        """The cost, with that of the responses at their typical multipliers."""
+        return self.cost - self.of_responses @ self.matrix if self.lifting.responses else self.cost
+
+    @property
+    def of_responses(self) -> Floats:
+        """The typical multipliers of the limits and the worst cases, and zero for the others."""
+        multipliers = np.zeros(len(self.typical))
+        for label in self.places.keys() & {"limit", "worst"}:
+            multipliers[self.places[label]] = self.typical[self.places[label]]
+        return multipliers
+
+    def without_objective(self) -> "Terms":
+        """The same conditions but the maxima, with which any bound above zero proves them empty."""
+        terms, kept = copy(self), 1.0 * (np.arange(self.ends[-1]) < self.ends[2])
+        terms.cost, terms._cost_error = 0 * self.cost, 0 * self.cost  # noqa: SLF001
+        terms.matrix = scale_rows(self.matrix, kept)
+        terms._sizes = scale_rows(self._sizes, np.append(kept, 0.0))  # noqa: SLF001
+        return terms
 
     def lagrangian(self, weight: float, multipliers: Floats, further: int) -> tuple[Floats, Floats]:
         """Each pair's coefficient in `weight·objective − multipliers·conditions`, and its error.

@@ -12,7 +12,7 @@ from dolfinx_mcc.enclosures.cutoff import CutoffTightener
 from dolfinx_mcc.enclosures.first_bounds import bounds_below, prove_bounds, rough_bounds
 from dolfinx_mcc.enclosures.tightening import Tightener
 from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
-from dolfinx_mcc.model import Box
+from dolfinx_mcc.model import Box, Model, Responses
 from dolfinx_mcc.model.arrays import largest
 from dolfinx_mcc.runtime import Clock, Runtime, memory
 from dolfinx_mcc.search.branching import Split, split_by_error
@@ -27,6 +27,7 @@ from dolfinx_mcc.settings import settings
 class _Solution(NodeSolution):
     """Its bound may lack so much of the relaxation's: nothing, a part, or any without a QP."""
 
+    model: Model
     box: Box
     relaxed: Relaxed
     relative_error: float
@@ -54,7 +55,10 @@ class McCormickRelaxator(Relaxator[_Solution]):
         is_small = (
             model.has_few_controls and model.num_states <= settings().envelope_states_on_derivatives
         )
-        return not model.multiplies_derivatives or (is_small and not self.context.compliance)
+        structure = self.context.compliance if model.multiplies_derivatives and is_small else None
+        return not model.multiplies_derivatives or (
+            is_small and not (structure and structure.is_complete)
+        )
 
     def start(self, box: Box, runtime: Runtime) -> Box | None:
         """Prove bounds on the states unless they are assumed, and tighten them."""
@@ -65,7 +69,8 @@ class McCormickRelaxator(Relaxator[_Solution]):
                 runtime,
                 clock=runtime.clock.part(settings().time_for_preparation),
             )
-            if not (model.num_products or box.has_states) and settings().uses("rough box"):
+            is_linear = not model.num_products and model.responses.are_affine
+            if is_linear and not box.has_states and settings().uses("rough box"):
                 return rough_bounds(model, runtime)
         found = box if box.has_states else prove_bounds(model, runtime)
         if found is None and incumbent.best and not runtime.must_stop():
@@ -100,11 +105,15 @@ class McCormickRelaxator(Relaxator[_Solution]):
             self._certified, relative_error = best, np.inf
             relaxed = runtime.lead(lambda: self._by_adjoint(node.box, runtime.clock))
         else:
-            relaxed = runtime.lead(lambda: self._by_solver(node.box, relative_error, runtime.clock))
+            relaxed, responses = runtime.lead(
+                lambda: self._with_cuts(node.box, relative_error, runtime.clock)
+            )
+            model = model if model.responses.are_affine else replace(model, responses=responses)
             self._has_solved = True
         return _Solution(
             relaxed.bound,
             relaxed.control,
+            model=model,
             box=node.box,
             relaxed=relaxed,
             relative_error=relative_error,
@@ -115,7 +124,7 @@ class McCormickRelaxator(Relaxator[_Solution]):
         relaxed, cutoff = solution.relaxed, self.context.cutoff
         certificate = relaxed.certificate
         if node.box is not solution.box:
-            certificate = certify(self.model, node.box, relaxed.multipliers, certificate.centre)
+            certificate = certify(solution.model, node.box, relaxed.multipliers, certificate.centre)
         elif solution.relative_error == np.inf:
             if runtime.team.any(not runtime.clock.allows_solves(5, self.model)):
                 return node
@@ -183,11 +192,34 @@ class McCormickRelaxator(Relaxator[_Solution]):
             return unsolved(self.model, box)
         return bound_by_adjoint(box, design, context.allowed / 20, clock)
 
-    def _by_solver(self, box: Box, relative_error: float, clock: Clock) -> Relaxed:
-        context, model, state_size = self.context, self.model, None
+    def _with_cuts(
+        self, box: Box, relative_error: float, clock: Clock
+    ) -> tuple[Relaxed, Responses]:
+        """Kelley's method, from tangents at the box's centre and near the best design."""
+        responses, best = self.model.responses, self.context.incumbent.best
+        if responses.are_affine:
+            return self._by_solver(self.model, box, relative_error, clock), Responses.none()
+        lower = np.append(box.state_lower, box.control_lower)
+        upper = np.append(box.state_upper, box.control_upper)
+        points = [(lower + upper) / 2]
+        points += [np.clip(np.append(best.state, best.control), lower, upper)] if best else []
+        found = []
+        for _ in range(settings().rounds_of_cuts):
+            model = self.model.with_cuts(box, *points)
+            relaxed = self._by_solver(model, box, relative_error, clock)
+            points.append(np.append(relaxed.state, relaxed.control))
+            gain = relaxed.bound - found[-1][0].bound if found else np.inf
+            found.append((relaxed, model.responses))
+            left = min(self.context.cutoff - relaxed.bound, abs(relaxed.bound))
+            if not (left > 0 and gain > left / 10) or clock.expired:
+                break
+        return max(found, key=lambda each: each[0].bound)
+
+    def _by_solver(self, model: Model, box: Box, relative_error: float, clock: Clock) -> Relaxed:
+        context, state_size = self.context, None
         size = objective_size(model, box, context.incumbent.value)
         wanted = 1e-3 * context.allowed / size if context.incumbent.best else 1e-7
-        if model.has_large_mesh and not model.num_products:
+        if model.has_large_mesh and not model.num_products and self.model.responses.are_affine:
             state_size = largest(
                 Evaluation(model, box.control_centre).derivative(box.control_width)
             )

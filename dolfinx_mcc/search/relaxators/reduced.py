@@ -65,6 +65,7 @@ class ReducedRelaxator(StatelessRelaxator):
             return self.unsolved(box)
         context, controls = self.context, box.without_state()
         below = convexified(found.model, controls, found.error)
+        below = below.with_cuts(controls, np.append(1.0, box.control_centre))
         relaxed = solve_relaxation(
             below,
             controls,

@@ -27,10 +27,11 @@ class SheetRelaxator(StatelessRelaxator):
 
     def is_hopeless(self) -> bool:
         """Wherever one of many cells is fixed, its neighbours take over the mixture."""
-        return (
-            not self.model.has_only_parameters
-            and self.context.relative_gap > settings().hopeless_gap_on_mixtures
-        )
+        structure = self.context.compliance
+        assert structure is not None
+        is_wide = self.context.relative_gap > settings().hopeless_gap_on_mixtures
+        is_blind = not (structure.is_complete or self.model.admissible.integer)
+        return is_blind or (is_wide and not self.model.has_only_parameters)
 
     def split(self, node: Node, solution: StatelessSolution) -> Split | None:
         """A continuous control's problem is convex, so no split can raise its bound."""
