@@ -161,6 +161,13 @@ class Settings:
     # A window's most nodes, whose square each accepted move costs, or without products its cells.
     window_nodes: int = 160
     window_cells: int = 400
+    # A window also watches so many of the largest responses elsewhere. Its merit has this penalty,
+    # and its multipliers take this part of their step.
+    watched_responses: int = 48
+    annealing_penalty: float = 300.0
+    annealing_update: float = 0.1
+    # The most limits that a local solver linearises.
+    linearised_limits: int = 256
     # A control that touches more states is not annealed.
     widest_annealed_cell: int = 40
     # Descent leaves a design alone after this much work without a gain. On a large mesh it follows

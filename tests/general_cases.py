@@ -28,7 +28,7 @@ CONTROLS = [
 class Dice:
     """The mesh and the control of one seed, and its random data."""
 
-    def __init__(self, seed, cell):
+    def __init__(self, seed, cell, extras=None):
         self.rng = rng = np.random.default_rng([seed, 2])
         dim = {"interval": 1, "tetrahedron": 3, "hexahedron": 3}.get(cell, 2)
         self.mesh = unit_mesh(
@@ -36,7 +36,10 @@ class Dice:
         )
         self.mesh.geometry.x[:] **= rng.choice([1.0, 1.0, 1.5])
         self.dim, self.x = dim, ufl.SpatialCoordinate(self.mesh)
-        self.family, self.width, self.is_curved = CONTROLS[seed % len(CONTROLS)]
+        self.family, self.width, self.is_curved = (
+            extras.control if extras else CONTROLS[seed % len(CONTROLS)]
+        )
+        self._has_product = extras and extras.has_product
         shape = (self.width,) * (self.width > 1)
         element = ("DG", 0, shape) if shape else ("DG", 0)
         if self.family == "Real":
@@ -97,6 +100,9 @@ class Dice:
                 lambda n: rng.uniform(0.5, 1, n) * (rng.random(n) > self.sometimes(0.4, 0.4))
             )
             total += reach * self.share(component)
+        if self._has_product:
+            first, second = map(self.share, self.components[:2])
+            total += self.constant(rng.uniform(-0.9 * void, 1)) * first * second
         return total
 
     def effect(self, size):
@@ -300,9 +306,9 @@ def indefinite_terms(d, states, shares, rng):
     return sum(d.constant(size) * term for size, term in zip(sizes, terms, strict=True)) * dx
 
 
-def general_case(seed, indefinite=False, kinds=PHYSICS):
+def general_case(seed, indefinite=False, kinds=PHYSICS, extras=None):
     physics, cell = kinds[seed % len(kinds)]
-    d = Dice(seed, cell)
+    d = Dice(seed, cell, extras)
     rng, (F, u, bcs, work) = d.rng, physics(d)
     scale = d.constant(d.equation_size)
     F = [scale * form for form in F] if isinstance(F, list) else scale * F
@@ -325,7 +331,8 @@ def general_case(seed, indefinite=False, kinds=PHYSICS):
     span = np.ptp(d.values)
     alpha = d.sometimes(0.7, d.objective_size / span * 10 ** rng.uniform(-3, 0))
     extra, misfit = readings(d, listed(u)[-1]) if has_readings else (None, lambda: 0.0)
-    plain = Plain(F, J, u, d.w, bcs, alpha, misfit)
+    J = extras.objective(d, listed(u), J, work, shares) if extras else J
+    plain = Plain(F, J, u, d.w, bcs, alpha, lambda: misfit() + (extras.cost() if extras else 0))
     plain.singular = 1e-11 / d.contrast
 
     amount, limits, budget = sum(shares) * dx, (-np.inf, np.inf), None
@@ -340,7 +347,8 @@ def general_case(seed, indefinite=False, kinds=PHYSICS):
 
     def admissible():
         within = limits[0] <= fem.assemble_scalar(total) <= limits[1]
-        return within and (budget is None or plain.variation() <= budget)
+        within = within and (budget is None or plain.variation() <= budget)
+        return within and (extras is None or extras.admits())
 
     partition = None if d.family == "Real" else mcc.Partition.automatic(d.mesh, d.num_parts)
     constraint = mcc.Constraint(amount, lower=limits[0], upper=limits[1])

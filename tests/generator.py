@@ -3,7 +3,8 @@
 Run many with `python -m tests.generator FAMILY FIRST_SEED NUMBER`. The family `scalar` has one
 state, `general` has the other kinds of state, control and objective, and `indefinite` adds terms to
 those objectives that are not convex. `large` and `condensed` lower the sizes from which the methods
-of those names apply.
+of those names apply. `limited` adds limits on the state, worst cases, `abs`, switches, and products
+of components.
 """
 
 import sys
@@ -15,10 +16,11 @@ import numpy as np
 
 import dolfinx_mcc as mcc
 from dolfinx_mcc.api.problem import discretisation_of
-from dolfinx_mcc.bounds.compliance.structure import Compliance
+from dolfinx_mcc.bounds.compliance.responses import compliance_of
 from dolfinx_mcc.search import heuristics
 from dolfinx_mcc.settings import changed
 from tests.general_cases import LOCAL_PHYSICS, general_case
+from tests.limited_cases import limited_case
 from tests.plain import (
     flat,
 )
@@ -66,8 +68,8 @@ def check_semidefinite(case, in_tree):
     assert solution.lower_bound <= case.optimum + case.noise, (solution, case.optimum)
     model = discretisation_of(case.problem).model
     rank = np.linalg.matrix_rank(model.state_hessian.toarray(), hermitian=True)
-    sees_all = model.objective.is_convex and rank == model.num_states
-    if case.is_complete and (sees_all or Compliance.of(model)):
+    sees_all = model.is_convex and rank == model.num_states
+    if case.is_complete and (sees_all or compliance_of(model)):
         assert solution.lower_bound > -np.inf, solution
     if in_tree:
         # With the optimum in hand from the start, a wrong fixing would go unnoticed.
@@ -89,6 +91,7 @@ def check_solve(case, options):
             result,
             recomputed,
         )
+        assert case.extras is None or case.extras.are_met(1e-7), (case.extras.ranges(), result)
     if case.is_complete:
         assert (
             result.upper_bound >= optimum - 1e-9 * abs(optimum) - case.noise
@@ -163,6 +166,7 @@ def main(family, first, number):
         "indefinite": partial(check_case, make=partial(general_case, indefinite=True)),
         "large": check_as_if_large,
         "condensed": check_condensed,
+        "limited": partial(check_case, make=limited_case),
     }[family]
     for seed in range(first, first + number):
         try:

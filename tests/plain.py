@@ -181,11 +181,28 @@ class Case:
     is_complete: bool
     state_size: float
     readings: object = None
+    extras: object = None
 
     @cached_property
     def problem(self):
         objective = self.arguments["J"] + (self.readings or 0)
-        return mcc.ControlProblem(**self.arguments | {"J": objective})
+        return mcc.ControlProblem(
+            **self.completed(self.arguments | {"J": objective}, {}, self._read)
+        )
+
+    def completed(self, arguments, substitutes, readings):
+        """With any maxima and limits on the state."""
+        if self.extras is None:
+            return arguments
+        maxima, limits = self.extras.stated(substitutes, readings)
+        objective = arguments["J"] + maxima if maxima else arguments["J"]
+        return arguments | {"J": objective, "constraints": [*arguments["constraints"], *limits]}
+
+    def _read(self, points, values, weights):
+        u = listed(self.arguments["u"])[-1]
+        return mcc.Readings(
+            u[u.ufl_shape[0] - 1] if u.ufl_shape else u, points, values, weights=weights
+        )
 
     @property
     def is_discrete(self):

@@ -41,11 +41,14 @@ def restated(case, ways, rng):
         given |= _region(given)
 
     objective = ufl.replace(given["J"], substitutes)
-    if readings := case.readings:
-        state, unit, shift = scales[listed(given["u"])[-1]]
+
+    def read(points, values, weights):
+        state, unit, shift = scales[listed(case.arguments["u"])[-1]]
         field = state[state.ufl_shape[0] - 1] if state.ufl_shape else state
-        values, weights = readings.values / unit + shift, readings.weights * unit**2
-        objective += mcc.Readings(field, readings.points, values, weights=weights)
+        return mcc.Readings(field, points, values / unit + shift, weights=weights * unit**2)
+
+    if readings := case.readings:
+        objective += read(readings.points, readings.values, readings.weights)
     given |= {
         "F": [ufl.replace(residual, substitutes) for residual in residuals],
         "J": objective,
@@ -57,6 +60,7 @@ def restated(case, ways, rng):
             for c in given["constraints"]
         ],
     }
+    given = case.completed(given, substitutes, read)
     return mcc.ControlProblem(**_in_control(given, pivot, sign)), offset
 
 

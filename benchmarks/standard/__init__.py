@@ -4,8 +4,8 @@ from collections.abc import Callable
 from functools import partial
 
 import dolfinx_mcc as mcc
-from benchmarks.standard.control import heater, tomography, travelling_wave
-from benchmarks.standard.mechanics import beam, bridge, diffuser, inverter
+from benchmarks.standard.control import capped_state, heater, hot_spot, tomography, travelling_wave
+from benchmarks.standard.mechanics import beam, bracket, bridge, diffuser, inverter, light_beam
 from benchmarks.standard.waves import cloak, emission, field_match, mirror, scatterer
 
 # Each with its time limit in seconds.
@@ -31,5 +31,23 @@ STANDARD: dict[str, tuple[Callable[[], mcc.ControlProblem], float]] = {
     "travelling wave": (travelling_wave, 60),
     "heater": (heater, 60),
 }
+# Those with limits on the state, or a worst case.
+LIMITED: dict[str, tuple[Callable[[], mcc.ControlProblem], float]] = {
+    "L-bracket": (bracket, 300),
+    "light beam": (light_beam, 60),
+    "bridge, worst case": (partial(bridge, worst=True), 60),
+    "hot spot": (hot_spot, 60),
+    "capped state": (capped_state, 10),
+}
 
-__all__ = ["STANDARD", "beam", "diffuser", "emission", "heater", "inverter", "mirror", "scatterer"]
+__all__ = [
+    "LIMITED",
+    "STANDARD",
+    "beam",
+    "diffuser",
+    "emission",
+    "heater",
+    "inverter",
+    "mirror",
+    "scatterer",
+]

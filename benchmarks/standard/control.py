@@ -1,4 +1,4 @@
-"""Switching in time, and an inverse problem."""
+"""Switching in time, limits on a temperature, and an inverse problem."""
 
 from itertools import pairwise
 
@@ -31,29 +31,43 @@ def travelling_wave(count: int = 40, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.Con
 def heater(steps: int = 40, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
     """Buchheim, Grütering and Meyer's heater, which starts off and may switch twice.
 
-    The second half of the control says in which steps it may.
+    The control's first number is its setting before the first step.
     """
     f, step = Fields(mesh.create_unit_square(comm, 10, 10)), 2 / steps
-    w = fem.Function(fem.functionspace(f.mesh, basix.ufl.real_element("triangle", (2 * steps,))))
+    w = fem.Function(fem.functionspace(f.mesh, basix.ufl.real_element("triangle", (1 + steps,))))
     mode = f.interpolant(lambda x: np.sin(np.pi * x[:2]).prod(axis=0))
     heat = f.interpolant(lambda x: 12 * np.pi**2 * (np.exp(x) * np.sin(np.pi * x))[:2].prod(axis=0))
     states = [fem.Function(f.space) for _ in range(steps + 1)]
     residuals = [
         ((now - before - step * w[k] * heat) * f.v + step * inner(grad(now), grad(f.v))) * dx
-        for k, (before, now) in enumerate(pairwise(states))
+        for k, (before, now) in enumerate(pairwise(states), 1)
     ]
     heights = 2 * np.pi**2 * np.cos(2 * np.pi * step * np.arange(steps + 1)).clip(0)
     misses = [u - fem.Constant(f.mesh, top) * mode for u, top in zip(states, heights, strict=True)]
     misfit = sum(step / 6 * (a**2 + a * b + b**2) * dx for a, b in pairwise(misses))
-    power, switches = np.split(np.eye(2 * steps), 2)
-    changes = np.diff(power, axis=0, prepend=0)
-    rows = [*(changes - switches), *(-changes - switches), switches.sum(axis=0)]
-    limits = [
-        mcc.Constraint(inner(fem.Constant(f.mesh, row), w) * dx, upper=most)
-        for row, most in zip(rows, [0] * 2 * steps + [2], strict=True)
-    ]
-    options = {"bcs": f.bcs, "levels": [0, 1], "constraints": limits}
+    options = {"bcs": f.bcs, "levels": [0, 1], "bounds": (0, [0] + [1] * steps), "max_switches": 2}
     return mcc.ControlProblem(residuals, misfit, states[1:], w, **options)
+
+
+def capped_state(count: int = 25, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
+    """A source that should give a target, but no more than 0.1 at any node. After cashocs."""
+    f = Fields(mesh.create_unit_square(comm, count, count))
+    x, cap = ufl.SpatialCoordinate(f.mesh), mcc.Constraint(f.u, upper=0.1, space=f.space)
+    misfit = ((f.u - ufl.sin(2 * np.pi * x[0] * x[1])) ** 2 + 1e-3 * f.w**2) / 2 * dx
+    options = {"bcs": f.bcs, "bounds": (-100, 100), "constraints": [cap]}
+    return mcc.ControlProblem((f.laplacian - f.w * f.v) * dx, misfit, f.u, f.w, **options)
+
+
+def hot_spot(count: int = 24, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
+    """The least peak above a sink at 20 degrees, if 40% of a plate conducts ten times as well."""
+    f = squares(count, comm)
+    sink = fem.locate_dofs_geometrical(
+        f.space, lambda x: (x[0] < 1e-9) & (np.abs(x[1] - 0.5) < 0.13)
+    )
+    options = {"bcs": [fem.dirichletbc(20.0, sink, f.space)], "levels": [0, 1]}
+    residual, peak = ((1 + 9 * f.w) * f.laplacian - f.v) * dx, mcc.Maximum(f.u - 20, space=f.space)
+    volume = mcc.Constraint(f.w * dx, upper=0.4)
+    return mcc.ControlProblem(residual, peak, f.u, f.w, constraints=[volume], **options)
 
 
 def tomography(count: int = 16) -> mcc.ControlProblem:

@@ -9,23 +9,23 @@ from dolfinx import fem, mesh
 from ufl import div, dx, grad, inner, sym, tr
 
 import dolfinx_mcc as mcc
-from benchmarks.designs import squares
+from benchmarks.designs import Fields, squares
 from benchmarks.standard.shapes import cells, indicator, ports, vertex
 
 
 class Sheet:
-    """A rectangle of cells that are solid or void."""
+    """Cells that are solid or void."""
 
-    def __init__(self, columns: int, rows: int, void: float, comm: MPI.Comm) -> None:
-        self.f, self._void, self._area = cells(columns, rows, 1, comm), void, columns * rows
+    def __init__(self, fields: Fields, void: float) -> None:
+        self.f, self._void = fields, void
+        self._area = fields.mesh.topology.index_map(2).size_global
         self.space = fem.functionspace(self.f.mesh, ("Lagrange", 1, (2,)))
         self.u, self.v, self.bcs = fem.Function(self.space), ufl.TestFunction(self.space), []
 
     def stiffness(self, u: fem.Function) -> ufl.Form:
-        """The internal forces of a displacement, for Poisson's ratio 0.3."""
-        strain, void = sym(grad(u)), fem.Constant(self.f.mesh, self._void)
-        stress = (0.7 * strain + 0.3 * tr(strain) * ufl.Identity(2)) / (1 - 0.3**2)
-        return (void + (1 - void) * self.f.w) * inner(stress, grad(self.v)) * dx
+        """The internal forces of a displacement."""
+        void = fem.Constant(self.f.mesh, self._void)
+        return (void + (1 - void) * self.f.w) * inner(_stress(u), grad(self.v)) * dx
 
     def hold(self, vertices: np.ndarray, *axes: int) -> None:
         """Allow some vertices no motion along some axes."""
@@ -43,34 +43,92 @@ class Sheet:
         return {"bcs": self.bcs, "levels": [0, 1], "constraints": [volume]}
 
 
+def _stress(u: fem.Function) -> ufl.core.expr.Expr:
+    """That of the solid, for Poisson's ratio 0.3."""
+    strain = sym(grad(u))
+    return (0.7 * strain + 0.3 * tr(strain) * ufl.Identity(2)) / (1 - 0.3**2)
+
+
+def _half_beam(rows: int, comm: MPI.Comm) -> tuple[Sheet, ufl.Measure]:
+    """The right half of the MBB beam, and the place of its load."""
+    s = Sheet(cells(3 * rows, rows, 1, comm), 1e-9)
+    s.hold(s.line(0, 0), 0)
+    s.hold(vertex(s.f, (3 * rows, 0)), 1)
+    return s, ports(s.f, [(0, rows)])[0]
+
+
 def beam(
     rows: int = 20, alpha: float = 0.0, weight: float = 0.0, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> mcc.ControlProblem:
-    """The right half of the MBB beam. Half is solid, and each solid cell may have a weight."""
-    s = Sheet(3 * rows, rows, 1e-9, comm)
-    s.hold(s.line(0, 0), 0)
-    s.hold(vertex(s.f, (3 * rows, 0)), 1)
-    (middle,), gravity = ports(s.f, [(0, rows)]), fem.Constant(s.f.mesh, weight)
+    """The stiffest MBB beam. Half is solid, and each solid cell may have a weight."""
+    s, middle = _half_beam(rows, comm)
+    gravity = fem.Constant(s.f.mesh, weight)
     load, work = (-x[1] * middle - gravity * s.f.w * x[1] * dx for x in (s.v, s.u))
     residual = s.stiffness(s.u) - load
     return mcc.ControlProblem(residual, work, s.u, s.f.w, alpha=alpha, **s.options(0.5))
 
 
-def bridge(rows: int = 20, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
-    """On a pin and a roller, with a load case at each quarter of its deck. 35% is solid."""
-    s = Sheet(3 * rows, rows, 1e-9, comm)
+def light_beam(
+    rows: int = 20, compliance: float = 190.0, comm: MPI.Comm = MPI.COMM_WORLD
+) -> mcc.ControlProblem:
+    """The MBB beam of the fewest cells that has at most some compliance."""
+    s, middle = _half_beam(rows, comm)
+    residual, limit = (
+        s.stiffness(s.u) + s.v[1] * middle,
+        mcc.Constraint(-s.u[1] * middle, upper=compliance),
+    )
+    return mcc.ControlProblem(
+        residual, s.f.w * dx, s.u, s.f.w, bcs=s.bcs, levels=[0, 1], constraints=[limit]
+    )
+
+
+def bracket(
+    count: int = 40, compliance: float = 200.0, stress: float = 1.0, comm: MPI.Comm = MPI.COMM_WORLD
+) -> mcc.ControlProblem:
+    """The lightest L-bracket within limits on its compliance and on von Mises's stress.
+
+    Its arms are 0.4 of the square wide. It hangs from the top, and a unit force pulls down the
+    upper quarter of its tip. The stress is that at the midpoint of each solid cell.
+    """
+    square, arm = cells(count, count, 1, comm).mesh, round(0.4 * count)
+    inside = mesh.locate_entities(square, 2, lambda x: x[:2].min(axis=0) < arm + 0.5)
+    s = Sheet(Fields(mesh.create_submesh(square, 2, inside)[0]), 1e-9)
+    s.hold(s.line(1, count), 0, 1)
+    tip = mesh.locate_entities(
+        s.f.mesh, 1, lambda x: (x[0] > count - 0.5) & (x[1] > 0.75 * arm - 0.25)
+    )
+    on_tip = ufl.Measure("ds", s.f.mesh, subdomain_data=mesh.meshtags(s.f.mesh, 1, tip, 1))(1)
+    load, work = (-4 / arm * x[1] * on_tip for x in (s.v, s.u))
+    squared = 1.5 * inner(_stress(s.u), _stress(s.u)) - 0.5 * tr(_stress(s.u)) ** 2
+    limits = [
+        mcc.Constraint(work, upper=compliance),
+        mcc.Constraint(s.f.w * squared, upper=stress**2),
+    ]
+    options = {"bcs": s.bcs, "levels": [0, 1], "constraints": limits}
+    return mcc.ControlProblem(s.stiffness(s.u) - load, s.f.w * dx, s.u, s.f.w, **options)
+
+
+def bridge(
+    rows: int = 20, worst: bool = False, comm: MPI.Comm = MPI.COMM_WORLD
+) -> mcc.ControlProblem:
+    """On a pin and a roller, with a load case at each quarter of its deck. 35% is solid.
+
+    The objective is the sum of their compliances, or the worst.
+    """
+    s = Sheet(cells(3 * rows, rows, 1, comm), 1e-9)
     s.hold(vertex(s.f, (0, 0)), 0, 1)
     s.hold(vertex(s.f, (3 * rows, 0)), 1)
     quarters = ports(s.f, [(3 * rows * k // 4, 0) for k in (1, 2, 3)])
     cases = {fem.Function(s.space): port for port in quarters}
     residuals = [s.stiffness(u) + s.v[1] * port for u, port in cases.items()]
-    work = -sum(u[1] * port for u, port in cases.items())
+    works = [-u[1] * port for u, port in cases.items()]
+    work = mcc.Maximum(works) if worst else sum(works)
     return mcc.ControlProblem(residuals, work, list(cases), s.f.w, alpha=0.03, **s.options(0.35))
 
 
 def inverter(rows: int = 20, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
     """The lower half of Sigmund's force inverter, with springs at both ports. 30% is solid."""
-    s = Sheet(2 * rows, rows, 1e-3, comm)
+    s = Sheet(cells(2 * rows, rows, 1, comm), 1e-3)
     s.hold(s.line(1, rows), 1)
     for height in (0, 1):
         s.hold(vertex(s.f, (0, height)), 0, 1)

@@ -26,7 +26,7 @@ class LocalResult:
 
     Attributes:
         value: `J + alpha·TV` of the control and its true state, without any smoothing.
-        control: An admissible control that is no worse than the start.
+        control: An admissible control within all limits. If the start is one, it is no worse.
         state: Its state.
         iterations: How many the solver took.
         converged: False if a limit or Ctrl-C stopped it.
@@ -118,6 +118,13 @@ def solve_local(
                         best, clock, radius=radius, tolerance=tolerance, max_iterations=most
                     )
                 best, iterations = end.best, iterations + end.iterations
+            if not best.is_feasible:
+                limits = model.responses.limits
+                worst = model.responses.names[limits][np.argmax(best.responses[limits])]
+                raise ValueError(
+                    f"No control near start meets constraint {worst}. Try another start. "
+                    "solve() tells if any control does."
+                )
             return Design.of(best), iterations, end.converged
 
         design, iterations, converged = runtime.lead(descend)

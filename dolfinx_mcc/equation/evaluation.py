@@ -55,6 +55,11 @@ class Evaluation:
         responses = self.model.responses
         return not responses or responses.excess(self.responses) <= 0
 
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Orders controls by how far they exceed a limit, and then by their value."""
+        return 0.0 if self.is_feasible else self.model.responses.excess(self.responses), self.value
+
     @cached_property
     def weights(self) -> Floats:
         """Those of the responses that make up the value."""

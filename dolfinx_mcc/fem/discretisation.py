@@ -93,7 +93,6 @@ class Discretisation:
             forms = self._with_secants()
         else:
             forms = without_magnitudes(statement.forms, statement.states, statement.control)
-        self._stated = PlainForms(self.layout, self.statement.forms)
         self._compile(forms)
 
     def runtime(self, time_limit: float | None = None) -> Runtime:
@@ -320,7 +319,8 @@ class Discretisation:
         return in_wide(secants.forms(wide))
 
     def _compile(self, forms: Forms) -> None:
-        self._assembler = Assembler(self.layout, forms)
+        self._assembler, stated = Assembler(self.layout, forms), self.statement.forms
+        self._stated = None if forms is stated else PlainForms(self.layout, stated)
         self._digest = b""
         self.refresh()
 

@@ -35,6 +35,7 @@ TARIFF: dict[str, tuple[float, ...]] = {
     "dense product": (1e5, 0.03),  # Multiplications.
     "proof set-up": (3.6e6, 190),  # Entries of its matrix.
     "annealing window": (2e6, 170, 0.67, 0.82),  # Entries tried, updated, and set up.
+    "watched responses": (3e6, 1.0, 0.6),  # Terms tried, and entries updated.
     "minimum cut": (5e5, 1100),  # Cells.
     "peeling": (1e5, 240, 1.4e4),  # Cells, and moves.
     "dynamic program": (3.8e5, 0.95),  # Comparisons.

@@ -95,6 +95,11 @@ class Incumbent:
         """The upper bound."""
         return self.best.value if self.best else np.inf
 
+    @property
+    def start(self) -> Design | None:
+        """The design for heuristics to improve, which may exceed a limit."""
+        return self.best or self.nearest
+
     def offer(self, control: Floats, method: str = "") -> bool:
         """Try a control, rounded and clipped to its bounds. Return whether it is admissible.
 

@@ -124,9 +124,9 @@ def nan_boundary(simple):
         (lambda s: {"bcs": s.bcs[0]}, TypeError, "list of DirichletBC"),
         (lambda s: {"bcs": []}, ValueError, "singular.*boundary condition"),
         (
-            lambda s: {"constraints": [mcc.Constraint(s.u * dx, upper=1)]},
+            lambda s: {"constraints": [mcc.Constraint(s.u**3 * dx, upper=1)]},
             ValueError,
-            "not linear in w alone",
+            "of a constraint has a degree above two",
         ),
         (
             lambda s: {"constraints": [mcc.Constraint(s.w * dx)]},

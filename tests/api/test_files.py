@@ -156,8 +156,8 @@ def test_a_newer_a_pickled_a_missing_or_a_different_kind_of_file_is_refused(prob
         mcc.solve(problem, resume=saved)
     with pytest.raises(FileNotFoundError):
         mcc.solve(problem, resume=saved.with_name("other"))
-    rewrite(saved, header=json.dumps({"package": "dolfinx_mcc", "format": 3}))
-    with pytest.raises(ValueError, match="format 3, which is newer"):
+    rewrite(saved, header=json.dumps({"package": "dolfinx_mcc", "format": 4}))
+    with pytest.raises(ValueError, match="format 4, which is newer"):
         mcc.load_result(saved, problem)
     rewrite(saved, control=np.array([{}]))
     with pytest.raises(ValueError, match="not a dolfinx_mcc file"):

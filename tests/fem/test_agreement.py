@@ -12,6 +12,7 @@ from ufl import dx
 import dolfinx_mcc as mcc
 from dolfinx_mcc.fem.assembling import integrals, products
 from dolfinx_mcc.fem.assembling.assembler import Assembler
+from dolfinx_mcc.fem.assembling.functionals import Functional
 from tests.fem import test_splitting as splitting
 from tests.simple import Simple
 
@@ -111,9 +112,9 @@ def test_one_wrong_entry_is_caught_on_the_scale_of_its_block(
 
 @pytest.mark.parametrize(("entry", "name"), [(5, "u"), (30, "w")])
 def test_a_wrong_gradient_is_caught(entry, name, monkeypatch):
-    gradient = Assembler.gradient
+    gradient = Functional.gradient
     wrong = 1e-7 * (np.arange(49) == entry)
-    monkeypatch.setattr(Assembler, "gradient", lambda *arguments: gradient(*arguments) + wrong)
+    monkeypatch.setattr(Functional, "gradient", lambda *arguments: gradient(*arguments) + wrong)
     with pytest.raises(ValueError, match=f"J: its part linear in {name}"):
         with_every_block(1.0)[0].problem()
 

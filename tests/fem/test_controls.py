@@ -154,9 +154,9 @@ def test_a_concave_penalty_is_solved_on_two_values_and_on_more():
 
 def test_two_values_do_not_excuse_other_terms():
     s = Simple()
-    w = fem.Function(fem.functionspace(s.mesh, ("DG", 0, (2,))))
-    with pytest.raises(ValueError, match="nonlinear in w"):
-        s.problem(F=ufl.replace(s.F, {s.w: w[0] * w[1]}), w=w, bounds=(0, 1))
+    w = fem.Function(fem.functionspace(s.mesh, ("DG", 0, (3,))))
+    with pytest.raises(ValueError, match=r"nonlinear in w.*up to two of its components"):
+        s.problem(F=ufl.replace(s.F, {s.w: w[0] * w[1] * w[2]}), w=w, bounds=(0, 1))
     with pytest.raises(ValueError, match=r"u \*\* 3 of J has a degree above two"):
         s.problem(J=s.w**3 * s.u**3 * dx, bounds=(0, 1))
     with pytest.raises(ValueError, match="nonlinear in u"):

@@ -120,7 +120,7 @@ def test_an_unsupported_term_of_the_residual_is_named(term, message):
         (lambda u, w: u**4 * dx, r"u \*\* 4 of J has a degree above two"),
         (lambda u, w: w**2 * u * dx, "degree above two"),
         (lambda u, w: w("+") * u("-") ** 2 * ufl.dS, "outside a dx or ds integral"),
-        (lambda u, w: abs(w) * dx, r"term abs\(w\) of J"),
+        (lambda u, w: abs(w) * u * dx, r"term abs\(w\) of J"),
         (lambda u, w: ufl.max_value(u - 1, 0) ** 2 * dx, "max_value"),
         (lambda u, w: (u**2) ** 0.5 * dx, "not a polynomial"),
     ],

@@ -26,7 +26,7 @@ def test_annealing_knows_each_move_exactly_and_leaves_no_flip_that_gains(seed, k
 
     def recording(*arguments):
         found = anneal(*arguments)
-        gains.append(found[1])
+        gains.append(found[1][0])
         return found
 
     monkeypatch.setattr(flips, "anneal", recording)

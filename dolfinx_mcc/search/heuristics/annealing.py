@@ -31,7 +31,7 @@ class Annealing(Heuristic):
     @property
     def may_improve(self) -> bool:
         """Whether the gap is wide, and the windows have not all failed on the best design."""
-        best = self.incumbent.best
+        best = self.incumbent.start
         if best is None or (
             self._uncertainty is None and self.context.relative_gap < settings().annealing_gap
         ):
@@ -44,11 +44,11 @@ class Annealing(Heuristic):
 
     def improve(self, clock: Clock) -> None:
         """Anneal the best design."""
-        assert self.incumbent.best is not None
-        self._failures *= self.incumbent.best is self._last
-        current = Evaluation(self._annealed, self.incumbent.best.control)
+        assert self.incumbent.start is not None
+        self._failures *= self.incumbent.start is self._last
+        current = Evaluation(self._annealed, self.incumbent.start.control)
         self._failures = self._anneal(current, self._failures, self._patience, clock)
-        self._last = self.incumbent.best
+        self._last = self.incumbent.start
 
     def near(self, solution: NodeSolution, clock: Clock, *, thorough: bool) -> None:
         """Spend a fraction of the work since the last call on the samples."""
@@ -68,8 +68,8 @@ class Annealing(Heuristic):
             if not clock.expired and (control := self._rounded(sample)) is not None:
                 starts.append(evaluate(self._annealed, control))
                 self.incumbent.accept(starts[-1], "hyperplanes")
-        ranked = sorted(filter(None, starts), key=lambda start: start.value)
-        are_poor = not ranked or ranked[0].value > self.incumbent.value + self.context.gap
+        ranked = sorted(filter(None, starts), key=lambda start: start.rank)
+        are_poor = not ranked or ranked[0].rank > (0, self.incumbent.value + self.context.gap)
         if are_poor and self.may_improve:
             self.improve(clock)
         for start in ranked[:3]:
@@ -83,7 +83,7 @@ class Annealing(Heuristic):
 
     @cached_property
     def _annealer(self) -> Annealer:
-        return Annealer(self._annealed, self.seed)
+        return Annealer(self._annealed, self.seed, self.accept)
 
     @property
     def _is_enough(self) -> bool:
@@ -97,13 +97,14 @@ class Annealing(Heuristic):
 
     def _anneal(self, current: Evaluation, failures: int, patience: int, clock: Clock) -> int:
         """Return the number of windows that have failed in a row."""
+        least = current.rank
         while failures < patience and clock.allows(self._window_cost) and not self._is_enough:
-            timer, before = Clock(), current
+            timer = Clock()
             current = self._annealer.step(current, self._uncertainty)
             self._window_cost = timer.cost
-            is_gain = current.value < before.value - 0.01 * self.context.allowed
-            failures = 0 if is_gain else failures + 1
-            self.incumbent.accept(current, self.name)
+            is_gain = current.rank < (least[0], least[1] - 0.01 * self.context.allowed)
+            failures, least = 0 if is_gain else failures + 1, min(least, current.rank)
+            self.accept(current)
         return failures
 
     def _rounded(self, sample: Floats) -> Floats | None:

@@ -2,15 +2,20 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
-from dolfinx_mcc.equation.evaluation import evaluate
+from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.model import Floats, Model
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.context import Context
+from dolfinx_mcc.search.local.flips import Annealer
+from dolfinx_mcc.search.local.subproblem import Subproblem
 from dolfinx_mcc.search.relaxators.base import NodeSolution
+
+_PATIENCE = 3
 
 
 class Heuristic:
@@ -49,6 +54,30 @@ class Heuristic:
     def condensed(self) -> Model:
         """A model with the same objective for each control, which may be far quicker to solve."""
         return self.context.condensation.model
+
+    def accept(self, evaluation: Evaluation | None) -> None:
+        """Try the evaluation of an admissible control."""
+        self.incumbent.accept(evaluation, self.name)
+
+    def polish(self, control: Floats, clock: Clock) -> None:
+        """Repair a design, and anneal it until a few windows in a row have gained nothing."""
+        model, annealer, failures = self.condensed, self._polisher, 0
+        repaired = Subproblem(model.admissible, model.volumes, 0.0).nearest_admissible(
+            control, clock
+        )
+        if repaired is None or (current := evaluate(model, repaired)) is None:
+            return
+        least = current.rank
+        while annealer.applies and not clock.expired:
+            current = annealer.step(current)
+            failures, least = (0, current.rank) if current.rank < least else (failures + 1, least)
+            if failures >= _PATIENCE * (1 if least[0] == 0 else 8):
+                break
+        self.accept(current)
+
+    @cached_property
+    def _polisher(self) -> Annealer:
+        return Annealer(self.condensed, self.seed, self.accept)
 
     def offer(self, control: Floats) -> bool:
         """Try a control, rounded and clipped to its bounds. Return whether it is admissible."""

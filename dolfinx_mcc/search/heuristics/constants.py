@@ -18,10 +18,10 @@ class Constants(Heuristic):
         for control in (admissible.centre, admissible.lower, admissible.upper):
             if not (incumbent.best and clock.expired):
                 self.offer(control)
-        if incumbent.best is None:
+        if incumbent.start is None:
             brief = clock.at_most(settings().first_repair_work)
             incumbent.offer_repaired(admissible.centre, brief, self.name)
         # Controls at random get past any resonance that these have hit.
         for fraction in np.random.default_rng(0).uniform(size=(8, self.model.num_controls)):
-            if incumbent.best is None and not clock.expired:
+            if incumbent.start is None and not clock.expired:
                 self.offer((1 - fraction) * admissible.lower + fraction * admissible.upper)

@@ -18,7 +18,14 @@ class LocalDescent(Heuristic):
     @property
     def may_improve(self) -> bool:
         """Whether the local solvers have yet to converge from the best design."""
-        return self.incumbent.best not in (None, self._stationary)
+        return self.incumbent.start not in (None, self._stationary)
+
+    def begin(self, clock: Clock) -> None:
+        """If no simple control meets the limits, look for one that does."""
+        if self.incumbent.best is None and self.may_improve:
+            self.improve(
+                clock.part(settings().time_for_preparation).at_most(settings().repair_work)
+            )
 
     def near(self, solution: NodeSolution, clock: Clock, *, thorough: bool) -> None:
         """A few numbers take few steps. On a large mesh, those are cheaper than a further bound."""
@@ -34,14 +41,14 @@ class LocalDescent(Heuristic):
     def improve(self, clock: Clock) -> None:
         """Descend until the gain is far below the gap that was asked for."""
         incumbent, tolerance = self.incumbent, max(self.context.target.relative / 100, 1e-10)
-        self._stationary = best = incumbent.best
+        self._stationary = best = incumbent.start
         assert best is not None
         end = descent.trust_region(
             self._smoothed(best, clock, tolerance), clock, tolerance=tolerance
         )
         incumbent.accept(end.best, self.name)
-        is_fruitless = incumbent.best is best and clock.spent > settings().descent_patience
-        self._stationary = incumbent.best if is_fruitless or not clock.expired else None
+        is_fruitless = incumbent.start is best and clock.spent > settings().descent_patience
+        self._stationary = incumbent.start if is_fruitless or not clock.expired else None
 
     def _smoothed(self, design: Design, clock: Clock, tolerance: float) -> Evaluation:
         """A design after L-BFGS-B, if that applies."""

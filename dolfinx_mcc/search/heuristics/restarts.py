@@ -4,20 +4,15 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_mcc.equation.evaluation import evaluate
 from dolfinx_mcc.model import Floats
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.context import Context
 from dolfinx_mcc.search.heuristics.base import Heuristic, Share
 from dolfinx_mcc.search.incumbent import Design
 from dolfinx_mcc.search.local import projection
-from dolfinx_mcc.search.local.flips import Annealer
 from dolfinx_mcc.search.local.penalisation import Penaliser, continuations, restart
 from dolfinx_mcc.search.relaxators.base import NodeSolution
 from dolfinx_mcc.settings import settings
-
-# A run's design is annealed until so many windows in a row have gained nothing.
-_PATIENCE = 3
 
 
 class Restarts(Heuristic):
@@ -42,7 +37,7 @@ class Restarts(Heuristic):
     def may_improve(self) -> bool:
         """Whether the gap is wide, and a recent run has gained."""
         is_wide = self.context.relative_gap > settings().wide_gap
-        return bool(self.incumbent.best) and is_wide and self._failures < settings().idle_restarts
+        return bool(self.incumbent.start) and is_wide and self._failures < settings().idle_restarts
 
     def near(self, solution: NodeSolution, clock: Clock, *, thorough: bool) -> None:
         """Spend a fraction of the work since the last call."""
@@ -55,22 +50,18 @@ class Restarts(Heuristic):
         """A run cannot pause, so the next call pays for what it takes beyond this one's budget."""
         self._credit = min(self._credit, 0.0) + min(clock.work_left, clock.solves(1e4).work)
         while self._credit > 0 and self.may_improve and clock.remaining:
-            timer, best, whole = Clock(), self.incumbent.best, self.context.clock
+            timer, best, whole = Clock(), self.incumbent.start, self.context.clock
             assert best is not None
             if whole.expired:
                 break
             control = self._run(best, whole)
-            self._anneal(control, whole.at_most(timer.spent))
-            self._failures = self._failures + 1 if self.incumbent.best is best else 0
+            self.polish(control, whole.at_most(timer.spent))
+            self._failures = self._failures + 1 if self.incumbent.start is best else 0
             self._credit -= timer.spent
 
     @cached_property
     def _penaliser(self) -> Penaliser:
         return Penaliser(self.condensed)
-
-    @cached_property
-    def _annealer(self) -> Annealer:
-        return Annealer(self.condensed, self.seed)
 
     def _run(self, best: Design, clock: Clock) -> Floats:
         generator, model = self._generator, self.condensed
@@ -79,11 +70,3 @@ class Restarts(Heuristic):
         if projection.applies(model):
             return projection.projected_design(model, start, abs(best.value) or 1.0, clock)
         return self._penaliser.design(start, restart(model, generator), clock)
-
-    def _anneal(self, control: Floats, clock: Clock) -> None:
-        is_admissible = not self.model.admissible.violation(control)
-        current, failures = evaluate(self.condensed, control) if is_admissible else None, 0
-        while current and self._annealer.applies and failures < _PATIENCE and not clock.expired:
-            before, current = current, self._annealer.step(current)
-            failures = failures + 1 if current is before else 0
-        self.incumbent.accept(current, self.name)

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from dolfinx_mcc.equation.evaluation import evaluate
 from dolfinx_mcc.model import Floats
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.heuristics.base import Heuristic
+from dolfinx_mcc.search.local.restoration import restored
 from dolfinx_mcc.search.relaxators.base import NodeSolution
 from dolfinx_mcc.settings import settings
 
@@ -38,6 +40,9 @@ class Rounding(Heuristic):
         if refused and (any(refused) if thorough else all(refused)) and not clock.expired:
             brief = clock.at_most(max(settings().least_primal_work, clock.spent / 20))
             self.incumbent.offer_repaired(relaxed, brief, self.name)
+        if self.model.responses.has_limits and not (admissible.integer or clock.expired):
+            found = None if admissible.violation(snapped) else evaluate(self.condensed, snapped)
+            self.accept(found and restored(found, clock))
 
 
 def _of_equal_volume(relaxed: Floats, volumes: Floats) -> list[Floats]:

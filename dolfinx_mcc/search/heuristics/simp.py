@@ -58,8 +58,11 @@ class Simp(Heuristic):
             if not clock.expired:
                 plan = self._continuations.pop(0)
                 # Under a light filter to the end, the sheet's own layout tends to survive.
+                timer = Clock()
                 design = penaliser.design(start if plan.fades else mean + 0 * start, plan, clock)
-                if not self.offer(design):
+                if self.model.responses:  # Rounding upsets their balance.
+                    self.polish(design, clock.at_most(2 * timer.spent))
+                elif not self.offer(design):
                     self.incumbent.offer_repaired(
                         design, clock.at_most(settings().repair_work), self.name
                     )

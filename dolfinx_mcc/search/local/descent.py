@@ -1,4 +1,7 @@
-"""Local solvers. Each starts from an admissible control and returns one that is no worse."""
+"""Local solvers. Each starts from an admissible control and returns one that is no worse.
+
+One that exceeds a limit of the responses is worse than any that exceeds it less.
+"""
 
 from dataclasses import dataclass
 
@@ -8,6 +11,8 @@ from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.model import Floats, Model
 from dolfinx_mcc.model.arrays import largest
 from dolfinx_mcc.runtime import Clock
+from dolfinx_mcc.search.local.merit import Merit
+from dolfinx_mcc.search.local.restoration import restored, with_tangents
 from dolfinx_mcc.search.local.subproblem import Subproblem
 
 # A step must achieve this fraction of the decrease that its model predicts.
@@ -40,10 +45,9 @@ def trust_region(
         tolerance: Stop when the predicted decrease is below this fraction of the objective.
         max_iterations: The most subproblems.
     """
-    model, current = start.model, start
+    model, current = start.model, restored(start, clock)
     del start  # Its factors may be a good part of all memory.
     admissible = model.admissible
-    subproblem = Subproblem(admissible, model.volumes, model.alpha)
     whole = float(model.volumes @ admissible.span)
     one_step = model.volumes.min() * admissible.levels.least_step
     smallest = one_step * (1 - 1e-6) if admissible.integer else 1e-12 * whole
@@ -57,15 +61,22 @@ def trust_region(
         if radius <= smallest:
             return Descent(current, iteration, converged=True)
         control = current.control
-        step = None if clock.expired else subproblem.step(current.gradient, control, radius, clock)
-        if step is None:
+        if clock.expired or not current.is_feasible:
+            return Descent(current, iteration, converged=False)
+        subproblem = Subproblem(with_tangents(current), model.volumes, model.alpha)
+        if (step := subproblem.step(current.gradient, control, radius, clock)) is None:
             return Descent(current, iteration, converged=False)
         predicted = current.gradient @ (control - step)
         predicted += model.alpha * (model.variation(control) - model.variation(step))
         if predicted <= tolerance * abs(current.value) or (model.has_large_mesh and clock.expired):
             return Descent(current, iteration + 1, converged=not clock.expired)
         trial = current.at(step)
-        if trial and current.value - trial.value >= _SUFFICIENT_DECREASE * predicted:
+        trial = restored(trial, clock) if trial and not admissible.integer else trial
+        if (
+            trial
+            and trial.is_feasible
+            and current.value - trial.value >= _SUFFICIENT_DECREASE * predicted
+        ):
             # Integer steps cannot shrink gradually, so SLIP starts each from the full radius.
             current = trial
             radius = largest_radius if admissible.integer else min(2 * radius, largest_radius)
@@ -84,8 +95,8 @@ def lbfgsb(
 ) -> Descent:
     """L-BFGS-B on the objective with Huber-smoothed total variation.
 
-    Constraints enter through an augmented Lagrangian, and an LP removes what is left of their
-    violation.
+    Constraints enter through an augmented Lagrangian, and an LP or a projection removes what is
+    left of their violation.
 
     Args:
         start: An admissible control.
@@ -136,7 +147,8 @@ def lbfgsb(
             break
     repaired = Subproblem(admissible, model.volumes, 0.0).nearest_admissible(control, clock)
     end = None if repaired is None else evaluate(model, repaired)
-    return Descent(end if end and end.value < start.value else start, iterations, converged)
+    end = end and restored(end, clock)
+    return Descent(end if end and end.rank < start.rank else start, iterations, converged)
 
 
 class _SmoothMerit:
@@ -152,6 +164,7 @@ class _SmoothMerit:
         self._lower = np.append(admissible.row_lower, -np.inf) * self._scales
         self._upper = np.append(admissible.row_upper, admissible.budget) * self._scales
         self._multipliers, self._penalty = np.zeros(len(self._scales)), 10.0
+        self._merit = Merit(model.responses, size, self._penalty)
 
     def __call__(self, control: Floats) -> tuple[float, Floats]:
         model = self._model
@@ -160,8 +173,8 @@ class _SmoothMerit:
             return 1e30, np.zeros(len(control))
         variation, slope = self._huber(control)
         multipliers = self._next_multipliers(control, variation)
-        value = (evaluation.smooth_value + model.alpha * variation) / self._size
-        gradient = (evaluation.gradient + model.alpha * slope) / self._size
+        value = (self._merit(evaluation) + model.alpha * variation) / self._size
+        gradient = (self._merit.gradient(evaluation) + model.alpha * slope) / self._size
         *by_row, by_budget = multipliers * self._scales
         gradient += model.admissible.rows.T @ np.array(by_row) + by_budget * slope
         return value + float(multipliers @ multipliers) / (2 * self._penalty), gradient
@@ -170,7 +183,10 @@ class _SmoothMerit:
         """Take the method's outer step, and return how far the constraints were from holding."""
         multipliers = self._next_multipliers(control, self._huber(control)[0])
         violation = largest(multipliers - self._multipliers) / self._penalty
+        if self._model.responses and (evaluation := evaluate(self._model, control)):
+            violation = max(violation, self._merit.update(evaluation))
         self._multipliers, self._penalty = multipliers, 4 * self._penalty
+        self._merit.penalty = self._penalty
         return violation
 
     def _huber(self, control: Floats) -> tuple[float, Floats]:

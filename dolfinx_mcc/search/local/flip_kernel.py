@@ -3,6 +3,7 @@
 A move adds a small block `D` to the operator and a load `c` to the residual, both on the nodes `r`
 of one or two cells. By Woodbury's formula the state then changes by `−T[:, r]·q`, where `T` is the
 operator's inverse and `(I + D·T[r, r])·q = D·x[r] + c`. The objective is a quadratic in `q`.
+Any responses are evaluated anew, from the few linear forms of the state that they see.
 """
 
 from random import random
@@ -13,6 +14,7 @@ import numpy as np
 
 from dolfinx_mcc.backends.jit import kernel
 from dolfinx_mcc.model import Floats, Ints
+from dolfinx_mcc.search.local.merit_kernel import Penalties, augmented
 
 _compiled = kernel(fastmath=True, error_model="numpy")
 
@@ -26,7 +28,7 @@ class Cells(NamedTuple):
         loads: What it adds to the residual.
         neighbours: Their places in the array of controls, of which the window's come first.
         weights: Of the edges to them.
-        rows: The constraints, by cell.
+        rows: The constraints that have any of these controls, by cell.
         levels: The listed ones, if there are any.
     """
 
@@ -62,24 +64,50 @@ class Condensed(NamedTuple):
     room: Floats
 
 
+class Watched(NamedTuple):
+    """Responses in the window's controls and in linear forms of the state. Moves update it.
+
+    Attributes:
+        starts: Of each response's terms.
+        factors: The three variables of each term.
+        coefficients: Of the terms.
+        variables: The constant, the controls and the forms.
+        changes: What a unit of each entry of `q` takes from each form.
+        penalties: For the merit.
+    """
+
+    starts: Ints
+    factors: Ints
+    coefficients: Floats
+    variables: Floats
+    changes: Floats
+    penalties: Penalties
+
+
 @_compiled
 def anneal(
     cells: Cells,
     at: Condensed,
+    watched: Watched,
     alpha: float,
     integer: bool,
     temperatures: Floats,
     moves: int,
     seed: int,
-) -> tuple[Floats, float, int]:
+) -> tuple[Floats, Floats, int]:
     """Try so many moves at each temperature.
 
     Returns:
-        The best controls seen, their gain, and how many moves were accepted.
+        The controls of least merit, and the best ones within the limits. Then what the first gain
+        in merit and the second in value, and how many moves were accepted.
     """
     start(seed)
     size, control, width = len(cells.lower), at.control, 2 * cells.nodes.shape[1] + 2
-    best, level, least, accepted = control[:size].copy(), 0.0, 0.0, 0
+    best, least, level, accepted = np.empty((2, size)), np.array([0.0, 1e300]), 0.0, 0
+    best[0] = best[1] = control[:size]
+    is_watched, trial = len(watched.starts) > 1, watched.variables.copy()
+    values = np.zeros((3, len(watched.starts) - 1))
+    first = now = after = _of_responses(watched, trial, values)
     pair, deltas, changes = np.zeros(2, np.int64), np.zeros(2), np.zeros(at.room.shape[1])
     index, place = np.zeros(width, np.int64), np.zeros(width, np.int64)
     block, system, q = np.zeros((width, width)), np.zeros((width, 2 * width)), np.zeros((width, 1))
@@ -103,19 +131,50 @@ def anneal(
                 for b in range(total):
                     row += at.curvature[index[a], index[b]] * q[b, 0]
                 change += q[a, 0] * (at.slope[index[a]] + row / 2)
-            if change > 0 and not change < -temperature * np.log(random()):
+            if is_watched:
+                _try(watched, pair[:count], deltas, index[:used], q, trial)
+                after = _of_responses(watched, trial, values)
+            rise = change + after[0] - now[0]
+            if rise > 0 and not rise < -temperature * np.log(random()):
                 continue
+            watched.variables[:], now = trial, after
             _move(at, index[:total], used, q)
             if cells.has_products and used:
-                _update(at, index, used, block, system)
+                _update(at, watched.changes, index, used, block, system)
             for n in range(count):
                 control[pair[n]] = _on_level(cells.levels, control[pair[n]] + deltas[n], 0)
             _add(at.room[0], -1.0, changes)
             _add(at.room[1], 1.0, changes)
             level, accepted = level + change, accepted + 1
-            if level < least:
-                least, best = level, control[:size].copy()
+            if level + now[0] - first[0] < least[0]:
+                least[0], best[0] = level + now[0] - first[0], control[:size]
+            if is_watched and now[2] <= 0 and level + now[1] - first[1] < least[1]:
+                least[1], best[1] = level + now[1] - first[1], control[:size]
     return best, -least, accepted
+
+
+@_compiled
+def _try(watched: Watched, pair: Ints, deltas: Floats, index: Ints, q: Floats, out: Floats) -> None:
+    """The variables after a move."""
+    for variable in range(len(out)):
+        out[variable] = watched.variables[variable]
+    for n, cell in enumerate(pair):
+        out[1 + cell] += deltas[n]
+    forms = out[len(out) - watched.changes.shape[1] :]
+    for a, node in enumerate(index):
+        _add(forms, -q[a, 0], watched.changes[node])
+
+
+@_compiled
+def _of_responses(watched: Watched, at: Floats, values: Floats) -> tuple[float, float, float]:
+    starts, factors = watched.starts, watched.factors
+    for row in range(len(starts) - 1):
+        total = 0.0
+        for term in range(starts[row], starts[row + 1]):
+            product = at[factors[term, 0]] * at[factors[term, 1]] * at[factors[term, 2]]
+            total += watched.coefficients[term] * product
+        values[0, row] = total
+    return augmented(watched.penalties, values)
 
 
 @_compiled
@@ -242,7 +301,9 @@ def _move(at: Condensed, index: Ints, used: int, q: Floats) -> None:
 
 
 @_compiled
-def _update(at: Condensed, index: Ints, used: int, block: Floats, system: Floats) -> None:
+def _update(
+    at: Condensed, changes: Floats, index: Ints, used: int, block: Floats, system: Floats
+) -> None:
     """Change to the new operator: each response loses `T[:, r]·(I + D·T[r, r])⁻¹·D·T[r, :]`."""
     size, whole, slopes = len(at.state), len(at.slope), np.empty(used)
     updates, rows, columns = (
@@ -269,6 +330,10 @@ def _update(at: Condensed, index: Ints, used: int, block: Floats, system: Floats
             _add(at.curvature[other], -updates[a, other], rows[a])
         for other in range(size):
             _add(at.inverse[other], -columns[a, other], updates[a])
+    before = changes[index[:used]]
+    for other in range(size if changes.shape[1] else 0):
+        for a in range(used):
+            _add(changes[other], -updates[a, other], before[a])
 
 
 @_compiled

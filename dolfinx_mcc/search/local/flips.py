@@ -5,6 +5,8 @@ exact effect of each flip. It needs the operator's inverse only on the nodes of 
 move costs the same on any mesh. Without products, each cell's load stands for its nodes.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import block_diag
@@ -13,27 +15,41 @@ from scipy.sparse.csgraph import dijkstra
 from dolfinx_mcc.backends.factor import Factor, blocks, unit_vectors
 from dolfinx_mcc.equation.evaluation import Evaluation
 from dolfinx_mcc.model import Floats, Ints, Model, Sparse
-from dolfinx_mcc.model.arrays import filtered, row_indices, selection
+from dolfinx_mcc.model.arrays import TINY, filtered, row_indices, selection
 from dolfinx_mcc.runtime import work
-from dolfinx_mcc.search.local.flip_kernel import Cells, Condensed, anneal
+from dolfinx_mcc.search.local.flip_kernel import Cells, Condensed, Watched, anneal
+from dolfinx_mcc.search.local.merit import Merit
+from dolfinx_mcc.search.local.watching import watched
 from dolfinx_mcc.settings import settings
 
 # Each window cools to zero in so many stages, from a random temperature in this range of decades.
 _STAGES, _HOTTEST = 40, (-1.5, 0.0)
 _MOVES_PER_CELL = 8
+# The controls of a constraint with so few count as neighbours, and may move together.
+_TIED = 4
 
 
 class Annealer:
-    """Holds what is the same for all windows."""
+    """Holds what is the same for all windows, and the multipliers of any responses.
 
-    def __init__(self, model: Model, seed: int = 0) -> None:
+    Args:
+        model: The problem.
+        seed: For all random choices.
+        report: Gets the designs within the limits that a window has met on its way.
+    """
+
+    def __init__(
+        self, model: Model, seed: int = 0, report: Callable[[Evaluation], object] = lambda _: None
+    ) -> None:
+        self._merit = Merit(model.responses, 1.0, settings().annealing_penalty)
+        self._report, self._record = report, np.inf
         self.model, self._generator = model, np.random.default_rng(seed)
         owner = selection(model.product_control, model.num_controls)
         touched = (abs(model.coupling) + model.state_selection.T) @ owner
         self._touched = sp.csr_array((touched + abs(model.control_coupling)).T).sorted_indices()
         self._is_free = model.admissible.upper > model.admissible.lower
         # No way leads on from a fixed cell, whose neighbours may be the whole rim of a region.
-        adjacent = model.variation.adjacency(model.num_controls)
+        adjacent = model.variation.adjacency(model.num_controls) + _ties(model)
         self._adjacent = filtered(adjacent, self._is_free[row_indices(adjacent)])
         self._has_control_terms = bool(
             model.objective.hessian[model.num_states :].nnz
@@ -41,6 +57,7 @@ class Annealer:
         )
         objective = model.objective
         is_seen = (objective.magnitudes.sum(axis=1) > 0) | (objective.linear != 0)
+        is_seen[model.responses.rows.states] |= not model.num_products
         self._seen = np.flatnonzero(is_seen[: model.num_states])
         self._responses: Floats | None = None
         if self.applies:
@@ -57,34 +74,65 @@ class Annealer:
         return bool(self._is_free.any() and (is_narrow or not self.model.num_products))
 
     def step(self, start: Evaluation, uncertainty: Floats | None = None) -> Evaluation:
-        """Anneal one window, and return the better of its result and the start.
+        """Anneal one window, and return its result or the start, whichever has the lesser merit.
 
         Args:
             start: An admissible control.
             uncertainty: How unsure each control is, from 0 to 1, if a relaxation has said so.
         """
         model, generator, integer = self.model, self._generator, self.model.admissible.integer
-        window = self._window(start.control, uncertainty)
-        cells, condensed = self._condense(start, window)
-        hottest = self._typical_cost(cells, condensed) * 10 ** generator.uniform(*_HOTTEST)
+        merit, slopes = self._merit, np.zeros((2, model.num_controls))
+        if model.responses:
+            merit.size = abs(start.value) or 1.0
+            slope = merit.slope(start) - model.objective.gradient(start.point)
+            slopes = np.abs([start.reduced(slope), start.gradient]) * model.admissible.span
+        window = self._window(start.control, uncertainty, None if start.is_feasible else slopes[0])
+        cells, condensed, watching = self._condense(start, window)
+        of_responses = float(np.median(slopes[:, window], axis=1).max()) / 2
+        hottest = max(self._typical_cost(cells, condensed), of_responses)
+        hottest *= 10 ** generator.uniform(*_HOTTEST)
         temperatures, moves = (
             hottest * np.linspace(1, 0, _STAGES) ** 1.5,
             _MOVES_PER_CELL * len(window),
         )
         seed = int(generator.integers(2**31))
-        best, gain, accepted = anneal(
-            cells, condensed, model.alpha, integer, temperatures, moves, seed
+        best, gains, accepted = anneal(
+            cells, condensed, watching, model.alpha, integer, temperatures, moves, seed
         )
         width, size = cells.nodes.shape[1], len(condensed.slope)
         updated = accepted * width * (size**2 if model.num_products else size)
         work.count("annealing window", _STAGES * moves * width, updated, size**2 * len(self._seen))
-        if not gain > 1e-12 * abs(start.value):
-            return start
-        control = start.control.copy()
-        control[window] = best
-        control = model.admissible.clip(control)
-        end = None if model.admissible.violation(control) else start.at(control)
-        return end if end and end.value < start.value else start
+
+        def moved(values: Floats) -> Evaluation | None:
+            control = start.control.copy()
+            control[window] = values
+            control = model.admissible.clip(control)
+            return None if model.admissible.violation(control) else start.at(control)
+
+        end = moved(best[0]) if gains[0] > 1e-12 * abs(start.value) else None
+        end = end if end and self._merit_of(end) < self._merit_of(start) else start
+        if model.responses:
+            terms = (
+                len(watching.coefficients)
+                + len(watching.starts)
+                + width * watching.changes.shape[1] / 8
+            )
+            work.count(
+                "watched responses",
+                _STAGES * moves * terms,
+                accepted * width * watching.changes.size,
+            )
+            is_record = start.value - gains[1] < self._record - 1e-9 * merit.size
+            if is_record and (
+                found := end if np.array_equal(end.control[window], best[1]) else moved(best[1])
+            ):
+                self._record = min(self._record, found.value if found.is_feasible else np.inf)
+                self._report(found)
+            merit.update(end, settings().annealing_update)
+        return end
+
+    def _merit_of(self, at: Evaluation) -> float:
+        return self._merit(at) + self.model.alpha * self.model.variation(at.control)
 
     def _typical_cost(self, cells: Cells, condensed: Condensed) -> float:
         """What a move costs: its jumps, and the curvature that is left when the slope is gone."""
@@ -104,8 +152,11 @@ class Annealer:
             + np.median(sizes**2 * np.abs(np.einsum("ca,cab,cb->c", loads, local, loads))) / 16
         )
 
-    def _window(self, control: Floats, uncertainty: Floats | None) -> Ints:
-        """The cells near a random one: all of them, those at a jump, or those in doubt."""
+    def _window(self, control: Floats, uncertainty: Floats | None, urges: Floats | None) -> Ints:
+        """The cells near a random one: all of them, those at a jump, or those in doubt.
+
+        While a limit is exceeded, half of the windows lie where that urges most to move.
+        """
         model, generator, edges = self.model, self._generator, self.model.variation
         at_jump = abs(edges.matrix(len(control))).T @ (edges.jumps(control) != 0) > 0
         choices = [
@@ -117,6 +168,8 @@ class Annealer:
         # Under a constraint, what one place gains another must give up.
         count = 1 if model.admissible.is_box else generator.integers(1, 4)
         centres = generator.choice(len(control), count, p=weights / weights.sum())
+        if urges is not None and generator.random() < 0.5:
+            centres[0] = np.argmax(urges * weights * generator.random(len(control)))
         distance = dijkstra(self._adjacent, indices=centres, unweighted=True, min_only=True)
         distance = np.minimum(distance, len(control)) + generator.uniform(1, 2, len(control))
         order = np.flatnonzero(weights)[
@@ -132,7 +185,7 @@ class Annealer:
             else len(nodes)
         ]
 
-    def _condense(self, start: Evaluation, window: Ints) -> tuple[Cells, Condensed]:
+    def _condense(self, start: Evaluation, window: Ints) -> tuple[Cells, Condensed, Watched]:
         model, admissible, control = self.model, self.model.admissible, start.control
         neighbours, seen, count = self._neighbours[window], self._seen, len(window)
         if model.num_products:
@@ -140,6 +193,7 @@ class Annealer:
             states = np.unique(nodes[nodes >= 0])
             nodes = np.where(nodes >= 0, np.searchsorted(states, nodes), -1)
             response = start.factor.solve(unit_vectors(states, model.num_states))
+            watching = watched(start, self._merit, window, states, response)
             inverse, state, response = response[states], start.state[states], response[seen]
         else:
             nodes, local, loads = (
@@ -149,16 +203,20 @@ class Annealer:
             )
             inverse, state = np.zeros((count, count)), np.zeros(count)
             response = self._response_to_loads(start.factor, window)
+            whole = np.zeros((model.num_states if model.responses else 0, count))
+            whole[seen[: len(whole)]] = response[: len(whole)]
+            watching = watched(start, self._merit, window, window[:0], whole)
         controls = np.concatenate([window, np.setdiff1d(neighbours[neighbours >= 0], window)])
         place = np.full(len(control) + 1, -1)
         place[controls] = np.arange(len(controls))
+        touched = np.unique(admissible.columns[window].indices)
         cells = Cells(
             nodes,
             local,
             loads,
             place[neighbours],
             self._weights[window],
-            np.ascontiguousarray(admissible.rows[:, window].toarray().T),
+            admissible.columns[window][:, touched].toarray(),
             admissible.lower[window],
             admissible.upper[window],
             np.empty(0) if (listed := admissible.levels.listed) is None else listed,
@@ -180,13 +238,17 @@ class Annealer:
             np.array([above, values - np.append(admissible.row_lower, -np.inf) + slack]), 1e300
         )
         curvature = basis.T @ (hessian @ basis)
-        return cells, Condensed(
-            inverse,
-            state,
-            gradient @ basis,
-            curvature,
-            control[controls],
-            room,
+        return (
+            cells,
+            Condensed(
+                inverse,
+                state,
+                gradient @ basis,
+                curvature,
+                control[controls],
+                np.ascontiguousarray(room[:, np.append(touched, -1)]),
+            ),
+            watching,
         )
 
     def _response_to_loads(self, factor: Factor, window: Ints) -> Floats:
@@ -223,6 +285,14 @@ class Annealer:
         local[control, slot(control, coupling[0]), slot(control, state)] = coupling[2]
         loads[linear[1], slot(linear[1], linear[0])] = linear[2]
         return local, loads
+
+
+def _ties(model: Model) -> Sparse:
+    """Edges without weight between the controls of each short constraint."""
+    rows = model.admissible.rows
+    short = abs(rows[np.flatnonzero(np.diff(rows.indptr) <= _TIED)])
+    pairs = sp.csr_array(short.T @ short)
+    return TINY * filtered(pairs, row_indices(pairs) != pairs.indices).astype(bool)
 
 
 def _padded(matrix: Sparse, values: np.ndarray, filler: float) -> np.ndarray:

@@ -7,16 +7,20 @@ in Borrvall and Petersson's interpolation.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import count
 
 import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
-from dolfinx_mcc.model import Floats, Mask, Model
+from dolfinx_mcc.model import Floats, Model
 from dolfinx_mcc.model.arrays import TINY, scale_rows
 from dolfinx_mcc.runtime import Clock, work
+from dolfinx_mcc.search.local.criteria import Aggregate, Criteria, Slopes
 from dolfinx_mcc.search.local.descent import Descent
+from dolfinx_mcc.search.local.merit import Merit
+from dolfinx_mcc.search.local.restoration import restored
 from dolfinx_mcc.search.local.subproblem import Subproblem
 from dolfinx_mcc.settings import settings
 
@@ -24,6 +28,8 @@ from dolfinx_mcc.settings import settings
 _MOVE, _LEAST = 0.2, 1e-3
 # The parts of a run between which the filter fades.
 _FADING = (0.6, 0.8)
+# Rounding keeps so many constraints. Under limits it tries these multiples of the densities' sum.
+_LONG_ROWS, _COUNTS, _PENALTY = 16, (1.0, 0.95, 0.98, 1.02, 1.05, 1.1, 1.2), 10.0
 
 
 @dataclass(frozen=True)
@@ -96,7 +102,8 @@ def descend(start: Evaluation, clock: Clock, *, max_iterations: int) -> Descent:
     design = Penaliser(model).design(start.control, plan, clock.part(0.9))
     nearest = Subproblem(model.admissible, model.volumes, 0.0).nearest_admissible(design, clock)
     end = None if nearest is None else evaluate(model, nearest)
-    best = end if end and end.value < start.value else start
+    end = end and restored(end, clock)
+    best = end if end and end.rank < start.rank else start
     return Descent(best, plan.iterations, not clock.expired and plan.iterations < max_iterations)
 
 
@@ -113,28 +120,37 @@ class Penaliser:
         adjacent = model.variation.adjacency(model.num_controls)
         near = adjacent + sp.diags_array(adjacent.sum(axis=1) + TINY)
         self._filter = scale_rows(near, 1 / near.sum(axis=1))
-        limits = np.array([admissible.row_lower, admissible.row_upper])
-        self._limits = limits + np.outer([-0.5, 0.5], admissible.row_slack)
-        self._rows = admissible.rows.toarray()
+        self._criteria = Criteria(admissible, self._soft, self._span)
 
     def design(self, start: Floats, plan: Continuation, clock: Clock) -> Floats:
         """Stride out if the run would not fit. The result may violate a constraint."""
         model, iteration, timer = self._model, 0.0, Clock()
         density = np.clip((start - self._soft) / np.where(self._span, self._span, 1), _LEAST, 1)
-        prices, moves, before = np.zeros(len(self._rows)), np.full(len(start), _MOVE), 0 * start
+        aggregate, moves, before = Aggregate(model.responses), np.full(len(start), _MOVE), 0 * start
+        self._criteria.reset()
         for done in count(1):
             progress = min(iteration / max(plan.iterations - 1, 1), 1.0)
             exponent, (below, above, fraction) = plan.exponent(progress), self._between(density)
             penalised = below + fraction**exponent * (above - below)
             if clock.expired or (evaluation := evaluate(model, penalised)) is None:
                 break
-            costs = model.objective.gradient(evaluation.point)[model.num_states :] * self._span
-            gains = (
-                (costs - evaluation.gradient * self._span) * exponent * fraction ** (exponent - 1)
-            )
             passes = np.interp(progress * plan.fades, _FADING, [plan.passes, 0])
-            gains = self._filtered(gains * density, passes)
-            change = self._step(density, gains / density, costs, moves, prices) - density
+            slopes = partial(
+                self._slopes, evaluation, density, exponent * fraction ** (exponent - 1), passes
+            )
+            slope, limit = model.objective.gradient(evaluation.point), None
+            if responses := model.responses:
+                # Without the penalty on their own `w`, stresses fade with the material.
+                point = np.append(evaluation.state, below + fraction * (above - below))
+                of_objective, of_limits = aggregate.weights(values := responses(point))
+                slope += responses.rows.gradient(of_objective, point)
+                if responses.has_limits:
+                    limit = (
+                        responses.excess(values),
+                        slopes(responses.rows.gradient(of_limits, point)),
+                    )
+            bounds = np.maximum(density - moves, _LEAST), np.minimum(density + moves, 1)
+            change = self._criteria.step(density, bounds, slopes(slope), limit) - density
             # A cell that goes back and forth is damped.
             moves = np.clip(moves * np.where(change * before < 0, 0.6, 1.2), _MOVE / 50, _MOVE)
             density, before = density + change, change
@@ -143,8 +159,7 @@ class Penaliser:
                 break
             stride = left / np.clip(clock.room_for(1 / done * timer.cost), 1, max(left, 1))
             iteration += max(stride, 1.0)
-        below, above, fraction = self._between(density)
-        return np.where(self._fullest(below, above, fraction), above, below)
+        return self._rounded(*self._between(density), clock)
 
     def blurred(self, control: Floats, generator: np.random.Generator) -> Floats:
         """A mixture near a design: smoothed, drawn towards its mean, and with noise."""
@@ -170,35 +185,36 @@ class Penaliser:
             values = values + min(passes - done, 1) * (self._filter @ values - values)
         return values * self._model.volumes
 
-    def _step(
-        self, density: Floats, gains: Floats, costs: Floats, moves: Floats, prices: Floats
-    ) -> Floats:
-        """The next densities. The constraints' prices are found one at a time, in place."""
-        least, most = np.maximum(density - moves, _LEAST), np.minimum(density + moves, 1)
-        rows, limits = self._rows * self._span, self._limits - self._rows @ self._soft
-        gains, costs = np.maximum(gains, 0) + TINY, costs + np.maximum(-gains, 0)
+    def _slopes(
+        self, at: Evaluation, density: Floats, stiffening: Floats, passes: float, slope: Floats
+    ) -> Slopes:
+        """Those of a function, from its gradient in `(x, w)`. The part through `x` is filtered."""
+        costs = slope[self._model.num_states :] * self._span
+        gains = (costs - at.reduced(slope) * self._span) * stiffening
+        return Slopes.of(self._filtered(gains * density, passes) / density, costs)
 
-        def moved() -> Floats:
-            total = costs + prices @ rows
-            ratio = (gains + np.maximum(-total, 0)) / (np.maximum(total, 0) + TINY)
-            return np.clip(density * np.sqrt(ratio), least, most)
+    def _rounded(self, below: Floats, above: Floats, fraction: Floats, clock: Clock) -> Floats:
+        """Round up about as many cells as the fractions add up to, within the long constraints.
 
-        for index, row in enumerate(rows):
-            prices[index] = 0
-            value = row @ moved()
-            limit = np.clip(value, *limits[:, index])
-            unit = np.sign(value - limit) * (gains + np.abs(costs)).sum() / (np.abs(row).sum() or 1)
-            low, high = -20.0, 20.0
-            for _ in range(20 if unit else 0):
-                prices[index] = unit * np.exp(middle := (low + high) / 2)
-                low, high = (middle, high) if unit * (row @ moved() - limit) > 0 else (low, middle)
-        return moved()
-
-    def _fullest(self, below: Floats, above: Floats, fraction: Floats) -> Mask:
-        """The cells to round up: as many as the constraints allow, and the fractions add up to."""
+        Under limits on the state, take the count of least merit.
+        """
+        model, admissible = self._model, self._model.admissible
         order = np.argsort(-fraction, kind="stable")
-        rises = np.column_stack([self._rows @ below, (self._rows * (above - below))[:, order]])
-        values = np.cumsum(rises, axis=1).T
-        fits = np.all((self._limits[0] <= values) & (values <= self._limits[1]), axis=1)
-        misses = np.abs(np.arange(len(fits)) - fraction.sum()) + len(fits) * ~fits
-        return np.argsort(order) < np.argmin(misses)
+        longest = np.argsort(-np.diff(admissible.rows.indptr), kind="stable")[:_LONG_ROWS]
+        rows, slack = admissible.rows[longest].toarray(), admissible.row_slack[longest] / 2
+        values = np.cumsum(
+            np.column_stack([rows @ below, (rows * (above - below))[:, order]]), axis=1
+        ).T
+        least, most = admissible.row_lower[longest] - slack, admissible.row_upper[longest] + slack
+        misfits = len(values) * ~np.all((least <= values) & (values <= most), axis=1)
+
+        def design(wanted: float) -> Floats:
+            count = np.argmin(np.abs(np.arange(len(values)) - wanted) + misfits)
+            return np.where(np.argsort(order) < count, above, below)
+
+        if not model.responses.has_limits:
+            return design(fraction.sum())
+        designs = [design(factor * fraction.sum()) for factor in _COUNTS]
+        found = [at for each in designs if not clock.expired and (at := evaluate(model, each))]
+        merit = Merit(model.responses, min((abs(at.value) for at in found), default=1.0), _PENALTY)
+        return min(found, key=merit).control if found else designs[0]

@@ -9,14 +9,16 @@ import numpy as np
 from dolfinx_mcc.equation.evaluation import evaluate
 from dolfinx_mcc.model import Floats, Model
 from dolfinx_mcc.runtime import Clock, work
+from dolfinx_mcc.search.local.merit import Merit
 
 _SHARPNESS, _STEPS = (1.0, 3.0, 6.0, 12.0, 25.0, 50.0), 25
 # Of a control's range: jumps are smoothed below the first, and a first step is about the second.
 _SMOOTHING, _FIRST_STEP = 0.1, 0.3
+_PENALTY = 30.0
 
 
 def applies(model: Model) -> bool:
-    """Whether a control has two levels, multiplies only values, and has no constraints."""
+    """Whether a control has two levels, multiplies only values, and has no linear constraints."""
     admissible = model.admissible
     is_binary = admissible.integer and np.all(
         admissible.levels.distance(admissible.lower, admissible.upper) <= 1
@@ -32,6 +34,8 @@ def projected_design(model: Model, start: Floats, size: float, clock: Clock) -> 
     free = np.flatnonzero(width := admissible.upper - admissible.lower)
     unit, smoothing = _FIRST_STEP * np.sqrt(len(free)), _SMOOTHING * width.max()
 
+    merit = Merit(model.responses, size, _PENALTY)
+
     def control_of(fractions: Floats) -> Floats:
         control = admissible.lower.copy()
         control[free] += width[free] * fractions
@@ -43,9 +47,11 @@ def projected_design(model: Model, start: Floats, size: float, clock: Clock) -> 
         if (found := evaluate(model, control := control_of(0.5 + turned / height))) is None:
             return 1e30, 0 * variables
         lengths = np.hypot(jumps := edges.jumps(control), smoothing)
-        value = found.smooth_value + model.alpha * edges.weight @ lengths
+        value = merit(found) + model.alpha * edges.weight @ lengths
         slope = edges.divergence(model.alpha * edges.weight * jumps / lengths, len(control))
-        slope = ((found.gradient + slope) * width)[free] * sharpness * (1 - turned**2) / height
+        slope = (
+            ((merit.gradient(found) + slope) * width)[free] * sharpness * (1 - turned**2) / height
+        )
         return float(value / size), unit * slope / size
 
     def watch_clock(_: Floats) -> None:

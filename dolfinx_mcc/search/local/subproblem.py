@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from dolfinx_mcc.backends.lp import LinearSolver
 from dolfinx_mcc.backends.program import Program
 from dolfinx_mcc.model import AdmissibleSet, Floats, Mask
-from dolfinx_mcc.model.arrays import largest, power_of_two
+from dolfinx_mcc.model.arrays import largest, power_of_two, row_of
 from dolfinx_mcc.runtime import Clock, Cost, work
 from dolfinx_mcc.search.local.cuts import MOST_LEVELS, Cuts
 from dolfinx_mcc.search.local.moves import Moves
@@ -217,27 +217,29 @@ def _roughly_repaired(
 
     Also return a few cells with which a MILP may finish: those last moved, and the next in line.
     """
-    control, is_free = start, np.zeros(len(start), dtype=bool)
+    control, is_free = start.copy(), np.zeros(len(start), dtype=bool)
     # Without its slack, a limit that is met but for rounding would cost one more cell.
     limits = (
         admissible.row_lower - admissible.row_slack / 2,
         admissible.row_upper + admissible.row_slack / 2,
     )
-    rows = zip(admissible.rows.toarray(), *limits, strict=True)
-    for row, least, most in list(rows) * MOST_LEVELS:
-        if not (excess := row @ control - np.clip(row @ control, least, most)):
-            continue
-        way = -np.sign(excess * row)
-        moved = admissible.clip(admissible.levels.moved(control, way))
-        cells = np.flatnonzero(moved != control)
-        cells = cells[np.argsort((way * pull)[cells], kind="stable")]
-        count = 1 + np.searchsorted(np.cumsum(np.abs(row * (moved - control))[cells]), abs(excess))
-        control = control.copy()
-        control[cells[:count]] = moved[cells[:count]]
-        if np.count_nonzero(is_free) < _STOPPABLE_CELLS - settings().milp_cells:
-            is_free[
-                cells[
-                    max(count - settings().milp_cells // 2, 0) : count + settings().milp_cells // 2
-                ]
-            ] = True
-    return control, is_free
+    for _ in range(MOST_LEVELS):
+        values = admissible.rows @ control
+        for index in np.flatnonzero((values < limits[0]) | (limits[1] < values)):
+            (own, row), least, most = (
+                row_of(admissible.rows, index),
+                limits[0][index],
+                limits[1][index],
+            )
+            if not (excess := row @ (now := control[own]) - np.clip(row @ now, least, most)):
+                continue
+            way = -np.sign(excess * row)
+            moved = admissible.levels.nearest(admissible.levels.moved(now, way))
+            moved = np.clip(moved, admissible.lower[own], admissible.upper[own])
+            cells = np.flatnonzero(moved != now)
+            cells = cells[np.argsort((way * pull[own])[cells], kind="stable")]
+            count = 1 + np.searchsorted(np.cumsum(np.abs(row * (moved - now))[cells]), abs(excess))
+            control[own[cells[:count]]], half = moved[cells[:count]], settings().milp_cells // 2
+            if np.count_nonzero(is_free) < _STOPPABLE_CELLS - 2 * half:
+                is_free[own[cells[max(count - half, 0) : count + half]]] = True
+    return control + 0.0, is_free

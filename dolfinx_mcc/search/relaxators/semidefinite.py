@@ -136,7 +136,7 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
 
     @property
     def _design(self) -> Known | None:
-        best = self.context.incumbent.best or self.context.incumbent.nearest
+        best = self.context.incumbent.start
         return (best.state, best.value) if best else None
 
     def _first_bound(self, box: Box, runtime: Runtime) -> float:
