@@ -168,7 +168,7 @@ def worst_work(e):
     price = d.constant(d.sometimes(0.5, size)) * e.shares[0] * dx
     e.worst.append([e.value(d.constant(e.unit * e.rng.uniform(0.2, 2)) * w) for w in e.works * 2])
     e.worst[0][0] = e.value(e.worst[0][0].given + price)
-    e.limit(*e.works, e.works[0] * d.constant(0.5))
+    e.limit(*e.works, d.constant(0.5) * e.works[0])
 
 
 def worst_misfit(e):

@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx_mcc.bounds.certificate import certify_control
 from dolfinx_mcc.bounds.compliance.sheet import bound_at
 from dolfinx_mcc.enclosures.first_bounds import bounds_around, prove_bounds
+from dolfinx_mcc.enclosures.propagation import propagated
 from dolfinx_mcc.equation.evaluation import evaluate
 from dolfinx_mcc.runtime import OutOfTimeError, Runtime, work
 from dolfinx_mcc.search.primal import Primal
@@ -80,7 +81,10 @@ class NodeSolver:
             self.pruned_bound = min(self.pruned_bound, node.bound)
             return []
         children = (replace(node, box=box, depth=node.depth + 1) for box in split.parts(node.box))
-        return [kept for child in children if (kept := self.shrink(child, solution, runtime))]
+        kept = (self.shrink(child, solution, runtime) for child in children)
+        admissible = self._context.model.admissible
+        parts = (replace(part, box=propagated(admissible, part.box)) for part in kept if part)
+        return [part for part in parts if not part.box.is_empty]
 
     def _for(self, node: Node) -> Relaxator:
         return self._before if self._before and node.is_handed_back else self.relaxator
