@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.ablation import ablation, barrier
 from benchmarks.assembly import assembly
-from benchmarks.brackets import designs, dolphindes, narrower, standard
+from benchmarks.brackets import designs, dolphindes, limited, narrower, standard
 from benchmarks.factorisations import factorisations
 from benchmarks.gaps import gaps
 from benchmarks.limits import limits
@@ -35,7 +35,7 @@ def machine() -> Table:
     info = Path("/proc/cpuinfo")
     names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
-    packages = ("numpy", "scipy", "numba", "piqp", "clarabel", "highspy", "pyscipopt")
+    packages = ("numpy", "scipy", "numba", "piqp", "clarabel", "highspy", "pyscipopt", "nlopt")
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
     hardware = (
         f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores, {memory:.0f} GiB"
@@ -58,7 +58,7 @@ SECTIONS = {
     f.__name__: f
     for f in (
         *(sizes, designs, narrower, structures, standard, contrast, states, slip, limits),
-        *(dolphindes, seeded, ablation, barrier),
+        *(limited, dolphindes, seeded, ablation, barrier),
         *(gaps, tightening, assembly, scip, factorisations, ranks, memory, growth),
     )
 }

@@ -20,8 +20,9 @@ from benchmarks.measure import (
     side_by_side,
     timed,
 )
+from benchmarks.mma import baseline
 from benchmarks.scip import run_scip
-from benchmarks.standard import STANDARD
+from benchmarks.standard import LIMITED, STANDARD
 from dolfinx_mcc.api.problem import discretisation_of
 from dolfinx_mcc.search.target import relative_gap
 
@@ -32,6 +33,7 @@ _PICTURES = {
     "cantilever, α = 0.3": "cantilever",
     "heat sink": "heat_sink",
     "resonator": "resonator",
+    "L-bracket": "bracket",
     "3D cantilever, 32×16×16": "cantilever_3d",
 }
 
@@ -121,6 +123,43 @@ def standard() -> Table:
         for name, r in zip(STANDARD, runs, strict=True)
     ]
     return [["Problem", "Controls", "First bound after", "Bracket", "Gap", "Time"], *rows]
+
+
+def of_limited(name: str) -> dict[str, Any]:
+    """Solve a named problem with limits on the state within its time limit."""
+    make, limit = LIMITED[name]
+    return solved(make(), 1e-4, limit, name, samples=3)
+
+
+def by_asymptotes(name: str) -> dict[str, Any]:
+    """The usual local solver's value, if the control is binary."""
+    problem = LIMITED[name][0]()
+    time, value = timed(lambda: baseline(problem) if problem.levels else np.nan)
+    return {"upper": value, "time": time}
+
+
+def limited() -> Table:
+    """Each problem with limits on the state or a worst case, on one rank."""
+    runs = side_by_side(
+        lambda name: [isolated(f, name) for f in (of_limited, by_asymptotes)], LIMITED
+    )
+    rows = [["Problem", "Controls", "Bracket", "Gap", "Time", "SIMP with MMA", "Its time"]]
+    for name, (own, other) in zip(LIMITED, runs, strict=True):
+        usual = (
+            ["", ""]
+            if np.isnan(other["upper"])
+            else [f"{other['upper']:.5g}", seconds(other["time"])]
+        )
+        rows.append(
+            [
+                name,
+                f"{own['controls']:,}",
+                *bracket(own, 7 if usual == ["", ""] else 5),
+                seconds(own["time"]),
+                *usual,
+            ]
+        )
+    return rows
 
 
 def to_bound(name: str, bound: float) -> dict[str, Any]:

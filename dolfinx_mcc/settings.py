@@ -137,6 +137,11 @@ class Settings:
     penalty_with_margin: float = 3.0
     first_margin: float = 3e-3
     dense_work: float = 3.0
+    # A compliance of up to so many stresses gets so many pairs of neighbours for each control, once
+    # a call gains less than this part of the gap.
+    paired_stresses: int = 40_000
+    pairs_per_control: float = 4.0
+    gain_before_pairs: float = 0.2
     # The penalty of a limit or a worst case whose coefficients have unit norm, beside the others'.
     penalty_of_responses: float = 1.0
     # The point must be nearer to a minimum for a proof than a round leaves it, and nearer still if

@@ -55,7 +55,7 @@ def call(
     solver.iterate(iterations, clock.before(0.8 * start.proof_cost))
     estimate = solver.lagrangian
     search = ShiftSearch(low_rank.terms, low_rank.multipliers, low_rank.adjoint_size)
-    enough = _enough(estimate, cutoff, is_slow=is_slow)
+    enough = _enough(estimate, cutoff, abs(estimate - values[-4:][0]), is_slow=is_slow)
     found, shifts = search.best_bound(start.shifts, estimate, enough, effort.tries, clock)
     bound, shifts, proof = formulation.proved(search, (found, shifts), box, clock, start.proved)
     # Without a design there is no cutoff for the bound to pass, however far the limits drive it.
@@ -85,7 +85,11 @@ def call(
     if start.margin:
         start = with_penalty_for(formulation, start, values)
     outcome = _outcome(solver, bound, box, start, values, clock)
-    return replace(outcome, rise=outcome.rise + cost)
+    left = min(cutoff - estimate, abs(estimate) / 5)
+    is_slowing = outcome.rise < policy.gain_before_pairs * left and not start.has_pairs
+    if is_slowing and formulation.may_have_pairs:
+        start, cost = replace(start, has_pairs=True, proof_cost=2 * start.proof_cost), left / 4
+    return replace(outcome, rise=outcome.rise + cost, start=start)
 
 
 def _run(
@@ -116,11 +120,12 @@ def _run(
     return values, round_cost
 
 
-def _enough(estimate: float, cutoff: float, *, is_slow: bool) -> float:
-    """Polishing a proof pays only while it loses a good part of the gap."""
+def _enough(estimate: float, cutoff: float, rise: float, *, is_slow: bool) -> float:
+    """Polishing a proof pays only while it loses a good part of the gap, and of a call's rise."""
     gap = min(cutoff - estimate, abs(estimate) / (10 if is_slow else 3))
     is_hasty = gap > 0 and (is_slow or cutoff < np.inf)
-    return estimate - gap / (10 if is_slow else 30) if is_hasty else cutoff
+    loss = np.clip(rise / 2, gap / 100, gap / (10 if is_slow else 30))
+    return estimate - loss if is_hasty else cutoff
 
 
 def _outcome(

@@ -18,7 +18,16 @@ The factors in front of the conditions only balance their penalties.
 
 import numpy as np
 
-from dolfinx_mcc.bounds.semidefinite.families import ONE, Entries, Family, Form, joined, products
+from dolfinx_mcc.bounds.semidefinite import neighbours
+from dolfinx_mcc.bounds.semidefinite.families import (
+    ONE,
+    Entries,
+    Family,
+    Form,
+    difference,
+    joined,
+    products,
+)
 from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
 from dolfinx_mcc.bounds.semidefinite.products import ProductLifting
 from dolfinx_mcc.bounds.semidefinite.stresses import StressLifting
@@ -36,7 +45,7 @@ def shift_directions(lifting: Lifting) -> list[tuple[float, dict[str, Floats | f
     """
     units: dict[str, Floats | float] = {"unit": 1 / _UNIT}
     if not isinstance(lifting, ProductLifting):
-        return [(0.0, units), (0.0, {}), (1.0, {})]
+        return [(0.0, units), (0.0, neighbours.SHIFT), (1.0, {})]
     squares: dict[str, Floats | float] = {"square": 1 / _squares_factor(lifting)}
     if not lifting.switches.are_binary:
         squares = {"cone": np.tile([0.0, 0.0, 1.0], len(lifting.s))}
@@ -69,9 +78,14 @@ def of_lifting(lifting: Lifting) -> list[Family]:
     if isinstance(lifting, ProductLifting):
         return [*of_switches, *_definitions(lifting), *_order_of_products(lifting)]
     assert isinstance(lifting, StressLifting)
-    is_off: Form = [*ONE, (-lifting.signs, lifting.switch)]
-    voids = products(np.arange(len(lifting.s)), is_off, [(1.0, lifting.s)])
-    return [*of_switches, Family("void", "zero", lifting.names, voids)]
+    count = len(lifting.tau)
+    is_off: Form = [*ONE, (-lifting.signs, lifting.switch[:count])]
+    voids = products(np.arange(count), is_off, [(1.0, lifting.tau)])
+    return [
+        *of_switches,
+        Family("void", "zero", lifting.names[:count], voids),
+        *neighbours.of_neighbours(lifting),
+    ]
 
 
 def margin(lifting: Lifting) -> Entries:
@@ -96,17 +110,9 @@ def triangles(lifting: Lifting, names: Ints) -> Family:
     return Family("triangle", "positive", each, joined(products(each, ONE, ONE), *sides).times(0.5))
 
 
-def _difference(
-    condition: Ints, plus: tuple[Ints | int, ...], minus: tuple[Ints | int, ...]
-) -> Entries:
-    """One product of two rows, less another."""
-    first = products(condition, [(1.0, plus[0])], [(1.0, plus[1])])
-    return joined(first, products(condition, [(-1.0, minus[0])], [(1.0, minus[1])]))
-
-
 def _units(lifting: Lifting) -> Family:
     sigma, switches = lifting.sigma, lifting.switches
-    entries = _difference(sigma - 1, (0, 0), (sigma, sigma)).times(_UNIT)
+    entries = difference(sigma - 1, (0, 0), (sigma, sigma)).times(_UNIT)
     return Family("unit", "zero" if switches.are_binary else "positive", switches.names, entries)
 
 
@@ -116,31 +122,31 @@ def _definitions(lifting: ProductLifting) -> list[Family]:
     first, second = lifting.pairs
     pair_names = names[first].astype(np.int64) * lifting.model.num_products + second - first
     a, b = first[first < second], second[first < second]
-    crossed = _difference(np.arange(len(a)), (y[a], s[b]), (y[b], s[a])).times(_PAIR)
+    crossed = difference(np.arange(len(a)), (y[a], s[b]), (y[b], s[a])).times(_PAIR)
     found = [
-        Family("product", "zero", names, _difference(each, (sigma, y), (s, 0))),
+        Family("product", "zero", names, difference(each, (sigma, y), (s, 0))),
         Family("twin", "zero", pair_names[first < second], crossed),
     ]
     if not switches.are_binary:
         entries = joined(
-            _difference(3 * each, (0, 0), (sigma, sigma)),
-            _difference(3 * each + 1, (y, 0), (sigma, s)).times(np.sqrt(2)),
-            _difference(3 * each + 2, (y, y), (s, s)),
+            difference(3 * each, (0, 0), (sigma, sigma)),
+            difference(3 * each + 1, (y, 0), (sigma, s)).times(np.sqrt(2)),
+            difference(3 * each + 2, (y, y), (s, s)),
         )
         return [
             *found,
             Family("cone", "cone", (3 * names[:, None] + np.arange(3)).ravel(), entries),
         ]
     blocks, block = np.unique(lifting.block, return_inverse=True)
-    by_block = _difference(block, (y, y), (s, s)).times(_BLOCK)
+    by_block = difference(block, (y, y), (s, s)).times(_BLOCK)
     # Their sum adds no strength, but its multiplier, which makes the Lagrangian convex, moves fast.
-    squares = _difference(0 * each, (y, y), (s, s)).times(_squares_factor(lifting))
+    squares = difference(0 * each, (y, y), (s, s)).times(_squares_factor(lifting))
     if lifting.has_margin:
-        gram = _difference(np.arange(len(first)), (y[first], y[second]), (s[first], s[second]))
+        gram = difference(np.arange(len(first)), (y[first], y[second]), (s[first], s[second]))
         found.append(Family("gram", "zero", pair_names, gram.times(_PAIR)))
     return [
         *found,
-        Family("mixed", "zero", names, _difference(each, (y, 0), (sigma, s))),
+        Family("mixed", "zero", names, difference(each, (y, 0), (sigma, s))),
         Family("block", "zero", blocks, by_block),
         Family("square", "zero", each[:1], squares),
     ]

@@ -86,3 +86,14 @@ def combined(matrix: Sparse, entries: Entries) -> Entries:
     term, condition, factors = entries_of(sp.csr_array(matrix.T)[entries.condition])
     rows = entries.first[term], entries.second[term]
     return Entries(condition, *rows, factors * entries.coefficient[term])
+
+
+def difference(
+    condition: Ints,
+    plus: tuple[Ints | int, ...],
+    minus: tuple[Ints | int, ...],
+    sign: Floats | float = 1.0,
+) -> Entries:
+    """One product of two rows, less another or its negative."""
+    first = products(condition, [(1.0, plus[0])], [(1.0, plus[1])])
+    return joined(first, products(condition, [(-sign, minus[0])], [(1.0, minus[1])]))

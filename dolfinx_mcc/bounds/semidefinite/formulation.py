@@ -17,6 +17,7 @@ from dolfinx_mcc.bounds.semidefinite.terms import BaseTerms, Terms
 from dolfinx_mcc.equation.condensation import Condensation
 from dolfinx_mcc.model import Box, Floats
 from dolfinx_mcc.runtime import Clock, memory
+from dolfinx_mcc.settings import settings
 
 
 class Formulation:
@@ -45,17 +46,26 @@ class Formulation:
         return not self.springs and self.bases.needs_margin
 
     @property
+    def may_have_pairs(self) -> bool:
+        """Whether the lifting can be strengthened by the products of neighbouring switches."""
+        policy, springs = settings(), self.springs
+        if not (springs and policy.uses("pairs")):
+            return False
+        return springs.roots.shape[0] <= policy.paired_stresses and len(springs.neighbours[0]) > 0
+
+    @property
     def needed_memory(self) -> float:
         """In bytes."""
         model = self.condensation.whole
         per_step = self.springs.roots.shape[0] if self.springs else 2 * model.num_products
+        per_step *= 3 if self.may_have_pairs else 1
         rows = model.num_states + steps_per_control(model) * (model.num_controls + per_step)
         return memory.for_lifting(rows, model.is_3d)
 
     def lifting(self, box: Box, start: Start) -> Lifting:
         """That of a box, in the scales of a start."""
         if self.springs:
-            return StressLifting(self.springs, box, start.scale, start.weights)
+            return StressLifting(self.springs, box, start.scale, start.weights, start.has_pairs)
         return ProductLifting(self.model, box, self.bases, start.reference, start.unit)
 
     def for_proof(self, terms: Terms, box: Box) -> Terms:

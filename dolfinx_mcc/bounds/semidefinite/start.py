@@ -26,6 +26,7 @@ class Start:
         margin: The solver lowers the objective by this much of `|s|²`. Its multipliers then leave
             the true Lagrangian strictly convex, which pays for their errors.
         weights: For a compliance, those of its responses in the best sheet.
+        has_pairs: Whether that has the products of neighbouring switches.
         rows: The vectors of `σ`, `s` and `ξ`.
         multipliers: Of each family but the triangles.
         triangles: These and their multipliers.
@@ -47,6 +48,7 @@ class Start:
     least_penalty: float = 1e-2
     margin: float = 0.0
     weights: Floats | None = None
+    has_pairs: bool = False
     rows: dict[str, Named] = field(default_factory=dict)
     multipliers: dict[str, Named] = field(default_factory=dict)
     triangles: Named | None = None

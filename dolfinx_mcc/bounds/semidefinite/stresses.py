@@ -10,6 +10,7 @@ the void is, which the products' lifting is not, so its multipliers are easy to 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -20,14 +21,17 @@ from dolfinx_mcc.bounds.compliance.structure import Compliance
 from dolfinx_mcc.bounds.semidefinite.families import Entries, joined
 from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
 from dolfinx_mcc.bounds.semidefinite.switches import Switches
-from dolfinx_mcc.model import Box, Floats, Ints, Sparse
-from dolfinx_mcc.model.arrays import entries_of, from_entries, scale_rows
+from dolfinx_mcc.model import Box, Floats, Ints, Model, Sparse
+from dolfinx_mcc.model.arrays import entries_of, from_entries, scale_rows, selection
 from dolfinx_mcc.model.blocks import dense_blocks
 from dolfinx_mcc.model.rounding import SHORT_EXPRESSION, of_operations
+from dolfinx_mcc.settings import settings
 
 _WIDEST = 200
 # A mode this much softer than a cell's stiffest is a rigid motion, and needs no stress.
 _RIGID = 1e-10
+# If more controls meet at a typical state, listing their pairs would take too long.
+_MOST_SHARING = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +73,11 @@ class Springs:
         counts = np.bincount(model.product_control[kept], minlength=model.num_controls)
         return cls(structure, all_modes[kept], counts, remainder)
 
+    @cached_property
+    def neighbours(self) -> tuple[Ints, Ints]:
+        """The controls whose products may get rows."""
+        return _neighbours(self.structure.model)
+
 
 class StressLifting(Lifting):
     """The rows in this module's docstring, for a discrete control.
@@ -78,20 +87,36 @@ class StressLifting(Lifting):
         box: Its bounds.
         energy: That of a unit row, with its shares of the objective and of the responses.
         weights: Typical ones for those, which should all be positive.
+        has_pairs: Whether the products of neighbouring switches get rows.
 
     Attributes:
-        signs: For each `s`, the value of its `σ` at which the spring is there.
+        tau: The first rows of `s`, which are the stresses.
+        signs: For each of those, the value of its `σ` at which the spring is there.
+        pi: The other rows of `s`, which are the products of the rows `neighbours`.
+        pair_names: A name for each of those.
     """
 
     unit: Floats
 
     def __init__(
-        self, springs: Springs, box: Box, energy: float, weights: Floats | None = None
+        self,
+        springs: Springs,
+        box: Box,
+        energy: float,
+        weights: Floats | None = None,
+        has_pairs: bool = False,
     ) -> None:
         self._structure = structure = springs.structure
         model, switches = structure.model, Switches.of(structure.model, box)
         modes, owner = switches.members(springs.counts)
-        super().__init__(model, switches, owner, modes, 0)
+        pair, first, second = _paired(
+            springs.neighbours if has_pairs else (owner[:0],) * 2, switches
+        )
+        slots = np.append(modes, springs.roots.shape[0] + pair)
+        super().__init__(model, switches, np.append(owner, first), slots, 0)
+        self.tau, self.pi = np.split(self.s, [len(modes)])
+        self.neighbours = self.sigma[first], self.sigma[second]
+        self.pair_names = self.names[len(modes) :].astype(np.int64)
         self.signs, self.responses = (
             structure.signs[switches.control[owner]],
             structure.rest.responses,
@@ -142,7 +167,9 @@ class StressLifting(Lifting):
         rows, columns, entries = entries_of(self._stiffness)
         of_base = shares[rows] * self.unit[rows] * entries * self.unit[columns]
         values = np.append(of_base, shares[self._state_of_mode] * self._energies)
-        first, second = (np.append(self.xi[ends], self.s)[values != 0] for ends in (rows, columns))
+        first, second = (
+            np.append(self.xi[ends], self.tau)[values != 0] for ends in (rows, columns)
+        )
         return first, second, values[values != 0]
 
     def _state_equation(self) -> tuple[Sparse, Sparse]:
@@ -153,7 +180,7 @@ class StressLifting(Lifting):
             (len(self.xi), self.xi[-1] + 1),
             (each, 0, -structure.load_of(switches.middle)),
             entries_of(sp.csr_array(-structure.loads @ switches.matrix), 0, 1),
-            (nodes, self.s[modes], roots),
+            (nodes, self.tau[modes], roots),
             (rows, self.xi[columns], entries * self.unit[columns]),
         )
         matrix.eliminate_zeros()
@@ -162,3 +189,24 @@ class StressLifting(Lifting):
         of_loads += abs(structure.loads) @ switches.drift
         errors = SHORT_EXPRESSION * abs(matrix) + from_entries(matrix.shape, (each, 0, of_loads))
         return matrix, errors
+
+
+def _neighbours(model: Model) -> tuple[Ints, Ints]:
+    """The pairs of controls that share the most states, as many as are affordable."""
+    touched = selection(model.product_control, model.num_controls).T @ model.state_selection
+    if np.sum(touched.sum(axis=0) ** 2) > _MOST_SHARING * touched.nnz:
+        touched = touched[:, :0]
+    shared = sp.triu(touched @ touched.T, 1).tocoo()
+    # On a grid of squares, those with a side in common come first, and then those with a corner.
+    levels, counts = np.unique(-shared.data, return_counts=True)
+    is_kept = np.cumsum(counts) <= settings().pairs_per_control * model.num_free
+    is_used = np.isin(-shared.data, levels[is_kept])
+    return shared.row[is_used], shared.col[is_used]
+
+
+def _paired(neighbours: tuple[Ints, Ints], switches: Switches) -> tuple[Ints, Ints, Ints]:
+    """The pairs that have two free switches of one step, and those switches."""
+    steps = np.arange(switches.steps_per_control)
+    first, second = (switches.rows[switches.name(ends[:, None], steps)] for ends in neighbours)
+    pair, step = np.nonzero((first > 0) & (second > 0))
+    return pair, first[pair, step] - 1, second[pair, step] - 1

@@ -111,7 +111,7 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
             return True
         is_below = after.depth > 0
         gain, idle = settings().worthwhile_gain[is_below], settings().idle_calls[is_below]
-        if outcome.start.margin and not is_below:
+        if (outcome.start.margin or outcome.start.has_pairs) and not is_below:
             # The bound rises for long here, and a split gains about one control's part of the gap.
             gain = min(gain, 1 / np.count_nonzero(before.box.control_width))
             idle = settings().idle_calls_with_margin if after.bound > -np.inf else idle
