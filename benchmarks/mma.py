@@ -16,9 +16,11 @@ from dolfinx_mcc.api.problem import discretisation_of
 from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.model.arrays import scale_rows
 
-_EXPONENT, _NORM, _RUNS, _STEPS = 3, 16, 5, 60
+_EXPONENT, _NORM, _RUNS, _STEPS = 3, 8, 8, 50
 # The filter's radii in cell widths, and the parts of the limits to aim at. Cutting raises stresses.
-_RADII, _MARGINS = (1.5, 2.5), (1.0, 0.8, 0.6)
+_RADII, _MARGINS = (1.5, 2.5), (1.0, 0.7, 0.5)
+# Of the objective and of the limits, so that NLopt's first steps are not tiny.
+_SIZE = 30.0
 
 
 def baseline(problem: mcc.ControlProblem) -> float:
@@ -60,15 +62,17 @@ class _Densities:
         solver.set_maxeval(_STEPS)
         fraction = min([1.0, *(admissible.row_upper / admissible.rows.sum(axis=1))])
         variables = np.full(model.num_controls, fraction)
-        size = abs(self._at(variables)[0].value) / model.num_controls**0.5
+        size = abs(self._at(variables)[0].value) / _SIZE
         solver.set_min_objective(lambda x, out: self._objective(x, out, size))
         for index, group in enumerate(self._groups):
             if self._limits[group].any():
                 solver.add_inequality_constraint(lambda x, out, k=index: self._limit(x, out, k))
         for row, most in zip(admissible.rows @ self._smoothing, admissible.row_upper, strict=True):
             solver.add_inequality_constraint(partial(_linear, row.toarray() / most))
-        for _ in range(_RUNS):
+        for run in range(_RUNS):
             values = self._at(variables)[2]
+            # NLopt needs a start that is about within the limits, so they come down gradually.
+            self._aim = self._margin * 4 ** max(1 - run / (_RUNS - 3), 0)
             for index, group in enumerate(self._groups):
                 self._corrections[index] = values[group].max() / np.linalg.norm(
                     values[group], _NORM
@@ -108,10 +112,10 @@ class _Densities:
 
     def _limit(self, variables: np.ndarray, out: np.ndarray, index: int) -> float:
         group, (value, slope) = self._groups[index], self._norm(variables, index)
-        most = self._limits[group].max() * (self._margin if len(group) > 1 else 1.0)
+        most = self._limits[group].max() * (self._aim if len(group) > 1 else 1.0)
         if out.size:
-            out[:] = self._reduced(variables, slope) / most
-        return value / most - 1
+            out[:] = self._reduced(variables, slope) / most * _SIZE
+        return (value / most - 1) * _SIZE
 
 
 def _linear(row: np.ndarray, variables: np.ndarray, out: np.ndarray) -> float:

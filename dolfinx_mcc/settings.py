@@ -171,6 +171,8 @@ class Settings:
     watched_responses: int = 48
     annealing_penalty: float = 300.0
     annealing_update: float = 0.1
+    # A window treats a softer void as one with this part of the solid's stiffness.
+    softest_annealed_void: float = 1e-5
     # The most limits that a local solver linearises.
     linearised_limits: int = 256
     # A control that touches more states is not annealed.

@@ -71,7 +71,8 @@ class Heuristic:
         while annealer.applies and not clock.expired:
             current = annealer.step(current)
             failures, least = (0, current.rank) if current.rank < least else (failures + 1, least)
-            if failures >= _PATIENCE * (1 if least[0] == 0 else 8):
+            # A limit that is exceeded by a little is soon met.
+            if failures >= _PATIENCE * (8 if 0 < least[0] < 1 else 1):
                 break
         self.accept(current)
 

@@ -112,7 +112,11 @@ def anneal(
     index, place = np.zeros(width, np.int64), np.zeros(width, np.int64)
     block, system, q = np.zeros((width, width)), np.zeros((width, 2 * width)), np.zeros((width, 1))
     for temperature in temperatures:
+        # Far beyond a limit all moves look alike, and each that is accepted is dear.
+        most = accepted + (size if is_watched else moves)
         for _ in range(moves):
+            if accepted == most:
+                break
             count = _propose(cells, control, integer, pair, deltas)
             if count == 0 or not _is_admissible(cells, at, pair[:count], deltas, changes):
                 continue

@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 from scipy.sparse.csgraph import dijkstra
 
 from dolfinx_mcc.backends.factor import Factor, blocks, unit_vectors
-from dolfinx_mcc.equation.evaluation import Evaluation
+from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.model import Floats, Ints, Model, Sparse
 from dolfinx_mcc.model.arrays import TINY, filtered, row_indices, selection
 from dolfinx_mcc.runtime import work
@@ -60,6 +60,7 @@ class Annealer:
         is_seen[model.responses.rows.states] |= not model.num_products
         self._seen = np.flatnonzero(is_seen[: model.num_states])
         self._responses: Floats | None = None
+        self._floor = _floor(model)
         if self.applies:
             self._neighbours = _padded(self._adjacent, self._adjacent.indices, -1)
             self._weights = _padded(self._adjacent, self._adjacent.data, 0.0)
@@ -87,7 +88,8 @@ class Annealer:
             slope = merit.slope(start) - model.objective.gradient(start.point)
             slopes = np.abs([start.reduced(slope), start.gradient]) * model.admissible.span
         window = self._window(start.control, uncertainty, None if start.is_feasible else slopes[0])
-        cells, condensed, watching = self._condense(start, window)
+        stiffer = evaluate(model, start.control + self._floor) if self._floor.any() else None
+        cells, condensed, watching = self._condense(start, stiffer or start, window)
         of_responses = float(np.median(slopes[:, window], axis=1).max()) / 2
         hottest = max(self._typical_cost(cells, condensed), of_responses)
         hottest *= 10 ** generator.uniform(*_HOTTEST)
@@ -185,16 +187,18 @@ class Annealer:
             else len(nodes)
         ]
 
-    def _condense(self, start: Evaluation, window: Ints) -> tuple[Cells, Condensed, Watched]:
+    def _condense(
+        self, start: Evaluation, near: Evaluation, window: Ints
+    ) -> tuple[Cells, Condensed, Watched]:
         model, admissible, control = self.model, self.model.admissible, start.control
         neighbours, seen, count = self._neighbours[window], self._seen, len(window)
         if model.num_products:
             nodes, local, loads = self._nodes[window], self._blocks[window], self._loads[window]
             states = np.unique(nodes[nodes >= 0])
             nodes = np.where(nodes >= 0, np.searchsorted(states, nodes), -1)
-            response = start.factor.solve(unit_vectors(states, model.num_states))
-            watching = watched(start, self._merit, window, states, response)
-            inverse, state, response = response[states], start.state[states], response[seen]
+            response = near.factor.solve(unit_vectors(states, model.num_states))
+            watching = watched(start, near.state, self._merit, window, states, response)
+            inverse, state, response = response[states], near.state[states], response[seen]
         else:
             nodes, local, loads = (
                 np.arange(count)[:, None],
@@ -205,7 +209,7 @@ class Annealer:
             response = self._response_to_loads(start.factor, window)
             whole = np.zeros((model.num_states if model.responses else 0, count))
             whole[seen[: len(whole)]] = response[: len(whole)]
-            watching = watched(start, self._merit, window, window[:0], whole)
+            watching = watched(start, near.state, self._merit, window, window[:0], whole)
         controls = np.concatenate([window, np.setdiff1d(neighbours[neighbours >= 0], window)])
         place = np.full(len(control) + 1, -1)
         place[controls] = np.arange(len(controls))
@@ -229,7 +233,7 @@ class Annealer:
                 np.append(seen, model.num_states + window),
             )
         hessian = model.objective.hessian[rows][:, rows]
-        gradient = model.objective.gradient(start.point)[rows]
+        gradient = model.objective.gradient(np.append(near.state, control))[rows]
         values = np.append(admissible.rows @ control, model.variation(control))
         slack = np.append(admissible.row_slack, 0.0) / 2
         # The kernels assume that numbers are finite.
@@ -285,6 +289,19 @@ class Annealer:
         local[control, slot(control, coupling[0]), slot(control, state)] = coupling[2]
         loads[linear[1], slot(linear[1], linear[0])] = linear[2]
         return local, loads
+
+
+def _floor(model: Model) -> Floats:
+    """What a window adds to each control, so that no void is too soft for Woodbury's formula."""
+    admissible, step = model.admissible, model.stiffening * model.admissible.span
+    if not (model.num_products and model.multiplies_derivatives):
+        return 0 * step
+    soft = np.where(step > 0, admissible.lower, admissible.upper)
+    softest, stiffest = (
+        np.abs(model.linearised(c[model.product_control]).diagonal()) for c in (soft, soft + step)
+    )
+    floor = settings().softest_annealed_void
+    return floor * step * np.any(softest < floor / 10 * stiffest)
 
 
 def _ties(model: Model) -> Sparse:

@@ -17,7 +17,7 @@ from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.model import Floats, Model
 from dolfinx_mcc.model.arrays import TINY, scale_rows
 from dolfinx_mcc.runtime import Clock, work
-from dolfinx_mcc.search.local.criteria import Aggregate, Criteria, Slopes
+from dolfinx_mcc.search.local.criteria import Aggregates, Criteria, Slopes
 from dolfinx_mcc.search.local.descent import Descent
 from dolfinx_mcc.search.local.merit import Merit
 from dolfinx_mcc.search.local.restoration import restored
@@ -126,7 +126,11 @@ class Penaliser:
         """Stride out if the run would not fit. The result may violate a constraint."""
         model, iteration, timer = self._model, 0.0, Clock()
         density = np.clip((start - self._soft) / np.where(self._span, self._span, 1), _LEAST, 1)
-        aggregate, moves, before = Aggregate(model.responses), np.full(len(start), _MOVE), 0 * start
+        aggregate, moves, before = (
+            Aggregates(model.responses),
+            np.full(len(start), _MOVE),
+            0 * start,
+        )
         self._criteria.reset()
         for done in count(1):
             progress = min(iteration / max(plan.iterations - 1, 1), 1.0)
@@ -138,19 +142,18 @@ class Penaliser:
             slopes = partial(
                 self._slopes, evaluation, density, exponent * fraction ** (exponent - 1), passes
             )
-            slope, limit = model.objective.gradient(evaluation.point), None
+            slope, limits = model.objective.gradient(evaluation.point), []
             if responses := model.responses:
                 # Without the penalty on their own `w`, stresses fade with the material.
                 point = np.append(evaluation.state, below + fraction * (above - below))
                 of_objective, of_limits = aggregate.weights(values := responses(point))
                 slope += responses.rows.gradient(of_objective, point)
-                if responses.has_limits:
-                    limit = (
-                        responses.excess(values),
-                        slopes(responses.rows.gradient(of_limits, point)),
-                    )
+                limits = [
+                    (most, slopes(responses.rows.gradient(each, point)), cap)
+                    for most, each, cap in of_limits
+                ]
             bounds = np.maximum(density - moves, _LEAST), np.minimum(density + moves, 1)
-            change = self._criteria.step(density, bounds, slopes(slope), limit) - density
+            change = self._criteria.step(density, bounds, slopes(slope), limits) - density
             # A cell that goes back and forth is damped.
             moves = np.clip(moves * np.where(change * before < 0, 0.6, 1.2), _MOVE / 50, _MOVE)
             density, before = density + change, change

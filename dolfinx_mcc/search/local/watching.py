@@ -12,12 +12,13 @@ from dolfinx_mcc.settings import settings
 
 
 def watched(
-    start: Evaluation, merit: Merit, window: Ints, nodes: Ints, response: Floats
+    start: Evaluation, state: Floats, merit: Merit, window: Ints, nodes: Ints, response: Floats
 ) -> Watched:
     """The kernel's data.
 
     Args:
         start: The design.
+        state: About its state. The responses are made to agree with the design's.
         merit: Of its model.
         window: The controls that move.
         nodes: The states that those touch.
@@ -35,9 +36,9 @@ def watched(
     )
     factors = np.concatenate([[1.0], start.control, np.ones(model.num_states)])
     variables[1 + window], factors[1 + window] = 1 + np.arange(count), 1.0
-    rows = part.rows.plus(start.responses[index] - part(start.point))
+    rows = part.rows.plus(start.responses[index] - part(np.append(state, start.control)))
     rows, forms = _compressed(rows.substituted(variables, factors, count), model.num_states)
-    values = np.append(start.control[window], forms @ start.state)
+    values = np.append(start.control[window], forms @ state)
     return _packed(rows, part, index, merit, values, forms @ response)
 
 
