@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_mcc.model import AdmissibleSet, Model, Quadratic, Variation
+from dolfinx_mcc.model import AdmissibleSet, Model, Polynomials, Quadratic, Responses, Variation
 
 
 def random_model(
@@ -109,3 +109,57 @@ def local_model(seed, is_convex=True, **options):
 def without_products(model):
     none = model.product_state[:0]
     return replace(model, coupling=model.coupling[:, :0], product_state=none, product_control=none)
+
+
+def random_rows(rng, count, controls=4, states=6, degree=3):
+    """Polynomials with terms of all kinds up to a degree."""
+    w, (x, y) = 1 + rng.integers(controls, size=6), 1 + controls + rng.integers(states, size=(2, 6))
+    kinds = [(), (w,), (x,), (x, y), (w, x), (w, w[::-1]), (w, x, y)]
+    groups = [
+        (row, *(np.roll(v, row) for v in kind), rng.normal(size=6) / (1 + len(kind)))
+        for row in range(count)
+        for kind in kinds
+        if len(kind) <= degree
+    ]
+    return Polynomials.of(count, controls, *groups)
+
+
+def dense_rows(rows, state, control):
+    variables, values = np.concatenate([[1.0], control, state]), np.zeros(rows.size)
+    for row, factors, coefficient in zip(rows.row, rows.factors.T, rows.coefficients, strict=True):
+        values[row] += coefficient * variables[factors].prod()
+    return values
+
+
+def with_responses(model, seed, degree=3, kept=0.5):
+    """`0.3·|w₀ − 0.2|`, a worst case of three, and two limits, of which one has `|w₀ − 0.2|` too.
+
+    Each limit keeps about a fraction of the discrete controls.
+    """
+    count, rng = model.num_controls, np.random.default_rng([seed, 1])
+    magnitude = Polynomials.of(2, count, ([0, 1], [-0.2, 0.2]), ([0, 1], 1, [1.0, -1.0]))
+    rows = Polynomials.stacked(
+        count, [magnitude, random_rows(rng, 5, count, model.num_states, degree)]
+    )
+    sums, is_limit = sp.csr_array(([0.5], ([6], [0])), shape=(7, 2)), np.arange(7) > 4
+    given = np.array([0, 2, 5]), 1, np.array([0.3, 1.0]), sums, 1e-9 * is_limit
+    responses = Responses(rows, *given, ~rows.has(rows.degrees > 1), np.arange(7) - 5)
+    controls, states, _ = enumerate_model(model)
+    values = [dense_responses(responses, *pair) for pair in zip(states, controls, strict=True)]
+    limits = np.quantile(values, kept, axis=0, method="midpoint") + 1e-4
+    return replace(model, responses=replace(responses, rows=rows.plus(-limits * is_limit)))
+
+
+def dense_responses(responses, state, control):
+    values = dense_rows(responses.rows, state, control)
+    return values + 0.5 * abs(control[0] - 0.2) * (np.arange(7) == 6)
+
+
+def enumerate_limited(model):
+    """Like `enumerate_model` for `with_responses`, and then which controls meet the limits."""
+    controls, states, values = enumerate_model(model)
+    rows = np.array(
+        [dense_responses(model.responses, *p) for p in zip(states, controls, strict=True)]
+    )
+    values = values + 0.3 * np.abs(controls[:, 0] - 0.2) + rows[:, 2:5].max(axis=1)
+    return controls, states, values, rows[:, 5:].max(axis=1) <= 0

@@ -5,6 +5,7 @@ import pytest
 
 from tests.general_cases import general_case
 from tests.generator import check_as_if_large, check_case, check_condensed, semidefinite_bound
+from tests.limited_cases import limited_case
 from tests.scalar_cases import random_case
 
 WIDE_WITH_A_PRODUCT, FREE_CONSTANT = 18, 15
@@ -43,6 +44,11 @@ def test_the_methods_for_large_problems_agree_with_enumeration(seed):
 @pytest.mark.parametrize("seed", [*seeds(5, quick=(3,)), pytest.param(32, marks=pytest.mark.slow)])
 def test_condensed_problems_and_self_weights_agree_with_enumeration(seed):
     assert check_condensed(seed) in {"optimal", "infeasible"}
+
+
+@pytest.mark.parametrize("seed", seeds(11, quick=(2,)))
+def test_limits_on_the_state_and_worst_cases_agree_with_enumeration(seed):
+    assert check_case(seed, limited_case) in {"optimal", "infeasible"}
 
 
 @pytest.mark.slow

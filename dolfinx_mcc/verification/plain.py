@@ -45,8 +45,9 @@ class PlainProblem:
         self._variation = None
         # DOLFINx's facet integrals need ghost cells, which a distributed mesh may not have.
         if source.team.size == 1 and source.cells.has_facet_integrals and not source.sites.is_real:
-            w = forms.control
-            jumps = sum(abs(w("+")[i] - w("-")[i]) for i in np.ndindex(w.ufl_shape))
+            w, count = forms.control, len(source.sites.shown(np.zeros(source.sites.width)))
+            components = list(np.ndindex(w.ufl_shape))[:count]
+            jumps = sum(abs(w("+")[i] - w("-")[i]) for i in components)
             self._variation = fem.form(jumps * ufl.dS(degree=CURVED_DEGREE), **statement.options)
 
     def objective(self, control: Floats) -> float:

@@ -184,7 +184,7 @@ def test_a_file_for_another_problem_is_refused(values, change, part, tmp_path):
         mcc.load_result(tmp_path / "result", Simple(**values).problem(**change))
 
 
-@pytest.mark.parametrize("number", [1, 2])
+@pytest.mark.parametrize("number", [1, 2, 3])
 def test_files_of_every_format_open(number, tmp_path):
     problem = mcc.reference.inclusion(6, alpha=3e-3)
     result = mcc.load_result(DATA / f"result-{number}.mcc", problem)
@@ -219,6 +219,36 @@ def test_stored_results_of_other_kinds_of_problem_open(state):
     stored = mcc.load_result(DATA / f"result-2-{state.__name__}.mcc", problem)
     assert stored.status == "optimal" and mcc.verify(problem, stored)
     assert stored.upper_bound == pytest.approx(mcc.solve(problem).upper_bound, rel=1e-4)
+
+
+def with_limits(cap=0.6, factor=1.0, cost=1e-3, peak=1.0):
+    s = Simple()
+    limit = mcc.Constraint(factor * s.u, upper=cap, space=s.u.function_space)
+    J = s.J + cost * abs(s.w) * dx + mcc.Maximum([peak * s.u * dx, 0.3 * (1 - s.w) * dx])
+    return s.problem(J=J, bounds=(-1, 2), constraints=[limit])
+
+
+def test_a_stored_result_under_limits_opens_with_their_values():
+    stored = mcc.load_result(DATA / "result-3-with_limits.mcc", problem := with_limits())
+    assert stored.status == "optimal" and mcc.verify(problem, stored)
+    assert stored.constraint_values == pytest.approx([stored.state.x.array.max()])
+
+
+@pytest.mark.parametrize("name", ["cap", "factor", "cost", "peak"])
+def test_a_file_for_other_responses_is_refused(name):
+    usual = {"cap": 0.6, "cost": 1e-3}.get(name, 1.0)
+    with pytest.raises(ValueError, match="another problem: they differ in the responses"):
+        mcc.load_result(DATA / "result-3-with_limits.mcc", with_limits(**{name: usual * 1.000001}))
+
+
+def test_no_file_is_taken_for_one_with_or_without_responses(tmp_path):
+    s = Simple()
+    plain, limited = s.problem(), s.problem(constraints=[mcc.Constraint(s.u * dx, upper=0.48)])
+    for saved, other in ((plain, limited), (limited, plain)):
+        mcc.solve(saved, node_limit=1, checkpoint=tmp_path / "search")
+        assert mcc.solve(saved, resume=tmp_path / "search").status == "optimal"
+        with pytest.raises(ValueError, match="they differ in the responses"):
+            mcc.solve(other, resume=tmp_path / "search")
 
 
 def with_small_units(cost):

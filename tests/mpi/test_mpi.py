@@ -39,6 +39,15 @@ def test_ranks_agree_with_each_other_and_with_one(serial, ranks):
         assert values == pytest.approx(serial[name], rel=2e-6, abs=1e-9), name
 
 
+def test_limits_and_worst_cases_give_the_same_results_and_files_on_any_ranks(tmp_path):
+    one, three = (
+        same_on_all_ranks(run("-m", "tests.mpi.limited", str(tmp_path), ranks=ranks), ranks)
+        for ranks in (1, 3)
+    )
+    for name, values in three.items():
+        assert values == pytest.approx(one[name], rel=1e-6), name
+
+
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_a_fault_on_one_rank_ends_the_same_way_on_all(ranks):
     found = scenario("faults", ranks=ranks)

@@ -1,12 +1,24 @@
 from dataclasses import replace
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from benchmarks import standard
+from dolfinx_mcc.api.problem import discretisation_of
 from dolfinx_mcc.equation.evaluation import Evaluation
+from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.local import flips
-from tests.models import dense_solution, enumerate_model, random_model
+from dolfinx_mcc.search.local.penalisation import Continuation, Penaliser
+from tests.models import (
+    dense_solution,
+    enumerate_limited,
+    enumerate_model,
+    random_model,
+    with_responses,
+)
 
 
 def without_products(model):
@@ -39,3 +51,26 @@ def test_annealing_knows_each_move_exactly_and_leaves_no_flip_that_gains(seed, k
     controls, _, values = enumerate_model(model)
     near = np.abs(controls - current.control).sum(axis=1) <= 1
     assert sum(gains) > 0 and current.value <= values[near].min(initial=np.inf) + 1e-9
+
+
+@pytest.mark.parametrize("has_products", [True, False])
+@pytest.mark.parametrize("seed", (1, 2, 3))
+def test_annealing_knows_the_responses_exactly_and_finds_the_best_within_them(seed, has_products):
+    model = random_model(seed, chain=False)
+    model = with_responses(model if has_products else without_products(model), seed)
+    _, _, values, is_feasible = enumerate_limited(model)
+    reports = []
+    annealer, current = flips.Annealer(model, seed, reports.append), Evaluation(model, np.zeros(4))
+    for _ in range(30):
+        current = annealer.step(current)
+    assert all(report.is_feasible for report in reports)
+    assert min(report.value for report in reports) == pytest.approx(values[is_feasible].min())
+
+
+def test_annealing_gains_on_a_structure_with_a_very_soft_void():
+    model = discretisation_of(standard.beam(8, comm=MPI.COMM_SELF)).model
+    design = Penaliser(model).design(model.admissible.centre, Continuation(30, 1, (2, 3)), Clock())
+    annealer, current = flips.Annealer(model), (start := Evaluation(model, design))
+    for _ in range(10):
+        current = annealer.step(current)
+    assert current.value < 0.98 * start.value

@@ -146,7 +146,7 @@ class Penaliser:
             if responses := model.responses:
                 # Without the penalty on their own `w`, stresses fade with the material.
                 point = np.append(evaluation.state, below + fraction * (above - below))
-                of_objective, of_limits = aggregate.weights(values := responses(point))
+                of_objective, of_limits = aggregate.weights(responses(point))
                 slope += responses.rows.gradient(of_objective, point)
                 limits = [
                     (most, slopes(responses.rows.gradient(each, point)), cap)
