@@ -60,6 +60,7 @@ class Settings:
     solves_to_recognise_compliance: int = 6
     solves_to_condense: int = 20
     solves_for_least_value: int = 6
+    solves_per_leaf: int = 8
     solves_for_first_proof: int = 20
     solves_for_ellipsoid: int = 8
     solves_for_rough_qp: int = 80

@@ -84,9 +84,10 @@ class Discretisation:
         except UnsupportedTermError:
             pass
         else:
-            # A secant takes a concave term in w alone out of J.
+            # A secant takes a concave term in w alone out of J, and any square out of a limit.
             of_control = self.discrete.forms.hessian.diagonal()[self.dofs.size :]
-            if np.all(of_control >= 0) or not _has_two_values(*self._values()):
+            is_plain = not any(q.rows.has_squares_of_controls for q in self.discrete.quantities)
+            if (is_plain and np.all(of_control >= 0)) or not _has_two_values(*self._values()):
                 return
         self.team.check()
         if _has_two_values(*self._values()):

@@ -131,6 +131,11 @@ class Polynomials:
         """Those that any term has."""
         return np.unique(self.factors[self.factors > self.num_controls]) - 1 - self.num_controls
 
+    @property
+    def has_squares_of_controls(self) -> bool:
+        """Whether any term multiplies two."""
+        return bool(np.any(self.degrees - self.state_degrees > 1))
+
     def has(self, is_term: Mask) -> Mask:
         """Which rows have any of some terms."""
         return np.bincount(self.row[is_term], minlength=self.size) > 0

@@ -13,6 +13,7 @@ from ufl import dx
 
 import dolfinx_mcc as mcc
 from benchmarks.standard import mechanics
+from dolfinx_mcc.api.problem import discretisation_of
 from tests.plain import Plain, labels_of
 from tests.simple import Simple, assert_solved
 
@@ -100,3 +101,11 @@ def test_two_materials_give_a_stiff_beam_in_either_statement(as_product, change)
     )
     result = mcc.solve(problem, rel_gap=0.15)
     assert result.status == "optimal" and mcc.verify(problem, result, samples=3)
+
+
+def test_a_square_of_two_values_in_a_constraint_stays_a_linear_one():
+    s = Simple()
+    model = discretisation_of(
+        s.problem(bounds=(1, 2), constraints=[mcc.Constraint(s.w**2 * dx, upper=2)])
+    ).model
+    assert not model.responses and model.admissible.rows.toarray() == pytest.approx(0.75)

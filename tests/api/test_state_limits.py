@@ -148,7 +148,7 @@ def test_a_local_solver_that_meets_no_limit_says_which():
     ("make", "gap"),
     [
         (lambda: mechanics.light_beam(8, comm=SELF), 0.12),
-        (lambda: mechanics.bridge(8, worst=True, comm=SELF), 0.3),
+        (lambda: mechanics.bridge(12, worst=True, comm=SELF), 0.3),
         (lambda: mechanics.bracket(20, stress=2.0, comm=SELF), 0.25),
         (lambda: control.hot_spot(16, SELF), 0.1),
     ],

@@ -55,7 +55,9 @@ class Secants:
         self._forms, self._hidden = statement.forms, {}
         self.pairs: list[Pair] = []
         # A refusal should show the user's own term, and not its secant.
-        self._reaches = [self._least_reach(statement, *named) for named in statement.forms.named()]
+        self._reaches = [self._least_reach(statement, *each, 1) for each in self._forms.named()]
+        if self.pairs:
+            self._reaches = [self._least_reach(statement, *each, 2) for each in self._forms.named()]
 
     def forms(self, wide: fem.Function | None = None) -> Forms:
         """The forms after that change. The last components of `wide` are for the pairs."""
@@ -76,18 +78,20 @@ class Secants:
         for function, values in zip(self._ends, ends, strict=True):
             function.x.array[:] = values[self._sites.of_local]
 
-    def _least_reach(self, statement: Statement, name: str, form: ufl.Form) -> _Reach:
+    def _least_reach(self, statement: Statement, name: str, form: ufl.Form, least: int) -> _Reach:
         # In `J`, a secant across the state would turn `(u − g(w))²` into a saddle.
-        reaches = [_Reach(across, count) for count in (1, 2) for across in (name == "F", True)]
+        reaches = [_Reach(across, count) for count in (least, 2) for across in (name == "F", True)]
         for reach in reaches:
             pairs, rewrite = self.pairs.copy(), partial(self._affine, reach=reach)
             try:
-                check_terms(form, name, statement.states, self._control, rewrite)
+                terms = check_terms(form, name, statement.states, self._control, rewrite)
             except UnsupportedTermError:
                 self.pairs = pairs
                 if reach is reaches[-1]:
                     raise
-            else:
+                continue
+            # A limit on a product is worth its hidden component, since that makes it linear.
+            if name == "J" or reach.components == 2 or all(term.control < 2 for term in terms):
                 break
         return reach
 

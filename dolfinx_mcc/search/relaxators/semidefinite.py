@@ -13,7 +13,7 @@ from dolfinx_mcc.bounds.semidefinite.outcome import Outcome
 from dolfinx_mcc.bounds.semidefinite.scales import Known
 from dolfinx_mcc.bounds.semidefinite.start import Start
 from dolfinx_mcc.model import Box
-from dolfinx_mcc.runtime import OutOfTimeError, Runtime
+from dolfinx_mcc.runtime import Clock, OutOfTimeError, Runtime
 from dolfinx_mcc.search.branching import Split, split_at, split_by_fraction
 from dolfinx_mcc.search.context import Context
 from dolfinx_mcc.search.relaxators.base import NodeSolution, Relaxator, has_fixed_much
@@ -51,7 +51,7 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._latest: Start | None = None
-        self._has_begun = False
+        self._has_begun, self._last_work = False, 0.0
 
     @cached_property
     def _bound(self) -> SemidefiniteBound:
@@ -82,7 +82,9 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
             bound = runtime.lead(lambda: self._first_bound(node.box, runtime))
             if bound > -np.inf:
                 return _Solution(bound, node.box.control_centre, is_preliminary=True)
+        timer = Clock()
         outcome = runtime.lead(lambda: self._solve(node, start, runtime))
+        self._last_work = timer.spent if outcome else self._last_work
         self._latest = outcome.start if outcome else None
         if outcome is None:
             return _Solution(least, node.box.control_centre)
@@ -151,8 +153,10 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
         policy = settings()
         is_dear = self.model.num_states > policy.dear_states
         most = policy.enumerated_switches_if_dear if is_dear else policy.enumerated_switches
-        is_few = admissible.integer and np.sum(steps) <= most
-        if is_few or not np.any(box.control_width):
+        # All designs of a box may be evaluated sooner than it is relaxed.
+        leaves = self._last_work / (clock.solves(policy.solves_per_leaf).work or np.inf)
+        is_few = np.sum(steps) <= most or np.sum(np.log1p(steps)) < np.log1p(leaves)
+        if (admissible.integer and is_few) or not np.any(box.control_width):
             return None
         at_root = policy.semidefinite_at_root if start else policy.semidefinite_at_first
         effort = Effort(*(policy.semidefinite_below if node.depth else at_root))
