@@ -151,6 +151,19 @@ class Responses:
         rows = Polynomials.stacked(self.rows.num_controls, cuts)[order]
         return replace(self[index[order]], rows=rows, is_convex=np.ones(len(index), dtype=bool))
 
+    def largest_excess(self) -> Self:
+        """Those whose cost is `excess`: the limits are the one worst case, and all else is free."""
+        count = 2 * self.num_magnitudes
+        kept = self[np.append(np.arange(count), np.arange(len(self))[self.limits])]
+        return replace(
+            kept,
+            rows=kept.rows.plus(-kept.slack * (1 + 1e-6)),
+            starts=np.append(kept.starts, len(kept)),
+            prices=np.append(0 * kept.prices, 1.0),
+            sums=sp.hstack([kept.sums, sp.csr_array((len(kept), 1))], format="csr"),
+            slack=0 * kept.slack,
+        )
+
     def on_states(self, kept: Ints) -> Self:
         """The same, for a model that keeps only these states. They must have no others."""
         if not len(self):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from dolfinx_mcc.bounds.compliance.responses import compliance_of
+from dolfinx_mcc.bounds.compliance.responses import compliance_of, compliance_of_means
 from dolfinx_mcc.bounds.compliance.structure import Compliance
 from dolfinx_mcc.bounds.least_value import LeastValue
 from dolfinx_mcc.equation.condensation import Condensation
@@ -57,6 +57,12 @@ class Context:
             settings().solves_to_recognise_compliance, model
         )
         return compliance_of(model) if has_time else None
+
+    @cached_property
+    def sheet(self) -> Compliance | None:
+        """The same, or else that of the means which lie below its peaks."""
+        model, found = self.model, self.compliance
+        return compliance_of_means(model) if model.responses and not found else found
 
     @cached_property
     def condensation(self) -> Condensation:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dolfinx_mcc.bounds.compliance.sheet import proves_impossible
 from dolfinx_mcc.model import Box
 from dolfinx_mcc.runtime import OutOfTimeError, Runtime
 from dolfinx_mcc.search import relaxators
@@ -111,6 +112,10 @@ class Search:
         tree.open, tree.pruned_bound = [], -np.inf
         if context.incumbent.best is None and not context.model.admissible.is_box:
             self._settle_feasibility()
+        if context.incumbent.best is None and context.model.responses.has_limits:
+            clock = self._runtime.clock.part(settings().time_for_preparation)
+            if self._runtime.lead(lambda: proves_impossible(context.model, context.solvers, clock)):
+                tree.pruned_bound = np.inf
         box = context.incumbent.assumed or context.model.unbounded_box()
         while (
             tree.pruned_bound < np.inf

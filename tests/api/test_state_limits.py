@@ -243,3 +243,10 @@ def test_calls_that_cannot_take_responses_say_so():
         s.problem(J=mcc.Maximum(s.u)).matrices()
     with pytest.raises(ValueError, match="linear in w alone"):
         mcc.Relaxation(capped(s, 1.0), "averaged")
+
+
+def test_a_peak_is_bounded_at_once_by_its_mean(change):
+    change(switched_off=("semidefinite",))
+    result = mcc.solve(control.hot_spot(12, SELF), node_limit=1)
+    mean = (result.state.x.array - 20).mean()
+    assert 0.6 * result.upper_bound < result.lower_bound < mean

@@ -3,6 +3,8 @@
 A weighted sum of the objective and those responses must be one compliance. Each of them is then a
 sum of the independent systems' works, with nonnegative *shares*, plus its terms without a state.
 The other responses are left out, which relaxes the problem.
+
+A peak is at least any mean, and with the loads for weights that is a compliance too.
 """
 
 from dataclasses import replace
@@ -13,8 +15,9 @@ from scipy.sparse.csgraph import connected_components
 
 from dolfinx_mcc.bounds.compliance import structure
 from dolfinx_mcc.bounds.compliance.structure import ROUNDING, Compliance
-from dolfinx_mcc.model import Floats, Ints, Model, Quadratic
+from dolfinx_mcc.model import Floats, Ints, Model, Polynomials, Quadratic
 from dolfinx_mcc.model.arrays import maxima_by, row_maxima, scale_rows, sum_by
+from dolfinx_mcc.model.rounding import of_operations
 
 
 def compliance_of(model: Model) -> Compliance | None:
@@ -50,6 +53,37 @@ def compliance_of(model: Model) -> Compliance | None:
         shares=table[:, system],
         working=working,
     )
+
+
+def compliance_of_means(model: Model) -> Compliance | None:
+    """The structure of a relaxation, in which such a mean follows each peak or pointwise limit."""
+    responses, rows = model.responses, model.responses.rows
+    states = rows.only(rows.state_degrees > 0)
+    is_nodal = (np.bincount(states.row, minlength=rows.size) == 1) & ~rows.has(rows.degrees > 1)
+    is_nodal &= np.diff(responses.sums.indptr) == 0
+    states = states.only(is_nodal[states.row])
+    state = states.factors[2] - 1 - model.num_controls
+    weights = (model.source * model.orientation)[state] / states.coefficients
+    groups = np.append(responses.maximum, len(responses.prices) + responses.names[responses.limits])
+    places, means = [], []
+    for group in np.unique(groups[states.row]):
+        own = np.flatnonzero((groups[states.row] == group) & (weights > 0))
+        own = own[np.unique(state[own], return_index=True)[1]]
+        if len(own) > 1:
+            part = rows[states.row[own]].times(weights[own] / weights[own].sum())
+            size = part.term_sizes(
+                np.append(np.zeros(model.num_states), model.unbounded_box().control_magnitude)
+            ).sum()
+            lowered = 0, -of_operations(len(own) + 32) * size
+            means.append(Polynomials.of(1, rows.num_controls, (0, *part.terms()[1:]), lowered))
+            places.append(states.row[own][np.argmax(responses.slack[states.row[own]])])
+    if not means:
+        return None
+    order = np.argsort(index := np.append(np.arange(rows.size), places), kind="stable")
+    longer = replace(
+        responses[index[order]], rows=Polynomials.stacked(rows.num_controls, [rows, *means])[order]
+    )
+    return compliance_of(replace(model, responses=longer))
 
 
 def _candidates(model: Model, system: Ints) -> Ints:

@@ -3,12 +3,15 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
+from dolfinx_mcc.backends.lu import SingularMatrixError
 from dolfinx_mcc.bounds.certificate import certify, no_multipliers
 from dolfinx_mcc.bounds.compliance.interior_point import InteriorPoint
+from dolfinx_mcc.bounds.compliance.responses import compliance_of, compliance_of_means
 from dolfinx_mcc.bounds.compliance.structure import Compliance
 from dolfinx_mcc.bounds.relaxed import Relaxed, solve_relaxation, unsolved
-from dolfinx_mcc.model import Box, Floats, Model
+from dolfinx_mcc.model import Box, Floats, Model, Quadratic
 from dolfinx_mcc.runtime import Clock
 
 
@@ -58,3 +61,16 @@ def bound_at(structure: Compliance, control: Floats, state: Floats) -> float:
     flow = tangent.alpha * tangent.variation.weight * np.sign(tangent.variation.jumps(control))
     multipliers = replace(no_multipliers(tangent), flow=flow, responses=weights)
     return max(unsolved(tangent, box).bound, certify(tangent, box, multipliers, point).bound)
+
+
+def proves_impossible(model: Model, solvers: list[str], clock: Clock) -> bool:
+    """Whether even the best sheet exceeds a limit on a compliance, whatever the objective is."""
+    size = model.num_states + model.num_controls
+    nothing = Quadratic.about_zero(sp.csr_array((size, size)), np.zeros(size), 0.0)
+    model = replace(model, objective=nothing, alpha=0.0, responses=model.responses.largest_excess())
+    if (structure := compliance_of(model) or compliance_of_means(model)) is None:
+        return False
+    try:
+        return solve_sheet(structure, model.unbounded_box(), 1e-6, solvers, clock).relaxed.bound > 0
+    except (SingularMatrixError, np.linalg.LinAlgError):
+        return False

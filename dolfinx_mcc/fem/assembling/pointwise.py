@@ -18,7 +18,10 @@ from dolfinx_mcc.fem.arguments import is_real
 from dolfinx_mcc.fem.assembling.layout import Layout
 from dolfinx_mcc.fem.stating.forms import broken, derivative, derivatives
 from dolfinx_mcc.fem.stating.quantities import AtPoints
-from dolfinx_mcc.model import Floats, Polynomials
+from dolfinx_mcc.model import Floats, Ints, Polynomials
+
+# An expression, and the numbers of its components.
+type _Compiled = tuple[fem.Expression | None, Ints]
 
 
 class PointValues:
@@ -38,31 +41,38 @@ class PointValues:
         numbers = cells.of_cell[: cells.num_owned, 0]
         self._cells = np.flatnonzero((numbers == 0) | (not self.is_uniform)).astype(np.int32)
         self._points = (given.space or cells.space).element.interpolation_points
-        each = len(self._points) * given.width
-        self._rows = numbers[self._cells, None] * each + np.arange(each)
-        self.size = each * (1 if self.is_uniform else cells.size)
+        count = len(self._points)
+        self._first_rows = (numbers[self._cells, None] * count + np.arange(count)) * given.width
+        self.size = count * given.width * (1 if self.is_uniform else cells.size)
         self._expression = self._compiled(form)
 
     def values(self) -> Floats:
         """One for each row."""
         values = np.zeros(self.size)
-        for rows, part in self._layout.team.gather((self._rows, self._evaluated(self._expression))):
+        for rows, part in self._layout.team.gather(self._evaluated(self._expression)):
             values[rows] = part[:, :, 0]
         return values
 
-    def _compiled(self, form: ufl.Form) -> fem.Expression:
-        expression = ufl.replace(self._given.expression(form), self._stand_ins)
+    def _compiled(self, form: ufl.Form) -> _Compiled:
+        """Without the components that vanish, the steps of a time scheme share their code."""
+        if not (parts := self._given.components(form)):
+            return None, np.zeros(0, dtype=int)
+        expression = ufl.replace(ufl.as_vector(list(parts.values())), self._stand_ins)
         options = {
             name: value and dict(value) for name, value in self._layout.statement.options.items()
         }
         self._layout.team.check()
-        return fem.Expression(expression, self._points, self._layout.cells.mesh.comm, **options)
+        comm = self._layout.cells.mesh.comm
+        return fem.Expression(expression, self._points, comm, **options), np.array(list(parts))
 
-    def _evaluated(self, expression: fem.Expression) -> Floats:
-        """By cell, row and degree of freedom of any argument."""
-        if not len(self._cells):
-            return np.zeros((*self._rows.shape, 1))
-        return expression.eval(self._layout.cells.mesh, self._cells).reshape(*self._rows.shape, -1)
+    def _evaluated(self, compiled: _Compiled) -> tuple[Ints, Floats]:
+        """The rows of each cell, and their values for each degree of freedom of any argument."""
+        expression, components = compiled
+        shape = len(self._cells), len(self._points) * len(components)
+        rows = (self._first_rows[:, :, None] + components).reshape(shape)
+        if expression is None or not rows.size:
+            return rows, np.zeros((*shape, 1))
+        return rows, expression.eval(self._layout.cells.mesh, self._cells).reshape(*shape, -1)
 
 
 class PointPolynomials(PointValues):
@@ -92,12 +102,13 @@ class PointPolynomials(PointValues):
                 for place, index in zip(others, local, strict=True):
                     values, count = self._direction(place).x.array, self._variables[place].shape[1]
                     values[:] = np.arange(len(values)) % count == index
-                slopes = self._evaluated(expression) / (2 if first in others else 1)
+                rows, slopes = self._evaluated(expression)
+                slopes /= 2 if first in others else 1
                 cell, row, dof = np.nonzero(slopes)
                 variables = (
                     self._variables[p][cell, k] for p, k in zip(others, local, strict=True)
                 )
-                own = self._rows[cell, row], self._variables[first][cell, dof]
+                own = rows[cell, row], self._variables[first][cell, dof]
                 groups.append((*own, *variables, slopes[cell, row, dof]))
         groups = [group for of_rank in self._layout.team.gather(groups) for group in of_rank]
         return Polynomials.of(self.size, self._layout.sites.size, *groups).plus(self.values())

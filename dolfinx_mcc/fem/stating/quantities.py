@@ -48,12 +48,10 @@ class AtPoints:
         integrals = [ufl.Integral(e, "cell", domains[0], k, {}, None) for k, e in enumerate(parts)]
         return cls(ufl.Form(integrals), len(parts), space)
 
-    def expression(self, form: ufl.Form) -> Expr:
-        """The vector of the components of this form, or of one that was made from it."""
-        parts = [ufl.zero()] * self.width
-        for integral in form.integrals():
-            parts[integral.subdomain_id()] += integral.integrand()
-        return ufl.as_vector(parts)
+    @staticmethod
+    def components(form: ufl.Form) -> dict[int, Expr]:
+        """Those that do not vanish, of this form or of one that was made from it."""
+        return {integral.subdomain_id(): integral.integrand() for integral in form.integrals()}
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,7 +30,7 @@ class Simp(Heuristic):
 
     def begin(self, clock: Clock) -> None:
         """The first run, unless the sheet is worth waiting for."""
-        if self._continuations and not self.context.compliance:
+        if self._continuations and not self.context.sheet:
             self._run(self.model.admissible.centre, clock)
 
     def near(self, solution: NodeSolution, clock: Clock, *, thorough: bool) -> None:

@@ -18,8 +18,8 @@ class SheetRelaxator(StatelessRelaxator):
     name = "sheet"
 
     def supports(self) -> bool:
-        """The objective must be the work of the load."""
-        return self.context.compliance is not None
+        """The objective or some responses must be the work of the load."""
+        return self.context.sheet is not None
 
     def relax(self, node: Node, runtime: Runtime) -> StatelessSolution:
         """Solve as accurately as the target needs."""
@@ -27,7 +27,7 @@ class SheetRelaxator(StatelessRelaxator):
 
     def is_hopeless(self) -> bool:
         """Wherever one of many cells is fixed, its neighbours take over the mixture."""
-        structure = self.context.compliance
+        structure = self.context.sheet
         assert structure is not None
         is_wide = self.context.relative_gap > settings().hopeless_gap_on_mixtures
         is_blind = not (structure.is_complete or self.model.admissible.integer)
@@ -42,7 +42,7 @@ class SheetRelaxator(StatelessRelaxator):
 
     def _solve(self, box: Box, runtime: Runtime) -> StatelessSolution:
         context = self.context
-        assert context.compliance is not None
+        assert context.sheet is not None
         accuracy = float(np.clip(context.target.relative / 1000, 1e-11, 1e-6))
         # Each digit costs factorisations, and only a continuous gap sees it.
         if self.model.has_large_mesh and self.model.admissible.integer:
@@ -50,7 +50,7 @@ class SheetRelaxator(StatelessRelaxator):
         if not runtime.clock.allows_solves(3, self.model):
             return self.unsolved(box)
         try:
-            sheet = solve_sheet(context.compliance, box, accuracy, context.solvers, runtime.clock)
+            sheet = solve_sheet(context.sheet, box, accuracy, context.solvers, runtime.clock)
         except (SingularMatrixError, np.linalg.LinAlgError):
             return self.unsolved(box)
         return StatelessSolution(
