@@ -1,14 +1,13 @@
 import os
 from contextlib import ExitStack
 from pathlib import Path
-from unittest.mock import patch
 
 import pytest
-from ffcx.codegeneration import jit
 from threadpoolctl import threadpool_limits
 
 import dolfinx_mcc as mcc
 from dolfinx_mcc.settings import changed
+from tests.form_cache import remembering_forms
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The workers share two cores. With one set of JIT options, they and all programs that they start
@@ -29,15 +28,7 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="session", autouse=True)
 def forms_are_loaded_once():
-    """FFCx lists its whole cache folder for every form, even one that it has loaded before."""
-    load, loaded = jit.get_cached_module, {}
-
-    def remembering(name, *arguments):
-        if loaded.get(name, (None,))[0] is None:
-            loaded[name] = load(name, *arguments)
-        return loaded[name]
-
-    with patch.object(jit, "get_cached_module", remembering):
+    with remembering_forms():
         yield
 
 

@@ -19,6 +19,7 @@ from dolfinx_mcc.api.problem import discretisation_of
 from dolfinx_mcc.bounds.compliance.responses import compliance_of
 from dolfinx_mcc.search import heuristics
 from dolfinx_mcc.settings import changed
+from tests.form_cache import remembering_forms
 from tests.general_cases import LOCAL_PHYSICS, general_case
 from tests.limited_cases import limited_case
 from tests.plain import (
@@ -182,4 +183,5 @@ def main(family, first, number):
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1], *map(int, sys.argv[2:])))
+    with remembering_forms():
+        sys.exit(main(sys.argv[1], *map(int, sys.argv[2:])))

@@ -92,8 +92,8 @@ class Maximum(Objective):
 def quantities_of(given: object, space: object) -> list[Quantity]:
     """Those whose largest value is that of a form, an objective or an expression."""
     if isinstance(given, Expr):
-        space = space and arguments.instance("space", space, fem.FunctionSpace)
-        return [Quantity(ufl.Form([]), points=AtPoints.of(given, space))]
+        own = None if space is None else arguments.instance("space", space, fem.FunctionSpace)
+        return [Quantity(ufl.Form([]), points=AtPoints.of(given, own))]
     if space is not None:
         raise ValueError("space is for an expression without a measure. A form has one value.")
     if not isinstance(given, Objective):

@@ -47,7 +47,7 @@ def _prices(model: Model, box: Box, cost: Floats) -> Floats:
         cells = cells[np.argsort(np.abs(cost[cells] / row[cells]))]
         if len(cells):
             relief = np.cumsum(np.abs(row[cells]) * widths[own[cells]])
-            last = cells[min(np.searchsorted(relief, abs(excess)), len(cells) - 1)]
+            last = cells[min(int(np.searchsorted(relief, abs(excess))), len(cells) - 1)]
             prices[index] = -cost[last] / row[last]
             costs[own] += prices[index] * row
     return prices

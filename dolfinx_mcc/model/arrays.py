@@ -134,7 +134,7 @@ def row_indices(matrix: Sparse) -> Ints:
     return np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
 
 
-def row_of(matrix: Sparse, row: int) -> tuple[Ints, Floats]:
+def row_of(matrix: Sparse, row: int | np.integer[Any]) -> tuple[Ints, Floats]:
     """The columns and the entries of one row."""
     own = slice(*matrix.indptr[row : row + 2])
     return matrix.indices[own], matrix.data[own]

@@ -69,8 +69,8 @@ class Polynomials:
     def quadratic(self, num_states: int) -> Quadratic:
         """The terms up to second degree of one row. It is not known to be convex."""
         zero, squares = np.zeros(num_states + self.num_controls), self.only(self.degrees == 2)
-        places = (squares.factors[1:] - 1 - self.num_controls) % len(zero)
-        half = from_entries((len(zero),) * 2, (*places, squares.coefficients))
+        first, second = (squares.factors[1:] - 1 - self.num_controls) % len(zero)
+        half = from_entries((len(zero),) * 2, (first, second, squares.coefficients))
         slope, value = self.gradient(np.ones(1), zero), float(self(zero)[0])
         return Quadratic(sp.csr_array(half + half.T), slope, value, zero, zero, is_convex=False)
 

@@ -52,6 +52,7 @@ def check_setting(source: Discretisation) -> Sparse:
     has_few_controls = max(-admissible.lower[0], admissible.upper[0]) < pi**2
     _require(is_constant and has_few_controls, "constant control bounds within ±π²")
     _require(admissible.is_box, "a control without further constraints")
+    _require(not source.model.responses, "a problem without limits on the state or worst cases")
     return mass
 
 

@@ -243,6 +243,8 @@ def test_calls_that_cannot_take_responses_say_so():
         s.problem(J=mcc.Maximum(s.u)).matrices()
     with pytest.raises(ValueError, match="linear in w alone"):
         mcc.Relaxation(capped(s, 1.0), "averaged")
+    with pytest.raises(ValueError, match="without limits on the state"):
+        mcc.AprioriEstimates(capped(Simple(coefficient=1), 1.0, partition=None))
 
 
 def test_a_peak_is_bounded_at_once_by_its_mean(change):

@@ -29,7 +29,7 @@ def compliance_of(model: Model) -> Compliance | None:
     system, rows = connected_components(model.pattern)[1], responses.rows
     works = {row: work for row in _candidates(model, system) if (work := _work(model, row))}
     parts = [_of_states(model, model.objective), *works.values()]
-    hessian, linear = sum(p.hessian for p in parts), sum(p.linear for p in parts)
+    hessian, linear = sum(p.hessian for p in parts), np.sum([p.linear for p in parts], axis=0)
     total = replace(parts[0], hessian=hessian, linear=linear)
     if (whole := Compliance.of(replace(model.without_responses(), objective=total))) is None:
         return None

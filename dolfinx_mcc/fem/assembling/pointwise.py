@@ -58,7 +58,7 @@ class PointValues:
         if not (parts := self._given.components(form)):
             return None, np.zeros(0, dtype=int)
         expression = ufl.replace(ufl.as_vector(list(parts.values())), self._stand_ins)
-        options = {
+        options: dict[str, Any] = {
             name: value and dict(value) for name, value in self._layout.statement.options.items()
         }
         self._layout.team.check()

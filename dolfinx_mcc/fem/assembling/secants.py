@@ -52,7 +52,8 @@ class Secants:
         self._sites, self._control, self._states = sites, statement.control, set(statement.states)
         sites.team.check()
         self._ends = [fem.Function(sites.space) for _ in range(4)]
-        self._forms, self._hidden = statement.forms, {}
+        self._forms = statement.forms
+        self._hidden: dict[Pair, Expr] = {}
         self.pairs: list[Pair] = []
         # A refusal should show the user's own term, and not its secant.
         self._reaches = [self._least_reach(statement, *each, 1) for each in self._forms.named()]

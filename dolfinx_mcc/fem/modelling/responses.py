@@ -78,7 +78,7 @@ def responses_of(
     ]
     blocks = [block for group in worst for block in group]
     for quantity in (quantity for quantity in quantities if quantity.is_limited):
-        for side in np.flatnonzero(np.isfinite(limits[:, quantity.number])):
+        for side in np.flatnonzero(np.isfinite(limits[:, quantity.number])).tolist():
             block, tolerance = _limit(
                 quantity, 2 * side - 1, limits[side, quantity.number], typical
             )
@@ -135,6 +135,6 @@ def _is_convex(rows: Polynomials, is_3d: bool) -> bool:
     if np.any(squares.degrees > 2) or not len(squares.row):
         return not len(squares.row)
     keys = squares.row * (squares.factors.max() + 1) + squares.factors[1:]
-    keys, places = np.unique(keys, return_inverse=True)
-    half = from_entries((len(keys),) * 2, (*places, squares.coefficients))
+    keys, (first, second) = np.unique(keys, return_inverse=True)
+    half = from_entries((len(keys),) * 2, (first, second, squares.coefficients))
     return is_positive_definite(sp.csr_array(half + half.T), INDEFINITENESS / 2, is_3d)

@@ -20,7 +20,8 @@ def without_magnitudes(
     forms: Forms, states: Sequence[fem.Function], control: fem.Function
 ) -> Forms:
     """Any other `abs` stays, to be refused as it was written. Collective."""
-    rests, found = [], {}
+    rests = []
+    found: dict[int, Magnitudes] = {}
     for owner, form in enumerate([forms.objective, *(q.form for q in forms.quantities)], -1):
         rest, magnitudes = _split(form, {*states, control}, control)
         rests.append(rest)

@@ -76,11 +76,11 @@ def _by_projection(start: Evaluation, clock: Clock) -> Evaluation:
         slopes = np.vstack([slopes, rows, of_budget])
         values = np.concatenate([values, slack[near], [edges(control) - admissible.budget]])
         is_given = values > -np.inf
-        control = _shortest_step(admissible, control, slopes[is_given], values[is_given])
-        if clock.expired or control is None or (trial := current.at(control)) is None:
+        moved = _shortest_step(admissible, control, slopes[is_given], values[is_given])
+        if clock.expired or moved is None or (trial := current.at(moved)) is None:
             break
         current = trial
-        if current.rank < best.rank and not admissible.violation(control):
+        if current.rank < best.rank and not admissible.violation(moved):
             best = current
         if best.is_feasible:
             break

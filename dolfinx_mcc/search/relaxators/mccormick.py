@@ -203,7 +203,7 @@ class McCormickRelaxator(Relaxator[_Solution]):
         upper = np.append(box.state_upper, box.control_upper)
         points = [(lower + upper) / 2]
         points += [np.clip(np.append(best.state, best.control), lower, upper)] if best else []
-        found = []
+        found: list[tuple[Relaxed, Responses]] = []
         for _ in range(settings().rounds_of_cuts):
             model = self.model.with_cuts(box, *points)
             relaxed = self._by_solver(model, box, relative_error, clock)
