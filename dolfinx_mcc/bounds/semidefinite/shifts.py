@@ -113,7 +113,7 @@ class ShiftSearch:
         lifting, terms = self.terms.lifting, self.terms
         if lifting.has_margin:
             # Enough of the power makes any multipliers valid, if every design loses some.
-            if self._given[0].any():
+            if self._given[0][: terms.ends[0]].any():
                 yield from map(np.array, _WITH_MARGIN)
             yield from _OF_POWER
             return
