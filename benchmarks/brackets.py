@@ -33,7 +33,6 @@ _PICTURES = {
     "cantilever, α = 0.3": "cantilever",
     "heat sink": "heat_sink",
     "resonator": "resonator",
-    "L-bracket": "bracket",
     "3D cantilever, 32×16×16": "cantilever_3d",
 }
 
@@ -128,7 +127,7 @@ def standard() -> Table:
 def of_limited(name: str) -> dict[str, Any]:
     """Solve a named problem with limits on the state within its time limit."""
     make, limit = LIMITED[name]
-    return solved(make(), 1e-4, limit, name, samples=3)
+    return solved(make(), 1e-4, limit, samples=3)
 
 
 def by_asymptotes(name: str) -> dict[str, Any]:
