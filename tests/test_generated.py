@@ -10,6 +10,9 @@ from tests.scalar_cases import random_case
 
 WIDE_WITH_A_PRODUCT, FREE_CONSTANT = 18, 15
 
+# One displacement is so large in a void that the operator looks singular in its units.
+DRIFTING_FIELD = pytest.param(267, marks=pytest.mark.slow)
+
 
 def seeds(number, quick):
     return [
@@ -46,7 +49,7 @@ def test_condensed_problems_and_self_weights_agree_with_enumeration(seed):
     assert check_condensed(seed) in {"optimal", "infeasible"}
 
 
-@pytest.mark.parametrize("seed", seeds(11, quick=(2,)))
+@pytest.mark.parametrize("seed", [*seeds(11, quick=(2,)), DRIFTING_FIELD])
 def test_limits_on_the_state_and_worst_cases_agree_with_enumeration(seed):
     assert check_case(seed, limited_case) in {"optimal", "infeasible"}
 

@@ -16,6 +16,8 @@ _ALIKE = 32.0
 # No field counts as smaller than its rounding error over this.
 _RESOLVED = 1e-11
 _SWEEPS = 30
+# Units that differ less than this from the balanced ones cannot spoil the operator.
+_FAR = 1e6
 
 
 def balanced(model: Model, fields: Ints) -> Model:
@@ -56,7 +58,14 @@ def units(reference: Evaluation, origin: Floats, fields: Ints) -> tuple[Floats, 
     system = connected_components(blocks, connection="strong")[1]
     is_own = system[blocks.row] == system[blocks.col]
     sizes = maxima_by(system[blocks.row[is_own]], entries[is_own], system.max() + 1)
-    return unit[fields], (_unless_alike(sizes)[system] / of_rows)[fields]
+    found = unit[fields], (_unless_alike(sizes)[system] / of_rows)[fields]
+    # A field that drifts in a void may be so large that in its units the operator looks singular.
+    changes = found[0] / frame.unit, found[1] / frame.equation_unit
+    if changes[0].max() > _FAR * changes[0].min() and not evaluate(
+        model.scaled(*changes), reference.control
+    ):
+        return frame.unit + 0 * found[0], frame.equation_unit + 0 * found[0]
+    return found
 
 
 def _symmetrising(evaluation: Evaluation, blocks: sp.csr_array, fields: Ints) -> Floats | None:
