@@ -145,6 +145,7 @@ class Settings:
     gain_before_pairs: float = 0.2
     # The penalty of a limit or a worst case whose coefficients have unit norm, beside the others'.
     penalty_of_responses: float = 1.0
+    penalty_of_patterns: float = 0.3
     # The point must be nearer to a minimum for a proof than a round leaves it, and nearer still if
     # a margin must pay for all errors of the multipliers.
     iterations_before_proof: tuple[int, int] = (80, 240)
@@ -174,6 +175,10 @@ class Settings:
     annealing_update: float = 0.1
     # A window treats a softer void as one with this part of the solid's stiffness.
     softest_annealed_void: float = 1e-5
+    # With a smallest feature: each stage's moves for each part, on a whole design and on a window.
+    # Rounding has so many tries.
+    paints_per_part: tuple[int, int] = (4, 16)
+    painting_attempts: int = 4
     # The most limits that a local solver linearises.
     linearised_limits: int = 256
     # A control that touches more states is not annealed.

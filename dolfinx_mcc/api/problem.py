@@ -51,7 +51,7 @@ class Matrices:
 
     Minimise `½vᵀ·hessian·v + linear·v + constant + alpha·jump_weights·|jumps·w|` over `v = (x, w)`
     within the control bounds, subject to `operator·x + coupling·z + control_coupling·w = source`
-    and `z = x[product_state]·w[product_control]`. Constraints and the TV budget are left out.
+    and `z = x[product_state]·w[product_control]`. All other conditions are left out.
 
     Attributes:
         state_dofs: DOLFINx's global index of each entry of `x`, counted on through a list of
@@ -94,7 +94,7 @@ class ControlProblem:
 
     The values of `u` and `w` are neither read nor changed. Every later call uses the current values
     of all other Functions and Constants, and of the attributes `bounds`, `alpha`, `integer`,
-    `levels`, `tv_budget` and `max_switches`.
+    `levels`, `tv_budget`, `max_switches` and `min_feature`.
 
     Args:
         F: The residual, which is affine in `u` and affine in `w`. Or a list, with one per state.
@@ -119,6 +119,10 @@ class ControlProblem:
         tv_budget: An upper limit on the total variation.
         max_switches: Makes a discrete Real control a series along its first axis, in which at most
             so many numbers differ from the one before.
+        min_feature: For a discrete control, the least width of its regions, as a length. A disc is
+            all cells whose midpoints lie within half of that of one cell's midpoint. Each free cell
+            must lie in a disc of its own value, and no cells of one value may be joined only by a
+            vertex, or in 3D by an edge.
         memory_budget: Bytes per rank. By default, 80% of a rank's part of the machine's, or of
             what `ulimit` leaves.
         form_compiler_options: Passed to `dolfinx.fem.form`.
@@ -126,7 +130,7 @@ class ControlProblem:
     """
 
     bounds, integer, levels = _Setting(), _Setting(), _Setting()
-    alpha, tv_budget, max_switches = _Setting(), _Setting(), _Setting()
+    alpha, tv_budget, max_switches, min_feature = _Setting(), _Setting(), _Setting(), _Setting()
 
     def __init__(
         self,
@@ -146,6 +150,7 @@ class ControlProblem:
         constraints: Sequence[Constraint] = (),
         tv_budget: float | fem.Constant | None = None,
         max_switches: int | None = None,
+        min_feature: float | None = None,
         memory_budget: float | None = None,
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
@@ -171,6 +176,7 @@ class ControlProblem:
                 levels=levels,
                 tv_budget=tv_budget,
                 max_switches=max_switches,
+                min_feature=min_feature,
                 region=region,
                 outside=outside,
                 options={

@@ -1,9 +1,10 @@
-"""Domain propagation: what each linear constraint leaves of a discrete control's bounds."""
+"""Domain propagation: what the conditions on a discrete control leave of its bounds."""
 
 import numpy as np
 
 from dolfinx_mcc.model import AdmissibleSet, Box
 from dolfinx_mcc.model.arrays import entries_of, sum_by
+from dolfinx_mcc.model.features import Features
 from dolfinx_mcc.model.rounding import rounding_matrix
 
 _MOST_ROUNDS = 8
@@ -11,8 +12,25 @@ _MOST_ROUNDS = 8
 
 def propagated(admissible: AdmissibleSet, box: Box) -> Box:
     """A part of the box with all of its admissible controls. It may be empty."""
-    if not (admissible.integer and admissible.rows.nnz):
-        return box
+    if admissible.integer and admissible.rows.nnz:
+        box = _by_rows(admissible, box)
+    return _by_features(admissible.features, box) if admissible.features else box
+
+
+def _by_features(features: Features, box: Box) -> Box:
+    """Each cell has a value that some disc of it can have throughout."""
+    least, most = features.common_bounds(box.control_lower, box.control_upper)
+    is_possible = np.all(least <= most, axis=1, keepdims=True)
+    discs, starts = features.needs.indices, features.needs.indptr[:-1]
+    least = np.minimum.reduceat(np.where(is_possible, least, np.inf)[discs], starts)
+    most = np.maximum.reduceat(np.where(is_possible, most, -np.inf)[discs], starts)
+    lower, upper = box.control_lower.copy(), box.control_upper.copy()
+    np.maximum.at(lower, controls := features.controls(features.needy), least.ravel())
+    np.minimum.at(upper, controls, most.ravel())
+    return box.with_controls(lower, upper)
+
+
+def _by_rows(admissible: AdmissibleSet, box: Box) -> Box:
     (row, control, entries), count = entries_of(admissible.rows), len(admissible.row_lower)
     slack = admissible.row_slack + 8 * rounding_matrix(admissible.rows) @ box.control_magnitude
     for _ in range(_MOST_ROUNDS):

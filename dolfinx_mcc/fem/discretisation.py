@@ -21,6 +21,7 @@ from dolfinx_mcc.fem.modelling.expansion import expand
 from dolfinx_mcc.fem.modelling.export import Discrete, exact_model
 from dolfinx_mcc.fem.numbering import partitioning
 from dolfinx_mcc.fem.numbering.cells import Cells
+from dolfinx_mcc.fem.numbering.discs import features_of
 from dolfinx_mcc.fem.numbering.pairs import SitesWithPairs, completed, widened
 from dolfinx_mcc.fem.numbering.parts import Parts
 from dolfinx_mcc.fem.numbering.states import State
@@ -121,11 +122,21 @@ class Discretisation:
                 )
             self._secants.move_to(*(self.sites.shown(b[self.parts.labels]) for b in (lower, upper)))
         switches = statement.most_switches(is_discrete=levels is not None)
+        feature = statement.smallest_feature(is_discrete=levels is not None)
         digest, listed = (
             hashlib.blake2b(),
             () if not levels or levels.listed is None else levels.listed,
         )
-        numbers = np.array([alpha, budget, switches, levels is not None, *listed])
+        numbers = np.array(
+            [
+                alpha,
+                budget,
+                switches,
+                levels is not None,
+                *listed,
+                -1 if feature is None else feature,
+            ]
+        )
         readings = self.layout.refresh_readings()
         for values in (numbers, lower, upper, limits, *readings, *statement.data()):
             digest.update(np.ascontiguousarray(values).data)
@@ -139,6 +150,9 @@ class Discretisation:
             admissible = admissible_set(
                 self.layout, self.parts, forms, (lower, upper, levels), limits, budget, switches
             )
+            if feature is not None:
+                features = features_of(self.partition, feature, lower < upper, self._memory_budget)
+                admissible = replace(admissible, features=features)
             stated = replace(
                 Discrete.about_zero(forms, self.parts, admissible, alpha), limits=limits
             )
@@ -201,7 +215,7 @@ class Discretisation:
     def require_papers_class(self, what: str) -> None:
         """Raise unless the problem is of the kind whose products the paper averages."""
         self.require_quadratic(what)
-        if self.model.responses:
+        if self.model.responses or self.model.admissible.features:
             raise ValueError(
                 f"{what} is for constraints that are linear in w alone. solve and the kind 'exact' "
                 "take this problem."

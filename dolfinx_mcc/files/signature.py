@@ -17,7 +17,8 @@ from dolfinx_mcc.equation.evaluation import evaluate
 from dolfinx_mcc.fem.modelling.export import Discrete, exact_model
 from dolfinx_mcc.fem.modelling.responses import typical_point
 from dolfinx_mcc.model import Floats, Ints, Model, Sparse
-from dolfinx_mcc.model.arrays import largest, maxima_by, row_maxima
+from dolfinx_mcc.model.arrays import largest, maxima_by, row_maxima, sum_by
+from dolfinx_mcc.model.features import Features
 
 type Arrays = dict[str, np.ndarray]
 # A name, the values, and by how much each may differ.
@@ -66,6 +67,8 @@ class Subject:
     @property
     def beyond_format_1(self) -> str | None:
         """A part of the problem that no file of that format was made for."""
+        if self.problem.admissible.features:
+            return "smallest feature"
         return "responses" if self.problem.quantities else None
 
     @property
@@ -108,6 +111,9 @@ class Subject:
             yield from self._responses(u, probes)
         if (switches := problem.admissible.most_switches) < np.inf or "switches" in probes:
             yield "switches", np.array([switches], dtype=float), 0.0
+        if problem.admissible.features or "smallest feature" in probes:
+            sums = _of_features(problem.admissible.features, probes["seed"])
+            yield "smallest feature", sums, SAME * sums
         frame = self.model.frame
         if evaluation := evaluate(self.model, frame.own_control(probes["control"])):
             state, error = frame.stated_state(evaluation.state), frame.unit * evaluation.state_error
@@ -221,6 +227,17 @@ def first_difference(parts: Iterator[Part], stored: Arrays) -> str | None:
 def _applied(name: str, matrix: Sparse, vector: Floats, groups: Ints) -> Part:
     sizes = abs(matrix) @ vector
     return name, matrix @ vector, SAME * sizes + 0.1 * ROUNDING * _maxima(groups, sizes)
+
+
+def _of_features(features: Features | None, seed: np.ndarray) -> Floats:
+    """For each part, a sum over its needs and its stars that does not depend on their order."""
+    if features is None:
+        return np.zeros(0)
+    size, stars = features.discs.shape[1], features.stars
+    values = _numbers(seed, b"features", size)
+    of_needs = np.sqrt(features.needs @ np.sqrt(features.discs @ values))
+    of_stars = sum_by(stars.star, values[stars.part], 0)[stars.star]
+    return sum_by(features.needy, of_needs, size) + sum_by(stars.part, of_stars, size)
 
 
 def _maxima(groups: Ints, values: Floats) -> Floats:

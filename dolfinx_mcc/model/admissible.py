@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_mcc.model.arrays import Floats, Ints, Sparse, from_entries, sum_by, with_entries
+from dolfinx_mcc.model.features import Features
 from dolfinx_mcc.model.levels import INTEGERS, Levels
 from dolfinx_mcc.model.rounding import NESTED_SUM, rounding_factor
 
@@ -64,6 +65,7 @@ class AdmissibleSet:
         row_names: The number of each row's constraint, if that is not its own.
         most_switches: How many jumps a discrete control may have. The budget must allow no more
             variation than those can have, since the relaxations know only that.
+        features: The rule of a smallest feature, if there is one.
     """
 
     lower: Floats
@@ -79,11 +81,17 @@ class AdmissibleSet:
     row_rounding: Floats | float = 0.0
     row_names: Ints | None = None
     most_switches: float = np.inf
+    features: Features | None = None
 
     @property
     def is_box(self) -> bool:
         """Whether the bounds and integrality are the only conditions."""
-        return self.rows.shape[0] == 0 and min(self.budget, self.most_switches) == np.inf
+        return not (self.has_sums or self.features)
+
+    @property
+    def has_sums(self) -> bool:
+        """Whether any sum of the controls or of their jumps is limited."""
+        return self.rows.shape[0] > 0 or min(self.budget, self.most_switches) < np.inf
 
     @property
     def is_finite(self) -> bool:
@@ -215,4 +223,4 @@ class AdmissibleSet:
             return "it switches too often"
         if self.variation(control) > self.budget + self.budget_slack:
             return "its total variation exceeds the budget"
-        return None
+        return self.features.violation(control) if self.features else None

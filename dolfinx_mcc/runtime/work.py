@@ -34,7 +34,15 @@ TARIFF: dict[str, tuple[float, ...]] = {
     "interior-point step": (2e6, 1.6, 0.012, 1.5),
     "dense product": (1e5, 0.03),  # Multiplications.
     "proof set-up": (3.6e6, 190),  # Entries of its matrix.
-    "annealing window": (2e6, 170, 0.67, 0.82),  # Entries tried, updated, and set up.
+    "annealing window": (2e6, 0.82),  # Entries set up.
+    "flips": (0, 170, 0.67),  # Entries tried, and updated.
+    "painting": (
+        5e6,
+        60,
+        10,
+        10,
+        4,
+    ),  # Moves, members of discs, entries tried, and entries updated.
     "watched responses": (3e6, 1.0, 0.6),  # Terms tried, and entries updated.
     "minimum cut": (5e5, 1100),  # Cells.
     "peeling": (1e5, 240, 1.4e4),  # Cells, and moves.

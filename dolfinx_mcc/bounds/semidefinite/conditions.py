@@ -28,6 +28,7 @@ from dolfinx_mcc.bounds.semidefinite.families import (
     joined,
     products,
 )
+from dolfinx_mcc.bounds.semidefinite.features import of_features
 from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
 from dolfinx_mcc.bounds.semidefinite.products import ProductLifting
 from dolfinx_mcc.bounds.semidefinite.stresses import StressLifting
@@ -74,7 +75,7 @@ def _squares_factor(lifting: Lifting) -> float:
 
 def of_lifting(lifting: Lifting) -> list[Family]:
     """All conditions but the triangles."""
-    of_switches = [_units(lifting), _slacks(lifting), _order(lifting)]
+    of_switches = [_units(lifting), _slacks(lifting), _order(lifting), *of_features(lifting)]
     if isinstance(lifting, ProductLifting):
         return [*of_switches, *_definitions(lifting), *_order_of_products(lifting)]
     assert isinstance(lifting, StressLifting)

@@ -68,6 +68,13 @@ class Cells(NumberedSpace):
         """The coordinates of each cell's vertices. Collective."""
         return self.gather_by_cell(self._geometry[self._nodes[:, : len(self._reference_vertices)]])
 
+    def vertices(self) -> Ints:
+        """The global indices of each cell's vertices. Collective."""
+        topology = self.mesh.topology
+        local = topology.connectivity(topology.dim, 0).array
+        found = topology.index_map(0).local_to_global(local)
+        return self.gather_by_cell(found.reshape(-1, len(self._reference_vertices)))
+
     @property
     def has_facet_integrals(self) -> bool:
         """Whether DOLFINx's `dS` joins the same cells as `neighbours`, given ghost cells."""
@@ -76,11 +83,7 @@ class Cells(NumberedSpace):
 
     def _interior_facets(self) -> tuple[Ints, Floats]:
         """Match the facets of all cells by their vertices, which needs no ghost cells."""
-        topology, dim = self.mesh.topology, self.mesh.topology.dim
-        local = topology.connectivity(dim, 0).array.reshape(-1, len(self._reference_vertices))
-        vertices = topology.index_map(0).local_to_global(local.ravel()).reshape(local.shape)
-        vertices = self.gather_by_cell(vertices)
-
+        dim, vertices = self.mesh.topology.dim, self.vertices()
         facet_vertices = basix.topology(self._cell_type)[dim - 1]
         types = basix.cell.subentity_types(self._cell_type)[dim - 1]
         keys = np.full((self.size, len(types), max(map(len, facet_vertices))), -1)

@@ -45,6 +45,7 @@ class Statement:
     levels: object
     tv_budget: object
     max_switches: object
+    min_feature: object
     region: object
     outside: object
     options: dict[str, Any]
@@ -105,6 +106,22 @@ class Statement:
                 "ever smaller steps. Give it some levels."
             )
         return arguments.count("max_switches", self.max_switches)
+
+    def smallest_feature(self, *, is_discrete: bool) -> float | None:
+        """Its diameter, if there is that rule."""
+        if self.min_feature is None:
+            return None
+        if arguments.is_real(self.control.function_space):
+            raise ValueError(
+                "min_feature is for a control on cells, and the Real space has none. For a series "
+                "in time, give max_switches."
+            )
+        if not is_discrete:
+            raise ValueError(
+                "min_feature needs levels or integer=True: a continuous control has no regions of "
+                "one value. Give it some levels, or smooth it with alpha."
+            )
+        return arguments.number("min_feature", self.min_feature, least=0)
 
     def data(self) -> list[np.ndarray]:
         """This rank's values of everything that assembly reads."""

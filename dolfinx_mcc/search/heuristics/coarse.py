@@ -26,7 +26,7 @@ class CoarseToFine(Heuristic):
         """Many discrete controls. On derivatives, SIMP does better."""
         model = self.model
         is_fine = model.admissible.integer and model.num_free > 8 * settings().coarsest_cells
-        return is_fine and not model.multiplies_derivatives
+        return is_fine and not (model.multiplies_derivatives or model.admissible.features)
 
     def near(self, solution: NodeSolution, clock: Clock, *, thorough: bool) -> None:
         """Once, from the best design after the first relaxation."""

@@ -60,7 +60,9 @@ class Simp(Heuristic):
                 # Under a light filter to the end, the sheet's own layout tends to survive.
                 timer = Clock()
                 design = penaliser.design(start if plan.fades else mean + 0 * start, plan, clock)
-                if self.model.responses:  # Rounding upsets their balance.
+                if (
+                    self.model.responses or self.model.admissible.features
+                ):  # Rounding upsets their balance.
                     self.polish(design, clock.at_most(2 * timer.spent))
                 elif not self.offer(design):
                     self.incumbent.offer_repaired(

@@ -17,9 +17,11 @@ from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.model import Floats, Ints, Model, Sparse
 from dolfinx_mcc.model.arrays import TINY, filtered, row_indices, selection
 from dolfinx_mcc.runtime import work
-from dolfinx_mcc.search.local.flip_kernel import Cells, Condensed, Watched, anneal
+from dolfinx_mcc.search.local.flip_kernel import Cells, anneal
 from dolfinx_mcc.search.local.merit import Merit
-from dolfinx_mcc.search.local.watching import watched
+from dolfinx_mcc.search.local.painting import Painter, State
+from dolfinx_mcc.search.local.watching import count_watching, watched
+from dolfinx_mcc.search.local.window_kernel import Condensed, Window
 from dolfinx_mcc.settings import settings
 
 # Each window cools to zero in so many stages, from a random temperature in this range of decades.
@@ -61,6 +63,8 @@ class Annealer:
         self._seen = np.flatnonzero(is_seen[: model.num_states])
         self._responses: Floats | None = None
         self._floor = _floor(model)
+        self._painter = Painter(model.admissible, model.volumes, model.alpha)
+        self._prices = np.zeros(len(model.admissible.row_lower) + 1)
         if self.applies:
             self._neighbours = _padded(self._adjacent, self._adjacent.indices, -1)
             self._weights = _padded(self._adjacent, self._adjacent.data, 0.0)
@@ -81,7 +85,7 @@ class Annealer:
             start: An admissible control.
             uncertainty: How unsure each control is, from 0 to 1, if a relaxation has said so.
         """
-        model, generator, integer = self.model, self._generator, self.model.admissible.integer
+        model, generator = self.model, self._generator
         merit, slopes = self._merit, np.zeros((2, model.num_controls))
         if model.responses:
             merit.size = abs(start.value) or 1.0
@@ -89,58 +93,88 @@ class Annealer:
             slopes = np.abs([start.reduced(slope), start.gradient]) * model.admissible.span
         window = self._window(start.control, uncertainty, None if start.is_feasible else slopes[0])
         stiffer = evaluate(model, start.control + self._floor) if self._floor.any() else None
-        cells, condensed, watching = self._condense(start, stiffer or start, window)
+        state = self._condense(start, stiffer or start, window)
         of_responses = float(np.median(slopes[:, window], axis=1).max()) / 2
-        hottest = max(self._typical_cost(cells, condensed), of_responses)
-        hottest *= 10 ** generator.uniform(*_HOTTEST)
-        temperatures, moves = (
-            hottest * np.linspace(1, 0, _STAGES) ** 1.5,
-            _MOVES_PER_CELL * len(window),
-        )
-        seed = int(generator.integers(2**31))
-        best, gains, accepted = anneal(
-            cells, condensed, watching, model.alpha, integer, temperatures, moves, seed
-        )
-        width, size = cells.nodes.shape[1], len(condensed.slope)
-        updated = accepted * width * (size**2 if model.num_products else size)
-        work.count("annealing window", _STAGES * moves * width, updated, size**2 * len(self._seen))
+        cost = max(self._typical_cost(window, *state[:2]), of_responses)
+        hottest, seed = cost * 10 ** generator.uniform(*_HOTTEST), int(generator.integers(2**31))
+        if model.admissible.features:
+            best, gains = self._painter.on_window(
+                start.control, window, state, (cost, hottest), self._prices, seed
+            )
+        else:
+            best, gains = self._flipped(start.control, window, state, hottest, seed)
+        work.count("annealing window", len(state[1].slope) ** 2 * len(self._seen))
 
-        def moved(values: Floats) -> Evaluation | None:
-            control = start.control.copy()
-            control[window] = values
-            control = model.admissible.clip(control)
-            return None if model.admissible.violation(control) else start.at(control)
-
-        end = moved(best[0]) if gains[0] > 1e-12 * abs(start.value) else None
+        end = (
+            start.at(best[0])
+            if best[0] is not None and gains[0] > 1e-12 * abs(start.value)
+            else None
+        )
         end = end if end and self._merit_of(end) < self._merit_of(start) else start
         if model.responses:
-            terms = (
-                len(watching.coefficients)
-                + len(watching.starts)
-                + width * watching.changes.shape[1] / 8
+            is_record = (
+                best[1] is not None and start.value - gains[1] < self._record - 1e-9 * merit.size
             )
-            work.count(
-                "watched responses",
-                _STAGES * moves * terms,
-                accepted * width * watching.changes.size,
-            )
-            is_record = start.value - gains[1] < self._record - 1e-9 * merit.size
             if is_record and (
-                found := end if np.array_equal(end.control[window], best[1]) else moved(best[1])
+                found := end if np.array_equal(end.control, best[1]) else start.at(best[1])
             ):
                 self._record = min(self._record, found.value if found.is_feasible else np.inf)
                 self._report(found)
             merit.update(end, settings().annealing_update)
         return end
 
+    def _flipped(
+        self, control: Floats, window: Ints, state: State, hottest: float, seed: int
+    ) -> tuple[list[Floats | None], Floats]:
+        """The kernel's two designs if they are admissible, and their gains."""
+        model, admissible, watching = self.model, self.model.admissible, state[2]
+        temperatures = hottest * np.linspace(1, 0, _STAGES) ** 1.5
+        cells, moves = self._cells(control, window), _MOVES_PER_CELL * len(window)
+        best, gains, accepted = anneal(
+            cells, *state, model.alpha, admissible.integer, temperatures, moves, seed
+        )
+        width, size = state[0].nodes.shape[1], len(state[1].slope)
+        updated = accepted * width * (size**2 if model.num_products else size)
+        work.count("flips", _STAGES * moves * width, updated)
+        count_watching(watching, _STAGES * moves, accepted, width)
+        designs = np.tile(control, (2, 1))
+        designs[:, window] = best
+        return [
+            None if admissible.violation(each) else each for each in map(admissible.clip, designs)
+        ], gains
+
+    def _cells(self, control: Floats, window: Ints) -> Cells:
+        admissible, neighbours = self.model.admissible, self._neighbours[window]
+        controls = np.concatenate([window, np.setdiff1d(neighbours[neighbours >= 0], window)])
+        place = np.full(len(control) + 1, -1)
+        place[controls] = np.arange(len(controls))
+        touched = np.unique(admissible.columns[window].indices)
+        values = np.append(admissible.rows @ control, admissible.variation(control))
+        slack = np.append(admissible.row_slack, 0.0) / 2
+        above = np.append(admissible.row_upper, admissible.budget) - values + slack
+        below = values - np.append(admissible.row_lower, -np.inf) + slack
+        # The kernels assume that numbers are finite.
+        room = np.minimum([above, below], 1e300)
+        return Cells(
+            place[neighbours],
+            self._weights[window],
+            admissible.columns[window][:, touched].toarray(),
+            admissible.lower[window],
+            admissible.upper[window],
+            np.empty(0) if (listed := admissible.levels.listed) is None else listed,
+            control[controls],
+            np.ascontiguousarray(room[:, np.append(touched, -1)]),
+        )
+
     def _merit_of(self, at: Evaluation) -> float:
         return self._merit(at) + self.model.alpha * self.model.variation(at.control)
 
-    def _typical_cost(self, cells: Cells, condensed: Condensed) -> float:
+    def _typical_cost(self, window: Ints, cells: Window, condensed: Condensed) -> float:
         """What a move costs: its jumps, and the curvature that is left when the slope is gone."""
         admissible = self.model.admissible
-        sizes = admissible.levels.least_step if admissible.integer else cells.upper - cells.lower
-        jumps = self.model.alpha * np.median(sizes * cells.weights.max(axis=1))
+        widths = (admissible.upper - admissible.lower)[window]
+        sizes = admissible.levels.least_step if admissible.integer else widths
+        jumps = self.model.alpha * np.median(sizes * self._weights[window].max(axis=1))
         if not len(condensed.state):
             return float(jumps)
         loads = cells.loads + np.einsum("cab,cb->ca", cells.blocks, condensed.state[cells.nodes])
@@ -168,7 +202,7 @@ class Annealer:
         ]
         weights = choices[generator.integers(3)] * self._is_free
         # Under a constraint, what one place gains another must give up.
-        count = 1 if model.admissible.is_box else generator.integers(1, 4)
+        count = generator.integers(1, 4) if model.admissible.has_sums else 1
         centres = generator.choice(len(control), count, p=weights / weights.sum())
         if urges is not None and generator.random() < 0.5:
             centres[0] = np.argmax(urges * weights * generator.random(len(control)))
@@ -187,11 +221,8 @@ class Annealer:
             else len(nodes)
         ]
 
-    def _condense(
-        self, start: Evaluation, near: Evaluation, window: Ints
-    ) -> tuple[Cells, Condensed, Watched]:
-        model, admissible, control = self.model, self.model.admissible, start.control
-        neighbours, seen, count = self._neighbours[window], self._seen, len(window)
+    def _condense(self, start: Evaluation, near: Evaluation, window: Ints) -> State:
+        model, control, seen, count = self.model, start.control, self._seen, len(window)
         if model.num_products:
             nodes, local, loads = self._nodes[window], self._blocks[window], self._loads[window]
             states = np.unique(nodes[nodes >= 0])
@@ -210,22 +241,6 @@ class Annealer:
             whole = np.zeros((model.num_states if model.responses else 0, count))
             whole[seen[: len(whole)]] = response[: len(whole)]
             watching = watched(start, near.state, self._merit, window, window[:0], whole)
-        controls = np.concatenate([window, np.setdiff1d(neighbours[neighbours >= 0], window)])
-        place = np.full(len(control) + 1, -1)
-        place[controls] = np.arange(len(controls))
-        touched = np.unique(admissible.columns[window].indices)
-        cells = Cells(
-            nodes,
-            local,
-            loads,
-            place[neighbours],
-            self._weights[window],
-            admissible.columns[window][:, touched].toarray(),
-            admissible.lower[window],
-            admissible.upper[window],
-            np.empty(0) if (listed := admissible.levels.listed) is None else listed,
-            model.num_products > 0,
-        )
         basis, rows = -response, seen
         if self._has_control_terms:
             basis, rows = (
@@ -234,26 +249,8 @@ class Annealer:
             )
         hessian = model.objective.hessian[rows][:, rows]
         gradient = model.objective.gradient(np.append(near.state, control))[rows]
-        values = np.append(admissible.rows @ control, model.variation(control))
-        slack = np.append(admissible.row_slack, 0.0) / 2
-        # The kernels assume that numbers are finite.
-        above = np.append(admissible.row_upper, admissible.budget) - values + slack
-        room = np.minimum(
-            np.array([above, values - np.append(admissible.row_lower, -np.inf) + slack]), 1e300
-        )
-        curvature = basis.T @ (hessian @ basis)
-        return (
-            cells,
-            Condensed(
-                inverse,
-                state,
-                gradient @ basis,
-                curvature,
-                control[controls],
-                np.ascontiguousarray(room[:, np.append(touched, -1)]),
-            ),
-            watching,
-        )
+        condensed = Condensed(inverse, state, gradient @ basis, basis.T @ (hessian @ basis))
+        return Window(nodes, local, loads, model.num_products > 0), condensed, watching
 
     def _response_to_loads(self, factor: Factor, window: Ints) -> Floats:
         """What each cell's load does to the seen states. If they are few, their adjoints tell."""
@@ -305,9 +302,12 @@ def _floor(model: Model) -> Floats:
 
 
 def _ties(model: Model) -> Sparse:
-    """Edges without weight between the controls of each short constraint."""
-    rows = model.admissible.rows
+    """Edges without weight between the controls of each short constraint, or of a painted part."""
+    rows, features = model.admissible.rows, model.admissible.features
     short = abs(rows[np.flatnonzero(np.diff(rows.indptr) <= _TIED)])
+    if features:
+        parts = selection(np.arange(model.num_controls) // features.width, features.discs.shape[1])
+        short = sp.vstack([short, parts.T])
     pairs = sp.csr_array(short.T @ short)
     return TINY * filtered(pairs, row_indices(pairs) != pairs.indices).astype(bool)
 

@@ -67,6 +67,12 @@ def continuations(model: Model) -> list[Continuation]:
     if not model.multiplies_derivatives:
         # For a coercive objective, the relaxation's samples are as good.
         return [] if model.is_coercive else [Continuation(60, 0, _FALLING)]
+    if model.admissible.features:
+        passes = _passes(model)
+        return [
+            Continuation(80, f * passes, _LIGHTLY_FILTERED, fades=False)
+            for f in (1, 0.6, 1.5, 0.35)
+        ]
     # Without a price on jumps, the finest patterns are best. Otherwise some width is.
     if not (model.alpha or model.admissible.budget < np.inf):
         return [Continuation(80, 0, _UNFILTERED), Continuation(300, 0, _UNFILTERED)]
@@ -91,6 +97,8 @@ def restart(model: Model, generator: np.random.Generator) -> Continuation:
 
 def _passes(model: Model) -> float:
     """The filter's width grows with the root of its passes, and should not shrink with the mesh."""
+    if features := model.admissible.features:
+        return features.cells_across**2 / 4
     cells_across = model.num_free ** (1 / 3 if model.is_3d else 1 / 2)
     return float(max((cells_across / 22) ** 2, 1))
 
@@ -162,6 +170,8 @@ class Penaliser:
                 break
             stride = left / np.clip(clock.room_for(1 / done * timer.cost), 1, max(left, 1))
             iteration += max(stride, 1.0)
+        if model.admissible.features:
+            return self._soft + self._span * density
         return self._rounded(*self._between(density), clock)
 
     def blurred(self, control: Floats, generator: np.random.Generator) -> Floats:

@@ -16,6 +16,7 @@ from dolfinx_mcc.model.arrays import largest, power_of_two, row_of
 from dolfinx_mcc.runtime import Clock, Cost, work
 from dolfinx_mcc.search.local.cuts import MOST_LEVELS, Cuts
 from dolfinx_mcc.search.local.moves import Moves
+from dolfinx_mcc.search.local.painting import Painter
 from dolfinx_mcc.settings import settings
 
 # The most table entries of the dynamic program. Each takes two bytes.
@@ -51,6 +52,10 @@ class Subproblem:
         """A good step, or None if none was found. On a small mesh it is nearly the best."""
         if self.suits_dynamic_program(radius):
             return self.by_dynamic_program(gradient, control, radius)
+        if self.admissible.features:
+            return Painter(self.admissible, self.volumes, self.alpha).step(
+                gradient, control, radius
+            )
         if not self.admissible.integer or len(control) <= settings().milp_cells:
             return self.by_linear_program(gradient, control, radius, clock, gap=1e-2)
         return self.by_cuts(gradient, control, radius, clock)
@@ -163,6 +168,8 @@ class Subproblem:
         start = self.admissible.clip(control)
         if self.admissible.violation(start) is None:
             return start
+        if self.admissible.features:
+            return Painter(self.admissible, self.volumes, 0.0).nearest(control, clock)
         # Prefer to move cells that rounding took furthest, and to add few jumps.
         pull = (
             np.clip(self.admissible.levels.distance(control, start), -0.5, 0.5) * self.volumes

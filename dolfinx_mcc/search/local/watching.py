@@ -1,13 +1,15 @@
 """The responses that the moves on one window of the annealing can make count."""
 
+from functools import cache
+
 import numpy as np
-import scipy.sparse as sp
 
 from dolfinx_mcc.equation.evaluation import Evaluation
 from dolfinx_mcc.model import Floats, Ints, Polynomials, Responses, Sparse
 from dolfinx_mcc.model.arrays import entries_of, from_entries, selection
-from dolfinx_mcc.search.local.flip_kernel import Watched
+from dolfinx_mcc.runtime import work
 from dolfinx_mcc.search.local.merit import Merit
+from dolfinx_mcc.search.local.window_kernel import Watched
 from dolfinx_mcc.settings import settings
 
 
@@ -26,8 +28,7 @@ def watched(
     """
     model, responses = start.model, start.model.responses
     if not responses:
-        rows, forms = Polynomials.of(0, len(window)), sp.csr_array((0, len(response)))
-        return _packed(rows, responses, rows.row, merit, start.control[window], forms @ response)
+        return nothing_watched()
     index = _chosen(start, window, nodes)
     part, count = responses[index], len(window)
     # The other controls are constants, and so are the magnitudes that they make.
@@ -40,6 +41,26 @@ def watched(
     rows, forms = _compressed(rows.substituted(variables, factors, count), model.num_states)
     values = np.append(start.control[window], forms @ state)
     return _packed(rows, part, index, merit, values, forms @ response)
+
+
+@cache
+def nothing_watched() -> Watched:
+    """The kernel's data without any responses."""
+    none = Responses.none()
+    return _packed(
+        none.rows, none, none.names, Merit(none, 1.0, 1.0), np.zeros(0), np.zeros((0, 0))
+    )
+
+
+def count_watching(watching: Watched, tried: float, taken: float, width: int) -> None:
+    """The work for so many moves, on cells with so many nodes."""
+    if len(watching.starts) > 1:
+        terms = (
+            len(watching.coefficients)
+            + len(watching.starts)
+            + width * watching.changes.shape[1] / 8
+        )
+        work.count("watched responses", tried * terms, taken * width * watching.changes.size)
 
 
 def _chosen(start: Evaluation, window: Ints, nodes: Ints) -> Ints:

@@ -1,0 +1,87 @@
+"""The discs and the stars of a mesh, on the parts of a partition."""
+
+from math import gamma, pi
+from typing import cast
+
+import basix
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from dolfinx_mcc.fem.numbering.cells import Cells
+from dolfinx_mcc.fem.numbering.parts import Parts
+from dolfinx_mcc.model import Ints, Mask, Sparse
+from dolfinx_mcc.model.arrays import compact, selection
+from dolfinx_mcc.model.features import Features, Stars
+from dolfinx_mcc.runtime import memory
+
+# Bytes for each cell of each disc.
+_PER_MEMBER = 100.0
+
+
+def features_of(parts: Parts, size: float, is_free: Mask, budget: float) -> Features:
+    """The rule for discs of a diameter, from whether each control is free. Collective."""
+    cells, width = cast(Cells, parts.cells), len(is_free) // parts.size
+    tree, dim = KDTree(cells.points), cells.mesh.topology.dim
+    # A midpoint on the rim belongs to the disc, however it was rounded.
+    radius = size / 2 * (1 + 1e-9) + 1e-14 * np.abs(cells.points).max()
+    needed = _PER_MEMBER * tree.count_neighbors(tree, radius)
+    memory.require(needed, budget, f"min_feature={size:g}")
+    pairs = tree.sparse_distance_matrix(tree, radius, output_type="ndarray")
+    near = sp.csr_array((np.ones(len(pairs)), (pairs["i"], pairs["j"])), shape=(cells.size,) * 2)
+
+    discs, disc = _distinct(near @ parts.indicator())
+    is_needy = is_free.reshape(-1, width).any(axis=1)[parts.labels]
+    is_needy &= near @ (np.diff(discs.indptr) == 1)[disc] == 0
+    needy = np.flatnonzero(is_needy)
+    # With its part in the first columns, a need stays apart from those of other parts.
+    rows = sp.hstack([parts.indicator(), near @ selection(disc, discs.shape[0])], format="csr")
+    needs, need = _distinct(rows[needy])
+    first = needy[np.unique(need, return_index=True)[1]]
+    members = np.median(np.diff(discs.indptr)) * gamma(dim / 2 + 1) / pi ** (dim / 2)
+    return Features(
+        width,
+        float(2 * members ** (1 / dim)),
+        discs,
+        needs[:, parts.size :],
+        parts.labels[first],
+        cells.points[first, : cells.mesh.geometry.dim],
+        stars_of(parts),
+    )
+
+
+def stars_of(parts: Parts) -> Stars:
+    """Those that can have a hinge. Where the mesh itself is pinched, a vertex has several."""
+    cells = cast(Cells, parts.cells)
+    dim, corners, vertices = cells.mesh.topology.dim, cells.corners(), cells.vertices()
+    topology = basix.topology(cells.mesh.basix_cell())
+    ends = np.array(
+        [(entity[0], entity[-1]) for k in range(dim - 1) for entity in topology[k]], int
+    )
+    ends = ends.reshape(-1, 2)
+    keys = np.sort(vertices[:, ends], axis=2) @ [vertices.max() + 1, 1]
+    first, second = cells.neighbours.T.astype(np.int64)
+    pair, here, there = np.nonzero(keys[first][:, :, None] == keys[second][:, None, :])
+    links = np.array([first[pair] * len(ends) + here, second[pair] * len(ends) + there])
+    graph = sp.coo_array((np.ones(len(pair)), tuple(links)), shape=(keys.size,) * 2)
+    star, part = connected_components(graph, directed=False)[1], parts.labels.repeat(len(ends))
+
+    borders = np.bincount(star[links[0]], part[links[0]] != part[links[1]], keys.size)
+    kept = np.flatnonzero(borders[star] > 1)
+    kept = kept[np.argsort(star[kept], kind="stable")]
+    place = np.full(keys.size, -1)
+    place[kept] = np.arange(len(kept))
+    links = place[links[:, place[links[0]] >= 0]]
+    _, some, star = np.unique(star[kept], return_index=True, return_inverse=True)
+    cell, entity = np.divmod(kept[some], max(len(ends), 1))
+    places = corners[cell[:, None], ends[entity], : cells.mesh.geometry.dim].mean(axis=1)
+    return Stars(compact(star), part[kept], links[:, np.argsort(links[0], kind="stable")], places)
+
+
+def _distinct(matrix: Sparse) -> tuple[Sparse, Ints]:
+    """The distinct patterns of the rows, as rows of ones, and which of them each row has."""
+    matrix, seen = sp.csr_array(matrix).sorted_indices(), {}
+    rows = np.split(matrix.indices, matrix.indptr[1:])[:-1]
+    labels = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in rows], dtype=int)
+    return 1.0 * matrix[np.unique(labels, return_index=True)[1]].astype(bool), labels

@@ -1,0 +1,102 @@
+"""The rule of a smallest feature, for a discrete control.
+
+A *disc* is the parts of all cells near one cell. Each free cell has a *need*: one of the discs that
+hold it must have one value throughout. A *star* is the cells around a vertex, or in 3D around an
+edge. Those of one value must hang together through the star's facets, or else they form a *hinge*.
+The value of a part is that of all its components together.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from dolfinx_mcc.model.arrays import Floats, Ints, Mask, Sparse
+
+
+@dataclass(frozen=True, eq=False)
+class Stars:
+    """Each has a *slot* for each of its cells. Slots and links are in the order of their stars.
+
+    Attributes:
+        star: That of each slot.
+        part: That of each slot's cell.
+        links: Two rows, with the slots that share a facet.
+        places: A point of each star, for messages.
+    """
+
+    star: Ints
+    part: Ints
+    links: Ints
+    places: Floats
+
+    def hinged(self, values: Ints | Floats) -> Mask:
+        """Whether each slot is parted from another of its value, for one value on each part."""
+        own, size = values[self.part], len(self.star)
+        kept = self.links[:, own[self.links[0]] == own[self.links[1]]]
+        graph = sp.coo_array((np.ones(kept.shape[1]), tuple(kept)), shape=(size, size))
+        pieces = connected_components(graph, directed=False)[1]
+        group = np.unique(own, return_inverse=True)[1] + size * self.star.astype(np.int64)
+        group = np.unique(group, return_inverse=True)[1]
+        return np.bincount(pieces)[pieces] < np.bincount(group)[group]
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """The rule in this module's docstring.
+
+    Attributes:
+        width: The number of controls on each part.
+        cells_across: About how many parts lie across a disc. A hint for filters.
+        discs: For each, a row with ones at its parts.
+        needs: For each, a row with ones at its discs.
+        needy: The part of each need.
+        places: The midpoint of each need's cell, for messages.
+    """
+
+    width: int
+    cells_across: float
+    discs: Sparse
+    needs: Sparse
+    needy: Ints
+    places: Floats
+    stars: Stars
+
+    @cached_property
+    def discs_of_parts(self) -> Sparse:
+        """The transposed discs."""
+        return self.discs.T.tocsr()
+
+    def controls(self, parts: Ints) -> Ints:
+        """Those on some parts."""
+        return (parts[:, None] * self.width + np.arange(self.width)).ravel()
+
+    def common_bounds(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+        """For each disc, a row with the bounds that hold on all of its parts."""
+        members, starts = self.discs.indices, self.discs.indptr[:-1]
+        least, most = (ends.reshape(-1, self.width)[members] for ends in (lower, upper))
+        return np.maximum.reduceat(least, starts), np.minimum.reduceat(most, starts)
+
+    def violation(self, control: Floats) -> str | None:
+        """How a control breaks the rule, if it does."""
+        is_even = np.all(np.equal(*self.common_bounds(control, control)), axis=1)
+        if len(unmet := np.flatnonzero(self.needs @ is_even == 0)):
+            return (
+                f"it breaks min_feature: {len(unmet)} of its cells are in no disc of their own "
+                f"value, such as the one at {point(self.places[unmet[0]])}"
+            )
+        rows = control.reshape(-1, self.width)
+        values = control if self.width == 1 else np.unique(rows, axis=0, return_inverse=True)[1]
+        if len(hinges := np.unique(self.stars.star[self.stars.hinged(values)])):
+            return (
+                f"it breaks min_feature: cells of one value meet only at a vertex or an edge, "
+                f"{len(hinges)} times, such as at {point(self.stars.places[hinges[0]])}"
+            )
+        return None
+
+
+def point(coordinates: Floats) -> str:
+    """For a message."""
+    return "(" + ", ".join(f"{x:.6g}" for x in coordinates) + ")"

@@ -1,0 +1,228 @@
+"""Moves that paint discs with one value, and the count of what they leave against the rule.
+
+A value is a *colour*, its number in a palette. A *fault* is a need that is not met, or a hinge.
+Needs come first wherever both are numbered.
+"""
+
+from random import random
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_mcc.backends.jit import kernel
+from dolfinx_mcc.model import Floats, Ints, Mask
+
+_compiled = kernel(error_model="numpy")
+_inlined = kernel(error_model="numpy", forceinline=True)
+
+# How often a move opens a new region, and the most discs with which it mends its own faults.
+_NUCLEATION, _MENDS = 0.01, 4
+# The places in `Canvas.counts`.
+FAULTS, CHANGES, SUSPECTS = range(3)
+
+
+class Rule(NamedTuple):
+    """A smallest feature. Each is a table of lists, in one array that starts with their places.
+
+    Attributes:
+        parts: Of each disc.
+        discs: Of each part.
+        needs: Those that each disc can meet.
+        cures: The discs that may mend each fault.
+        stars: Of each part.
+        slots: The parts in each star.
+        links: Of each star, two places in that list for each.
+        neighbours: Of each part.
+    """
+
+    parts: Ints
+    discs: Ints
+    needs: Ints
+    cures: Ints
+    stars: Ints
+    slots: Ints
+    links: Ints
+    neighbours: Ints
+
+
+class Canvas(NamedTuple):
+    """A design, and the move that is being tried.
+
+    Attributes:
+        colours: Of the parts.
+        is_allowed: For each part and colour.
+        sums: Of each disc's colours and of their squares, which tell whether all are equal.
+        tally: For each need its discs of one colour, and then for each star its hinges.
+        fines: For each of those as a fault, and last the sum for the present faults.
+        counts: Of the faults, and of the entries of the next two lists.
+        changes: Each part that the move has painted, and its colour before.
+        suspects: Faults that the move has made.
+    """
+
+    colours: Ints
+    is_allowed: Mask
+    sums: Ints
+    tally: Ints
+    fines: Floats
+    counts: Ints
+    changes: Ints
+    suspects: Ints
+    roots: Ints
+
+
+@_compiled
+def recount(rule: Rule, canvas: Canvas) -> Ints:
+    """Count all from the colours, and list the faults."""
+    parts, needs, tally = rule.parts, rule.needs, canvas.tally
+    first = len(tally) - (rule.slots[0] - 1)
+    canvas.sums[:], tally[:] = 0, 0
+    for disc in range(len(canvas.sums)):
+        for k in range(parts[disc], parts[disc + 1]):
+            colour = canvas.colours[parts[k]]
+            canvas.sums[disc, 0] += colour
+            canvas.sums[disc, 1] += colour * colour
+        if (parts[disc + 1] - parts[disc]) * canvas.sums[disc, 1] == canvas.sums[disc, 0] ** 2:
+            for k in range(needs[disc], needs[disc + 1]):
+                tally[needs[k]] += 1
+    for star in range(len(tally) - first):
+        tally[first + star] = _hinges(rule.slots, rule.links, canvas.colours, canvas.roots, star)
+    return faults_of(rule, canvas)
+
+
+@_compiled
+def faults_of(rule: Rule, canvas: Canvas) -> Ints:
+    """List them, and add them up anew."""
+    faults, count = np.empty(len(canvas.tally), np.int64), 0
+    canvas.fines[-1] = 0
+    for fault in range(len(faults)):
+        if _is_open(rule.slots, canvas.tally, fault):
+            faults[count], count = fault, count + 1
+            canvas.fines[-1] += canvas.fines[fault]
+    canvas.counts[FAULTS] = count
+    return faults[:count]
+
+
+@_compiled
+def propose(rule: Rule, canvas: Canvas, part: int, fault: int) -> None:
+    """Paint a disc over a fault, or without one over a part. Then mend some faults of that."""
+    counts, colours = canvas.counts, canvas.colours
+    before, counts[CHANGES], counts[SUSPECTS] = counts[FAULTS], 0, 0
+    if fault >= 0 and _is_open(rule.slots, canvas.tally, fault):
+        _paint(rule, canvas, rule.cures, fault, -1)
+    else:
+        has_neighbours = rule.neighbours[part + 1] > rule.neighbours[part]
+        colour = colours[_any(rule.neighbours, part)] if has_neighbours else colours[part]
+        if colour == colours[part] and random() < _NUCLEATION:
+            colour = int(random() * canvas.is_allowed.shape[1])
+        if colour != colours[part]:
+            _paint(rule, canvas, rule.discs, part, colour)
+    mends = int(random() * (_MENDS + 1)) if before else _MENDS
+    while mends and counts[FAULTS] > before and counts[SUSPECTS]:
+        counts[SUSPECTS] -= 1
+        suspect = canvas.suspects[counts[SUSPECTS]]
+        if _is_open(rule.slots, canvas.tally, suspect):
+            _paint(rule, canvas, rule.cures, suspect, -1)
+            mends -= 1
+
+
+@_compiled
+def undo(rule: Rule, canvas: Canvas) -> None:
+    """Take the move back."""
+    for k in range(canvas.counts[CHANGES] - 1, -1, -1):
+        _set(rule, canvas, canvas.changes[k, 0], canvas.changes[k, 1])
+
+
+@_inlined
+def _any(table: Ints, row: int) -> int:
+    return table[table[row] + int(random() * (table[row + 1] - table[row]))]
+
+
+@_inlined
+def _is_open(slots: Ints, tally: Ints, fault: int) -> bool:
+    return (tally[fault] > 0) == (fault >= len(tally) - (slots[0] - 1))
+
+
+@_compiled
+def _paint(rule: Rule, canvas: Canvas, table: Ints, row: int, given: int) -> None:
+    """Of a few listed discs, the one with the fewest changes. By default in any of its colours."""
+    parts, colours, is_allowed, changes = (
+        rule.parts,
+        canvas.colours,
+        canvas.is_allowed,
+        canvas.changes,
+    )
+    best, chosen, least = -1, -1, len(changes) - canvas.counts[CHANGES]
+    for _ in range(1 + int(random() * min(table[row + 1] - table[row], 12))):
+        disc, count = _any(table, row), 0
+        # A disc of one part has no other colour to offer.
+        source = _any(parts, disc) if parts[disc + 1] > parts[disc] + 1 else -1
+        colour = colours[source] if source >= 0 else int(random() * is_allowed.shape[1])
+        colour = colour if given < 0 else given
+        for k in range(parts[disc], parts[disc + 1]):
+            if colours[parts[k]] != colour:
+                count += 1 if is_allowed[parts[k], colour] else least
+        if 0 < count < least:
+            best, chosen, least = disc, colour, count
+    for k in range(parts[best], parts[best + 1] if best >= 0 else 0):
+        part = parts[k]
+        if colours[part] != chosen:
+            place = canvas.counts[CHANGES]
+            changes[place, 0], changes[place, 1] = part, colours[part]
+            canvas.counts[CHANGES] += 1
+            _set(rule, canvas, part, chosen)
+
+
+@_inlined
+def _set(rule: Rule, canvas: Canvas, part: int, colour: int) -> None:
+    parts, discs, needs, stars = rule.parts, rule.discs, rule.needs, rule.stars
+    sums, tally, fines, counts = canvas.sums, canvas.tally, canvas.fines, canvas.counts
+    before, canvas.colours[part] = canvas.colours[part], colour
+    for k in range(discs[part], discs[part + 1]):
+        disc = discs[k]
+        size = parts[disc + 1] - parts[disc]
+        step = -int(size * sums[disc, 1] == sums[disc, 0] ** 2)
+        sums[disc, 0] += colour - before
+        sums[disc, 1] += colour * colour - before * before
+        step += size * sums[disc, 1] == sums[disc, 0] ** 2
+        for n in range(needs[disc], needs[disc + 1] if step else 0):
+            tally[needs[n]] += step
+            if tally[needs[n]] == (step > 0):
+                _note(fines, counts, canvas.suspects, needs[n], -step)
+    first = len(tally) - (rule.slots[0] - 1)
+    for k in range(stars[part], stars[part + 1]):
+        count = _hinges(rule.slots, rule.links, canvas.colours, canvas.roots, stars[k])
+        if (count > 0) != (tally[first + stars[k]] > 0):
+            _note(fines, counts, canvas.suspects, first + stars[k], 1 if count else -1)
+        tally[first + stars[k]] = count
+
+
+@_inlined
+def _note(fines: Floats, counts: Ints, suspects: Ints, fault: int, step: int) -> None:
+    counts[FAULTS] += step
+    fines[-1] += step * fines[fault]
+    if step > 0 and counts[SUSPECTS] < len(suspects):
+        suspects[counts[SUSPECTS]] = fault
+        counts[SUSPECTS] += 1
+
+
+@_inlined
+def _hinges(slots: Ints, links: Ints, colours: Ints, roots: Ints, star: int) -> int:
+    """How many more pieces a star has than colours, by union and find."""
+    start, size = slots[star], slots[star + 1] - slots[star]
+    count = 0
+    for a in range(size):
+        roots[a] = a
+        for b in range(a):
+            if colours[slots[start + a]] == colours[slots[start + b]]:
+                count += 1
+                break
+    for k in range(links[star], links[star + 1], 2):
+        a, b = links[k], links[k + 1]
+        if colours[slots[start + a]] == colours[slots[start + b]]:
+            while roots[a] != a:
+                a = roots[a]
+            while roots[b] != b:
+                b = roots[b]
+            count -= a != b
+            roots[a] = b
+    return count

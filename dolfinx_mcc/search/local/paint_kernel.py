@@ -1,0 +1,205 @@
+"""Compiled annealing by moves that paint discs.
+
+Such a move changes several cells at once, and would seldom fit a constraint exactly. So those enter
+through an augmented Lagrangian, whose penalty rises as the design cools.
+"""
+
+from random import random
+from random import seed as start
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_mcc.backends.jit import kernel
+from dolfinx_mcc.model import Floats, Ints
+from dolfinx_mcc.search.local.disc_kernel import (
+    CHANGES,
+    FAULTS,
+    Canvas,
+    Rule,
+    faults_of,
+    propose,
+    recount,
+    undo,
+)
+from dolfinx_mcc.search.local.window_kernel import (
+    Condensed,
+    Watched,
+    Window,
+    change_by,
+    new_trial,
+    responses_after,
+    take,
+)
+
+_compiled = kernel(error_model="numpy")
+_inlined = kernel(error_model="numpy", forceinline=True)
+
+# The most controls of a move whose effect on the state is computed.
+MOST_EXACT = 12
+# After each stage, the multipliers take this part of their step, and the open faults' fines grow.
+_UPDATE, _GROWTH = 0.3, 1.5
+
+
+class Ledger(NamedTuple):
+    """The controls, and all sums of them: the constraints, the total variation and a distance.
+
+    A control `w` costs `slope·w + stiffness·(w − reference)²`.
+
+    Attributes:
+        palette: The controls on a part of each colour.
+        terms: For each control, its value, slope, stiffness, reference and volume.
+        edges: With `weights`, a table of each control's neighbours.
+        rows: With `entries`, a table of its constraints.
+        sums: For each, its value, its two limits, its multiplier and its penalty.
+        slots: Each control's place in a window, if the state is followed.
+    """
+
+    palette: Floats
+    terms: Floats
+    alpha: float
+    edges: Ints
+    weights: Floats
+    rows: Ints
+    entries: Floats
+    sums: Floats
+    slots: Ints
+
+
+@_compiled
+def paint(
+    rule: Rule,
+    canvas: Canvas,
+    ledger: Ledger,
+    state: tuple[Window, Condensed, Watched],
+    parts: Ints,
+    schedule: Floats,
+    moves: int,
+    seed: int,
+) -> tuple[Ints, Floats, Ints]:
+    """Try so many moves on some parts in each stage.
+
+    Args:
+        rule: The smallest feature.
+        canvas: The design.
+        ledger: Its costs and limits.
+        state: Its window, which may be empty.
+        parts: Where moves start.
+        schedule: For each stage, its temperature and its factors of the penalties and of the fines.
+            With infinite fines, no move may leave a fault.
+        moves: Of each stage.
+        seed: For all random choices.
+
+    Returns:
+        Among the admissible designs, the colours of the one of least merit, and of the best one
+        within the responses' limits. Then what the first gains in merit and the second in value, or
+        −∞ if there is none. Last, the parts painted, and the controls tried and moved in a window.
+    """
+    start(seed)
+    (window, at, watched), sums, counts = state, ledger.sums, canvas.counts
+    is_exact, is_watched = len(window.nodes) > 0, len(watched.starts) > 1
+    trial, effort = new_trial(window, watched, MOST_EXACT), np.zeros(3, np.int64)
+    most = len(canvas.changes) * ledger.palette.shape[1]
+    controls, olds, cells, deltas = (
+        np.zeros(most, np.int64),
+        np.zeros(most),
+        np.zeros(most, np.int64),
+        np.zeros(most),
+    )
+    first = now = after = responses_after(watched, trial, cells[:0], deltas)
+    best, least, level = np.empty((2, len(parts)), np.int64), np.full(2, np.inf), 0.0
+    exceeded = np.count_nonzero((sums[:, 0] < sums[:, 1]) | (sums[:, 0] > sums[:, 2]))
+    faults, penalties, effects = recount(rule, canvas), sums[:, 4].copy(), np.zeros(3)
+    for temperature, stiffening, fine in schedule:
+        sums[:, 4] = stiffening * penalties
+        for move in range(moves):
+            fault = faults[int(random() * len(faults))] if len(faults) and random() < 0.2 else -1
+            fines, count = canvas.fines[-1], 0
+            propose(rule, canvas, parts[int(random() * len(parts))], fault)
+            effort[0] += counts[CHANGES]
+            effects[:], rise = 0.0, np.inf
+            if counts[CHANGES] and not (fine == np.inf and counts[FAULTS]):
+                count = _book(canvas, ledger, controls, olds, effects)
+                rise = effects[1] + (fine * (canvas.fines[-1] - fines) if fine < np.inf else 0.0)
+            if is_exact and 0 < count <= MOST_EXACT:
+                for n in range(count):
+                    cells[n] = ledger.slots[controls[n]]
+                    deltas[n] = ledger.terms[controls[n], 0] - olds[n]
+                effects[0] += change_by(window, at, trial, cells[:count], deltas)
+                if is_watched:
+                    after = responses_after(watched, trial, cells[:count], deltas)
+                effort[1] += count
+            rise += effects[0] + after[0] - now[0]
+            is_taken = count > 0 and rise < -temperature * np.log(random())
+            if is_taken and not (is_exact and count > MOST_EXACT):
+                level, exceeded, now = level + effects[0], exceeded + int(effects[2]), after
+                if is_exact:
+                    take(window, at, watched, trial)
+                    effort[2] += count
+            elif counts[CHANGES]:
+                undo(rule, canvas)
+                for n in range(count - 1, -1, -1):
+                    _move(ledger, controls[n], olds[n], effects)
+            # Copies of a whole design are too dear for each move.
+            if (is_exact or (moves - move) % len(parts) == 1 % len(parts)) and not (
+                exceeded or counts[FAULTS]
+            ):
+                if level + now[0] - first[0] < least[0]:
+                    least[0], best[0] = level + now[0] - first[0], canvas.colours[parts]
+                if is_watched and now[2] <= 0 and level + now[1] - first[1] < least[1]:
+                    least[1], best[1] = level + now[1] - first[1], canvas.colours[parts]
+        for row in range(len(sums) if stiffening == 1 else 0):
+            sums[row, 3] += _UPDATE * (sums[row, 4] * _beyond(sums, row) - sums[row, 3])
+        canvas.fines[faults_of(rule, canvas)] *= _GROWTH
+        faults = faults_of(rule, canvas)
+    return best, -least, effort
+
+
+@_inlined
+def _book(canvas: Canvas, ledger: Ledger, controls: Ints, olds: Floats, effects: Floats) -> int:
+    """Give the painted parts' controls their values. List them, and return how many there are."""
+    count, width = 0, ledger.palette.shape[1]
+    for change in range(canvas.counts[CHANGES]):
+        part = canvas.changes[change, 0]
+        for component in range(width):
+            control, value = (
+                part * width + component,
+                ledger.palette[canvas.colours[part], component],
+            )
+            if value != ledger.terms[control, 0]:
+                controls[count], olds[count], count = control, ledger.terms[control, 0], count + 1
+                _move(ledger, control, value, effects)
+    return count
+
+
+@_inlined
+def _move(ledger: Ledger, control: int, value: float, effects: Floats) -> None:
+    """Add up what that does to the cost, to the Lagrangian, and to the count of exceeded limits."""
+    terms, edges, rows, sums = ledger.terms, ledger.edges, ledger.rows, ledger.sums
+    old, reference, jumps = terms[control, 0], terms[control, 3], 0.0
+    for k in range(edges[control], edges[control + 1]):
+        other = terms[edges[k], 0]
+        jumps += ledger.weights[k] * (abs(value - other) - abs(old - other))
+    slope = terms[control, 1] + terms[control, 2] * (value + old - 2 * reference)
+    effects[0] += slope * (value - old) + ledger.alpha * jumps
+    terms[control, 0] = value
+    for k in range(rows[control], rows[control + 1]):
+        _add(sums, rows[k], ledger.entries[k] * (value - old), effects)
+    _add(sums, len(sums) - 2, jumps, effects)
+    distance = abs(value - reference) - abs(old - reference)
+    _add(sums, len(sums) - 1, terms[control, 4] * distance, effects)
+
+
+@_inlined
+def _add(sums: Floats, row: int, change: float, effects: Floats) -> None:
+    for sign in (-1, 1):
+        sums[row, 0] += change * (sign > 0)
+        effects[1] += sign * sums[row, 4] * _beyond(sums, row) ** 2 / 2
+        effects[2] += sign * (not sums[row, 1] <= sums[row, 0] <= sums[row, 2])
+
+
+@_inlined
+def _beyond(sums: Floats, row: int) -> float:
+    """How far a sum is past its limits, once its multiplier has shifted it."""
+    shifted = sums[row, 0] + sums[row, 3] / sums[row, 4]
+    return shifted - min(max(shifted, sums[row, 1]), sums[row, 2])
