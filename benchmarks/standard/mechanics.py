@@ -130,7 +130,7 @@ def inverter(rows: int = 20, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProb
     """The lower half of Sigmund's force inverter, with springs at both ports. 30% is solid."""
     s = Sheet(cells(2 * rows, rows, 1, comm), 1e-3)
     s.hold(s.line(1, rows), 1)
-    for height in (0, 1):
+    for height in range(max(rows // 20, 1) + 1):
         s.hold(vertex(s.f, (0, height)), 0, 1)
     inlet, outlet = ports(s.f, [(0, rows), (2 * rows, rows)])
     residual = s.stiffness(s.u) + 0.1 * s.u[0] * s.v[0] * (inlet + outlet) - s.v[0] * inlet

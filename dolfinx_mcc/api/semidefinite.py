@@ -8,6 +8,7 @@ from dolfinx_mcc.bounds.compliance.responses import compliance_of
 from dolfinx_mcc.bounds.least_value import LeastValue
 from dolfinx_mcc.bounds.semidefinite.bound import SemidefiniteBound
 from dolfinx_mcc.equation.condensation import Condensation
+from dolfinx_mcc.equation.evaluation import evaluate
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.modelling.soundness import reference_state
 from dolfinx_mcc.model import Floats, Model
@@ -65,8 +66,12 @@ def _solve(
     if not relaxation.has_time_to_start(clock):
         return least, "inaccurate", reference.control, reference.state
     memory.require(relaxation.needed_memory, runtime.memory_budget, "This relaxation")
+    known = reference.state, reference.value
+    # In a soft void, the reference's state may be far larger than any good design's.
+    if model.is_convex and (middle := evaluate(model, box.control_centre)):
+        known = min(known, (middle.state, middle.value), key=lambda pair: pair[1])
     try:
-        start = relaxation.first_start(box, (reference.state, reference.value), clock)
+        start = relaxation.first_start(box, known, clock)
         outcome, converged = relaxation.to_convergence(box, start, tolerance, clock)
     except (ArithmeticError, OutOfTimeError):
         return least, "inaccurate", reference.control, reference.state

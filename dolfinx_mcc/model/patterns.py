@@ -34,7 +34,7 @@ def pinches(features: Features) -> Ints:
 
 @lru_cache(maxsize=1)
 def zigzags(features: Features) -> Ints:
-    """Rows `a, b, c, d` that follow each other in a ring or a fan, where no values can alternate."""
+    """Rows `a, b, c, d` that follow each other in a ring or a fan, and cannot alternate."""
     stars, size = features.stars, len(features.stars.star)
     is_branched = np.isin(
         stars.star, stars.star[np.bincount(stars.links.ravel(), minlength=size) > 2]

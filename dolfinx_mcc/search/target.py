@@ -31,8 +31,11 @@ class Target:
 
     def cutoff(self, best: Design | None) -> float:
         """No control at or above this value needs to be found. It falls with the best value."""
+        if best is None:
+            return np.inf
         capped = replace(self, relative=min(self.relative, 1.0))
-        return best.value - 0.999 * capped.allowed(best) if best else np.inf
+        # The user's own forms may move a value that is all noise by a good part of what is allowed.
+        return best.value - (0.999 if abs(best.value) > best.noise else 0.9) * capped.allowed(best)
 
 
 def relative_gap(lower: float, upper: float) -> float:
