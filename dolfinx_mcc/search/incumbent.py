@@ -59,7 +59,8 @@ class Design:
         sizes = np.abs(np.append(evaluation.state, control - model.admissible.nearest_zero))
         cancelled = TYPICAL * float(sizes @ (model.objective.magnitudes @ sizes))
         error = evaluation.value_error + TINY**1.5
-        resolution = 32 * error + _WORST_CASE * cancelled
+        costs = np.abs(model.objective.linear[model.num_states :]) @ model.admissible.span
+        resolution = 32 * (error + TYPICAL * float(costs)) + _WORST_CASE * cancelled
         # A bound covers the designs that use the slack of the limits.
         resolution += 16 * largest(model.responses.slack) * abs(evaluation.value)
         found = evaluation.value, control, evaluation.state
