@@ -12,7 +12,9 @@ from dolfinx_mcc import _environment
 if TYPE_CHECKING:
     from dolfinx_mcc import plot, reference
     from dolfinx_mcc.api.apriori import AprioriEstimates
+    from dolfinx_mcc.api.certifying import certify
     from dolfinx_mcc.api.derivatives import ReducedFunctional, taylor_test
+    from dolfinx_mcc.api.designs import read_design, solid_mesh, write_stl
     from dolfinx_mcc.api.local import solve_local, solve_slip_subproblem
     from dolfinx_mcc.api.objective import Maximum
     from dolfinx_mcc.api.partition import Partition
@@ -40,15 +42,19 @@ __all__ = [
     "Relaxation",
     "Result",
     "SemidefiniteRelaxation",
+    "certify",
     "load_result",
     "plot",
     "read_at",
+    "read_design",
     "reference",
+    "solid_mesh",
     "solve",
     "solve_local",
     "solve_slip_subproblem",
     "taylor_test",
     "verify",
+    "write_stl",
 ]
 
 _MODULES = {
@@ -62,13 +68,17 @@ _MODULES = {
     "Relaxation": "api.relaxation",
     "Result": "api.result",
     "SemidefiniteRelaxation": "api.semidefinite",
+    "certify": "api.certifying",
     "load_result": "api.result",
     "read_at": "api.readings",
+    "read_design": "api.designs",
+    "solid_mesh": "api.designs",
     "solve": "api.solving",
     "solve_local": "api.local",
     "solve_slip_subproblem": "api.local",
     "taylor_test": "api.derivatives",
     "verify": "api.verifying",
+    "write_stl": "api.designs",
 }
 
 

@@ -2,7 +2,9 @@
 
 import warnings
 from functools import cache
+from importlib import import_module
 from importlib.util import find_spec
+from types import ModuleType
 
 import numpy as np
 
@@ -47,3 +49,13 @@ def check_version() -> None:
             "is still compared with DOLFINx's own assembly, but a call may fail.",
             stacklevel=3,
         )
+
+
+def library(name: str) -> ModuleType:
+    """Import a plotting library, or say how to get it."""
+    try:
+        return import_module(name)
+    except ImportError as error:
+        raise ImportError(
+            f"Plots and STL files need {name.split('.')[0]}. Install the package's 'plot' extra."
+        ) from error

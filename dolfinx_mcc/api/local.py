@@ -128,6 +128,7 @@ def solve_local(
             return Design.of(best), iterations, end.converged
 
         design, iterations, converged = runtime.lead(descend)
+        source.warn_of_hinges(design.control)
         value, control, state = source.as_stated(design.control, design.state)
         functions = source.parts.function(control), source.nodal_function(state, "u")
         return LocalResult(design.reported(value), *functions, iterations, converged)

@@ -24,7 +24,8 @@ class Result:
         upper_bound: The objective of `control`, total variation included.
         status: `"optimal"` if the gap asked for is met, `"infeasible"` if no control is
             admissible, and otherwise why the search stopped: `"time_limit"`, `"node_limit"`,
-            `"memory_limit"`, `"precision_limit"` or `"interrupted"`.
+            `"memory_limit"`, `"precision_limit"` or `"interrupted"`. From `certify` also
+            `"suboptimal"`: the gap cannot be met, and the search has ended on a better design.
         control: The best control found, or None. The lower bound holds without one too.
         state: Its state, or None. A list, if the problem has a list of states.
         constraint_values: Each constraint's value at that design, or None. Of a pointwise one, the
@@ -33,6 +34,7 @@ class Result:
             if none were proved: at a resonance that `J` does not see everywhere, or in no time.
         assumes_state_bounds: Whether `lower_bound` rests on state bounds that the user gave.
         history: Records of `time`, `nodes`, `lower_bound` and `upper_bound`.
+        better: From `certify`, the result for a better design that it has met, or None.
     """
 
     lower_bound: float
@@ -44,6 +46,7 @@ class Result:
     assumes_state_bounds: bool
     history: list[Progress]
     constraint_values: list[float] | None = field(default=None, kw_only=True)
+    better: "Result | None" = field(default=None, kw_only=True)
     _source: Discretisation = field(kw_only=True)
     _record: Record = field(kw_only=True)
 
@@ -68,10 +71,11 @@ class Result:
             self._record.save(self._source.team, path)
 
     def __repr__(self) -> str:
-        assumption = ", assuming the given state bounds" if self.assumes_state_bounds else ""
+        notes = ", assuming the given state bounds" if self.assumes_state_bounds else ""
+        notes += f", beaten by {self.better.upper_bound:.8g}" if self.better else ""
         return (
             f"<Result {self.status}: lower bound {self.lower_bound:.8g}, "
-            f"upper bound {self.upper_bound:.8g}, gap {self.gap:.2g}{assumption}>"
+            f"upper bound {self.upper_bound:.8g}, gap {self.gap:.2g}{notes}>"
         )
 
 
@@ -93,6 +97,7 @@ def make_result(source: Discretisation, record: Record) -> Result:
         record.assumes_state_bounds,
         history,
         constraint_values=values,
+        better=record.better and make_result(source, record.better),
         _source=source,
         _record=record,
     )

@@ -21,7 +21,7 @@ from dolfinx_mcc.fem.modelling.expansion import expand
 from dolfinx_mcc.fem.modelling.export import Discrete, exact_model
 from dolfinx_mcc.fem.numbering import partitioning
 from dolfinx_mcc.fem.numbering.cells import Cells
-from dolfinx_mcc.fem.numbering.discs import features_of
+from dolfinx_mcc.fem.numbering.discs import features_of, stars_of
 from dolfinx_mcc.fem.numbering.pairs import SitesWithPairs, completed, widened
 from dolfinx_mcc.fem.numbering.parts import Parts
 from dolfinx_mcc.fem.numbering.states import State
@@ -36,6 +36,7 @@ from dolfinx_mcc.fem.stating.statement import (
 from dolfinx_mcc.fem.stating.terms import UnsupportedTermError
 from dolfinx_mcc.model import Box, Floats, Levels, Model
 from dolfinx_mcc.model.arrays import maxima_by
+from dolfinx_mcc.model.features import point
 from dolfinx_mcc.runtime import Clock, Cost, Runtime, Team, memory
 from dolfinx_mcc.search.incumbent import Design
 
@@ -201,6 +202,14 @@ class Discretisation:
             found.append(float(values[np.argmax(np.maximum(lower - values, values - upper))]))
         return self.team.agree(found)
 
+    def allowance(self, multiple: Floats | float) -> Floats:
+        """For each limit, twice the slack of a linear constraint, or a multiple of any other's."""
+        discrete, count = self.discrete, len(self.discrete.forms.constraint_offsets)
+        names, slack = discrete.admissible.row_names, discrete.admissible.row_slack
+        assert names is not None
+        of_rows = maxima_by(names[:count], 2 * slack[:count], discrete.limits.shape[1])
+        return of_rows + (multiple * discrete.tolerances if discrete.quantities else 0.0)
+
     def warn_between_values(self, control: Floats) -> None:
         """Warn if the model has a secant where the forms have their own function of a control."""
         admissible = self.discrete.admissible
@@ -210,6 +219,24 @@ class Discretisation:
                 "its two values. The function is interpolated linearly between them, so the "
                 "result is not that of the forms.",
                 stacklevel=4,
+            )
+
+    def warn_of_hinges(self, control: Floats) -> None:
+        """Warn if a design of the model has stiff cells that hang on a vertex or an edge."""
+        model, admissible = self.model, self.model.admissible
+        is_field = admissible.integer and model.multiplies_derivatives and not self.sites.is_real
+        if not is_field or model.alpha or admissible.features:
+            return
+        # A fixed control has no products, so the free ones of its component say which end is soft.
+        stars, rows = stars_of(self.partition), control.reshape(-1, self.sites.width)
+        signs = (model.stiffening * (admissible.span > 0)).reshape(rows.shape).sum(axis=0)
+        is_stiff = np.any(signs * rows > (signs * rows).min(axis=0), axis=1)
+        if len(hinges := np.unique(stars.star[stars.hinged(is_stiff) & is_stiff[stars.part]])):
+            warnings.warn(
+                f"The design rests on {len(hinges)} hinges, where cells meet only at a vertex or "
+                f"an edge, such as at {point(stars.places[hinges[0]])}. The elements overrate "
+                "those, and they cannot be built. Give min_feature, or alpha.",
+                stacklevel=3,
             )
 
     def require_papers_class(self, what: str) -> None:

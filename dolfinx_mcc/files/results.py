@@ -1,6 +1,6 @@
 """The end of a search, as a result file holds it."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 from dolfinx_mcc.files import storage
@@ -13,6 +13,8 @@ from dolfinx_mcc.search.log import Progress
 from dolfinx_mcc.search.target import Target
 from dolfinx_mcc.search.tree import Tree
 
+_BETTER = "better."
+
 
 @dataclass(frozen=True, eq=False)
 class Record:
@@ -20,6 +22,7 @@ class Record:
 
     Attributes:
         target: The gap that was asked for. A file of format 1 does not say.
+        better: If the design was given, the record of any better one.
     """
 
     subject: Subject
@@ -27,22 +30,45 @@ class Record:
     assumes_state_bounds: bool
     target: Target | None
     arrays: Arrays
+    better: "Record | None" = None
 
     @classmethod
     def load(cls, team: Team, path: storage.PathLike, subject: Subject) -> Self:
         """Read a file that was made for this subject. Collective."""
         header, arrays = storage.load(team, path, "result", subject)
         target = Target(**header["target"]) if header.get("target") else None
-        return cls(subject, header["status"], header["assumes_state_bounds"], target, arrays)
+        names = [name for name in arrays if name.startswith(_BETTER)]
+        others = {name.removeprefix(_BETTER): arrays.pop(name) for name in names}
+        record = cls(subject, header["status"], header["assumes_state_bounds"], target, arrays)
+        better = replace(record, status=header["better"], arrays=others) if others else None
+        return replace(record, better=better)
 
     def save(self, team: Team, path: storage.PathLike) -> None:
         """Write a file. Collective."""
         header = {
             "status": self.status,
             "assumes_state_bounds": self.assumes_state_bounds,
-            "target": self.target and asdict(self.target),
+            "target": self.target
+            and {"relative": self.target.relative, "absolute": self.target.absolute},
+            "better": self.better and self.better.status,
         }
-        storage.save(team, path, "result", self.subject, header, self.arrays)
+        others = self.better.arrays if self.better else {}
+        arrays = self.arrays | {_BETTER + name: values for name, values in others.items()}
+        storage.save(team, path, "result", self.subject, header, arrays)
+
+    def for_given(self, design: Design, *, is_beaten: bool) -> Self:
+        """The record for a design that the search began with, whatever it has found since."""
+        history = [record._replace(upper_bound=design.value) for record in self.history]
+        arrays, status = {"history": pack_history(history)}, self.status
+        if not is_beaten:
+            return replace(self, arrays=self.arrays | arrays)
+        assert self.target is not None
+        if design.value - history[-1].lower_bound <= self.target.allowed(design):
+            status = "optimal"
+        elif status in ("optimal", "precision_limit"):
+            status = "suboptimal"
+        # The envelope is for controls as good as the better design.
+        return replace(self, status=status, arrays=arrays)
 
     def with_design(self, design: Design, value: float, control: Floats, state: Floats) -> Self:
         """The record with a design as the user's forms have it, which decides the status."""

@@ -219,8 +219,8 @@ class AdmissibleSet:
             return (
                 f"it violates constraint {row if self.row_names is None else self.row_names[row]}"
             )
-        if self.most_switches < np.count_nonzero(self.variation.jumps(control)):
-            return "it switches too often"
-        if self.variation(control) > self.budget + self.budget_slack:
-            return "its total variation exceeds the budget"
+        if self.most_switches < (count := np.count_nonzero(self.variation.jumps(control))):
+            return f"it switches too often: {count} times, with max_switches={self.most_switches}"
+        if (total := self.variation(control)) > self.budget + self.budget_slack:
+            return f"its total variation exceeds the budget {self.budget:.10g}: it is {total:.10g}"
         return self.features.violation(control) if self.features else None

@@ -1,8 +1,6 @@
 """The Functions to draw, gathered as plain arrays."""
 
 from functools import cached_property
-from importlib import import_module
-from types import ModuleType
 
 import numpy as np
 from dolfinx import fem
@@ -21,16 +19,6 @@ NO_ENVELOPE = "State (no envelope was proved)"
 
 
 _MOST_STATES, _MOST_LEVELS = 4, 12
-
-
-def library(name: str) -> ModuleType:
-    """Import a plotting library, or say how to get it."""
-    try:
-        return import_module(name)
-    except ImportError as error:
-        raise ImportError(
-            f"Plots need {name.split('.')[0]}. Install the package's 'plot' extra."
-        ) from error
 
 
 class Fields:

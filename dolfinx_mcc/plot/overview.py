@@ -4,10 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dolfinx_mcc._environment import library
 from dolfinx_mcc.api.result import Result
 from dolfinx_mcc.model import Floats
 from dolfinx_mcc.plot import lines, scenes
-from dolfinx_mcc.plot.fields import Fields, library
+from dolfinx_mcc.plot.fields import Fields
 from dolfinx_mcc.plot.palette import Palette
 
 if TYPE_CHECKING:

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from dolfinx_mcc._environment import library
 from dolfinx_mcc.model import Floats
-from dolfinx_mcc.plot.fields import Fields, library
+from dolfinx_mcc.plot.fields import Fields
 
 if TYPE_CHECKING:
     from matplotlib.colors import Colormap

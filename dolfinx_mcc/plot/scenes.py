@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dolfinx_mcc._environment import library
 from dolfinx_mcc.files.storage import PathLike
 from dolfinx_mcc.model import Floats
-from dolfinx_mcc.plot.fields import LOWER_COLOUR, NO_ENVELOPE, UPPER_COLOUR, Fields, library
+from dolfinx_mcc.plot.fields import LOWER_COLOUR, NO_ENVELOPE, UPPER_COLOUR, Fields
 from dolfinx_mcc.plot.palette import Palette
 
 if TYPE_CHECKING:

@@ -14,10 +14,12 @@ class Target:
     Attributes:
         relative: As a fraction of the upper bound.
         absolute: In the objective's units, or None if the user gave none.
+        given: The objective of a design whose own gap should be met, as long as it can be.
     """
 
     relative: float
     absolute: float | None = None
+    given: float | None = None
 
     def allowed(self, best: Design | None) -> float:
         """The largest difference between the bounds that meets the target."""
@@ -27,7 +29,13 @@ class Target:
         # No relative gap can be proved for an objective that cannot be told from zero.
         if self.absolute is None and upper <= best.noise:
             return best.resolution
-        return max(self.relative * upper, self.absolute or 0.0)
+        allowed = max(self.relative * upper, self.absolute or 0.0)
+        if self.given is None:
+            return allowed
+        left = max(self.relative * abs(self.given), self.absolute or 0.0) - (
+            self.given - best.value
+        )
+        return min(left, allowed) if left > allowed / 100 else allowed
 
     def cutoff(self, best: Design | None) -> float:
         """No control at or above this value needs to be found. It falls with the best value."""

@@ -80,7 +80,7 @@ def check_claim(
 
     samples = map(source.completed, sample_controls(admissible, control, count, generator))
     tried = (plain.objective(c) for c in samples if not admissible.violation(c))
-    within = _allowance(source, 0.0)
+    within = source.allowance(0.0)
     values = [value for value in tried if np.isfinite(value) and not plain.violation(within)]
     best = min(values, default=np.inf)
     # Zero is what is negligible both beside the design's own terms and beside other designs.
@@ -98,25 +98,16 @@ def check_claim(
 
 def _errors(source: Discretisation, control: Floats) -> tuple[float, Floats, Floats]:
     """How far rounding may move the objective of a control, each dof, and each constraint."""
-    model, all_dofs, allowance = source.model, source.discrete.all_dofs, _allowance(source, 2.0)
+    model, all_dofs, allowance = source.model, source.discrete.all_dofs, source.allowance(2.0)
     if (evaluation := evaluate(model, model.frame.own_control(control))) is None:
         return 0.0, all_dofs(np.zeros(model.num_states), lifted=False), allowance
     if (responses := model.responses).has_limits:
         slopes = abs(responses.rows.jacobian(evaluation.point))[:, : model.num_states]
         errors = (slopes @ evaluation.state_error / (responses.slack + TINY))[responses.limits]
         in_slacks = maxima_by(responses.names[responses.limits], errors, allowance.shape[1])
-        allowance = _allowance(source, 2 + 32 * in_slacks)
+        allowance = source.allowance(2 + 32 * in_slacks)
     state_error = all_dofs(model.frame.unit * evaluation.state_error, lifted=False)
     return evaluation.value_error, state_error, allowance
-
-
-def _allowance(source: Discretisation, multiple: Floats | float) -> Floats:
-    """For each limit, twice the slack of a linear constraint, or a multiple of any other's."""
-    discrete, count = source.discrete, len(source.discrete.forms.constraint_offsets)
-    names, slack = discrete.admissible.row_names, discrete.admissible.row_slack
-    assert names is not None
-    of_rows = maxima_by(names[:count], 2 * slack[:count], discrete.limits.shape[1])
-    return of_rows + (multiple * discrete.tolerances if discrete.quantities else 0.0)
 
 
 def _is_near(computed: Floats, claimed: Floats, errors: Floats, fields: Ints) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dolfinx_mcc.model import AdmissibleSet, Floats
-from dolfinx_mcc.model.arrays import largest
+from dolfinx_mcc.model.arrays import largest, row_of
 
 
 def sample_controls(
@@ -26,7 +26,15 @@ def sample_controls(
         else:
             step = step * width[cell] * 10 ** generator.uniform(-4, 0)
         jumps = np.flatnonzero(np.abs(edges.jumps(best)) > 1e-6 * largest(width))
-        if style == 2 and len(jumps):
+        if features := admissible.features:  # Only a whole disc may keep the rule.
+            if len(jumps):
+                cell = generator.choice([edges.head, edges.tail], axis=0)[generator.choice(jumps)]
+            discs, rows = features.discs_of_parts, control.reshape(-1, features.width)
+            parts = row_of(
+                features.discs, generator.choice(row_of(discs, cell // features.width)[0])
+            )[0]
+            rows[parts] = rows[generator.choice(parts)]
+        elif style == 2 and len(jumps):
             edge = generator.choice(jumps)
             to, source = generator.permutation([edges.head[edge], edges.tail[edge]])
             control[to] = best[source]

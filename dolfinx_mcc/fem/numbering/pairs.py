@@ -53,6 +53,11 @@ class SitesWithPairs(Sites):
         """Those of the shown sites."""
         return self._shown.facet_measures
 
+    @property
+    def own(self) -> Sites:
+        """Those of the user's own components."""
+        return self._shown
+
     def shown(self, values: Floats) -> Floats:
         """Without the hidden components."""
         return values.reshape(-1, self.width)[:, : self._shown.width].ravel()

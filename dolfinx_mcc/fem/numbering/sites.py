@@ -46,8 +46,13 @@ class Sites(Numbering):
         """For each pair, what a unit jump adds to the total variation."""
         return np.repeat(self._cells.facet_measures[self._facets], self.width)
 
-    def shown(self, values: Floats) -> Floats:
+    @property
+    def own(self) -> "Sites":
         """Those of the user's own components."""
+        return self
+
+    def shown(self, values: Floats) -> Floats:
+        """The values on those."""
         return values
 
     def series(self) -> Variation:

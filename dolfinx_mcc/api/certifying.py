@@ -1,0 +1,139 @@
+"""How good a given design is."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
+from dolfinx_mcc.api.result import Result, make_result
+from dolfinx_mcc.api.searching import Call
+from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
+from dolfinx_mcc.fem.arguments import Control, Field
+from dolfinx_mcc.fem.discretisation import Discretisation
+from dolfinx_mcc.model import Floats
+from dolfinx_mcc.model.arrays import largest
+from dolfinx_mcc.runtime import Clock
+from dolfinx_mcc.search.heuristics import Constants, Rounding
+from dolfinx_mcc.search.incumbent import Design
+from dolfinx_mcc.search.local.restoration import restored
+from dolfinx_mcc.search.local.subproblem import Subproblem
+from dolfinx_mcc.settings import changed, settings
+
+# Another program's value may miss a level or a bound by this fraction of the control's range.
+_NOISE = 1e-9
+_CURE = "With round=True, the nearest admissible design is certified instead."
+
+
+def certify(
+    problem: ControlProblem,
+    design: Control,
+    *,
+    rel_gap: float = 1e-4,
+    abs_gap: float | None = None,
+    time_limit: float | None = None,
+    node_limit: int | None = None,
+    round: bool = False,
+    state_bounds: Sequence[Field | Sequence[Field]] | None = None,
+    verbose: bool = False,
+    seed: int = 0,
+) -> Result:
+    """Prove how far a given design can be from the global optimum. Collective.
+
+    The result's `control` is the design, and its `upper_bound` the design's objective. The time
+    goes to the lower bound. A better design that is met on the way is in `result.better`.
+
+    Args:
+        problem: What the design is for.
+        design: A control. `read_design` makes one from an array or a picture.
+        rel_gap: Stop when the design's gap is at most this. If that cannot be, stop with the status
+            `"suboptimal"` when a better design's is.
+        abs_gap: The same for `upper − lower`.
+        time_limit: In seconds.
+        node_limit: The most nodes of branch and bound.
+        round: Whether to replace a design that is grey, or breaks a limit, by an admissible one
+            near it. The result's `control` is then that one.
+        state_bounds: As for `solve`.
+        verbose: As for `solve`.
+        seed: For all random choices.
+
+    Raises:
+        ValueError: If the design is not admissible. The message has the limit and the amount.
+    """
+    source = discretisation_of(problem)
+    call = Call(source, rel_gap, abs_gap, time_limit, node_limit, seed, verbose)
+    with call.running():
+        control = _control(source, design, rounds=round)
+        given = _design(source, control, call.runtime.clock, rounds=round)
+        with changed(heuristics=settings().heuristics or (Constants, Rounding)):
+            record, best = call.search(given=given, state_bounds=state_bounds)
+        is_better = best is not None and best.value < given.value - given.resolution
+        better = call.with_design(record, best) if is_better else None
+        own = call.with_design(record.for_given(given, is_beaten=is_better), given)
+        source.warn_of_hinges(given.control)
+        return make_result(source, replace(own, better=better))
+
+
+def _control(source: Discretisation, design: object, *, rounds: bool) -> Floats:
+    """In the user's values. Unless it is to be rounded, it is on its levels, within its bounds."""
+    if (
+        isinstance(design, np.ndarray)
+        and design.shape != source.sites.own.space.value_shape
+        and design.ndim
+    ):
+        raise TypeError("design must be a Function. read_design(problem, array) makes one.")
+    admissible, on_sites = source.discrete.admissible, source.sites.read("design", design)
+    control, noise = source.parts.cell_means(on_sites), _NOISE * largest(admissible.span)
+    if rounds:
+        return source.completed(control)
+    within = np.clip(control, admissible.lower, admissible.upper)
+    checks = {
+        "is not constant on the parts of the partition": on_sites - control[source.parts.labels],
+        "lies outside its bounds": control - within,
+        "is grey, between the levels": within - admissible.clip(within),
+    }
+    for fault, errors in checks.items():
+        if count := np.count_nonzero(np.abs(errors) > noise):
+            amount = f"{count} of its values are off, by up to {largest(errors):.6g}"
+            raise ValueError(f"The design {fault}: {amount}. {_CURE}")
+    return source.completed(admissible.clip(control))
+
+
+def _design(source: Discretisation, stated: Floats, clock: Clock, *, rounds: bool) -> Design:
+    model = source.model
+
+    def examine() -> tuple[Design, str | None]:
+        control: Floats | None = model.frame.own_control(stated)
+        if rounds:
+            control = Subproblem(model.admissible, model.volumes, 0).nearest_admissible(
+                control, clock
+            )
+        if control is None:
+            raise ValueError(
+                "No admissible design was found near this one. solve() tells if any exists."
+            )
+        found: Evaluation | None = evaluate(model, control)
+        if found is None:
+            raise ValueError("The state equation is singular for this design.")
+        found = restored(found, clock) if rounds else found
+        reason = model.admissible.violation(found.control)
+        return Design.of(found, "given"), reason or (
+            None if found.is_feasible else "it breaks a limit"
+        )
+
+    design, reason = source.runtime().lead(examine)
+    if reason:
+        values = np.array(
+            source.constraint_values(*source.as_stated(design.control, design.state)[1:])
+        )
+        excesses = np.array([[-1], [1]]) * (values - source.discrete.limits)
+        for side, number in np.argwhere(excesses > source.allowance(1.0) / 2)[:1]:
+            reason = (
+                f"constraint {number} has the value {values[number]:.10g}, which is "
+                f"{excesses[side, number]:.4g} {('below its lower', 'above its upper')[side]} "
+                f"limit of {source.discrete.limits[side, number]:.10g}"
+            )
+        raise ValueError(
+            f"The design is not admissible: {reason}. {'' if rounds else _CURE}".strip()
+        )
+    return design

@@ -1,0 +1,153 @@
+"""Designs from other programs, and for them."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh, create_submesh
+from numpy.typing import ArrayLike
+
+from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
+from dolfinx_mcc.fem import arguments, surfaces
+from dolfinx_mcc.fem.numbering.cells import Cells
+from dolfinx_mcc.fem.numbering.sites import Sites
+from dolfinx_mcc.files import storage
+from dolfinx_mcc.model import Floats, Ints, Mask
+from dolfinx_mcc.runtime import Team
+
+
+def read_design(
+    problem: ControlProblem, values: ArrayLike, *, box: ArrayLike | None = None
+) -> fem.Function:
+    """A control from another program's numbers. Collective, with all of them on every rank.
+
+    Args:
+        problem: What the control is for.
+        values: One number for each cell, in the order of the mesh's file or of the cells that it
+            was made from. Or a picture, as it looks when printed: its first row is at the top.
+            In 3D, a stack of such pictures from the bottom up. Each cell takes the pixel at its
+            midpoint. Any components of the control come last.
+        box: The lowest and the highest corner of a picture. By default, those of the mesh. Cells
+            outside it get the admissible value that is nearest to zero.
+    """
+    source = discretisation_of(problem)
+    with source.team.guard():
+        cells, shape, dim = (
+            source.cells,
+            source.sites.own.space.value_shape,
+            source.mesh.geometry.dim,
+        )
+        if source.sites.is_real:
+            raise ValueError(
+                "A control in the Real space has no cells. Pass its numbers as they are."
+            )
+        array = arguments.numbers("values", np.asarray(values, dtype=float))
+        grid = array.shape[: max(array.ndim - len(shape), 0)]
+        is_list = grid == (cells.size,) and box is None
+        if array.shape != grid + shape or not (is_list or (len(grid) == dim and array.size)):
+            each = f"values of the shape {shape}" if shape else "numbers"
+            raise ValueError(
+                f"values has the shape {array.shape}. Give {each} for all {cells.size} cells, or "
+                f"for the pixels of a picture with {dim} axes."
+            )
+        source.refresh()
+        control = source.sites.shown(source.discrete.admissible.first_guess[source.parts.labels])
+        index = cells.original_order() if is_list else _pixels(cells, grid, box)
+        on_cells = control.reshape(cells.size, -1)
+        on_cells[index >= 0] = array.reshape(-1, on_cells.shape[1])[index[index >= 0]]
+        return source.sites.own.function(on_cells.ravel(), "w")
+
+
+def solid_mesh(control: fem.Function, *, level: float | Sequence[float] | None = None) -> Mesh:
+    """The solid of a design, as a submesh on the same ranks. Collective.
+
+    Args:
+        control: A design, such as `result.control`.
+        level: The value of the solid. By default the greater one, if the design has two.
+    """
+    mesh = arguments.instance("control", control, fem.Function).function_space.mesh
+    with Team(mesh.comm).guard():
+        cells, is_solid = _solid(control, level)
+        local = np.flatnonzero(is_solid[cells.of_cell[:, 0]]).astype(np.int32)
+        cells.team.check()
+        return create_submesh(mesh, mesh.topology.dim, local)[0]
+
+
+def write_stl(
+    control: fem.Function,
+    filename: storage.PathLike,
+    *,
+    level: float | Sequence[float] | None = None,
+    thickness: float | None = None,
+) -> None:
+    """Write the surface of a design's solid, with its normals outward. Collective.
+
+    The surface is watertight, unless the solid has hinges: then there is a warning. Rank 0 writes.
+
+    Args:
+        control: A design, such as `result.control`.
+        filename: It must end in `.stl`.
+        level: The value of the solid. By default the greater one, if the design has two.
+        thickness: That of a plate, which a design in 2D becomes. By default the size of a cell.
+    """
+    mesh = arguments.instance("control", control, fem.Function).function_space.mesh
+    with (team := Team(mesh.comm)).guard():
+        if (dim := mesh.topology.dim) == 1 or dim != mesh.geometry.dim:
+            raise ValueError("An STL file needs a flat mesh in 2D, or one in 3D. Use solid_mesh.")
+        if dim == 3 and thickness is not None:
+            raise ValueError("thickness is for a design in 2D.")
+        if Path(filename).suffix.lower() != ".stl":
+            raise ValueError(f"filename must end in .stl, not {Path(filename).name!r}.")
+        storage.check_writable(team, filename)
+        cells, is_solid = _solid(control, level)
+        corners, vertices = cells.corners()[is_solid], cells.vertices()[is_solid]
+        if dim == 2:
+            height = np.median(cells.volumes) ** 0.5 if thickness is None else thickness
+            corners, vertices = surfaces.extruded(
+                corners, vertices, arguments.number("thickness", height, least=1e-300)
+            )
+        if pinched := team.on_first(lambda: surfaces.write(corners, vertices, Path(filename))):
+            warnings.warn(
+                f"The solid has hinges, so its surface touches itself along {pinched} edges and is "
+                "not watertight. Design it with min_feature.",
+                stacklevel=2,
+            )
+
+
+def _pixels(cells: Cells, grid: tuple[int, ...], box: ArrayLike | None) -> Ints:
+    """The place of each cell's pixel in the flattened picture, or −1 outside."""
+    dim = len(grid)
+    corners: Floats = cells.corners().reshape(-1, 3)[:, :dim]
+    ends = np.array([corners.min(axis=0), corners.max(axis=0)] if box is None else box, dtype=float)
+    if ends.size != 2 * dim or not np.all(
+        np.isfinite(ends := ends.reshape(2, dim)) & (ends[0] < ends[1])
+    ):
+        raise ValueError(f"box must be the lowest and the highest corner, with {dim} numbers each.")
+    fractions = (cells.points[:, :dim] - ends[0]) / (ends[1] - ends[0])
+    # A midpoint between two pixels takes the same one however it was rounded.
+    places = np.floor(fractions * grid[::-1] + 1e-7).astype(int)
+    is_inside = np.all((places >= 0) & (places < grid[::-1]), axis=1)
+    places[:, 1:2] = np.array(grid[::-1][1:2]) - 1 - places[:, 1:2]
+    return np.where(is_inside, np.ravel_multi_index(tuple(places.T[::-1]), grid, mode="clip"), -1)
+
+
+def _solid(control: fem.Function, level: object) -> tuple[Cells, Mask]:
+    space = control.function_space
+    element = space.ufl_element()
+    if arguments.is_real(space) or element.embedded_superdegree != 0:
+        raise ValueError("control must be constant on each cell, in DG0.")
+    cells = Cells(space.mesh)
+    sites = Sites(cells, space)
+    rows = sites.read("control", control).reshape(cells.size, -1)
+    values = np.unique(rows, axis=0)
+    if level is None and len(values) != 2:
+        raise ValueError(
+            f"The design has {len(values)} different values, from {rows.min():g} to "
+            f"{rows.max():g}. Name the solid's with level. If it is grey, round it first."
+        )
+    wanted = values[-1] if level is None else sites.read("level", level)[: sites.width]
+    if not (is_solid := np.all(rows == wanted, axis=1)).any():
+        raise ValueError(f"No cell has the level {level}.")
+    return cells, is_solid

@@ -1,0 +1,135 @@
+"""What `solve` and `certify` share: their limits, their log, and the search on all ranks."""
+
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from dolfinx_mcc.api.progress import ProgressLine
+from dolfinx_mcc.bounds.relaxed import plan_solvers, solvers_for
+from dolfinx_mcc.fem import arguments
+from dolfinx_mcc.fem.discretisation import Discretisation
+from dolfinx_mcc.files import storage
+from dolfinx_mcc.files.checkpoint import Checkpoints, restore
+from dolfinx_mcc.files.results import Record, pack_tree
+from dolfinx_mcc.files.signature import Arrays, Subject
+from dolfinx_mcc.runtime import Runtime, memory
+from dolfinx_mcc.search.driver import Search
+from dolfinx_mcc.search.incumbent import Design, Incumbent
+from dolfinx_mcc.search.presolve import narrowed
+from dolfinx_mcc.search.stopping import Status
+from dolfinx_mcc.search.target import Target
+from dolfinx_mcc.search.tree import Tree
+
+_LOGGER = logging.getLogger("dolfinx_mcc")
+
+
+class Call:
+    """One call, with the user's arguments of those names. Its clock starts now. Collective."""
+
+    def __init__(
+        self,
+        source: Discretisation,
+        rel_gap: object,
+        abs_gap: object,
+        time_limit: object,
+        node_limit: object,
+        seed: object,
+        verbose: bool,
+    ) -> None:
+        self._source, self._verbose = source, verbose
+        with source.team.guard():
+            self.runtime = source.runtime(arguments.limit("time_limit", time_limit))
+            absolute = None if abs_gap is None else arguments.number("abs_gap", abs_gap, least=0)
+            self._target = Target(arguments.number("rel_gap", rel_gap, least=0), absolute)
+            self._nodes = (
+                float("inf") if node_limit is None else arguments.count("node_limit", node_limit)
+            )
+            self._seed = arguments.count("seed", seed)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """All else happens within this, on a model that is up to date."""
+        with self.runtime.running(), _printing_log(self._verbose):
+            self._source.model_within(self.runtime.clock)
+            yield
+
+    def search(
+        self,
+        *,
+        start: object = None,
+        given: Design | None = None,
+        state_bounds: object = None,
+        solver: str | None = None,
+        checkpoint: tuple[storage.PathLike, float] | None = None,
+        resume: storage.PathLike | None = None,
+    ) -> tuple[Record, Design | None]:
+        """The record without its design, and the best design. A given one sets the gap to meet."""
+        source, runtime, model = self._source, self.runtime, self._source.model
+        subject, target = (
+            Subject(source.discrete, model),
+            replace(self._target, given=given and given.value),
+        )
+        if model.has_large_mesh:  # It can do without any QP.
+            entries = model.factor_entries / (source.team.size if model.has_huge_mesh else 1)
+            memory.require(
+                memory.for_search(entries), runtime.memory_budget, "Solving this problem"
+            )
+            solvers = solvers_for(model, solver, model.factor_entries)
+        else:
+            solvers = plan_solvers(model, solver, runtime)
+        model = narrowed(model, runtime)
+        assumed = None if state_bounds is None else source.assumed_box(model, state_bounds)
+        first = None
+        if start is not None:
+            first = model.frame.own_control(source.control_values("start", start))
+
+        def search(runtime: Runtime) -> tuple[Status, bool, Design | None, Arrays]:
+            incumbent, team = Incumbent(model, assumed), runtime.team
+            tree = Tree() if resume is None else restore(team, resume, subject, incumbent)
+            for known in filter(None, (given, model.has_large_mesh and source.reference)):
+                incumbent.adopt(known)
+            if first is not None and not incumbent.offer(first, "start"):
+                incumbent.offer_repaired(first, runtime.clock, "start")
+            saver = checkpoint and Checkpoints(team, *checkpoint, subject, incumbent, tree)
+            on_sync = saver.save_if_due if saver else lambda: None
+            # The log says all that the line would, and the two would garble each other.
+            progress = ProgressLine(source.team, is_wanted=not _LOGGER.isEnabledFor(logging.INFO))
+            with progress, progress.following(incumbent, tree, runtime.clock):
+                status = Search(
+                    incumbent, tree, target, solvers, runtime, self._nodes, on_sync, self._seed
+                ).run()
+            if saver:
+                saver.save()
+            return status, incumbent.assumed is not None, incumbent.best, pack_tree(tree, model)
+
+        # Where one factorisation is work for all ranks, they take every step together.
+        status, assumes, design, arrays = (
+            runtime.lead(lambda: search(runtime.alone()))
+            if model.has_huge_mesh
+            else search(runtime)
+        )
+        return Record(subject, status, assumes, self._target, arrays), design
+
+    def with_design(self, record: Record, design: Design | None) -> Record:
+        """A record with any design, as the user's own forms have it."""
+        if design is None:
+            return record
+        return record.with_design(design, *self._source.as_stated(design.control, design.state))
+
+
+@contextmanager
+def _printing_log(enabled: bool) -> Iterator[None]:
+    logger, handler = _LOGGER, logging.StreamHandler(sys.stdout)
+    level, propagate = logger.level, logger.propagate
+    if enabled:
+        logger.addHandler(handler)
+        logger.setLevel(logging.INFO)
+        logger.propagate = False
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+        logger.propagate = propagate
