@@ -166,7 +166,8 @@ class Settings:
     # The restarts' work for each unit on the root's bound.
     restart_fraction: float = 0.3
     # A window's most nodes, whose square each accepted move costs, or without products its cells.
-    window_nodes: int = 160
+    # The second number is for a smallest feature.
+    window_nodes: tuple[int, int] = (160, 480)
     window_cells: int = 400
     # A window also watches so many of the largest responses elsewhere. Its merit has this penalty,
     # and its multipliers take this part of their step.
@@ -177,7 +178,7 @@ class Settings:
     softest_annealed_void: float = 1e-5
     # With a smallest feature: each stage's moves for each part, on a whole design and on a window.
     # Rounding has so many tries.
-    paints_per_part: tuple[int, int] = (4, 16)
+    paints_per_part: tuple[int, int] = (4, 2)
     painting_attempts: int = 4
     # The most limits that a local solver linearises.
     linearised_limits: int = 256

@@ -34,7 +34,7 @@ TARIFF: dict[str, tuple[float, ...]] = {
     "interior-point step": (2e6, 1.6, 0.012, 1.5),
     "dense product": (1e5, 0.03),  # Multiplications.
     "proof set-up": (3.6e6, 190),  # Entries of its matrix.
-    "annealing window": (2e6, 0.82),  # Entries set up.
+    "annealing window": (2e6, 0.82, 10),  # Entries multiplied, and copied.
     "flips": (0, 170, 0.67),  # Entries tried, and updated.
     "painting": (
         5e6,

@@ -26,6 +26,8 @@ from dolfinx_mcc.settings import settings
 
 # Each window cools to zero in so many stages, from a random temperature in this range of decades.
 _STAGES, _HOTTEST = 40, (-1.5, 0.0)
+# Painting changes several cells at once, and does best on larger and colder windows.
+_COLDER = 0.3
 _MOVES_PER_CELL = 8
 # The controls of a constraint with so few count as neighbours, and may move together.
 _TIED = 4
@@ -99,11 +101,10 @@ class Annealer:
         hottest, seed = cost * 10 ** generator.uniform(*_HOTTEST), int(generator.integers(2**31))
         if model.admissible.features:
             best, gains = self._painter.on_window(
-                start.control, window, state, (cost, hottest), self._prices, seed
+                start.control, window, state, (cost, _COLDER * hottest), self._prices, seed
             )
         else:
             best, gains = self._flipped(start.control, window, state, hottest, seed)
-        work.count("annealing window", len(state[1].slope) ** 2 * len(self._seen))
 
         end = (
             start.at(best[0])
@@ -135,6 +136,7 @@ class Annealer:
         )
         width, size = state[0].nodes.shape[1], len(state[1].slope)
         updated = accepted * width * (size**2 if model.num_products else size)
+        updated /= 1 if state[1].curvature.size else 3
         work.count("flips", _STAGES * moves * width, updated)
         count_watching(watching, _STAGES * moves, accepted, width)
         designs = np.tile(control, (2, 1))
@@ -213,13 +215,10 @@ class Annealer:
         ]
         if not model.num_products:
             return order[: settings().window_cells]
-        nodes = self._nodes[order[: 4 * settings().window_nodes]]
+        most = settings().window_nodes[bool(model.admissible.features)]
+        nodes = self._nodes[order[: 4 * most]]
         first_use = np.sort(np.unique(nodes, return_index=True)[1]) // nodes.shape[1]
-        return order[
-            : first_use[settings().window_nodes]
-            if len(first_use) > settings().window_nodes
-            else len(nodes)
-        ]
+        return order[: first_use[most] if len(first_use) > most else len(nodes)]
 
     def _condense(self, start: Evaluation, near: Evaluation, window: Ints) -> State:
         model, control, seen, count = self.model, start.control, self._seen, len(window)
@@ -249,7 +248,9 @@ class Annealer:
             )
         hessian = model.objective.hessian[rows][:, rows]
         gradient = model.objective.gradient(np.append(near.state, control))[rows]
-        condensed = Condensed(inverse, state, gradient @ basis, basis.T @ (hessian @ basis))
+        curvature = basis.T @ (hessian @ basis) if hessian.nnz else np.zeros((0, 0))
+        work.count("annealing window", curvature.size * len(seen), basis.size)
+        condensed = Condensed(inverse, state, gradient @ basis, curvature)
         return Window(nodes, local, loads, model.num_products > 0), condensed, watching
 
     def _response_to_loads(self, factor: Factor, window: Ints) -> Floats:

@@ -72,7 +72,7 @@ def paint(
     canvas: Canvas,
     ledger: Ledger,
     state: tuple[Window, Condensed, Watched],
-    parts: Ints,
+    places: tuple[Ints, Ints],
     schedule: Floats,
     moves: int,
     seed: int,
@@ -84,7 +84,7 @@ def paint(
         canvas: The design.
         ledger: Its costs and limits.
         state: Its window, which may be empty.
-        parts: Where moves start.
+        places: The parts that may change, and those at which moves start.
         schedule: For each stage, its temperature and its factors of the penalties and of the fines.
             With infinite fines, no move may leave a fault.
         moves: Of each stage.
@@ -96,6 +96,7 @@ def paint(
         −∞ if there is none. Last, the parts painted, and the controls tried and moved in a window.
     """
     start(seed)
+    parts, starts = places
     (window, at, watched), sums, counts = state, ledger.sums, canvas.counts
     is_exact, is_watched = len(window.nodes) > 0, len(watched.starts) > 1
     trial, effort = new_trial(window, watched, MOST_EXACT), np.zeros(3, np.int64)
@@ -115,7 +116,7 @@ def paint(
         for move in range(moves):
             fault = faults[int(random() * len(faults))] if len(faults) and random() < 0.2 else -1
             fines, count = canvas.fines[-1], 0
-            propose(rule, canvas, parts[int(random() * len(parts))], fault)
+            propose(rule, canvas, starts[int(random() * len(starts))], fault)
             effort[0] += counts[CHANGES]
             effects[:], rise = 0.0, np.inf
             if counts[CHANGES] and not (fine == np.inf and counts[FAULTS]):

@@ -27,6 +27,7 @@ _PENALTY, _STIFF_STAGES, _STIFFEST = 3.0, 12, 1e3
 _FINES = (0.2, 10.0)
 # Besides those of the design and the bounds, the palette has at most so many values.
 _COLOURS = 32
+_FEW_STARTS = 100
 
 type State = tuple[Window, Condensed, Watched]
 
@@ -55,9 +56,12 @@ class Painter:
 
     def step(self, gradient: Floats, control: Floats, radius: float) -> Floats:
         """A good step of SLIP from an admissible control."""
-        edges, step = self.admissible.variation, self.admissible.levels.least_step
-        at_jump = abs(edges.matrix(len(control))).T @ (edges.jumps(control) != 0) > 0
-        sizes = np.abs(gradient[at_jump] if at_jump.any() else gradient)
+        edges, step, is_at_jump = (
+            self.admissible.variation,
+            self.admissible.levels.least_step,
+            self._at_jump(control),
+        )
+        sizes = np.abs(gradient[is_at_jump] if is_at_jump.any() else gradient)
         cost = step * (np.median(sizes) + self.alpha * np.median(np.append(edges.weight, 0))) + TINY
         terms = np.column_stack([control, gradient, 0 * control, control, self.volumes])
         found = self._run(terms, _schedule(0.2 * cost, np.inf), cost, radius, 0)[0][0]
@@ -107,6 +111,13 @@ class Painter:
             np.append(padding, columns.data),
         )
 
+    def _at_jump(self, control: Floats) -> Mask:
+        edges = self.admissible.variation
+        return np.isin(
+            np.arange(len(control)),
+            np.array([edges.head, edges.tail])[:, edges.jumps(control) != 0],
+        )
+
     def _run(
         self,
         terms: Floats,
@@ -136,8 +147,16 @@ class Painter:
         sums = self._sums(control, cost, radius, prices)
         ledger = Ledger(palette, terms, self.alpha, *self._tables, sums, slots)
         rule = _rule(features, admissible.variation)
-        moves = max(settings().paints_per_part[bool(exact)] * len(parts), 50)
-        best, gains, effort = paint(rule, canvas, ledger, state, parts, schedule, moves, seed)
+        # Most moves start where values meet. The others may open a region, or follow an edge.
+        chances = np.where(self._at_jump(control)[movable], 1.0, 0.25)
+        starts = (
+            movable[np.random.default_rng(seed).random(len(movable)) < chances] // features.width
+        )
+        starts = starts if len(starts) > _FEW_STARTS else parts
+        moves = max(settings().paints_per_part[bool(exact)] * len(starts), 50)
+        best, gains, effort = paint(
+            rule, canvas, ledger, state, (parts, starts), schedule, moves, seed
+        )
         prices[:] = sums[:-1, 3]
         nodes, members = len(state[1].state), features.discs.nnz / features.discs.shape[0]
         tried, updated = effort[1] * state[0].nodes.shape[1] ** 2, effort[2] * nodes**2

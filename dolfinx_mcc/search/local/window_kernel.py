@@ -41,7 +41,7 @@ class Condensed(NamedTuple):
         inverse: `T` on the nodes.
         state: `x` on the nodes.
         slope: The objective's gradient in `q`, and then in the controls if it has any such terms.
-        curvature: Its Hessian.
+        curvature: Its Hessian, or an empty matrix for zero.
     """
 
     inverse: Floats
@@ -114,7 +114,7 @@ def change_by(window: Window, at: Condensed, trial: Trial, cells: Ints, deltas: 
     trial.counts[0], trial.counts[1], change = used, total, 0.0
     for a in range(total):
         row = 0.0
-        for b in range(total):
+        for b in range(total if len(at.curvature) else 0):
             row += at.curvature[index[a], index[b]] * q[b, 0]
         change += q[a, 0] * (at.slope[index[a]] + row / 2)
     return change
@@ -212,7 +212,7 @@ def _solve(
 @_compiled
 def _move(at: Condensed, index: Ints, used: int, q: Floats) -> None:
     for a, node in enumerate(index):
-        for other in range(len(at.slope)):
+        for other in range(len(at.curvature)):
             at.slope[other] += q[a, 0] * at.curvature[node, other]
         for other in range(len(at.state) if a < used else 0):
             at.state[other] -= q[a, 0] * at.inverse[other, node]
@@ -237,13 +237,13 @@ def _update(
             add(updates[a], block[a, b], at.inverse[index[b]])
     _solve(at.inverse, index, used, block, system, updates)
     for a in range(used):
-        for k in range(whole):
+        for k in range(len(at.curvature)):
             rows[a, k] = at.curvature[index[a], k]
-        for b in range(used):
+        for b in range(used if len(at.curvature) else 0):
             add(rows[a], -at.curvature[index[a], index[b]] / 2, updates[b])
         add(at.slope, -slopes[a], updates[a])
     for a in range(used):
-        for other in range(whole):
+        for other in range(len(at.curvature)):
             add(at.curvature[other], -rows[a, other], updates[a])
             add(at.curvature[other], -updates[a, other], rows[a])
         for other in range(size):
