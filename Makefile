@@ -49,6 +49,7 @@ fuzz: setup
 	$(BIN)/python -m tests.generator indefinite 0 400
 	$(BIN)/python -m tests.generator condensed 0 400
 	$(BIN)/python -m tests.generator limited 0 1000
+	$(BIN)/python -m tests.generator featured 0 500
 
 check-install: setup
 	sh scripts/check_install.sh

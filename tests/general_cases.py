@@ -28,16 +28,15 @@ CONTROLS = [
 class Dice:
     """The mesh and the control of one seed, and its random data."""
 
-    def __init__(self, seed, cell, extras=None):
+    def __init__(self, seed, cell, extras=None, rule=None):
         self.rng = rng = np.random.default_rng([seed, 2])
         dim = {"interval": 1, "tetrahedron": 3, "hexahedron": 3}.get(cell, 2)
-        self.mesh = unit_mesh(
-            cell, rng.integers(*{1: (6, 13), 2: (3, 5), 3: (2, 3)}[dim], size=dim)
-        )
+        shape = rng.integers(*{1: (6, 13), 2: (3, 5), 3: (2, 3)}[dim], size=dim)
+        self.mesh = unit_mesh(cell, rule.shape(cell) if rule else shape)
         self.mesh.geometry.x[:] **= rng.choice([1.0, 1.0, 1.5])
         self.dim, self.x = dim, ufl.SpatialCoordinate(self.mesh)
         self.family, self.width, self.is_curved = (
-            extras.control if extras else CONTROLS[seed % len(CONTROLS)]
+            (rule or extras).control if rule or extras else CONTROLS[seed % len(CONTROLS)]
         )
         self._has_product = extras and extras.has_product
         shape = (self.width,) * (self.width > 1)
@@ -46,13 +45,14 @@ class Dice:
             element = basix.ufl.real_element(self.mesh.basix_cell(), shape)
         self.w = fem.Function(fem.functionspace(self.mesh, element))
         self.components = [self.w[k] for k in range(self.width)] if shape else [self.w]
-        self._choose_values()
+        self._choose_values(is_discrete=self.is_curved or bool(rule))
+        self.num_parts = rule.num_parts(self) if rule else self.num_parts
         self.state_size, self.equation_size = self.scale(6), self.scale(9) * rng.choice([1, 1, -1])
         self.objective_size, self.contrast = self.scale(9), 1.0
 
-    def _choose_values(self):
+    def _choose_values(self, is_discrete):
         rng = self.rng
-        kind = rng.choice(["integer", "levels"] + ["continuous"] * (not self.is_curved))
+        kind = rng.choice(["integer", "levels"] + ["continuous"] * (not is_discrete))
         count = 2 if self.is_curved else int(rng.integers(2, 5))
         self.values = rng.integers(-2, 2) + np.arange(float(count))
         if kind != "integer":
@@ -306,9 +306,9 @@ def indefinite_terms(d, states, shares, rng):
     return sum(d.constant(size) * term for size, term in zip(sizes, terms, strict=True)) * dx
 
 
-def general_case(seed, indefinite=False, kinds=PHYSICS, extras=None):
+def general_case(seed, indefinite=False, kinds=PHYSICS, extras=None, rule=None):
     physics, cell = kinds[seed % len(kinds)]
-    d = Dice(seed, cell, extras)
+    d = Dice(seed, cell, extras, rule)
     rng, (F, u, bcs, work) = d.rng, physics(d)
     scale = d.constant(d.equation_size)
     F = [scale * form for form in F] if isinstance(F, list) else scale * F
@@ -356,16 +356,17 @@ def general_case(seed, indefinite=False, kinds=PHYSICS, extras=None):
     arguments |= {"constraints": [constraint] * bool(np.isfinite(limits).any())}
     arguments |= {"partition": partition, "tv_budget": budget, "jit_options": QUICK_JIT}
     parts = labels_of(partition) if partition else np.zeros(1, dtype=int)
-    choices = [d.values] * (d.num_parts * d.width)
-    if d.num_parts > 2 and rng.random() < 0.4:  # The last part is fixed.
-        fixed = rng.choice(d.values)
-        choices[-d.width :] = [[fixed]] * d.width
-        arguments["bounds"] = [
-            d.piecewise(lambda _, end=end: np.where(parts == parts.max(), fixed, end))
-            for end in d.values[[0, -1]]
-        ]
+    fixed = rule.fixed(d) if rule else np.full(d.num_parts, np.nan)
+    if not rule and d.num_parts > 2 and rng.random() < 0.4:
+        fixed[-1] = rng.choice(d.values)
+    choices = [d.values if np.isnan(value) else [value] for value in np.repeat(fixed, d.width)]
+    if not np.isnan(fixed).all():
+        ends = (np.nan_to_num(fixed, nan=end)[parts] for end in d.values[[0, -1]])
+        arguments["bounds"] = [d.piecewise(lambda _, end=end: end) for end in ends]
+    designs = rule.designs(d, parts, choices) if rule else None
+    arguments |= {"min_feature": rule.size} if rule else {}
     labels = (parts[:, None] * d.width + np.arange(d.width)).ravel()
-    enumerated = plain.enumerate(labels, choices, admissible)
+    enumerated = plain.enumerate(labels, choices, admissible, designs)
     value, state = min(enumerated, key=lambda entry: entry[0]) if enumerated else (0, flat(u))
     # A state that a soft void lets grow costs as many digits.
     is_quadratic = indefinite or not is_work

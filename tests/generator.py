@@ -4,11 +4,12 @@ Run many with `python -m tests.generator FAMILY FIRST_SEED NUMBER`. The family `
 state, `general` has the other kinds of state, control and objective, and `indefinite` adds terms to
 those objectives that are not convex. `large` and `condensed` lower the sizes from which the methods
 of those names apply. `limited` adds limits on the state, worst cases, `abs`, switches, and products
-of components.
+of components. `featured` has a smallest feature.
 """
 
 import sys
 import traceback
+import warnings
 from collections import Counter
 from functools import partial
 
@@ -19,6 +20,7 @@ from dolfinx_mcc.api.problem import discretisation_of
 from dolfinx_mcc.bounds.compliance.responses import compliance_of
 from dolfinx_mcc.search import heuristics
 from dolfinx_mcc.settings import changed
+from tests.featured_cases import featured_case
 from tests.form_cache import remembering_forms
 from tests.general_cases import LOCAL_PHYSICS, general_case
 from tests.limited_cases import limited_case
@@ -159,6 +161,29 @@ def check_condensed(seed):
         return check_case(seed, make)
 
 
+def check_featured(seed):
+    """Also: each solver's design keeps the rule, and `certify` brackets the local solver's."""
+    case, rule = featured_case(seed)
+    outcome = check_case(seed, lambda _: case)
+    if outcome != "optimal":
+        return outcome
+    designs = [mcc.solve(case.problem, node_limit=1).control]
+    try:
+        designs.append(mcc.solve_local(case.problem).control)
+    except ValueError as error:
+        assert "solve() tells" in str(error) or "singular at start" in str(error)
+    for design in filter(None, designs):
+        assert rule.are_kept(design.x.array.reshape(1, -1, design.function_space.dofmap.bs))
+    if designs[-1] is not None:
+        result = mcc.certify(case.problem, designs[-1], rel_gap=1e-6)
+        value, best = case.plain.objective(designs[-1].x.array), result.better or result
+        assert np.array_equal(result.control.x.array, designs[-1].x.array)
+        assert abs(result.upper_bound - value) <= 1e-6 * abs(value) + case.noise, (result, value)
+        assert result.lower_bound <= case.optimum + case.noise, (result, case.optimum)
+        assert best.upper_bound <= case.optimum + 2e-6 * abs(case.optimum) + 1e4 * case.noise
+    return outcome
+
+
 def main(family, first, number):
     outcomes = Counter()
     check = {
@@ -168,6 +193,7 @@ def main(family, first, number):
         "large": check_as_if_large,
         "condensed": check_condensed,
         "limited": partial(check_case, make=limited_case),
+        "featured": check_featured,
     }[family]
     for seed in range(first, first + number):
         try:
@@ -183,5 +209,6 @@ def main(family, first, number):
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "The design rests on")
     with remembering_forms():
         sys.exit(main(sys.argv[1], *map(int, sys.argv[2:])))

@@ -225,8 +225,11 @@ CONTROLS = {switches: [("Real", 3, False)], products: [("DG", 2, True), ("Real",
 def limited_case(seed):
     form = seed % (len(KINDS) * len(PHYSICS))
     controls = CONTROLS.get(kind := KINDS[form % len(KINDS)], general.CONTROLS)
-    extras = Extras(kind, controls[form % len(controls)])
-    case = general.general_case(seed, kinds=PHYSICS, extras=extras)
+    return with_limits(seed, Extras(kind, controls[form % len(controls)]), PHYSICS)
+
+
+def with_limits(seed, extras, kinds, rule=None):
+    case = general.general_case(seed, kinds=kinds, extras=extras, rule=rule)
     rng, count = np.random.default_rng([seed, 5]), len(extras.limited)
     seen = np.reshape(extras.seen, (len(case.enumerated), count, 2))
     objectives, is_left = (

@@ -160,10 +160,10 @@ class Plain:
         value = fem.assemble_scalar(self._J) + self._misfit()
         return value + (self.alpha and self.alpha * self.variation())
 
-    def enumerate(self, labels, choices, admissible=lambda: True):
-        """The objective and state of every admissible control with these values on the parts."""
+    def enumerate(self, labels, choices, admissible=lambda: True, designs=None):
+        """The objective and state of each admissible one of all combinations, or of some."""
         found = []
-        for values in itertools.product(*choices):
+        for values in itertools.product(*choices) if designs is None else designs:
             objective = self.objective(np.array(values, dtype=float)[labels])
             if np.isfinite(objective) and admissible():
                 found.append((objective, flat(self.states)))

@@ -18,7 +18,7 @@ _inlined = kernel(error_model="numpy", forceinline=True)
 # How often a move opens a new region, and the most discs with which it mends its own faults.
 _NUCLEATION, _MENDS = 0.01, 4
 # The places in `Canvas.counts`.
-FAULTS, CHANGES, SUSPECTS = range(3)
+FAULTS, CHANGES, SUSPECTS, SETTLED, RECOUNTED = range(5)
 
 
 class Rule(NamedTuple):
@@ -54,9 +54,12 @@ class Canvas(NamedTuple):
         sums: Of each disc's colours and of their squares, which tell whether all are equal.
         tally: For each need its discs of one colour, and then for each star its hinges.
         fines: For each of those as a fault, and last the sum for the present faults.
-        counts: Of the faults, and of the entries of the next two lists.
+        counts: Of the faults, the changes, the suspects, the changes whose stars are up to date,
+            and the recounted stars.
         changes: Each part that the move has painted, and its colour before.
         suspects: Faults that the move has made.
+        recounted: Each star whose hinges it has changed, and their number before.
+        roots: Room for the work on one star.
     """
 
     colours: Ints
@@ -67,6 +70,7 @@ class Canvas(NamedTuple):
     counts: Ints
     changes: Ints
     suspects: Ints
+    recounted: Ints
     roots: Ints
 
 
@@ -106,7 +110,7 @@ def faults_of(rule: Rule, canvas: Canvas) -> Ints:
 def propose(rule: Rule, canvas: Canvas, part: int, fault: int) -> None:
     """Paint a disc over a fault, or without one over a part. Then mend some faults of that."""
     counts, colours = canvas.counts, canvas.colours
-    before, counts[CHANGES], counts[SUSPECTS] = counts[FAULTS], 0, 0
+    before, counts[CHANGES:] = counts[FAULTS], 0
     if fault >= 0 and _is_open(rule.slots, canvas.tally, fault):
         _paint(rule, canvas, rule.cures, fault, -1)
     else:
@@ -117,7 +121,12 @@ def propose(rule: Rule, canvas: Canvas, part: int, fault: int) -> None:
         if colour != colours[part]:
             _paint(rule, canvas, rule.discs, part, colour)
     mends = int(random() * (_MENDS + 1)) if before else _MENDS
-    while mends and counts[FAULTS] > before and counts[SUSPECTS]:
+    while counts[CHANGES]:
+        # Stars are dear, and of no interest to a move that leaves a need open where none was.
+        if before or not counts[FAULTS]:
+            _settle(rule, canvas)
+        if not (mends and counts[FAULTS] > before and counts[SUSPECTS]):
+            break
         counts[SUSPECTS] -= 1
         suspect = canvas.suspects[counts[SUSPECTS]]
         if _is_open(rule.slots, canvas.tally, suspect):
@@ -130,6 +139,8 @@ def undo(rule: Rule, canvas: Canvas) -> None:
     """Take the move back."""
     for k in range(canvas.counts[CHANGES] - 1, -1, -1):
         _set(rule, canvas, canvas.changes[k, 0], canvas.changes[k, 1])
+    for k in range(canvas.counts[RECOUNTED] - 1, -1, -1):
+        _set_hinges(canvas, canvas.recounted[k, 0], canvas.recounted[k, 1])
 
 
 @_inlined
@@ -174,7 +185,7 @@ def _paint(rule: Rule, canvas: Canvas, table: Ints, row: int, given: int) -> Non
 
 @_inlined
 def _set(rule: Rule, canvas: Canvas, part: int, colour: int) -> None:
-    parts, discs, needs, stars = rule.parts, rule.discs, rule.needs, rule.stars
+    parts, discs, needs = rule.parts, rule.discs, rule.needs
     sums, tally, fines, counts = canvas.sums, canvas.tally, canvas.fines, canvas.counts
     before, canvas.colours[part] = canvas.colours[part], colour
     for k in range(discs[part], discs[part + 1]):
@@ -188,12 +199,28 @@ def _set(rule: Rule, canvas: Canvas, part: int, colour: int) -> None:
             tally[needs[n]] += step
             if tally[needs[n]] == (step > 0):
                 _note(fines, counts, canvas.suspects, needs[n], -step)
-    first = len(tally) - (rule.slots[0] - 1)
-    for k in range(stars[part], stars[part + 1]):
-        count = _hinges(rule.slots, rule.links, canvas.colours, canvas.roots, stars[k])
-        if (count > 0) != (tally[first + stars[k]] > 0):
-            _note(fines, counts, canvas.suspects, first + stars[k], 1 if count else -1)
-        tally[first + stars[k]] = count
+
+
+@_compiled
+def _settle(rule: Rule, canvas: Canvas) -> None:
+    """Count the hinges anew wherever the move has painted since the last time."""
+    stars, counts, first = rule.stars, canvas.counts, len(canvas.tally) - (rule.slots[0] - 1)
+    for part in canvas.changes[counts[SETTLED] : counts[CHANGES], 0]:
+        for k in range(stars[part], stars[part + 1]):
+            count = _hinges(rule.slots, rule.links, canvas.colours, canvas.roots, stars[k])
+            if count != canvas.tally[first + stars[k]]:
+                canvas.recounted[counts[RECOUNTED], 0] = first + stars[k]
+                canvas.recounted[counts[RECOUNTED], 1] = canvas.tally[first + stars[k]]
+                counts[RECOUNTED] += 1
+                _set_hinges(canvas, first + stars[k], count)
+    counts[SETTLED] = counts[CHANGES]
+
+
+@_inlined
+def _set_hinges(canvas: Canvas, fault: int, count: int) -> None:
+    if (count > 0) != (canvas.tally[fault] > 0):
+        _note(canvas.fines, canvas.counts, canvas.suspects, fault, 1 if count else -1)
+    canvas.tally[fault] = count
 
 
 @_inlined
@@ -216,6 +243,8 @@ def _hinges(slots: Ints, links: Ints, colours: Ints, roots: Ints, star: int) -> 
             if colours[slots[start + a]] == colours[slots[start + b]]:
                 count += 1
                 break
+    if count == size - 1:
+        return 0
     for k in range(links[star], links[star + 1], 2):
         a, b = links[k], links[k + 1]
         if colours[slots[start + a]] == colours[slots[start + b]]:

@@ -217,15 +217,17 @@ def _canvas(
         for end in (admissible.lower, admissible.upper)
     )
     faults = len(features.needy) + len(features.stars.places)
+    changes = 3 * np.diff(features.discs.indptr).max() + 2
     return palette, Canvas(
         colours[: len(rows)].astype(np.int64),
         np.all((lower <= palette) & (palette <= upper), axis=2),
         np.zeros((features.discs.shape[0], 2), np.int64),
         np.zeros(faults, np.int64),
         np.ones(faults + 1),
-        np.zeros(3, np.int64),
-        np.zeros((3 * np.diff(features.discs.indptr).max() + 2, 2), np.int64),
+        np.zeros(5, np.int64),
+        np.zeros((changes, 2), np.int64),
         np.zeros(256, np.int64),
+        np.zeros((changes * np.bincount(features.stars.part).max(initial=0), 2), np.int64),
         np.zeros(np.bincount(features.stars.star).max(initial=0), np.int64),
     )
 
