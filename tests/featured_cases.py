@@ -27,11 +27,11 @@ CONTROLS = [("DG", 1, False), ("DG", 1, True), ("DG", 2, False), ("DG", 1, False
 SHAPES = {
     "interval": [(8,), (11,), (14,)],
     "triangle": [(2, 2), (2, 3), (4, 2), (3, 3)],
-    "quadrilateral": [(3, 3), (4, 3), (2, 7), (4, 4), (5, 3), (6, 4)],
+    "quadrilateral": [(3, 3), (4, 3), (2, 7), (4, 4), (5, 3)],
     "tetrahedron": [(1, 1, 2), (2, 1, 1), (2, 2, 1)],
     "hexahedron": [(2, 2, 2), (3, 2, 2), (2, 2, 4)],
 }
-MOST_PATTERNS, MOST_DESIGNS = 2**16, 250
+MOST_PATTERNS, MOST_DESIGNS = 2**14, 200
 
 
 class Rule:

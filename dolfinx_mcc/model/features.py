@@ -32,12 +32,16 @@ class Stars:
     links: Ints
     places: Floats
 
-    def hinged(self, values: Ints | Floats) -> Mask:
-        """Whether each slot is parted from another of its value, for one value on each part."""
+    def pieces(self, values: Ints | Floats | Mask) -> Ints:
+        """A label for each slot, which it shares with those that its value links it to."""
         own, size = values[self.part], len(self.star)
         kept = self.links[:, own[self.links[0]] == own[self.links[1]]]
         graph = sp.coo_array((np.ones(kept.shape[1]), tuple(kept)), shape=(size, size))
-        pieces = connected_components(graph, directed=False)[1]
+        return connected_components(graph, directed=False)[1]
+
+    def hinged(self, values: Ints | Floats | Mask) -> Mask:
+        """Whether each slot is parted from another of its value, for one value on each part."""
+        own, pieces, size = values[self.part], self.pieces(values), len(self.star)
         group = np.unique(own, return_inverse=True)[1] + size * self.star.astype(np.int64)
         group = np.unique(group, return_inverse=True)[1]
         return np.bincount(pieces)[pieces] < np.bincount(group)[group]

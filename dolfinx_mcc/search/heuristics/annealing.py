@@ -64,7 +64,8 @@ class Annealing(Heuristic):
 
     def _from_samples(self, samples: Floats, clock: Clock) -> None:
         starts = []
-        for sample in samples:
+        # No threshold gives a smallest feature.
+        for sample in () if self.model.admissible.features else samples:
             if not clock.expired and (control := self._rounded(sample)) is not None:
                 starts.append(evaluate(self._annealed, control))
                 self.incumbent.accept(starts[-1], "hyperplanes")

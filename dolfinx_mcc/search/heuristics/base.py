@@ -11,6 +11,7 @@ from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.model import Floats, Model
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.context import Context
+from dolfinx_mcc.search.local.descent import trust_region
 from dolfinx_mcc.search.local.flips import Annealer
 from dolfinx_mcc.search.local.subproblem import Subproblem
 from dolfinx_mcc.search.relaxators.base import NodeSolution
@@ -66,6 +67,9 @@ class Heuristic:
             control, clock
         )
         if repaired is None or (current := evaluate(model, repaired)) is None:
+            return
+        if model.admissible.features and model.has_huge_mesh:  # A window would be too small a part.
+            self.accept(trust_region(current, clock, tolerance=1e-5).best)
             return
         least = current.rank
         while annealer.applies and not clock.expired:

@@ -70,8 +70,7 @@ def continuations(model: Model) -> list[Continuation]:
     if model.admissible.features:
         passes = _passes(model)
         return [
-            Continuation(80, f * passes, _LIGHTLY_FILTERED, fades=False)
-            for f in (1, 0.6, 1.5, 0.35)
+            Continuation(80, f * passes, _LIGHTLY_FILTERED, fades=False) for f in (1.3, 0.6, 1, 2)
         ]
     # Without a price on jumps, the finest patterns are best. Otherwise some width is.
     if not (model.alpha or model.admissible.budget < np.inf):
