@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.ablation import ablation, barrier
 from benchmarks.assembly import assembly
 from benchmarks.brackets import designs, dolphindes, limited, narrower, standard
+from benchmarks.buildable import features, features_3d
 from benchmarks.factorisations import factorisations
 from benchmarks.gaps import gaps
 from benchmarks.limits import limits
@@ -58,7 +59,7 @@ SECTIONS = {
     f.__name__: f
     for f in (
         *(sizes, designs, narrower, structures, standard, contrast, states, slip, limits),
-        *(limited, dolphindes, seeded, ablation, barrier),
+        *(limited, features, features_3d, dolphindes, seeded, ablation, barrier),
         *(gaps, tightening, assembly, scip, factorisations, ranks, memory, growth),
     )
 }

@@ -27,14 +27,7 @@ from dolfinx_mcc.api.problem import discretisation_of
 from dolfinx_mcc.search.target import relative_gap
 
 _MINUTE = 60
-# The README shows these designs beside the figures of the same runs.
 _IMAGES = Path(__file__).parents[1] / "docs" / "images"
-_PICTURES = {
-    "cantilever, α = 0.3": "cantilever",
-    "heat sink": "heat_sink",
-    "resonator": "resonator",
-    "3D cantilever, 32×16×16": "cantilever_3d",
-}
 
 
 def ours(name: str, rel_gap: float, time_limit: float) -> dict[str, Any]:
@@ -54,8 +47,8 @@ def solved(
     memory = problem.mesh.comm.allreduce(peak_gigabytes(), MPI.MAX)
     if not (check := mcc.verify(problem, result, samples=samples)):
         raise RuntimeError(check.failures)
-    if name in _PICTURES and problem.mesh.comm.size == 1:
-        _save_design(result, _IMAGES / f"{_PICTURES[name]}.png")
+    if name == "resonator" and problem.mesh.comm.size == 1:  # The README shows it.
+        save_design(result, name)
     gaps = [(record.time, relative_gap(*record[2:])) for record in result.history]
     early = min((gap for at, gap in gaps if at <= 5), default=np.inf)
     bounds = {"lower": result.lower_bound, "upper": result.upper_bound}
@@ -69,14 +62,16 @@ def solved(
     }
 
 
-def _save_design(result: mcc.Result, path: Path) -> None:
-    """The first panel of the summary, without its labels."""
+def save_design(result: mcc.Result, name: str) -> None:
+    """The first panel of the summary, without its labels, for the README."""
     figure = mcc.plot.summary(result)
     figure.draw_without_rendering()
     figure.set_layout_engine("none")
     inches = figure.axes[0].get_window_extent().transformed(figure.dpi_scale_trans.inverted())
     figure.axes[0].tick_params(length=0)
-    figure.savefig(path, bbox_inches=inches.padded(0.01), dpi=320 / inches.height)
+    figure.savefig(
+        _IMAGES / f"{name}.png", bbox_inches=inches.padded(0.01), dpi=320 / inches.height
+    )
 
 
 def peer(name: str) -> dict[str, Any]:

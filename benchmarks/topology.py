@@ -27,7 +27,7 @@ _COUNTS = (2, 4, 8, 16)
 def with_simp(name: str) -> dict[str, Any]:
     """Our bracket, and the best of SIMP's designs over its filters."""
     make, time_limit, fraction = STRUCTURES[name]
-    found = solved(problem := make(), 1e-4, time_limit, name)
+    found = solved(problem := make(), 1e-4, time_limit)
     return found | {"simp": fraction and min(simp(problem, fraction, radius) for radius in RADII)}
 
 

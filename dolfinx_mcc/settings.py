@@ -145,7 +145,6 @@ class Settings:
     gain_before_pairs: float = 0.2
     # The penalty of a limit or a worst case whose coefficients have unit norm, beside the others'.
     penalty_of_responses: float = 1.0
-    penalty_of_patterns: float = 0.3
     # The point must be nearer to a minimum for a proof than a round leaves it, and nearer still if
     # a margin must pay for all errors of the multipliers.
     iterations_before_proof: tuple[int, int] = (80, 240)

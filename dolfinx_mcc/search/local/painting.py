@@ -159,7 +159,10 @@ class Painter:
         )
         prices[:] = sums[:-1, 3]
         nodes, members = len(state[1].state), features.discs.nnz / features.discs.shape[0]
-        tried, updated = effort[1] * state[0].nodes.shape[1] ** 2, effort[2] * nodes**2
+        tried, updated = (
+            effort[1] * state[0].nodes.shape[1] ** 2,
+            effort[2] * state[0].nodes.shape[1] * nodes**2 / (1 if state[1].curvature.size else 3),
+        )
         work.count("painting", _STAGES * moves, effort[0] * members, tried, updated)
         count_watching(state[2], effort[1] / 4, effort[2] / 4, state[0].nodes.shape[1])
 
