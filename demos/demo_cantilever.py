@@ -4,9 +4,10 @@ A cantilever
 
 Topology optimisation with a proof: the stiffest cantilever that fills half of its box.
 
-The material law is that of the 88-line code, with its void of 1e-9 and its exponent of 3. The
-perimeter has a price, which takes the place of a filter. SIMP finds such a design in seconds. The
-rest of the time goes to proving that no design on this mesh is more than a few percent better.
+The material law is that of the 88-line code, with its void of 1e-9 and its exponent of 3. Members
+and holes must be three cells wide, and no hinge is allowed. Such a design is found in seconds. The
+rest of the time goes to proving that no other on this mesh is more than a few percent better. It
+is then written as a plate, for a printer.
 """
 
 from mpi4py import MPI
@@ -20,7 +21,7 @@ from ufl import dx, grad, inner, sym, tr
 import dolfinx_mcc as mcc
 
 options = command_line(__doc__)
-rows = 8 if options.small else 32
+rows = 16 if options.small else 32
 domain = mesh.create_rectangle(
     MPI.COMM_WORLD, [[0, 0], [2, 1]], [2 * rows, rows], mesh.CellType.quadrilateral
 )
@@ -45,9 +46,16 @@ F = inner(stress, sym(grad(v))) * dx - inner(traction, v) * ds(1)
 J = inner(traction, u) * ds(1)
 
 problem = mcc.ControlProblem(
-    F, J, u, w, bcs=[clamp], levels=[0, 1], alpha=0.3, constraints=[mcc.Constraint(w * dx, upper=1)]
+    F,
+    J,
+    u,
+    w,
+    bcs=[clamp],
+    levels=[0, 1],
+    min_feature=3 / rows,
+    constraints=[mcc.Constraint(w * dx, upper=1)],
 )
-result = mcc.solve(problem, rel_gap=0.12 if options.small else 0.04, time_limit=200, verbose=True)
+result = mcc.solve(problem, rel_gap=0.15 if options.small else 0.06, time_limit=200, verbose=True)
 
 check = mcc.verify(problem, result, samples=10)
 write_summary(options.output / "cantilever", "Cantilever", result, verified=bool(check))
@@ -55,3 +63,4 @@ mcc.plot.summary(result, options.output / "cantilever.png")
 mcc.plot.control(result, options.output / "cantilever_control.png")
 mcc.plot.envelope(result, options.output / "cantilever_state.png")
 mcc.plot.to_paraview(result, options.output / "cantilever.pvd")
+mcc.write_stl(result.control, options.output / "cantilever.stl", thickness=0.1)

@@ -90,7 +90,8 @@ def bracket(folder, name):
 
 def check_cantilever(folder):
     _, lower, upper = bracket(folder, "cantilever")
-    assert 0.88 * upper <= lower <= 67.53  # The best design known.
+    assert 0.85 * upper <= lower <= 64.0  # The best design known.
+    assert (folder / "cantilever.stl").stat().st_size > 5000
     return ["cantilever", "cantilever_control", "cantilever_state"]
 
 

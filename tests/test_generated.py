@@ -4,7 +4,13 @@ import numpy as np
 import pytest
 
 from tests.general_cases import general_case
-from tests.generator import check_as_if_large, check_case, check_condensed, semidefinite_bound
+from tests.generator import (
+    check_as_if_large,
+    check_case,
+    check_condensed,
+    check_featured,
+    semidefinite_bound,
+)
 from tests.limited_cases import limited_case
 from tests.scalar_cases import random_case
 
@@ -52,6 +58,11 @@ def test_condensed_problems_and_self_weights_agree_with_enumeration(seed):
 @pytest.mark.parametrize("seed", [*seeds(11, quick=(2,)), DRIFTING_FIELD])
 def test_limits_on_the_state_and_worst_cases_agree_with_enumeration(seed):
     assert check_case(seed, limited_case) in {"optimal", "infeasible"}
+
+
+@pytest.mark.parametrize("seed", seeds(9, quick=(0,)))
+def test_a_smallest_feature_agrees_with_enumeration(seed):
+    assert check_featured(seed) in {"optimal", "infeasible"}
 
 
 @pytest.mark.slow

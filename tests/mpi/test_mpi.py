@@ -39,9 +39,10 @@ def test_ranks_agree_with_each_other_and_with_one(serial, ranks):
         assert values == pytest.approx(serial[name], rel=2e-6, abs=1e-9), name
 
 
-def test_limits_and_worst_cases_give_the_same_results_and_files_on_any_ranks(tmp_path):
+@pytest.mark.parametrize("program", ["limited", "buildable"])
+def test_limits_and_features_give_the_same_results_and_files_on_any_ranks(program, tmp_path):
     one, three = (
-        same_on_all_ranks(run("-m", "tests.mpi.limited", str(tmp_path), ranks=ranks), ranks)
+        same_on_all_ranks(run("-m", f"tests.mpi.{program}", str(tmp_path), ranks=ranks), ranks)
         for ranks in (1, 3)
     )
     for name, values in three.items():

@@ -1,0 +1,112 @@
+"""Designs from arrays and pictures, and as meshes and STL files."""
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import pytest
+import pyvista
+import ufl
+from dolfinx import fem, mesh
+
+import dolfinx_mcc as mcc
+from tests.meshes import ring
+from tests.plain import unit_mesh
+from tests.simple import Simple
+
+
+def test_a_picture_is_read_as_it_looks():
+    s = Simple("triangle", (6, 4))
+    design = mcc.read_design(s.problem(), [[1, 2, 3], [4, 5, 6]])
+    points = [[0.1, 0.95], [0.9, 0.95], [0.4, 0.05]]
+    assert mcc.read_at(design, points).tolist() == [1, 3, 5]
+    inside = mcc.read_design(s.problem(bounds=(2, 9)), [[7, 8]], box=[(0.5, 0.5), (1, 1)])
+    assert mcc.read_at(inside, [[0.55, 0.6], [0.95, 0.6], [0.55, 0.4], [0.1, 0.9]]).tolist() == [
+        7,
+        8,
+        2,
+        2,
+    ]
+
+
+def test_a_stack_of_pictures_goes_from_the_bottom_up():
+    problem = Simple("hexahedron", 2).problem()
+    design = mcc.read_design(problem, np.arange(8).reshape(2, 2, 2))
+    points = [[0.2, 0.8, 0.2], [0.8, 0.8, 0.2], [0.2, 0.2, 0.2], [0.2, 0.8, 0.8]]
+    assert mcc.read_at(design, points).tolist() == [0, 1, 2, 4]
+
+
+def test_a_list_is_in_the_order_of_the_cells_that_made_the_mesh():
+    grid, rng = unit_mesh("triangle", 4), np.random.default_rng(0)
+    points, cells = (
+        grid.geometry.x[:, :2],
+        rng.permutation(grid.geometry.dofmaps[0]).astype(np.int64),
+    )
+    element = ufl.Mesh(basix.ufl.element("P", "triangle", 1, shape=(2,)))
+    s = Simple(domain=mesh.create_mesh(MPI.COMM_SELF, cells, element, points))
+    w, values = fem.Function(fem.functionspace(s.mesh, ("DG", 0, (2,)))), rng.random((32, 2))
+    design = mcc.read_design(s.problem(F=ufl.replace(s.F, {s.w: w[0] - w[1]}), w=w), values)
+    assert np.array_equal(mcc.read_at(design, points[cells].mean(axis=1)), values)
+
+
+@pytest.mark.parametrize(
+    ("values", "box", "message"),
+    [
+        (np.zeros(7), None, r"shape \(7,\).*all 8 cells.*2 axes"),
+        (np.zeros((2, 2, 3)), None, "2 axes"),
+        ([[np.nan]], None, "NaN"),
+        ([[1]], [(1, 1), (0, 2)], "lowest and the highest corner"),
+    ],
+)
+def test_bad_arrays_are_refused(values, box, message):
+    with pytest.raises(ValueError, match=message):
+        mcc.read_design(Simple("triangle", 2).problem(), values, box=box)
+
+
+def design_on(domain, formula):
+    design = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    design.interpolate(lambda x: 1.0 * formula(x))
+    return design
+
+
+def hollow(x):
+    return np.abs(x[: 2 + x[2].any()] - 0.5).max(axis=0) > 1 / 6
+
+
+def enclosed_volume(path):
+    """By the divergence theorem, once every edge is seen to run once in each direction."""
+    surface = pyvista.read(path)
+    faces = surface.regular_faces
+    edges = sorted(map(tuple, np.stack([faces, np.roll(faces, 1, axis=1)], axis=2).reshape(-1, 2)))
+    assert len(set(edges)) == len(edges) and edges == sorted(edge[::-1] for edge in edges)
+    return np.linalg.det(np.array(surface.points, dtype=float)[faces]).sum() / 6
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron", "gmsh"])
+def test_the_solid_is_a_mesh_and_a_watertight_surface_of_its_volume(cell, tmp_path):
+    domain = ring(MPI.COMM_SELF).mesh if cell == "gmsh" else unit_mesh(cell, 3)
+    design = design_on(domain, (lambda x: x[0] > 0) if cell == "gmsh" else hollow)
+    volume, is_flat = fem.assemble_scalar(fem.form(design * ufl.dx)), domain.topology.dim == 2
+    solid = mcc.solid_mesh(design)
+    assert fem.assemble_scalar(fem.form(1 * ufl.dx(solid))) == pytest.approx(volume)
+    mcc.write_stl(design, tmp_path / "solid.stl", thickness=0.25 if is_flat else None)
+    assert enclosed_volume(tmp_path / "solid.stl") == pytest.approx(volume / 4**is_flat, rel=1e-6)
+
+
+def test_a_level_is_chosen_and_hinges_get_a_warning(tmp_path):
+    domain = unit_mesh("quadrilateral", 2)
+    design = design_on(domain, lambda x: x[0] // 0.5 + x[1] // 0.5)
+    assert mcc.solid_mesh(design, level=1).topology.index_map(2).size_local == 2
+    with pytest.warns(UserWarning, match="along 1 edges and is not watertight"):
+        mcc.write_stl(design, tmp_path / "hinge.stl", level=1)
+    for call, message in [
+        (lambda: mcc.solid_mesh(design), "3 different values, from 0 to 2. Name the solid's"),
+        (lambda: mcc.solid_mesh(design, level=5), "No cell has the level 5"),
+        (lambda: mcc.solid_mesh(Simple().u), "DG0"),
+        (lambda: mcc.write_stl(design, tmp_path / "a.obj", level=1), "must end in .stl"),
+        (lambda: mcc.write_stl(design, tmp_path / "no" / "a.stl", level=1), "writable folder"),
+        (lambda: mcc.write_stl(design, tmp_path / "a.stl", level=1, thickness=0), "thickness"),
+        (lambda: mcc.write_stl(Simple().w, tmp_path / "a.stl"), "flat mesh in 2D"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
