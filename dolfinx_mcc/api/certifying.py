@@ -103,11 +103,11 @@ def _design(source: Discretisation, stated: Floats, clock: Clock, *, rounds: boo
     model = source.model
 
     def examine() -> tuple[Design, str | None]:
-        control: Floats | None = model.frame.own_control(stated)
-        if rounds:
-            control = Subproblem(model.admissible, model.volumes, 0).nearest_admissible(
-                control, clock
-            )
+        own, repair = (
+            model.frame.own_control(stated),
+            Subproblem(model.admissible, model.volumes, 0),
+        )
+        control = repair.nearest_admissible(own, clock) if rounds else own
         if control is None:
             raise ValueError(
                 "No admissible design was found near this one. solve() tells if any exists."

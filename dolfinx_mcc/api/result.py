@@ -97,7 +97,7 @@ def make_result(source: Discretisation, record: Record) -> Result:
         record.assumes_state_bounds,
         history,
         constraint_values=values,
-        better=record.better and make_result(source, record.better),
+        better=make_result(source, record.better) if record.better else None,
         _source=source,
         _record=record,
     )

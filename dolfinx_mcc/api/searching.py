@@ -69,7 +69,7 @@ class Call:
         source, runtime, model = self._source, self.runtime, self._source.model
         subject, target = (
             Subject(source.discrete, model),
-            replace(self._target, given=given and given.value),
+            replace(self._target, given=given.value if given else None),
         )
         if model.has_large_mesh:  # It can do without any QP.
             entries = model.factor_entries / (source.team.size if model.has_huge_mesh else 1)
@@ -88,7 +88,7 @@ class Call:
         def search(runtime: Runtime) -> tuple[Status, bool, Design | None, Arrays]:
             incumbent, team = Incumbent(model, assumed), runtime.team
             tree = Tree() if resume is None else restore(team, resume, subject, incumbent)
-            for known in filter(None, (given, model.has_large_mesh and source.reference)):
+            for known in filter(None, (given, source.reference if model.has_large_mesh else None)):
                 incumbent.adopt(known)
             if first is not None and not incumbent.offer(first, "start"):
                 incumbent.offer_repaired(first, runtime.clock, "start")

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dolfinx_mcc._environment import library
 from dolfinx_mcc.api.result import Result
 from dolfinx_mcc.fem.numbering.states import State
 from dolfinx_mcc.files.storage import PathLike
@@ -14,7 +15,6 @@ from dolfinx_mcc.plot.fields import (
     STATE_COLOUR,
     UPPER_COLOUR,
     Fields,
-    library,
 )
 from dolfinx_mcc.search.target import relative_gap
 

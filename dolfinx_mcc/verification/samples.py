@@ -28,7 +28,7 @@ def sample_controls(
         jumps = np.flatnonzero(np.abs(edges.jumps(best)) > 1e-6 * largest(width))
         if features := admissible.features:  # Only a whole disc may keep the rule.
             if len(jumps):
-                cell = generator.choice([edges.head, edges.tail], axis=0)[generator.choice(jumps)]
+                cell = (edges.head, edges.tail)[number % 2][generator.choice(jumps)]
             discs, rows = features.discs_of_parts, control.reshape(-1, features.width)
             parts = row_of(
                 features.discs, generator.choice(row_of(discs, cell // features.width)[0])

@@ -29,7 +29,7 @@ def of_features(lifting: Lifting) -> list[Family]:
     components = np.arange(features.width)[:, None, None]
     triples = (pinches(features) * features.width + components).reshape(-1, 3)
     found = [_family("pinch", "zero", triples[:, [0, 1, 0, 2]], switches)]
-    span = admissible.levels.distance(admissible.lower.min(), admissible.upper.max())
+    span = np.ptp(admissible.levels.position(np.append(admissible.lower, admissible.upper)))
     if features.width == 1 and span <= 2:
         found.append(_family("zigzag", "positive", zigzags(features)[:, [0, 1, 3, 2]], switches))
     return found

@@ -81,7 +81,8 @@ def stars_of(parts: Parts) -> Stars:
 
 def _distinct(matrix: Sparse) -> tuple[Sparse, Ints]:
     """The distinct patterns of the rows, as rows of ones, and which of them each row has."""
-    matrix, seen = sp.csr_array(matrix).sorted_indices(), {}
+    matrix = sp.csr_array(matrix).sorted_indices()
+    seen: dict[bytes, int] = {}
     rows = np.split(matrix.indices, matrix.indptr[1:])[:-1]
-    labels = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in rows], dtype=int)
+    labels = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in rows], np.int64)
     return 1.0 * matrix[np.unique(labels, return_index=True)[1]].astype(bool), labels

@@ -113,11 +113,9 @@ class Annealer:
         )
         end = end if end and self._merit_of(end) < self._merit_of(start) else start
         if model.responses:
-            is_record = (
-                best[1] is not None and start.value - gains[1] < self._record - 1e-9 * merit.size
-            )
-            if is_record and (
-                found := end if np.array_equal(end.control, best[1]) else start.at(best[1])
+            record = best[1] if start.value - gains[1] < self._record - 1e-9 * merit.size else None
+            if record is not None and (
+                found := end if np.array_equal(end.control, record) else start.at(record)
             ):
                 self._record = min(self._record, found.value if found.is_feasible else np.inf)
                 self._report(found)

@@ -75,12 +75,12 @@ class Trial(NamedTuple):
 
     Attributes:
         counts: Those of its nodes, and of its nodes and controls together.
-        index: Those nodes, and then those controls.
+        nodes: Those nodes, and then those controls.
         variables: Those of the responses, after the move.
     """
 
     counts: Ints
-    index: Ints
+    nodes: Ints
     place: Ints
     block: Floats
     system: Floats
@@ -102,7 +102,7 @@ def new_trial(window: Window, watched: Watched, most: int) -> Trial:
 @_inlined
 def change_by(window: Window, at: Condensed, trial: Trial, cells: Ints, deltas: Floats) -> float:
     """Try a move, and return what it adds to the quadratic objective."""
-    index, block, q = trial.index, trial.block, trial.q
+    index, block, q = trial.nodes, trial.block, trial.q
     total = used = _gather(window, cells, deltas, index, trial.place, block, q)
     if window.has_products:
         for a in range(used):
@@ -132,7 +132,7 @@ def responses_after(
         at[1 + cell] += deltas[n]
     forms = at[len(at) - watched.changes.shape[1] :]
     for a in range(trial.counts[0]):
-        add(forms, -trial.q[a, 0], watched.changes[trial.index[a]])
+        add(forms, -trial.q[a, 0], watched.changes[trial.nodes[a]])
     for row in range(len(starts) - 1):
         total = 0.0
         for term in range(starts[row], starts[row + 1]):
@@ -147,9 +147,9 @@ def take(window: Window, at: Condensed, watched: Watched, trial: Trial) -> None:
     """Make that move."""
     used, total = trial.counts
     watched.variables[:] = trial.variables
-    _move(at, trial.index[:total], used, trial.q)
+    _move(at, trial.nodes[:total], used, trial.q)
     if window.has_products and used:
-        _update(at, watched.changes, trial.index, used, trial.block, trial.system)
+        _update(at, watched.changes, trial.nodes, used, trial.block, trial.system)
 
 
 @_compiled
