@@ -19,9 +19,9 @@ from dolfinx_mcc.model.arrays import TINY, filtered, row_indices, selection
 from dolfinx_mcc.runtime import work
 from dolfinx_mcc.search.local.flip_kernel import Cells, anneal
 from dolfinx_mcc.search.local.merit import Merit
-from dolfinx_mcc.search.local.painting import Painter, State
+from dolfinx_mcc.search.local.painting import Found, Painter
 from dolfinx_mcc.search.local.watching import count_watching, watched
-from dolfinx_mcc.search.local.window_kernel import Condensed, Window
+from dolfinx_mcc.search.local.window_kernel import Condensed, State, Window
 from dolfinx_mcc.settings import settings
 
 # Each window cools to zero in so many stages, from a random temperature in this range of decades.
@@ -65,8 +65,11 @@ class Annealer:
         self._seen = np.flatnonzero(is_seen[: model.num_states])
         self._responses: Floats | None = None
         self._floor = _floor(model)
-        self._painter = Painter(model.admissible, model.volumes, model.alpha)
-        self._prices = np.zeros(len(model.admissible.row_lower) + 1)
+        self._painter = (
+            Painter(model.admissible, model.volumes, model.alpha)
+            if model.admissible.features
+            else None
+        )
         if self.applies:
             self._neighbours = _padded(self._adjacent, self._adjacent.indices, -1)
             self._weights = _padded(self._adjacent, self._adjacent.data, 0.0)
@@ -99,18 +102,15 @@ class Annealer:
         of_responses = float(np.median(slopes[:, window], axis=1).max()) / 2
         cost = max(self._typical_cost(window, *state[:2]), of_responses)
         hottest, seed = cost * 10 ** generator.uniform(*_HOTTEST), int(generator.integers(2**31))
-        if model.admissible.features:
+        if self._painter:
             best, gains = self._painter.on_window(
-                start.control, window, state, (cost, _COLDER * hottest), self._prices, seed
+                start.control, (window, state), cost, _COLDER * hottest, seed
             )
         else:
             best, gains = self._flipped(start.control, window, state, hottest, seed)
 
-        end = (
-            start.at(best[0])
-            if best[0] is not None and gains[0] > 1e-12 * abs(start.value)
-            else None
-        )
+        gainer = best[0] if gains[0] > 1e-12 * abs(start.value) else None
+        end = None if gainer is None else start.at(gainer)
         end = end if end and self._merit_of(end) < self._merit_of(start) else start
         if model.responses:
             record = best[1] if start.value - gains[1] < self._record - 1e-9 * merit.size else None
@@ -124,7 +124,7 @@ class Annealer:
 
     def _flipped(
         self, control: Floats, window: Ints, state: State, hottest: float, seed: int
-    ) -> tuple[list[Floats | None], Floats]:
+    ) -> Found:
         """The kernel's two designs if they are admissible, and their gains."""
         model, admissible, watching = self.model, self.model.admissible, state[2]
         temperatures = hottest * np.linspace(1, 0, _STAGES) ** 1.5

@@ -23,9 +23,7 @@ from dolfinx_mcc.search.local.disc_kernel import (
     undo,
 )
 from dolfinx_mcc.search.local.window_kernel import (
-    Condensed,
-    Watched,
-    Window,
+    State,
     change_by,
     new_trial,
     responses_after,
@@ -71,7 +69,7 @@ def paint(
     rule: Rule,
     canvas: Canvas,
     ledger: Ledger,
-    state: tuple[Window, Condensed, Watched],
+    state: State,
     places: tuple[Ints, Ints],
     schedule: Floats,
     moves: int,

@@ -54,7 +54,7 @@ class Subproblem:
             return self.by_dynamic_program(gradient, control, radius)
         if self.admissible.features:
             return Painter(self.admissible, self.volumes, self.alpha).step(
-                gradient, control, radius
+                gradient, control, radius, clock
             )
         if not self.admissible.integer or len(control) <= settings().milp_cells:
             return self.by_linear_program(gradient, control, radius, clock, gap=1e-2)

@@ -70,6 +70,9 @@ class Watched(NamedTuple):
     penalties: Penalties
 
 
+type State = tuple[Window, Condensed, Watched]
+
+
 class Trial(NamedTuple):
     """The move last tried, and room to work on it.
 
