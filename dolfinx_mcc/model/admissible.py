@@ -94,6 +94,11 @@ class AdmissibleSet:
         return self.rows.shape[0] > 0 or min(self.budget, self.most_switches) < np.inf
 
     @property
+    def has_two_values(self) -> bool:
+        """Whether no control has more."""
+        return self.integer and bool(np.all(self.levels.distance(self.lower, self.upper) <= 1))
+
+    @property
     def is_finite(self) -> bool:
         """Whether all bounds are."""
         return bool(np.all(np.isfinite(self.lower) & np.isfinite(self.upper)))

@@ -12,7 +12,7 @@ from dolfinx_mcc.model.arrays import TINY, row_indices, row_of, sum_by
 _BISECTIONS, _MOST_LIMITS = 20, 8
 # A limit's greatest weight, beside the one that balances the objective. A peak among many may be a
 # local minimum, as at a corner, and would then fill the whole domain. It is left to annealing.
-_HEAVIEST, _HEAVIEST_OF_MANY = 1e3, 3.0
+HEAVIEST, _HEAVIEST_OF_MANY = 1e3, 3.0
 # Weights are the exponential of the responses' values, and of what a fading sum keeps of those.
 _SHARPNESS, _MEMORY, _FADING = 2.0, 1.0, 0.95
 
@@ -57,10 +57,6 @@ class Criteria:
         self._batches = [(batch, rows[batch]) for batch in _disjoint(rows)]
         self._charges = np.zeros((len(self._batches), len(span)))
         self._weights: dict[int, float] = {}
-
-    def reset(self) -> None:
-        """Forget the prices."""
-        self._charges[:], self._weights = 0.0, {}
 
     def step(
         self,
@@ -140,7 +136,7 @@ class Aggregates:
                 (
                     float(most[k]),
                     own,
-                    _HEAVIEST_OF_MANY if np.sum(group == k) > _MOST_LIMITS else _HEAVIEST,
+                    _HEAVIEST_OF_MANY if np.sum(group == k) > _MOST_LIMITS else HEAVIEST,
                 )
             )
         return responses.valid_weights(weights * (group < count)), limits

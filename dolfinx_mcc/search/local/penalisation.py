@@ -11,14 +11,13 @@ from functools import partial
 from itertools import count
 
 import numpy as np
-import scipy.sparse as sp
 
 from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.model import Floats, Model
-from dolfinx_mcc.model.arrays import TINY, scale_rows
 from dolfinx_mcc.runtime import Clock, work
 from dolfinx_mcc.search.local.criteria import Aggregates, Criteria, Slopes
 from dolfinx_mcc.search.local.descent import Descent
+from dolfinx_mcc.search.local.filters import Erosion, Filtered, Smoothing
 from dolfinx_mcc.search.local.merit import Merit
 from dolfinx_mcc.search.local.restoration import restored
 from dolfinx_mcc.search.local.subproblem import Subproblem
@@ -26,8 +25,6 @@ from dolfinx_mcc.settings import settings
 
 # The longest move of a density in one step, and the least density.
 _MOVE, _LEAST = 0.2, 1e-3
-# The parts of a run between which the filter fades.
-_FADING = (0.6, 0.8)
 # Rounding keeps so many constraints. Under limits it tries these multiples of the densities' sum.
 _LONG_ROWS, _COUNTS, _PENALTY = 16, (1.0, 0.95, 0.98, 1.02, 1.05, 1.1, 1.2), 10.0
 
@@ -41,12 +38,14 @@ class Continuation:
         passes: How often its filter averages a cell with its neighbours.
         exponents: The first and the last.
         fades: Whether the filter is gone before the end.
+        erosion: If not zero, the depth of a robust projection, which then replaces that filter.
     """
 
     iterations: int
     passes: float
     exponents: tuple[float, float]
     fades: bool = True
+    erosion: float = 0.0
 
     def exponent(self, progress: float) -> float:
         """That at a fraction of the run."""
@@ -68,10 +67,16 @@ def continuations(model: Model) -> list[Continuation]:
         # For a coercive objective, the relaxation's samples are as good.
         return [] if model.is_coercive else [Continuation(60, 0, _FALLING)]
     if model.admissible.features:
-        passes = _passes(model)
-        return [
-            Continuation(80, f * passes, _LIGHTLY_FILTERED, fades=False) for f in (1.3, 0.6, 1, 2)
+        # A filter keeps more members, and an erosion finds those few that a small volume allows.
+        filtered = [
+            Continuation(80, f * _passes(model), _LIGHTLY_FILTERED, False) for f in (1.3, 0.6)
         ]
+        eroded = [Continuation(80, 0, _LIGHTLY_FILTERED, erosion=depth) for depth in (0.25, 0.1)]
+        return (
+            [filtered[0], eroded[0], filtered[1], eroded[1]]
+            if model.admissible.has_two_values
+            else filtered
+        )
     # Without a price on jumps, the finest patterns are best. Otherwise some width is.
     if not (model.alpha or model.admissible.budget < np.inf):
         return [Continuation(80, 0, _UNFILTERED), Continuation(300, 0, _UNFILTERED)]
@@ -91,6 +96,9 @@ def restart(model: Model, generator: np.random.Generator) -> Continuation:
         return Continuation(settings().restart_iterations, 0, _FALLING)
     passes = _passes(model) * np.exp(generator.uniform(-2.5, 0))
     iterations = int(settings().restart_iterations * generator.uniform(1, 2))
+    if model.admissible.features and model.admissible.has_two_values and generator.random() < 0.5:
+        return Continuation(iterations, 0, _LIGHTLY_FILTERED, erosion=generator.uniform(0.05, 0.35))
+    passes *= 2 if model.admissible.features else 1
     return Continuation(iterations, passes, _LIGHTLY_FILTERED, generator.random() < 0.5)
 
 
@@ -103,15 +111,22 @@ def _passes(model: Model) -> float:
 
 
 def descend(start: Evaluation, clock: Clock, *, max_iterations: int) -> Descent:
-    """One run as a local solver: from an admissible control to one that is no worse."""
-    model, plan = start.model, continuations(start.model)[0]
-    plan = replace(plan, iterations=min(plan.iterations, max_iterations))
-    design = Penaliser(model).design(start.control, plan, clock.part(0.9))
-    nearest = Subproblem(model.admissible, model.volumes, 0.0).nearest_admissible(design, clock)
-    end = None if nearest is None else evaluate(model, nearest)
-    end = end and restored(end, clock)
-    best = end if end and end.rank < start.rank else start
-    return Descent(best, plan.iterations, not clock.expired and plan.iterations < max_iterations)
+    """The first run as a local solver: from an admissible control to one that is no worse.
+
+    With a smallest feature, the second one too.
+    """
+    model, best, done = start.model, start, 0
+    plans = continuations(model)[: 2 if model.admissible.features else 1]
+    for number, whole in enumerate(plans):
+        plan = replace(whole, iterations=min(whole.iterations, max_iterations))
+        design = Penaliser(model).design(
+            start.control, plan, clock.part(0.9 / (len(plans) - number))
+        )
+        nearest = Subproblem(model.admissible, model.volumes, 0.0).nearest_admissible(design, clock)
+        end = None if nearest is None else evaluate(model, nearest)
+        end = end and restored(end, clock)
+        best, done = end if end and end.rank < best.rank else best, done + plan.iterations
+    return Descent(best, done, not clock.expired and plan.iterations < max_iterations)
 
 
 class Penaliser:
@@ -124,11 +139,6 @@ class Penaliser:
         self._span = self._signs * (admissible.upper - admissible.lower)
         self._last_step = admissible.levels.distance(admissible.lower, admissible.upper) - 1
 
-        adjacent = model.variation.adjacency(model.num_controls)
-        near = adjacent + sp.diags_array(adjacent.sum(axis=1) + TINY)
-        self._filter = scale_rows(near, 1 / near.sum(axis=1))
-        self._criteria = Criteria(admissible, self._soft, self._span)
-
     def design(self, start: Floats, plan: Continuation, clock: Clock) -> Floats:
         """Stride out if the run would not fit. The result may violate a constraint."""
         model, iteration, timer = self._model, 0.0, Clock()
@@ -138,21 +148,27 @@ class Penaliser:
             np.full(len(start), _MOVE),
             0 * start,
         )
-        self._criteria.reset()
+        filtering = (
+            Erosion(model, self._soft, self._span, plan.erosion)
+            if plan.erosion
+            else Smoothing(model, plan.passes, fades=plan.fades)
+        )
+        criteria = Criteria(filtering.rest, self._soft, self._span)
         for done in count(1):
             progress = min(iteration / max(plan.iterations - 1, 1), 1.0)
-            exponent, (below, above, fraction) = plan.exponent(progress), self._between(density)
+            exponent, filtered = plan.exponent(progress), filtering(density, progress)
+            below, above, fraction = self._between(filtered.bearing)
             penalised = below + fraction**exponent * (above - below)
             if clock.expired or (evaluation := evaluate(model, penalised)) is None:
                 break
-            passes = np.interp(progress * plan.fades, _FADING, [plan.passes, 0])
             slopes = partial(
-                self._slopes, evaluation, density, exponent * fraction ** (exponent - 1), passes
+                self._slopes, evaluation, filtered, exponent * fraction ** (exponent - 1)
             )
             slope, limits = model.objective.gradient(evaluation.point), []
             if responses := model.responses:
                 # Without the penalty on their own `w`, stresses fade with the material.
-                point = np.append(evaluation.state, below + fraction * (above - below))
+                shares = self._between(filtered.intended)[2]
+                point = np.append(evaluation.state, below + shares * (above - below))
                 of_objective, of_limits = aggregate.weights(responses(point))
                 slope += responses.rows.gradient(of_objective, point)
                 limits = [
@@ -160,7 +176,9 @@ class Penaliser:
                     for most, each, cap in of_limits
                 ]
             bounds = np.maximum(density - moves, _LEAST), np.minimum(density + moves, 1)
-            change = self._criteria.step(density, bounds, slopes(slope), limits) - density
+            change = (
+                criteria.step(density, bounds, slopes(slope), limits + filtered.limits) - density
+            )
             # A cell that goes back and forth is damped.
             moves = np.clip(moves * np.where(change * before < 0, 0.6, 1.2), _MOVE / 50, _MOVE)
             density, before = density + change, change
@@ -169,15 +187,15 @@ class Penaliser:
                 break
             stride = left / np.clip(clock.room_for(1 / done * timer.cost), 1, max(left, 1))
             iteration += max(stride, 1.0)
-        if model.admissible.features:
-            return self._soft + self._span * density
+        if model.admissible.features:  # Painting rounds it.
+            return self._soft + self._span * filtering(density, 0.5).intended
         return self._rounded(*self._between(density), clock)
 
     def blurred(self, control: Floats, generator: np.random.Generator) -> Floats:
         """A mixture near a design: smoothed, drawn towards its mean, and with noise."""
         admissible = self._model.admissible
-        smooth = self._filtered(control * self._model.volumes, generator.uniform(0, 3))
-        smooth, mean = smooth / self._model.volumes, np.mean(control[self._span != 0])
+        smooth = Smoothing(self._model, generator.uniform(0, 3)).averaged(control)
+        mean = np.mean(control[self._span != 0])
         smooth += generator.uniform(0.2, 0.7) * (mean - smooth)
         smooth += generator.uniform(0, 0.3) * self._span * generator.uniform(-1, 1, len(control))
         return np.clip(smooth, admissible.lower, admissible.upper)
@@ -191,19 +209,12 @@ class Penaliser:
         below, above = (levels.at(first + self._signs * np.maximum(whole + n, 0)) for n in (0, 1))
         return below, above, np.clip(steps - whole, 0, 1) * (self._span != 0)
 
-    def _filtered(self, gains: Floats, passes: float) -> Floats:
-        values = gains / self._model.volumes
-        for done in range(int(np.ceil(passes))):
-            values = values + min(passes - done, 1) * (self._filter @ values - values)
-        return values * self._model.volumes
-
     def _slopes(
-        self, at: Evaluation, density: Floats, stiffening: Floats, passes: float, slope: Floats
+        self, at: Evaluation, filtered: Filtered, stiffening: Floats, slope: Floats
     ) -> Slopes:
-        """Those of a function, from its gradient in `(x, w)`. The part through `x` is filtered."""
+        """Those of a function, from its gradient in `(x, w)`. The part through `x` is a gain."""
         costs = slope[self._model.num_states :] * self._span
-        gains = (costs - at.reduced(slope) * self._span) * stiffening
-        return Slopes.of(self._filtered(gains * density, passes) / density, costs)
+        return filtered.slopes((costs - at.reduced(slope) * self._span) * stiffening, costs)
 
     def _rounded(self, below: Floats, above: Floats, fraction: Floats, clock: Clock) -> Floats:
         """Round up about as many cells as the fractions add up to, within the long constraints.

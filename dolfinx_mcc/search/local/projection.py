@@ -20,10 +20,7 @@ _PENALTY = 30.0
 def applies(model: Model) -> bool:
     """Whether a control has two levels, multiplies only values, and has no linear constraints."""
     admissible = model.admissible
-    is_binary = admissible.integer and np.all(
-        admissible.levels.distance(admissible.lower, admissible.upper) <= 1
-    )
-    return bool(is_binary and admissible.is_box and not model.multiplies_derivatives)
+    return admissible.has_two_values and admissible.is_box and not model.multiplies_derivatives
 
 
 def projected_design(model: Model, start: Floats, size: float, clock: Clock) -> Floats:
