@@ -71,7 +71,7 @@ def continuations(model: Model) -> list[Continuation]:
         filtered = [
             Continuation(80, f * _passes(model), _LIGHTLY_FILTERED, False) for f in (1.3, 0.6)
         ]
-        eroded = [Continuation(80, 0, _LIGHTLY_FILTERED, erosion=depth) for depth in (0.25, 0.1)]
+        eroded = [Continuation(80, 0, _LIGHTLY_FILTERED, False, depth) for depth in (0.25, 0.1)]
         return (
             [filtered[0], eroded[0], filtered[1], eroded[1]]
             if model.admissible.has_two_values
