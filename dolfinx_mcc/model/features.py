@@ -73,6 +73,11 @@ class Features:
         """The transposed discs."""
         return self.discs.T.tocsr()
 
+    @property
+    def members(self) -> float:
+        """The mean number of parts in a disc."""
+        return float(self.discs.nnz / self.discs.shape[0])
+
     def controls(self, parts: Ints) -> Ints:
         """Those on some parts."""
         return (parts[:, None] * self.width + np.arange(self.width)).ravel()

@@ -90,7 +90,7 @@ class Erosion:
         )
         lengths = np.diff(admissible.rows.indptr)
         longest = np.argsort(-lengths, kind="stable")[:_LONG_ROWS]
-        self._long = longest[lengths[longest] > features.discs.nnz / features.discs.shape[0]]
+        self._long = longest[lengths[longest] > features.members]
         self.rest = _without(admissible, self._long)
 
     def __call__(self, variables: Floats, progress: float) -> Filtered:

@@ -70,7 +70,6 @@ class Painter:
         self._volumes, self._alpha = volumes, alpha
         self._edges = table_and_entries(admissible.variation.adjacency(len(volumes)))
         self._rows = table_and_entries(admissible.columns)
-        self._members = self._features.discs.nnz / self._features.discs.shape[0]
         self._prices = np.zeros(len(admissible.row_lower) + 1)
 
     def nearest(self, target: Floats, clock: Clock) -> Floats | None:
@@ -158,14 +157,18 @@ class Painter:
         starts = (starts if len(starts) > _FEW_STARTS else movable) // self._features.width
         moves = settings().paints_per_part[run.window is not None] * len(starts)
         # A run cannot pause, so a time limit shortens it.
-        seconds = work.price("painting", _STAGES * moves, _STAGES * moves * self._members, 0, 0)
+        seconds = work.price(
+            "painting", _STAGES * moves, _STAGES * moves * self._features.members, 0, 0
+        )
         return starts, max(int(moves * min((run.clock.remaining + 1) / seconds, 1)), _LEAST_MOVES)
 
     def _count(self, moves: int, effort: Ints, state: State) -> None:
         (painted, tried, taken), (window, at, watched) = effort, state
         width = window.nodes.shape[1]
         updated = taken * width * len(at.state) ** 2 / (1 if at.curvature.size else 3)
-        work.count("painting", _STAGES * moves, painted * self._members, tried * width**2, updated)
+        work.count(
+            "painting", _STAGES * moves, painted * self._features.members, tried * width**2, updated
+        )
         count_watching(watched, tried / 4, taken / 4, width)
 
 

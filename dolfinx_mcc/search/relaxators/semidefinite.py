@@ -155,7 +155,11 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
         most = policy.enumerated_switches_if_dear if is_dear else policy.enumerated_switches
         # All designs of a box may be evaluated sooner than it is relaxed.
         leaves = self._last_work / (clock.solves(policy.solves_per_leaf).work or np.inf)
-        is_few = np.sum(steps) <= most or np.sum(np.log1p(steps)) < np.log1p(leaves)
+        # A smallest feature leaves about one choice for each row of a disc.
+        choices = np.sum(np.log1p(steps)) / np.sqrt(
+            admissible.features.members if admissible.features else 1
+        )
+        is_few = np.sum(steps) <= most or choices < np.log1p(leaves)
         if (admissible.integer and is_few) or not np.any(box.control_width):
             return None
         at_root = policy.semidefinite_at_root if start else policy.semidefinite_at_first
