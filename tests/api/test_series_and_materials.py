@@ -34,7 +34,7 @@ def best(plain, levels, is_allowed):
 
 
 def test_switches_are_counted_whatever_their_size():
-    s = Simple(coefficient=5, wave=20)
+    s = Simple(coefficient=20, source=12)
     w, F = series(s, (4,))
     problem = s.problem(F=F, w=w, bounds=(0, 3), alpha=0, partition=None, max_switches=0)
     plain, optima = Plain(F, s.J, s.u, w, s.bcs), []

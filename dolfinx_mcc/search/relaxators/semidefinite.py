@@ -84,7 +84,8 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
                 return _Solution(bound, node.box.control_centre, is_preliminary=True)
         timer = Clock()
         outcome = runtime.lead(lambda: self._solve(node, start, runtime))
-        self._last_work = timer.spent if outcome else self._last_work
+        if outcome:  # The root may take many calls, which count together.
+            self._last_work = timer.spent + (0.0 if node.depth else self._last_work)
         self._latest = outcome.start if outcome else None
         if outcome is None:
             return _Solution(least, node.box.control_centre)
