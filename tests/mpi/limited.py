@@ -32,7 +32,7 @@ def problems():
     F, either = ufl.replace(s.F, {s.w: w[0] * (2 * w[1] - 1)}), mcc.Constraint(w[0] - w[1], lower=0)
     yield "product", s.problem(F=F, w=w, bounds=(0, 1), constraints=[either])
     yield "switches", standard.heater(6, COMM)
-    yield "compliances", standard.bridge(2, worst=True, comm=COMM)
+    yield "compliances", standard.light_beam(2, 300, COMM)
 
 
 def numbers(problem, path):
