@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_mcc.backends.chain import factorise_by_blocks
+from dolfinx_mcc.backends.fronts import counting_factors
 from dolfinx_mcc.backends.lu import SingularMatrixError, suits_mumps, superlu
-from dolfinx_mcc.backends.mumps import Factors, has_mumps
 from dolfinx_mcc.model import Floats, Ints, Sparse
 from dolfinx_mcc.model.arrays import largest, power_of_two, row_maxima
 from dolfinx_mcc.runtime import Clock
@@ -71,7 +71,8 @@ def is_positive_definite(matrix: Sparse, shift: float = 0.0, is_3d: bool = False
     if np.all(abs(unit).sum(axis=1) < 2 * (1 + shift) - 1e-9):
         return True  # Diagonally dominant.
     if suits_mumps(len(diagonal), is_3d):
-        return Factors(len(diagonal), "definite", is_3d=True).count_positive(unit) == len(diagonal)
+        factors = counting_factors(len(diagonal), "definite", is_3d=True)
+        return factors.count_positive(unit) == len(diagonal)
     try:
         lu = superlu(unit, pivot_threshold=0.0)
     except SingularMatrixError:
@@ -85,12 +86,10 @@ def has_singular_values_above(matrix: Sparse, level: float, is_3d: bool = False)
 
     The eigenvalues of `[[0, K], [Kᵀ, 0]]` are plus and minus the singular values of `K`.
     """
-    if not has_mumps():
-        return False
     size = matrix.shape[0]
     shift = -2 * level * sp.eye_array(size)
     augmented = sp.block_array([[shift, matrix], [matrix.T, shift]], format="csr")
-    factors = Factors(2 * size, "inertia", is_3d)
+    factors = counting_factors(2 * size, "inertia", is_3d)
     if factors.count_positive(augmented) != size:
         return False
     # The count is that of a matrix within the backward error of this one.

@@ -43,6 +43,13 @@ def has_mumps() -> bool:
     return bool(PETSc.Sys.hasExternalPackage("mumps"))
 
 
+def has_real_mumps() -> bool:
+    """Whether it counts eigenvalues. A complex one only solves, with imaginary parts of zero."""
+    from petsc4py import PETSc
+
+    return has_mumps() and np.dtype(PETSc.ScalarType).kind == "f"
+
+
 def is_worth_sharing(size: int, is_3d: bool) -> bool:
     """Whether a matrix of this size is factorised sooner by several ranks."""
     return size >= settings().shared_factors_from[is_3d]
@@ -102,6 +109,7 @@ class SpreadFactors:
 
         self._team, self._method, self._rows = team, method, (num_owned, size)
         self._ordering, self._room = ordering, _CONTROLS[method][0].get(14, 20)
+        self._scalar = PETSc.ScalarType
         self._matrix, self._solver, self._factors = PETSc.Mat(), PETSc.PC(), PETSc.Mat()
         self._rhs, self._solution = (
             PETSc.Vec().createMPI(self._rows, comm=team.comm) for _ in range(2)
@@ -130,13 +138,13 @@ class SpreadFactors:
     def solve(self, rhs: Floats, *, transposed: bool = False) -> Floats:
         """Solve for a vector, or for the columns of a block."""
         if rhs.ndim > 1:
-            return self._solve_block(np.array(rhs, order="F", dtype=float), transposed)
+            return self._solve_block(np.array(rhs, order="F", dtype=self._scalar), transposed)
         factors, self._rhs.array[:] = self._factors, rhs
         factors.setMumpsIcntl(9, 1)
         solve = factors.solveTranspose if transposed and self._method == "lu" else factors.solve
         self._team.check()
         solve(self._rhs, self._solution)
-        return self._solution.array.copy()
+        return self._solution.array.real.copy()
 
     def destroy(self) -> None:
         """Free the factors."""
@@ -152,7 +160,7 @@ class SpreadFactors:
         from petsc4py import PETSc
 
         indices = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
-        csr, comm = (*indices, rows.data), self._team.comm
+        csr, comm = (*indices, rows.data.astype(self._scalar, copy=False)), self._team.comm
         if self._matrix:
             self._matrix.setValuesCSR(*csr)
             self._matrix.assemble()
@@ -193,7 +201,7 @@ class SpreadFactors:
         solution = block.duplicate()
         self._factors.setMumpsIcntl(9, 0 if transposed and self._method == "lu" else 1)
         self._factors.matSolve(block, solution)
-        values = np.array(solution.getDenseArray(readonly=True), order="C")
+        values = np.array(solution.getDenseArray(readonly=True).real, order="C")
         block.destroy()
         solution.destroy()
         return values

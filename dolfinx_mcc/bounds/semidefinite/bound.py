@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_mcc.backends.mumps import has_mumps
 from dolfinx_mcc.bounds.compliance.structure import Compliance
 from dolfinx_mcc.bounds.semidefinite import by_interior_point, by_low_rank, scales
 from dolfinx_mcc.bounds.semidefinite.by_low_rank import Effort
@@ -46,8 +45,8 @@ class SemidefiniteBound:
 
     @property
     def needed_memory(self) -> float:
-        """In bytes. Infinite without the solver that the proof needs."""
-        return self._formulation.needed_memory if has_mumps() else np.inf
+        """In bytes."""
+        return self._formulation.needed_memory
 
     def has_time_to_start(self, clock: Clock) -> bool:
         """Whether a first bound is in reach. A small model's steps are too short to matter."""

@@ -19,7 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_mcc.backends.factor import blocks, unit_vectors
-from dolfinx_mcc.backends.mumps import Factors
+from dolfinx_mcc.backends.fronts import counting_factors
 from dolfinx_mcc.bounds.semidefinite.conditions import shift_directions
 from dolfinx_mcc.bounds.semidefinite.terms import Terms
 from dolfinx_mcc.model import Box, Floats, Sparse
@@ -76,7 +76,7 @@ class Proof:
         self._relief = 4 * np.append(lifting.never_positive, np.zeros(equation.shape[0]))
         self._relief *= lifting.model.multiplies_derivatives
         self._lowest = np.zeros(0)
-        self._factor, self._cost = Factors(size, "inertia", lifting.model.is_3d), Cost()
+        self._factor, self._cost = counting_factors(size, "inertia", lifting.model.is_3d), Cost()
         work.count("proof set-up", len(pattern))
 
     def least(self, shifts: Floats, low: float) -> float:

@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_mcc.backends.mumps import has_mumps
 from dolfinx_mcc.bounds.semidefinite.bound import SemidefiniteBound
 from dolfinx_mcc.bounds.semidefinite.by_low_rank import Effort
 from dolfinx_mcc.bounds.semidefinite.outcome import Outcome
@@ -46,7 +45,6 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
     """A low-rank solver and one proof for each node. It needs no bounds on the states."""
 
     name = "semidefinite"
-    obstacle = "the semidefinite bound needs a PETSc with MUMPS"
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -57,10 +55,6 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
     def _bound(self) -> SemidefiniteBound:
         context = self.context
         return SemidefiniteBound(self.model, context.compliance, context.seed, context.condensation)
-
-    def supports(self) -> bool:
-        """Its proof needs MUMPS."""
-        return has_mumps()
 
     def start(self, box: Box, runtime: Runtime) -> Box | None:
         """The box, if the bound fits the time and the memory."""
