@@ -109,8 +109,10 @@ class Evaluation:
 
     @property
     def relative_error(self) -> float:
-        """That of the user's state as a whole."""
-        return largest(self.state_error) / (largest(self.state + self.model.frame.origin) or 1.0)
+        """That of the user's state. Loads that cancel, as in a laminate, count by their terms."""
+        local = largest(self.factor.row_scales * (self.model.magnitudes[2] @ np.abs(self.control)))
+        size = max(largest(self.state + self.model.frame.origin), local)
+        return largest(self.state_error) / (size or 1.0)
 
     @cached_property
     def error_from_state(self) -> float:

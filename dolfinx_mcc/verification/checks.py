@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_mcc.equation.evaluation import evaluate
+from dolfinx_mcc.equation.evaluation import RELIABLE, evaluate
 from dolfinx_mcc.fem.discretisation import Discretisation
+from dolfinx_mcc.fem.modelling.responses import typical_point
 from dolfinx_mcc.fem.numbering.states import State
 from dolfinx_mcc.model import Floats, Ints
 from dolfinx_mcc.model.arrays import TINY, largest, maxima_by
@@ -106,7 +107,10 @@ def _errors(source: Discretisation, control: Floats) -> tuple[float, Floats, Flo
         errors = (slopes @ evaluation.state_error / (responses.slack + TINY))[responses.limits]
         in_slacks = maxima_by(responses.names[responses.limits], errors, allowance.shape[1])
         allowance = source.allowance(2 + 32 * in_slacks)
-    state_error = all_dofs(model.frame.unit * evaluation.state_error, lifted=False)
+    # Where the loads cancel, the state is only the rounding of that of other controls.
+    other = evaluate(model, typical_point(model)[model.num_states :])
+    noise = other.state_error if other and other.relative_error <= RELIABLE else 0.0
+    state_error = all_dofs(model.frame.unit * (evaluation.state_error + noise), lifted=False)
     return evaluation.value_error, state_error, allowance
 
 

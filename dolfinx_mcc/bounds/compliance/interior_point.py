@@ -157,6 +157,7 @@ class InteriorPoint:
         shares = structure.total_shares(self.weights)
         transposed = scale_rows(forces, shares).T.tocsr()
         each = structure.energies(self.field, shares) / structure.effective_thickness(self.control)
+        each += structure.local_works(self.control)
         assumed = weight * (each @ self._to_thickness**2)
         # A worst case's variable may have only dense constraints.
         assumed[len(assumed) - len(structure.rest.responses.prices) :] = _ON_MAXIMA

@@ -159,6 +159,13 @@ class Compliance:
         """That of a control's load on a displacement."""
         return float(self.load_of(control) @ field)
 
+    def local_works(self, control: Floats) -> Floats:
+        """About that of a unit of each control's own load, even where the loads cancel."""
+        if not self.loads.nnz:
+            return np.zeros(len(control))
+        stiffness = self.stiffness(np.maximum(self.thickness(control), 0)).diagonal()
+        return (4 / stiffness) @ (self.loads * self.loads)
+
     def forces(self, field: Floats) -> Sparse:
         """`B_c·p` in the column of each control."""
         model, on_products = self.model, self.blocks @ field[self.model.product_state]
@@ -250,7 +257,9 @@ def equation_weights(model: Model) -> Floats | None:
     of_offset = np.abs(weights) * (
         model.magnitudes[0] @ (np.ones(len(load)) * np.abs(model.frame.origin))
     )
-    noise = maxima_by(system, ROUNDING * np.abs(slope) + 4 * NESTED_SUM * of_offset)[system]
+    # In a periodic cell, the loads of an even control cancel, and leave only their rounding.
+    terms = np.abs(slope) + abs(model.mixed_hessian) @ model.admissible.span
+    noise = maxima_by(system, ROUNDING * terms + 4 * NESTED_SUM * of_offset)[system]
     is_work = np.abs(slope - weights * load) <= noise
     return weights if is_work.all() and weights.any() else None
 

@@ -30,6 +30,7 @@ def guessed(formulation: Formulation, box: Box, design: Known | None) -> Start:
     if formulation.springs:
         structure = formulation.springs.structure
         energy = structure.work(box.control_centre, structure.solve(box.control_centre)[0])
+        energy += float(structure.local_works(box.control_centre) @ (box.control_width / 4) ** 2)
         return Start(np.zeros(model.num_states), 1.0, energy / count or 1.0)
     anchor = objective.anchor[: model.num_states]
     state, value = anchor, objective.constant

@@ -10,6 +10,7 @@ from dolfinx_mcc.equation.evaluation import RELIABLE, Evaluation, evaluate
 from dolfinx_mcc.fem.assembling.assembler import Assembled
 from dolfinx_mcc.fem.modelling.export import Discrete
 from dolfinx_mcc.model import Floats, Model
+from dolfinx_mcc.model.arrays import largest
 
 # How far from positive semidefinite rounding may leave a Hessian, relative to its diagonal.
 _INDEFINITENESS = 1e-12
@@ -46,7 +47,8 @@ def reference_state(model: Model) -> Evaluation:
     found = []
     for control in (first, *admissible.mixtures(3)):
         if evaluation := evaluate(model, control):
-            if evaluation.relative_error <= RELIABLE or not model.num_products:
+            is_sound = evaluation.relative_error <= RELIABLE and not _is_noise(evaluation)
+            if is_sound or not model.num_products:
                 return evaluation
             found.append(evaluation)
     if found:
@@ -55,6 +57,13 @@ def reference_state(model: Model) -> Evaluation:
         "The state equation is singular for every control tried. Check that no boundary "
         "condition is missing, and that F covers the whole mesh."
     )
+
+
+def _is_noise(evaluation: Evaluation) -> bool:
+    """Whether the loads have cancelled, as for an even periodic cell. That would set no scale."""
+    model, scales = evaluation.model, evaluation.factor.row_scales
+    local = scales * (model.magnitudes[2] @ np.minimum(model.admissible.span, 1e30))
+    return model.admissible.is_finite and 0 < largest(evaluation.state) < 1e-12 * largest(local)
 
 
 def indefiniteness(problem: Discrete, model: Model) -> Floats | None:
