@@ -11,6 +11,7 @@ from functools import partial
 from itertools import count
 
 import numpy as np
+from scipy.sparse.csgraph import dijkstra
 
 from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.model import Floats, Model
@@ -25,6 +26,8 @@ from dolfinx_mcc.settings import settings
 
 # The longest move of a density in one step, and the least density.
 _MOVE, _LEAST = 0.2, 1e-3
+# Gains that differ by less than this fraction are even.
+_EVEN = 1e-3
 # Rounding keeps so many constraints. Under limits it tries these multiples of the densities' sum.
 _LONG_ROWS, _COUNTS, _PENALTY = 16, (1.0, 0.95, 0.98, 1.02, 1.05, 1.1, 1.2), 10.0
 
@@ -176,9 +179,11 @@ class Penaliser:
                     for most, each, cap in of_limits
                 ]
             bounds = np.maximum(density - moves, _LEAST), np.minimum(density + moves, 1)
-            change = (
-                criteria.step(density, bounds, slopes(slope), limits + filtered.limits) - density
-            )
+            own = slopes(slope)
+            change = criteria.step(density, bounds, own, limits + filtered.limits) - density
+            gains = (own.gains / model.volumes)[self._span != 0]
+            if done == 1 and np.ptp(gains) < _EVEN * gains.max():
+                change = self._with_pore(density) - density
             # A cell that goes back and forth is damped.
             moves = np.clip(moves * np.where(change * before < 0, 0.6, 1.2), _MOVE / 50, _MOVE)
             density, before = density + change, change
@@ -213,8 +218,16 @@ class Penaliser:
         self, at: Evaluation, filtered: Filtered, stiffening: Floats, slope: Floats
     ) -> Slopes:
         """Those of a function, from its gradient in `(x, w)`. The part through `x` is a gain."""
-        costs = slope[self._model.num_states :] * self._span
+        # So is what material gains by itself, as in the energy of a periodic cell.
+        costs = np.maximum(slope[self._model.num_states :] * self._span, 0)
         return filtered.slopes((costs - at.reduced(slope) * self._span) * stiffening, costs)
+
+    def _with_pore(self, density: Floats) -> Floats:
+        """Thinned around one cell. No step leaves an even mixture whose cells all gain alike."""
+        graph = self._model.variation.adjacency(len(density))
+        distances = dijkstra(graph, indices=np.argmax(self._span != 0), unweighted=True)
+        farthest = distances[np.isfinite(distances)].max() + 1
+        return np.clip(density * (0.5 + np.minimum(distances / farthest, 1)), _LEAST, 1)
 
     def _rounded(self, below: Floats, above: Floats, fraction: Floats, clock: Clock) -> Floats:
         """Round up about as many cells as the fractions add up to, within the long constraints.
