@@ -27,11 +27,9 @@ def check_installation() -> None:
         from petsc4py import PETSc
     except (ImportError, RuntimeError) as error:
         raise ImportError(f"{_NEED} ({error}). {_ADVICE}") from error
-    if (scalar := np.dtype(PETSc.ScalarType)) != np.float64:
+    if (scalar := np.dtype(PETSc.ScalarType)) not in (np.float64, np.complex128):
         raise ImportError(
-            f"dolfinx_mcc needs a real, double-precision PETSc, but this one uses {scalar}. "
-            "Install the real build: 'petsc=*=real*' with conda, dolfinx-solver-real with pip, "
-            "or run 'source dolfinx-real-mode' in Docker."
+            f"dolfinx_mcc needs a double-precision PETSc, but this one uses {scalar}. {_ADVICE}"
         )
 
 

@@ -100,9 +100,9 @@ def _residual(
     u: ufl.core.expr.Expr, w: fem.Function, v: ufl.Argument, velocity: ufl.core.expr.Expr
 ) -> ufl.Form:
     x = ufl.SpatialCoordinate(w.function_space.mesh)
-    source = ufl.sin(2 * np.pi * (x[0] + x[1])) + 3
-    transport = 0.04 * ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.dot(velocity, ufl.grad(u)) * v
-    return (transport + 4 * u * w * v - source * v) * ufl.dx(degree=4)
+    source, test = ufl.sin(2 * np.pi * (x[0] + x[1])) + 3, ufl.conj(v)
+    transport = 0.04 * ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.dot(velocity, ufl.grad(u)) * test
+    return (transport + 4 * u * w * test - source * test) * ufl.dx(degree=4)
 
 
 def _boundary_condition(space: fem.FunctionSpace) -> fem.DirichletBC:

@@ -28,12 +28,12 @@ def test_importing_loads_no_heavy_library():
         ("sys.modules['dolfinx'] = None", "Install it with conda"),
         ("sys.modules['mpi4py'] = None", "'wheel' extra"),
         (
-            "import mpi4py.MPI, dolfinx; from petsc4py import PETSc; PETSc.ScalarType = complex",
-            "Install the real build",
+            "import mpi4py.MPI, dolfinx; from petsc4py import PETSc; PETSc.ScalarType = 'float32'",
+            "double-precision",
         ),
     ],
 )
-def test_a_missing_or_complex_dolfinx_says_what_to_install(fault, advice):
+def test_a_missing_or_single_precision_dolfinx_says_what_to_install(fault, advice):
     with started("-c", f"import sys; {fault}; import dolfinx_mcc") as process:
         last_line = process.communicate(timeout=60)[1].splitlines()[-1]
     assert last_line.startswith("ImportError: dolfinx_mcc needs") and advice in last_line

@@ -43,7 +43,7 @@ def read_design(
             raise ValueError(
                 "A control in the Real space has no cells. Pass its numbers as they are."
             )
-        array = arguments.numbers("values", np.asarray(values, dtype=float))
+        array = arguments.numbers("values", 1.0 * np.asarray(values))
         grid = array.shape[: max(array.ndim - len(shape), 0)]
         is_list = grid == (cells.size,) and box is None
         if array.shape != grid + shape or not (is_list or (len(grid) == dim and array.size)):

@@ -104,7 +104,7 @@ class Partition:
         """`P_h` as a SciPy matrix, with a row for each part and a column for each global dof."""
         with self._guard():
             self._check_space(space)
-            return self._parts.mean_matrix(space, np.arange(space.dofmap.index_map.size_global))
+            return self._parts.mean_matrix(space)
 
     def total_variation(self, w: fem.Function) -> float:
         """The sum of `|facet|·|jump|` of `P_h w` over components and facets between parts."""
@@ -122,7 +122,7 @@ def parts_of(partition: object, mesh: Mesh) -> Parts:
     """What lies behind a partition, which must divide this mesh."""
     given = arguments.instance("partition", partition, Partition)
     if given.mesh is not mesh:
-        raise ValueError("The partition belongs to a different mesh than the state u.")
+        raise ValueError("The partition belongs to a different mesh than the control w.")
     return given._parts  # noqa: SLF001
 
 

@@ -5,9 +5,10 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import EntityMap, Mesh
 from ufl.core.expr import Expr
 
 from dolfinx_mcc.api.objective import Objective, quantities_of
@@ -20,6 +21,7 @@ from dolfinx_mcc.fem.stating import well_formed
 from dolfinx_mcc.fem.stating.forms import Forms
 from dolfinx_mcc.fem.stating.quantities import Quantity
 from dolfinx_mcc.fem.stating.statement import Statement, warn_of_vanishing_terms
+from dolfinx_mcc.fem.stating.submeshes import Submeshes
 from dolfinx_mcc.model import Floats, Sparse
 from dolfinx_mcc.runtime import Team
 
@@ -56,6 +58,8 @@ class Matrices:
     Attributes:
         state_dofs: DOLFINx's global index of each entry of `x`, counted on through a list of
             states. Dirichlet values are eliminated.
+        state_map: The states' values by those indices are `state_map·x + state_offset`. Use this
+            for complex or periodic states and edge elements, where `x` is no part of that array.
     """
 
     operator: Sparse
@@ -72,6 +76,8 @@ class Matrices:
     control_lower: Floats
     control_upper: Floats
     state_dofs: np.ndarray
+    state_map: Sparse
+    state_offset: np.ndarray
 
 
 class _Setting:
@@ -101,8 +107,10 @@ class ControlProblem:
         J: The objective: any quadratic in `u` whose coefficients are affine in `w`, plus a
             quadratic in `w`, from integrals and `Readings`. It may have a `Maximum`, and a cost
             `abs(w)`. To maximise, write `-J`.
-        u: The state, in a scalar, vector or mixed Lagrange space. Or a list of such states.
-        w: The control, in DG0 or the Real space on the same mesh. It may have components.
+        u: The state, real or complex, in a Lagrange, Nédélec, Raviart–Thomas, BDM, mixed or Real
+            space. Or a list of such states.
+        w: The control, with real values, in DG0 or the Real space. It may have components, and
+            be on a submesh of cells or of facets.
         bcs: Dirichlet conditions. Each holds for all states whose space contains its own.
         bounds: The lower and the upper bound of the control. Each is a number, one per component,
             or a Function. They may be infinite if `J` or the constraints bound the control.
@@ -123,6 +131,9 @@ class ControlProblem:
             all cells whose midpoints lie within half of that of one cell's midpoint. Each free cell
             must lie in a disc of its own value, and no cells of one value may be joined only by a
             vertex, or in 3D by an edge.
+        periodic: Translations, such as `[(Lx, 0), (0, Ly)]`, under which the states and the cells'
+            neighbours repeat. Opposite sides must be meshed alike.
+        entity_maps: As for `dolfinx.fem.form`, if the control or any data is on a submesh.
         memory_budget: Bytes per rank. By default, 80% of a rank's part of the machine's, or of
             what `ulimit` leaves.
         form_compiler_options: Passed to `dolfinx.fem.form`.
@@ -151,6 +162,8 @@ class ControlProblem:
         tv_budget: float | fem.Constant | None = None,
         max_switches: int | None = None,
         min_feature: float | None = None,
+        periodic: Sequence[Sequence[float]] | None = None,
+        entity_maps: Sequence[EntityMap] | None = None,
         memory_budget: float | None = None,
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
@@ -179,22 +192,23 @@ class ControlProblem:
                 min_feature=min_feature,
                 region=region,
                 outside=outside,
+                submeshes=Submeshes(mesh, entity_maps),
                 options={
                     "form_compiler_options": form_compiler_options,
                     "jit_options": jit_options,
                 },
             )
             warn_of_vanishing_terms(statement.forms, w)
-            parts = None if partition is None else parts_of(partition, mesh)
+            parts = None if partition is None else parts_of(partition, w.function_space.mesh)
             if memory_budget is not None:
                 memory_budget = arguments.limit("memory_budget", memory_budget)
-            self._discretisation = Discretisation(statement, parts, memory_budget)
+            self._discretisation = Discretisation(statement, parts, memory_budget, periodic)
             found = self._discretisation.partition
             self._partition = partition if partition and found is parts else Partition(found)
 
     @property
     def mesh(self) -> Mesh:
-        """The mesh of the state and the control."""
+        """The mesh of the state."""
         return self._discretisation.mesh
 
     @property
@@ -209,6 +223,9 @@ class ControlProblem:
             source.refresh()
             source.require_quadratic("matrices()")
             model = exact_model(source.discrete.as_stated())
+            embedding = source.dofs.embedding()
+            columns = sp.csc_array(embedding[:, source.discrete.free])
+            columns.sort_indices()
         return Matrices(
             model.operator.copy(),
             model.coupling.copy(),
@@ -223,7 +240,9 @@ class ControlProblem:
             model.variation.weight.copy(),
             model.admissible.lower.copy(),
             model.admissible.upper.copy(),
-            np.argsort(source.dofs.of_global)[source.discrete.free],
+            columns.indices[columns.indptr[:-1]].astype(np.int64),
+            sp.csr_array(columns),
+            embedding @ source.discrete.lifting,
         )
 
 

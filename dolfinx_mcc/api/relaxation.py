@@ -170,6 +170,7 @@ class Relaxation:
         runtime = self._source.runtime()
         with runtime.running_to_the_end():
             self._refresh(runtime)
+            embedding = self._source.dofs.embedding()
         model, discrete = self._model, self._source.discrete
         scaled = ScaledRelaxation(model, self._box, 1.0)
         program = scaled.program
@@ -184,7 +185,7 @@ class Relaxation:
         )
         control = point[scaled.mccormick.controls[: self._kind.controls.size]]
         control = control + model.frame.control_origin
-        return CvxpyRelaxation(problem, state[self._source.dofs.of_global], control)
+        return CvxpyRelaxation(problem, cvxpy.Constant(embedding) @ state, control)
 
     def save_bounds(self, path: storage.PathLike) -> None:
         """Write the current state bounds to a file."""

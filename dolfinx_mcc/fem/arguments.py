@@ -18,6 +18,10 @@ def number(name: str, value: object, *, least: float = -np.inf, finite: bool = T
         value = value.value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
+    if isinstance(value, complex) and value.imag == 0:
+        value = value.real
+    if isinstance(value, complex):
+        raise TypeError(f"{name} must be a real number, not {value}.")
     if not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, not {type(value).__name__}.")
     result = float(value)
@@ -29,7 +33,10 @@ def number(name: str, value: object, *, least: float = -np.inf, finite: bool = T
 
 
 def numbers(name: str, values: np.ndarray, *, finite: bool = True) -> np.ndarray:
-    """The values of a Function, of which none may be NaN."""
+    """The values of a Function, which must be real, and of which none may be NaN."""
+    if np.any(np.abs(values.imag) > 0):
+        raise ValueError(f"{name} must be real, but has complex values.")
+    values = values.real.astype(float, copy=False)
     if np.any(~np.isfinite(values) if finite else np.isnan(values)):
         raise ValueError(f"{name} must be finite, but has NaN or infinite values.")
     return values
@@ -81,12 +88,17 @@ def is_dg0(space: fem.FunctionSpace) -> bool:
     return space.value_shape == () and space.ufl_element().embedded_superdegree == 0
 
 
-def function_on(name: str, value: object, mesh: Mesh) -> fem.Function:
-    """A Function on this mesh."""
+def function(name: str, value: object) -> fem.Function:
+    """A Function."""
     if not isinstance(value, fem.Function):
         raise TypeError(f"{name} must be a dolfinx.fem.Function, not {type(value).__name__}.")
-    if value.function_space.mesh is not mesh:
-        raise ValueError(f"{name} is on a different mesh than the state u. Use one mesh for both.")
+    return value
+
+
+def function_on(name: str, value: object, mesh: Mesh) -> fem.Function:
+    """A Function on this mesh."""
+    if (value := function(name, value)).function_space.mesh is not mesh:
+        raise ValueError(f"{name} is on a different mesh than the Functions that it goes with.")
     return value
 
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from mpi4py import MPI
-
+import numpy as np
 from dolfinx import common, cpp, fem
+from dolfinx.mesh import Mesh
 
 from dolfinx_mcc.model import Ints
 
@@ -14,17 +14,28 @@ def compiled(value: object) -> Any:  # noqa: ANN401
     return getattr(value, "_cpp_object", value)
 
 
-def index_map(comm: MPI.Comm, num_owned: int, ghosts: Ints, owners: Ints) -> Any:  # noqa: ANN401
-    """A new index map. After version 0.11, a function takes the place of the constructor."""
-    if factory := getattr(common, "index_map", None):
-        return factory(comm, num_owned, ghosts=(ghosts, owners), tag=1)
-    return common.IndexMap(comm, num_owned, ghosts, owners, tag=1)
+def scalar_type(bc: fem.DirichletBC) -> np.dtype:
+    """That of a condition's values. Its `dtype` cannot be read in version 0.11."""
+    return np.dtype(type(compiled(bc)).__name__.rpartition("_")[2])
 
 
-def with_dofs(space: fem.FunctionSpace, indices: object, by_cell: Ints) -> fem.FunctionSpace:
-    """The space with the same element, another index map, and these blocks in each cell."""
-    layout, width = compiled(space.dofmap.dof_layout), space.dofmap.bs
-    dofs = cpp.graph.AdjacencyList_int32(by_cell)
-    dofmap = cpp.fem.DofMap(layout, compiled(indices), width, dofs, width)
+def integration_entities(mesh: Mesh, kind: str, entities: Ints) -> Ints:
+    """Cells or facets as a measure's `subdomain_data` lists them."""
+    topology = compiled(mesh.topology)
+    return np.asarray(
+        cpp.fem.compute_integration_domains(fem.IntegralType[kind], topology, entities)
+    )
+
+
+def with_dofs(space: fem.FunctionSpace, by_cell: Ints, count: int, width: int) -> fem.FunctionSpace:
+    """The space with the same element, and so many blocks of a width, which no rank shares."""
+    # After version 0.11, a function takes the place of the constructor.
+    none, comm = (np.zeros(0, np.int64), np.zeros(0, np.int32)), space.mesh.comm
+    factory = getattr(common, "index_map", None)
+    indices = factory(comm, count, ghosts=none, tag=1) if factory else common.IndexMap(comm, count)
+    dofs = cpp.graph.AdjacencyList_int32(np.ascontiguousarray(by_cell, dtype=np.int32))
+    dofmap = cpp.fem.DofMap(
+        compiled(space.dofmap.dof_layout), compiled(indices), width, dofs, width
+    )
     wrapped = cpp.fem.FunctionSpace_float64(compiled(space.mesh), compiled(space.element), dofmap)
     return fem.FunctionSpace(space.mesh, space.ufl_element(), wrapped)

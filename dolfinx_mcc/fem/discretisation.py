@@ -22,9 +22,12 @@ from dolfinx_mcc.fem.modelling.export import Discrete, exact_model
 from dolfinx_mcc.fem.numbering import partitioning
 from dolfinx_mcc.fem.numbering.cells import Cells
 from dolfinx_mcc.fem.numbering.discs import features_of, stars_of
+from dolfinx_mcc.fem.numbering.lattice import Lattice
 from dolfinx_mcc.fem.numbering.pairs import SitesWithPairs, completed, widened
 from dolfinx_mcc.fem.numbering.parts import Parts
+from dolfinx_mcc.fem.numbering.sites import Sites
 from dolfinx_mcc.fem.numbering.states import State
+from dolfinx_mcc.fem.stating import well_formed
 from dolfinx_mcc.fem.stating.forms import Forms
 from dolfinx_mcc.fem.stating.magnitudes import without_magnitudes
 from dolfinx_mcc.fem.stating.statement import (
@@ -50,7 +53,8 @@ class Discretisation:
     Attributes:
         statement: What the user gave.
         dofs: The numbering of the states' degrees of freedom.
-        cells: That of the mesh's cells.
+        domain: That of the cells of their mesh.
+        cells: That of the control's cells: the same, or those of a submesh.
         sites: That of the control's degrees of freedom.
         partition: The cells on which the control is constant.
         parts: The sites on which it is. Each part is one control of the model.
@@ -66,18 +70,31 @@ class Discretisation:
     solve_cost: Cost
     _digest: bytes
 
-    def __init__(self, statement: Statement, parts: Parts | None, budget: float | None) -> None:
-        space = statement.control.function_space
-        self.statement, self.mesh, self.team = statement, space.mesh, Team(space.mesh.comm)
+    def __init__(
+        self, statement: Statement, parts: Parts | None, budget: float | None, periodic: object
+    ) -> None:
+        self.statement, self.mesh = statement, statement.submeshes.mesh
+        self.team = Team(self.mesh.comm)
         self.team.check()
         self._memory_budget = memory.default_budget(self.team) if budget is None else budget
         self._require_memory()
-        self.partition, self._has_outside = self._partition(parts), False
+        self.partition = self._partition(parts)
+        self.cells = cells = cast(Cells, self.partition.cells)
+        self.domain = cells if cells.mesh is self.mesh else Cells(self.mesh)
+        if periodic is not None:
+            well_formed.check_periodic(statement.forms.residuals, statement.states)
+            lattice = Lattice(periodic, self.mesh.geometry.dim)
+            self.domain = partitioning.periodic(self.domain, lattice)
+            self.cells = self.domain if cells.mesh is self.mesh else cells.repeated(lattice)
+            self.partition = Parts(self.cells, self.partition.labels)
+        self._has_outside = False
         if statement.region is not None:
-            cells = cast(Cells, self.partition.cells)
-            labels = partitioning.within(cells, self.partition.labels, statement.region)
-            self.partition, self._has_outside = Parts(cells, labels), bool(labels.max() == np.inf)
-        self._lay_out(Layout(statement, cast(Cells, self.partition.cells)))
+            labels = partitioning.within(self.cells, self.partition.labels, statement.region)
+            self.partition, self._has_outside = (
+                Parts(self.cells, labels),
+                bool(labels.max() == np.inf),
+            )
+        self._lay_out(statement, Sites(self.cells, statement.control))
         self._secants: Secants | None = None
         self._stated: PlainForms | None = None
         try:
@@ -111,7 +128,10 @@ class Discretisation:
     def refresh(self) -> Model:
         """Assemble again if any data has changed, and return the model."""
         statement = self.statement
-        self.cells.check_unmoved()
+        self.domain.check_unmoved()
+        if self.team.any(statement.has_imaginary_numbers()) != self.layout.scalars.is_complex:
+            self._lay_out(statement, self.sites)
+            self._compile(self._forms)
         alpha = arguments.number("alpha", statement.alpha, least=0)
         budget = arguments.limit("tv_budget", statement.tv_budget)
         limits, (lower, upper, levels) = constraint_limits(statement.limits), self._values()
@@ -146,6 +166,7 @@ class Discretisation:
             self._digest = b""
             if self.sites.is_real and switches == np.inf:
                 check_without_variation(alpha, budget)
+            self.layout.scalars.refresh()
             forms = self._assembler.assemble()
             soundness.check_assembled(forms)
             admissible = admissible_set(
@@ -248,17 +269,19 @@ class Discretisation:
                 "take this problem."
             )
         is_field = not self.sites.is_real and self.sites.space.value_shape == ()
+        is_field &= self.cells is self.domain and not self.cells.lattice
         if not (self.dofs.is_scalar and is_field) or self.model.multiplies_derivatives:
             raise ValueError(
-                f"{what} is for one scalar state, a scalar DG0 control, and products u*w without "
-                "a derivative of u. solve and the kind 'exact' take this problem."
+                f"{what} is for one scalar state with real nodal values, a scalar DG0 control on "
+                "the same mesh, and products u*w without a derivative of u. solve and the "
+                "kind 'exact' take this problem."
             )
 
     def assumed_box(self, model: Model, given: object, means: Parts | None = None) -> Box:
         """The user's `state_bounds` as a model's box: on the nodes, or on the means of parts."""
         sides = arguments.pair("state_bounds", given)
         if means is None:
-            nodal = [self.dofs.values("state_bounds", side) for side in sides]
+            nodal = self.dofs.bounds("state_bounds", *sides)
             lower, upper = (values[self.discrete.free] for values in nodal)
         else:
             lower, upper = (self.cells.read("state_bounds", side) for side in sides)
@@ -302,8 +325,9 @@ class Discretisation:
     def bound_functions(self, box: Box, means: Parts | None = None) -> tuple[State, State]:
         """The state bounds of a box in the user's values, on the nodes or on the means of parts."""
         if means is None:
-            lower = self.nodal_function(box.state_lower, "u_lower")
-            return lower, self.nodal_function(box.state_upper, "u_upper")
+            return self.dofs.enclosure(
+                *map(self.discrete.all_dofs, (box.state_lower, box.state_upper))
+            )
         lower = means.function(box.state_lower[-means.size :], "u_lower")
         return lower, means.function(box.state_upper[-means.size :], "u_upper")
 
@@ -322,9 +346,11 @@ class Discretisation:
 
     def _require_memory(self) -> None:
         topology, needed = self.mesh.topology, 0.0
+        is_complex = self.team.any(self.statement.has_imaginary_numbers())
         for state in self.statement.states:
             dofmap = state.function_space.dofmap
             per_cell = dofmap.list.shape[1] * dofmap.bs
+            per_cell *= 1 + is_complex
             needed += memory.for_assembly(topology.index_map(topology.dim).size_global, per_cell)
         memory.require(needed, self._memory_budget, "Assembling this problem")
 
@@ -336,12 +362,12 @@ class Discretisation:
             )
         if given is not None:
             return given
-        cells = Cells(self.mesh)
+        cells = Cells(self.statement.control.function_space.mesh)
         return Parts(cells, np.zeros(cells.size)) if is_real else Parts.single_cells(cells)
 
-    def _lay_out(self, layout: Layout) -> None:
-        self.statement, self.layout = layout.statement, layout
-        self.cells, self.dofs, self.sites = layout.cells, layout.dofs, layout.sites
+    def _lay_out(self, statement: Statement, sites: Sites) -> None:
+        self.statement, self.layout = statement, Layout(statement, self.domain, sites)
+        self.dofs, self.sites = self.layout.dofs, sites
         self.parts = Parts(self.sites, self.sites.spread(self.partition.labels))
 
     def _with_secants(self) -> Forms:
@@ -355,15 +381,15 @@ class Discretisation:
         def in_wide(forms: Forms) -> Forms:
             return forms.mapped(lambda form: as_given(form, {statement.control: shown}))
 
-        sites = SitesWithPairs(self.cells, wide.function_space, self.sites, secants.pairs)
+        sites = SitesWithPairs(self.cells, wide, self.sites, secants.pairs)
         widest = replace(statement, control=wide, forms=in_wide(statement.forms))
-        self._lay_out(Layout(widest, self.cells, sites))
+        self._lay_out(widest, sites)
         return in_wide(secants.forms(wide))
 
     def _compile(self, forms: Forms) -> None:
         self._assembler, stated = Assembler(self.layout, forms), self.statement.forms
         self._stated = None if forms is stated else PlainForms(self.layout, stated)
-        self._digest = b""
+        self._forms, self._digest = forms, b""
         self.refresh()
 
     def _values(self) -> tuple[Floats, Floats, Levels | None]:

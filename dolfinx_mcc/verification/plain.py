@@ -4,12 +4,10 @@ from functools import partial
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from dolfinx_mcc.backends.factor import Factor
 from dolfinx_mcc.backends.lu import SingularMatrixError
 from dolfinx_mcc.fem.assembling import assembly
-from dolfinx_mcc.fem.assembling.assembler import prescribed
 from dolfinx_mcc.fem.assembling.integrals import self_contained
 from dolfinx_mcc.fem.assembling.plain import PlainForms
 from dolfinx_mcc.fem.discretisation import Discretisation
@@ -33,22 +31,24 @@ class PlainProblem:
     def __init__(self, source: Discretisation) -> None:
         statement, self._source = source.statement, source
         self._forms = forms = PlainForms(source.layout, statement.forms)
+        scalars = source.layout.scalars
+        residuals = scalars.equations([*map(self_contained, statement.forms.residuals)])
         self._jacobian = {
-            (row, column): forms.compiled(part)
-            for row, residual in enumerate(statement.forms.residuals)
-            for column, part in derivatives(self_contained(residual), statement.states).items()
+            (row, column): forms.parts.form(part)
+            for row, residual in enumerate(residuals)
+            for column, part in derivatives(residual, scalars.states).items()
         }
-        self._prescribed = prescribed(source.layout)
+        self._prescribed = source.dofs.prescribed()
         self.state, self._on_sites = np.zeros(source.dofs.size), np.zeros(source.sites.size)
         # These only keep the factorisation from comparing across units.
         self._unit, self._equation_unit = source.units
         self._variation = None
         # DOLFINx's facet integrals need ghost cells, which a distributed mesh may not have.
         if source.team.size == 1 and source.cells.has_facet_integrals and not source.sites.is_real:
-            w, count = forms.control, len(source.sites.shown(np.zeros(source.sites.width)))
+            w, count = statement.control, len(source.sites.shown(np.zeros(source.sites.width)))
             components = list(np.ndindex(w.ufl_shape))[:count]
             jumps = sum(abs(w("+")[i] - w("-")[i]) for i in components)
-            self._variation = fem.form(jumps * ufl.dS(degree=CURVED_DEGREE), **statement.options)
+            self._variation = forms.parts.form(jumps * ufl.dS(degree=CURVED_DEGREE))
 
     def objective(self, control: Floats) -> float:
         """Solve for the state, and assemble the objective. Infinite if the solve fails."""
@@ -65,7 +65,7 @@ class PlainProblem:
         lead(self._free)
         variation = source.model.variation(control)
         if self._variation is not None:
-            variation = assembly.scalar(source.team, self._variation)
+            variation = assembly.scalar(source.team, self._variation).real
         return self._forms.whole_objective() + source.model.alpha * variation
 
     def noise(self) -> float:

@@ -144,7 +144,6 @@ def test_a_bad_list_is_refused(change, error, message):
 
 def test_a_state_with_other_elements_is_refused_with_a_way_out():
     domain = unit_mesh("triangle", 2)
-    parts = [basix.ufl.element("RT", "triangle", 1), basix.ufl.element("DG", "triangle", 0)]
-    u, w, v = unknowns(domain, basix.ufl.mixed_element(parts))
-    with pytest.raises(ValueError, match=r"Lagrange space.*primal variable"):
+    u, w, v = unknowns(domain, basix.ufl.element("P", "triangle", 1, shape=(2, 2), symmetry=True))
+    with pytest.raises(ValueError, match=r"Lagrange, Nédélec.*symmetric tensor in components"):
         mcc.ControlProblem(w * inner(u, v) * dx, w * dx, u, w, bounds=(1, 2), jit_options=QUICK_JIT)

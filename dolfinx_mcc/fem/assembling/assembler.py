@@ -47,6 +47,7 @@ class Assembled:
     slot_sites: Ints
     cell_dofs: list[Ints]
     multiplies_derivatives: bool
+    is_3d: bool
     prescribed: Floats
     constraint_rows: Sparse
     constraint_offsets: Floats
@@ -88,7 +89,7 @@ class Assembler:
 
     def __init__(self, layout: Layout, forms: Forms) -> None:
         statement, dofs, sites, cells = layout.statement, layout.dofs, layout.sites, layout.cells
-        self._layout, self._dofs, self._sites = layout, dofs, sites
+        self._dofs, self._sites, self._is_3d = dofs, sites, cells.mesh.topology.dim == 3
         terms = [
             (name, term)
             for name, form in forms.named()
@@ -99,13 +100,14 @@ class Assembler:
         )
         self.plain = plain = PlainForms(layout, forms)
         self._numberings = [*dofs.spaces, sites]
-        forms = forms.mapped(self_contained)
+        residuals = layout.scalars.equations([*map(self_contained, forms.residuals)])
+        forms = replace(forms, residuals=[]).mapped(self_contained).mapped(layout.scalars.real)
         is_cubic = any(name == "J" and term.state + term.control > 2 for name, term in terms)
         self.objective = Functional(
             forms.objective, layout.misfits, plain, layout, is_cubic=is_cubic
         )
-        self._jacobian = compiled_blocks(dict(enumerate(forms.residuals)), plain, upper=False)
-        self._products = Products(forms.residuals, plain, layout)
+        self._jacobian = compiled_blocks(dict(enumerate(residuals)), plain.parts, upper=False)
+        self._products = Products(residuals, plain.parts, layout)
         places = [OBJECTIVE] * (OBJECTIVE in forms.magnitudes) + [*range(len(forms.quantities))]
         self._quantities = [QuantityAssembler(layout, forms, place, plain) for place in places]
         self._cell_dofs = [
@@ -133,7 +135,8 @@ class Assembler:
             slot_sites=self._products.slot_sites,
             cell_dofs=self._cell_dofs,
             multiplies_derivatives=self._multiplies_derivatives,
-            prescribed=prescribed(self._layout),
+            is_3d=self._is_3d,
+            prescribed=self._dofs.prescribed(),
             constraint_rows=rows.jacobian(zero),
             constraint_offsets=rows(zero),
             constraint_entries=entries,
@@ -160,12 +163,3 @@ class Assembler:
         rows = Polynomials.stacked(self._sites.size, [q.rows[index] for q, index in kept])
         entries = [np.broadcast_arrays(quantity.place, index) for quantity, index in kept]
         return rows, np.hstack([np.zeros((2, 0), dtype=int), *entries])
-
-
-def prescribed(layout: Layout) -> Floats:
-    """The Dirichlet value of each degree of freedom, or NaN if it is free. Collective."""
-    local = layout.statement.boundary_values()
-    values, is_set = (layout.dofs.gather(arrays) for arrays in zip(*local, strict=True))
-    if not np.all(np.isfinite(values)):
-        raise ValueError("A Dirichlet value in bcs is NaN or infinite.")
-    return np.where(is_set, values, np.nan)

@@ -1,46 +1,78 @@
 """Assemble forms on the distributed mesh, and give every rank the whole result."""
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import add
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
+import ufl
 from dolfinx import fem, la
-from dolfinx.fem import petsc
 
-from dolfinx_mcc.backends.options import without_users_options
-from dolfinx_mcc.fem.numbering.spaces import Numbering
+from dolfinx_mcc.fem import compat
+from dolfinx_mcc.fem.numbering.numbering import Numbering, unrolled
 from dolfinx_mcc.model import Floats, Ints, Sparse
-from dolfinx_mcc.model.arrays import compact, entries_of, from_arrays, from_entries
+from dolfinx_mcc.model.arrays import compact, entries_of, from_arrays, from_entries, selection
 from dolfinx_mcc.runtime import Team
 
+# The terms of one form. Without any, it is zero.
+type Compiled = list[fem.Form]
 
-def matrix(team: Team, form: fem.Form, rows: Ints, columns: Ints) -> Sparse:
-    """Assemble with PETSc, and renumber DOLFINx's global rows and columns."""
-    shape = (len(rows), len(columns))
-    team.check()
-    with without_users_options():
-        assembled = petsc.assemble_matrix(form)
-        assembled.assemble()
-    pieces = [assembled.getValuesCSR()]
-    assembled.destroy()
-    pieces = team.gather(pieces.pop())
-    lengths = np.concatenate([np.diff(starts) for starts, _, _ in pieces])
-    indices, entries = (np.concatenate([piece[part] for piece in pieces]) for part in (1, 2))
-    del pieces
-    indices = compact(columns)[indices]
-    by_global = from_arrays(shape, entries, indices, np.append(0, np.cumsum(lengths)))
-    result = by_global[np.argsort(rows)]
+
+class Axis(Protocol):
+    """The rows or the columns of a matrix, with the attributes of a `Numbering`."""
+
+    size: int
+    of_local: Ints
+    turn: Sparse | None
+
+
+def local_arguments(form: ufl.Form) -> dict[ufl.Argument, ufl.Argument]:
+    """Those that `matrix` needs in a bilinear form: each rank keeps what it assembles. Collective.
+
+    DOLFINx's own matrices take any type of number, unlike PETSc's, but only small square blocks.
+    """
+    spaces = [argument.ufl_function_space() for argument in form.arguments()]
+    if len(spaces) != 2:
+        return {}
+    widths, found = {space.dofmap.bs for space in spaces}, {}
+    width = min(widths) if len(widths) == 1 and min(widths) <= 3 else 1
+    for argument, space in zip(form.arguments(), spaces, strict=True):
+        index_map, times = space.dofmap.index_map, space.dofmap.bs // width
+        count = times * (index_map.size_local + index_map.num_ghosts)
+        own = compat.with_dofs(space, unrolled(space.dofmap.list, times), count, width)
+        found[argument] = ufl.Argument(own, argument.number())
+    return found
+
+
+def matrix(team: Team, form: Compiled, rows: Axis, columns: Axis) -> Sparse:
+    """Assemble a bilinear form in `local_arguments`."""
+    pieces = (piece for term in form for piece in team.gather(_own(team, term, rows, columns)))
+    result = reduce(add, pieces) if form else sp.csr_array((rows.size, columns.size))
     result.eliminate_zeros()
-    result.sort_indices()
     return result
 
 
-def blocked(forms: dict[tuple[int, int], fem.Form], numberings: Sequence[Numbering]) -> Sparse:
+def _own(team: Team, form: fem.Form, rows: Axis, columns: Axis) -> Sparse:
+    """What this rank's cells add."""
+    team.check()
+    local = sp.csr_array(fem.assemble_matrix(form).to_scipy())
+    local = local if rows.turn is None else sp.csr_array(rows.turn.T @ local)
+    local = local if columns.turn is None else local @ columns.turn
+    indices = compact(columns.of_local)[local.indices]
+    local = from_arrays((local.shape[0], columns.size), local.data, indices, local.indptr)
+    own = sp.csr_array(selection(rows.of_local, rows.size).T) @ local
+    own.sort_indices()
+    return own
+
+
+def blocked(forms: dict[tuple[int, int], Compiled], numberings: Sequence[Numbering]) -> Sparse:
     """The square matrix of some bilinear forms, keyed by the places of their two numberings."""
     starts, blocks = np.cumsum([0, *(numbering.size for numbering in numberings)]), {}
     for (row, column), form in forms.items():
-        numbers = numberings[row].of_global, numberings[column].of_global
-        blocks[starts[row], starts[column]] = matrix(numberings[row].team, form, *numbers)
+        axes = numberings[row], numberings[column]
+        blocks[starts[row], starts[column]] = matrix(numberings[row].team, form, *axes)
     return placed(blocks, (starts[-1],) * 2)
 
 
@@ -52,16 +84,22 @@ def placed(blocks: dict[tuple[int, int], Sparse], shape: tuple[int, int]) -> Spa
     return from_entries(shape, *groups) if groups else sp.csr_array(shape)
 
 
-def vector(form: fem.Form | None, numbering: Numbering) -> Floats:
-    """Assemble a linear form."""
-    if form is None:
-        return np.zeros(numbering.size)
-    numbering.team.check()
-    assembled = fem.assemble_vector(form)
-    assembled.scatter_reverse(la.InsertMode.add)
-    return numbering.gather(assembled.array)
+def local_vector(form: Compiled, numbering: Numbering) -> np.ndarray:
+    """A linear form on this rank's degrees of freedom. Only those that it owns are complete."""
+    total = np.zeros(len(numbering.of_local))
+    for term in form:
+        numbering.team.check()
+        assembled = fem.assemble_vector(term)
+        assembled.scatter_reverse(la.InsertMode.add)
+        total = total + assembled.array
+    return total
 
 
-def scalar(team: Team, form: fem.Form | None) -> float:
+def vector(form: Compiled, numbering: Numbering) -> Floats:
+    """Assemble a real linear form."""
+    return numbering.summed(local_vector(form, numbering)) if form else np.zeros(numbering.size)
+
+
+def scalar(team: Team, form: Compiled) -> complex:
     """Assemble a functional."""
-    return 0.0 if form is None else sum(team.gather(fem.assemble_scalar(form).real))
+    return sum((sum(team.gather(fem.assemble_scalar(term))) for term in form), 0.0)

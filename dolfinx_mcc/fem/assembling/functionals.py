@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 import ufl
-from dolfinx import fem
 
-from dolfinx_mcc.fem.assembling.assembly import blocked, placed, vector
+from dolfinx_mcc.fem.assembling.assembly import Compiled, blocked, placed, vector
+from dolfinx_mcc.fem.assembling.compiler import Compiler
 from dolfinx_mcc.fem.assembling.layout import Layout
 from dolfinx_mcc.fem.assembling.misfits import Misfits
 from dolfinx_mcc.fem.assembling.plain import PlainForms
@@ -15,42 +15,41 @@ from dolfinx_mcc.model import Floats, Ints, Polynomials, Sparse
 from dolfinx_mcc.model.arrays import entries_of
 
 # Compiled bilinear forms, by the places of their two unknowns. The control comes last.
-type Blocks = dict[tuple[int, int], fem.Form]
+type Blocks = dict[tuple[int, int], Compiled]
 
 
-def compiled_blocks(rows: dict[int, ufl.Form], plain: PlainForms, *, upper: bool) -> Blocks:
+def compiled_blocks(rows: dict[int, ufl.Form], compiler: Compiler, *, upper: bool) -> Blocks:
     """The derivatives of some linear forms by each unknown, or by those from their own on."""
-    parts, unknowns = {}, list(plain.stand_ins)
+    parts, unknowns = {}, list(compiler.stand_ins)
     for row, form in rows.items():
         first = row * upper
         for column, part in derivatives(form, unknowns[first:]).items():
-            parts[row, first + column] = plain.compiled(part)
+            parts[row, first + column] = compiler.form(part)
     return parts
 
 
 class Functional:
-    """A form and some readings, at the present values of the stand-ins. Collective."""
+    """A real form and some readings, at the present values of the stand-ins. Collective."""
 
     def __init__(
         self, form: ufl.Form, misfits: Misfits, plain: PlainForms, layout: Layout, *, is_cubic: bool
     ) -> None:
         self._misfits, self._plain, self._dofs = misfits, plain, layout.dofs
         self._numberings = [*layout.dofs.spaces, layout.sites]
-        gradient = derivatives(form, layout.statement.unknowns)
-        self._gradient = {index: plain.compiled(part) for index, part in gradient.items()}
-        self._hessian = compiled_blocks(gradient, plain, upper=True)
-        by_state = [gradient.get(index, ufl.Form([])) for index in range(len(plain.states))]
-        self._cubic = Products(by_state, plain, layout) if is_cubic else None
+        gradient = derivatives(form, layout.unknowns)
+        self._gradient = {index: plain.parts.form(part) for index, part in gradient.items()}
+        self._hessian = compiled_blocks(gradient, plain.parts, upper=True)
+        by_state = [gradient.get(index, ufl.Form([])) for index in range(len(layout.dofs.spaces))]
+        self._cubic = Products(by_state, plain.parts, layout) if is_cubic else None
 
     def gradient(self) -> Floats:
         """In all degrees of freedom, and then in all sites."""
         parts = enumerate(self._numberings)
         slopes = np.concatenate(
-            [vector(self._gradient.get(index), space) for index, space in parts]
+            [vector(self._gradient.get(index, []), space) for index, space in parts]
         )
         if self._misfits.data.size:
-            state = self._dofs.gather(function.x.array for function in self._plain.states)
-            slopes[: len(state)] += self._misfits.gradient(state)
+            slopes[: self._dofs.size] += self._misfits.gradient(self._plain.state)
         return slopes
 
     def hessian(self) -> Sparse:

@@ -8,18 +8,33 @@ from collections import defaultdict
 from collections.abc import Hashable, Mapping
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.forms import get_integration_domains
-from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
+from dolfinx.mesh import Mesh, exterior_facet_indices
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_elements
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
-from ufl.algorithms.compute_form_data import preprocess_form
+from ufl.core.expr import Expr
 from ufl.utils.sorting import canonicalize_metadata
+
+from dolfinx_mcc.fem import compat
+from dolfinx_mcc.fem.stating.submeshes import Submeshes
+from dolfinx_mcc.model import Ints
 
 
 def self_contained(form: ufl.Form) -> ufl.Form:
     """The same form, of which any integral, or any term of one, can be assembled alone."""
-    return with_fixed_quadrature(with_own_tags(form))
+    parts = (with_fixed_quadrature(with_own_tags(part)) for part in by_mesh(form))
+    return ufl.Form([integral for part in parts for integral in part.integrals()])
+
+
+def by_mesh(form: ufl.Form) -> list[ufl.Form]:
+    """The integrals over each mesh, since DOLFINx takes one at a time."""
+    groups: dict[ufl.Mesh, list[ufl.Integral]] = defaultdict(list)
+    for integral in form.integrals():
+        groups[integral.ufl_domain()].append(integral)
+    return [form] if len(groups) == 1 else [ufl.Form(group) for group in groups.values()]
 
 
 def with_own_tags(form: ufl.Form) -> ufl.Form:
@@ -41,7 +56,7 @@ def with_own_tags(form: ufl.Form) -> ufl.Form:
 def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
     """Give each integral the quadrature rule that the form compiler would choose for the form."""
     groups: dict[Hashable, list[ufl.Integral]] = defaultdict(list)
-    for integral in preprocess_form(form, complex_mode=False).integrals():
+    for integral in expand_derivatives(form).integrals():
         for subdomain in _subdomains(integral):
             key = (integral.integral_type(), subdomain, canonicalize_metadata(integral.metadata()))
             groups[key].append(integral.reconstruct(subdomain_id=subdomain))
@@ -52,15 +67,35 @@ def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
     return ufl.Form(integrals)
 
 
-def as_given(form: ufl.Form, stand_ins: Mapping[fem.Function, fem.Function]) -> ufl.Form:
+def as_given(form: ufl.Form, stand_ins: Mapping[Expr, Expr]) -> ufl.Form:
     """A form in other Functions, otherwise untouched if DOLFINx accepts its tags."""
-    for by_type in form.subdomain_data().values():
-        if any(tags is not None and tags is not row[0] for row in by_type.values() for tags in row):
-            form = with_own_tags(form)
+    integrals = []
+    for part in by_mesh(form):
+        rows = [row for by_type in part.subdomain_data().values() for row in by_type.values()]
+        has_several = any(tags is not None and tags is not row[0] for row in rows for tags in row)
+        integrals += (with_own_tags(part) if has_several else part).integrals()
     # `ufl.replace` of the whole form would drop an integral of zero, and with it its tags.
-    return ufl.Form(
-        [i.reconstruct(ufl.replace(i.integrand(), stand_ins)) for i in form.integrals()]
-    )
+    return ufl.Form([i.reconstruct(ufl.replace(i.integrand(), stand_ins)) for i in integrals])
+
+
+def within_arguments(form: ufl.Form, submeshes: Submeshes) -> ufl.Form:
+    """A form over one mesh, without the entities that the submesh of an argument lacks.
+
+    DOLFINx takes a Function to be zero there, but would write out of bounds for an argument.
+    """
+    meshes = {argument.ufl_function_space().ufl_domain() for argument in form.arguments()}
+    meshes = {mesh for mesh in meshes if not submeshes.is_whole(mesh)}
+    if not meshes or not submeshes.is_whole(form.integrals()[0].ufl_domain()):
+        return form
+    (submesh,), integrals = meshes, []
+    tags: dict[str, list[tuple[int, Ints]]] = defaultdict(list)
+    for integral in form.integrals():
+        own = tags[kind := integral.integral_type()]
+        for where in _subdomains(integral):
+            entities = _entities(submeshes.mesh, kind, integral.subdomain_data(), where)
+            integrals.append(integral.reconstruct(subdomain_id=len(own), subdomain_data=own))
+            own.append((len(own), entities[submeshes.holds(submesh, kind, entities)].ravel()))
+    return ufl.Form(integrals)
 
 
 def untagged_subdomains(form: ufl.Form) -> list[ufl.Integral]:
@@ -76,6 +111,23 @@ def untagged_subdomains(form: ufl.Form) -> list[ufl.Integral]:
 def _subdomains(integral: ufl.Integral) -> tuple[int | str, ...]:
     where = integral.subdomain_id()
     return where if isinstance(where, tuple) else (where,)
+
+
+def _entities(mesh: Mesh, kind: str, tags: Any, where: int | str) -> Ints:  # noqa: ANN401
+    """Those of one subdomain, with a row for each."""
+    topology, dim = mesh.topology, mesh.topology.dim
+    if isinstance(where, str):
+        dim = {"cell": dim, "vertex": 0, "ridge": dim - 2}.get(kind, dim - 1)
+        topology.create_connectivity(dim, topology.dim)
+        topology.create_connectivity(topology.dim, dim)
+        every = np.arange(topology.index_map(dim).size_local, dtype=np.int32)
+        every = exterior_facet_indices(topology) if kind == "exterior_facet" else every
+        found = [compat.integration_entities(mesh, kind, every)]
+    else:
+        domains = get_integration_domains(fem.IntegralType[kind], tags, [where])
+        found = [entities for name, entities in domains if name == where]
+    width = {"cell": 1, "interior_facet": 4}.get(kind, 2)
+    return np.concatenate([[], *found]).astype(np.int32).reshape(-1, width)
 
 
 def _distinct_tags(integrals: tuple[ufl.Integral, ...]) -> list[object]:

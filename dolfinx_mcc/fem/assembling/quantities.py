@@ -66,18 +66,17 @@ class QuantityAssembler:
     """
 
     def __init__(self, layout: Layout, forms: Forms, place: int, plain: PlainForms) -> None:
-        statement, self._layout, self._plain, self._place = layout.statement, layout, plain, place
+        self._layout, self._plain, self._place, real = layout, plain, place, layout.scalars.real
         self._functional = self._points = self._operands = None
         self._role, self.is_linear = (False, OBJECTIVE), False
         if magnitudes := forms.magnitudes.get(place):
-            self._operands = PointPolynomials(layout, magnitudes.operands, plain.stand_ins)
-            self._weights = plain.compiled(magnitudes.weights)
-            self._sites = Sites(
-                layout.cells, magnitudes.weights.arguments()[0].ufl_function_space()
-            )
+            operands = replace(magnitudes.operands, form=real(magnitudes.operands.form))
+            self._operands = PointPolynomials(layout, operands, plain.parts)
+            self._weights = plain.parts.form(real(magnitudes.weights))
+            self._sites = Sites(layout.sites.cells, magnitudes.values)
         if place == OBJECTIVE:
             return
-        quantity, unknowns = forms.quantities[place], (statement.states, statement.control)
+        quantity, unknowns = forms.quantities[place], (layout.scalars.states, layout.unknowns[-1])
         terms = [check_terms(form, quantity.name, *unknowns) for form in quantity.forms]
         is_curved = any(term.state or term.control > 1 for term in set().union(*terms))
         self.is_linear = quantity.is_limited and not (is_curved or magnitudes or quantity.readings)
@@ -86,7 +85,7 @@ class QuantityAssembler:
         misfits = layout.misfits_of_quantities[place]
         self._functional = Functional(quantity.form, misfits, plain, layout, is_cubic=is_cubic)
         if quantity.points:
-            self._points = PointPolynomials(layout, quantity.points, plain.stand_ins)
+            self._points = PointPolynomials(layout, quantity.points, plain.parts)
 
     def expand(self) -> Expanded:
         """In all sites and all degrees of freedom, less those values."""
@@ -97,7 +96,7 @@ class QuantityAssembler:
             np.zeros(0),
         )
         if self._functional:
-            rows = self._functional.terms().plus(self._plain.functional(self._place))
+            rows = self._functional.terms().plus(self._plain.complex_functional(self._place).real)
         if self._points:
             rows = rows[np.zeros(self._points.size, dtype=int)] + self._points.expansion()
         if self._operands:

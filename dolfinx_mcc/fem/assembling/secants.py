@@ -51,7 +51,7 @@ class Secants:
     def __init__(self, statement: Statement, sites: Sites) -> None:
         self._sites, self._control, self._states = sites, statement.control, set(statement.states)
         sites.team.check()
-        self._ends = [fem.Function(sites.space) for _ in range(4)]
+        self._ends = [fem.Function(sites.space, dtype=np.float64) for _ in range(4)]
         self._forms = statement.forms
         self._hidden: dict[Pair, Expr] = {}
         self.pairs: list[Pair] = []
@@ -75,7 +75,7 @@ class Secants:
     def move_to(self, lower: Floats, upper: Floats) -> None:
         """Set the two values of each site."""
         inverse = np.divide(1, upper - lower, out=np.zeros(len(lower)), where=upper > lower)
-        ends = lower, upper, inverse, 1.0 * (lower == upper)
+        ends = lower, upper, inverse, 1.0 * (lower < upper)
         for function, values in zip(self._ends, ends, strict=True):
             function.x.array[:] = values[self._sites.of_local]
 
@@ -132,9 +132,10 @@ class Secants:
         return {_SEVERAL} if found and isinstance(node, classes.Restricted) else found
 
     def _secant(self, node: Expr, index: tuple[int, ...] = (), other: Index = None) -> Expr:
-        lower, upper, inverse, is_fixed = self._ends
+        lower, upper, inverse, is_free = self._ends
         w, scale = self._control[index], inverse[index]
-        of_first = (upper[index] - w) * scale + is_fixed[index]
+        # Beyond a submesh all these are zero, and `w` counts as fixed there.
+        of_first = (upper[index] - w) * scale + (1 - is_free[index])
         of_last = (w - lower[index]) * scale
         if other is None:
             first, last = (ufl.replace(node, {self._control: end}) for end in (lower, upper))

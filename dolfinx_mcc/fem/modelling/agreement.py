@@ -31,7 +31,7 @@ class _Probe:
 
     form: str
     block: str
-    error: Callable[[float], Floats]
+    error: Callable[[float], np.ndarray]
     size: Floats
     tolerance: Floats
 
@@ -65,8 +65,13 @@ def check_agreement(
             continue
         # Terms that cancel within a form leave noise, which changes when the point does.
         others = np.array([probe.error(1 + 1e-7 * np.sqrt(step)) for step in range(2, 10)])
-        noise = 8 * largest(np.ptp(others, axis=0))
-        if not team.agree(bool(np.all(np.abs(error) <= probe.tolerance + noise))):
+        noise = 8 * largest(np.ptp([others.real, others.imag], axis=1))
+        if team.agree(bool(np.any(np.abs(error.imag) > probe.tolerance + noise))):
+            raise ValueError(
+                f"{probe.form[0].upper()}{probe.form[1:]} is not real: it has an imaginary part "
+                "for some u and w. Take ufl.real of it, and write a square as inner(u, u)."
+            )
+        if not team.agree(bool(np.all(np.abs(error.real) <= probe.tolerance + noise))):
             fraction = largest(error) / max(largest(probe.size), largest(error))
             raise ValueError(
                 f"The model does not reproduce {probe.form}: its {probe.block} differs from "
@@ -101,6 +106,8 @@ class _Comparison:
         for block, direction in [("part linear in u", in_u), *with_w, ("constant part", 0 * in_u)]:
             yield self._of_residual(block, _FAR * direction)
 
+        if self._plain.is_complex:
+            yield self._of_objective("constant part", 0 * in_u, None)
         far = []
         for name, direction in (("u", in_u), ("w", in_w))[: 1 + with_control]:
             curvature = np.abs(direction) @ (objective.magnitudes @ np.abs(direction))
@@ -118,7 +125,8 @@ class _Comparison:
         else:
             yield self._of_objective("product term", *far)
 
-        yield from self._of_constraints(_FAR * in_w)
+        for size in (_FAR, 1.0)[: 1 + self._plain.is_complex]:
+            yield from self._of_constraints(size * in_w)
 
     def probes_at_bounds(self) -> Iterator[_Probe]:
         model = self._model
@@ -149,7 +157,7 @@ class _Comparison:
         )
         return [completed(sites, control, admissible) for control in controls]
 
-    def _stretched(self, point: Floats, stretch: float) -> Floats:
+    def _stretched(self, point: Floats, stretch: float) -> np.ndarray:
         return np.where(self._is_stretched, stretch * point, point)
 
     def _stated(self, point: Floats) -> tuple[Floats, Floats]:
@@ -165,7 +173,7 @@ class _Comparison:
         model, forms, free = self._model, self._problem.forms, self._problem.free
         unit, held = model.frame.equation_unit, self._held
 
-        def error(stretch: float) -> Floats:
+        def error(stretch: float) -> np.ndarray:
             state, control = np.split(
                 moved := held(self._stretched(point, stretch)), [model.num_states]
             )
@@ -189,11 +197,11 @@ class _Comparison:
         lower, upper = self._model.admissible.lower, self._model.admissible.upper
         return np.append(state, np.where(lower == upper, lower, control))
 
-    def _error_of_objective(self, point: Floats) -> float:
+    def _error_of_objective(self, point: Floats) -> complex:
         point = self._held(point) if self._cubic else point
         self._plain.move_to(*self._stated(point))
         cubic = self._cubic(*np.split(point, [self._model.num_states])) if self._cubic else 0.0
-        return self._model.objective(point) + cubic - self._plain.objective()
+        return self._model.objective(point) + cubic - self._plain.complex_objective()
 
     def _of_objective(self, block: str, step: Floats, base: Floats | None) -> _Probe:
         """Test the value after a step, or with a base, the difference of both directions."""
@@ -202,7 +210,7 @@ class _Comparison:
 
         at = self._error_of_objective
 
-        def error(stretch: float) -> Floats:
+        def error(stretch: float) -> np.ndarray:
             back = 0.0 if base is None else at(start - stretch * step)
             return np.array([at(start + stretch * step) - back])
 
@@ -226,7 +234,7 @@ class _Comparison:
         """Test the value at exactly this point."""
         objective = self._model.objective
 
-        def error(stretch: float) -> Floats:
+        def error(stretch: float) -> np.ndarray:
             return np.array([self._error_of_objective(self._stretched(point, stretch))])
 
         return replace(self._of_objective(block, point - objective.anchor, None), error=error)
@@ -237,9 +245,9 @@ class _Comparison:
         (places, entries), origin = forms.constraint_entries, model.frame.control_origin
         sizes = abs(forms.constraint_rows) @ (np.abs(self._stated(point)[1]) + abs(origin))
 
-        def error(rows: Ints, stretch: float) -> Floats:
+        def error(rows: Ints, stretch: float) -> np.ndarray:
             self._plain.move_to(*self._stated(moved := self._stretched(point, stretch)))
-            values = self._plain.quantity(places[rows[0]])[entries[rows]]
+            values = self._plain.complex_quantity(places[rows[0]])[entries[rows]]
             image = model.admissible.rows[rows] @ (moved[model.num_states :] + origin)
             return image - (values - forms.constraint_offsets[rows])
 
@@ -252,13 +260,13 @@ class _Comparison:
             yield _Probe(name, "part linear in w", partial(error, rows), sizes[rows], tolerance)
 
     def _of_quantity(self, quantity: Expanded, point: Floats, rewritten: PlainForms) -> _Probe:
-        def error(stretch: float) -> Floats:
+        def error(stretch: float) -> np.ndarray:
             values = quantity(moved := self._held(self._stretched(point, stretch)))
             for plain in (self._plain, rewritten):
                 plain.move_to(*self._stated(moved))
             if quantity.place == OBJECTIVE:
-                return values + rewritten.objective() - self._plain.objective()
-            return values - self._plain.quantity(quantity.place)
+                return values + rewritten.objective() - self._plain.complex_objective()
+            return values - self._plain.complex_quantity(quantity.place)
 
         offset = np.append(self._problem.origin / self._unit, self._problem.base)
         size = quantity.term_sizes(point)

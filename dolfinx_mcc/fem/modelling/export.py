@@ -237,7 +237,7 @@ def _model_without_products(problem: Discrete) -> Model:
         probes=np.arange(len(free)),
         controls_are_independent=problem.admissible.is_box,
         multiplies_derivatives=forms.multiplies_derivatives,
-        is_3d=problem.parts.cells.mesh.topology.dim == 3,
+        is_3d=forms.is_3d,
     )
 
 

@@ -1,12 +1,16 @@
 """The cells of a mesh, known to every rank: their volumes, corners and neighbours."""
 
+from copy import copy
+from typing import Self
+
 import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_mcc.fem import arguments
-from dolfinx_mcc.fem.numbering.spaces import NumberedSpace
+from dolfinx_mcc.fem.numbering.lattice import Lattice
+from dolfinx_mcc.fem.numbering.numbering import Numbering
 from dolfinx_mcc.model import Floats, Ints
 from dolfinx_mcc.model.arrays import compact
 from dolfinx_mcc.runtime import Team
@@ -15,7 +19,7 @@ from dolfinx_mcc.runtime import Team
 CURVED_DEGREE = 7
 
 
-class Cells(NumberedSpace):
+class Cells(Numbering):
     """The numbering of a mesh's cells, which is that of its DG0 space. Construction is collective.
 
     Attributes:
@@ -23,12 +27,18 @@ class Cells(NumberedSpace):
         neighbours: Each pair of cells that share a facet.
         facet_measures: For each pair, the measure of that facet, which is 1 for a point. Where
             `k` cells meet, each pair has `1/(k − 1)` of it.
+        lattice: That of a periodic cell, if it is one.
+        shifts: For the last pairs, which meet across its boundary: from the first to the second.
     """
+
+    lattice: Lattice | None = None
+    shifts: Floats = np.zeros((0, 3))
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh, team = mesh, Team(mesh.comm)
         team.check()
-        super().__init__(team, fem.functionspace(mesh, ("DG", 0)))
+        points = (space := fem.functionspace(mesh, ("DG", 0))).tabulate_dof_coordinates()
+        super().__init__(team, space, points, np.zeros(len(points), dtype=np.int64))
         self._cell_type = mesh.basix_cell()
         self._reference_vertices = basix.geometry(self._cell_type)
         cmap = mesh.geometry.cmaps[0]
@@ -41,7 +51,24 @@ class Cells(NumberedSpace):
         self.volumes = self.gather_by_cell(
             self._measures(self._cell_type, self._reference_vertices)
         )
-        self.neighbours, self.facet_measures = self._interior_facets()
+        self.neighbours, self.facet_measures, self._outer, self._outer_measures = self._facets()
+
+    def repeated(self, lattice: Lattice) -> Self:
+        """The same cells, with their neighbours across a periodic boundary. Collective."""
+        middles, cells, wrapped = *self.outer_facets(), copy(self)
+        pairs = [lattice.matches(middles, shift) for shift in lattice.shifts()]
+        wrapped.shifts = np.repeat(lattice.shifts(), [pair.shape[1] for pair in pairs], axis=0)
+        facets, wrapped.lattice = np.hstack(pairs), lattice
+        wrapped.neighbours = np.vstack([self.neighbours, cells[facets.T]])
+        wrapped.facet_measures = np.append(self.facet_measures, self._outer_measures[facets[0]])
+        return wrapped
+
+    def outer_facets(self) -> tuple[Floats, Ints]:
+        """The middle of the vertices of each facet on the boundary, and its cell. Collective."""
+        facets = basix.topology(self._cell_type)[self.mesh.topology.dim - 1]
+        (cells, places), corners = np.divmod(self._outer, len(facets)), self.corners()
+        middles = np.array([corners[cells][:, facet].mean(axis=1) for facet in facets])
+        return middles[places, np.arange(len(cells))], cells
 
     def check_unmoved(self) -> None:
         """Raise if the mesh's points were moved since the volumes were computed."""
@@ -64,9 +91,14 @@ class Cells(NumberedSpace):
         values = self.gather_by_cell(field.x.array[space.dofmap.list[:, 0]])
         return arguments.numbers(name, values, finite=finite)
 
+    @property
+    def local_corners(self) -> Floats:
+        """The coordinates of each local cell's vertices."""
+        return self._geometry[self.mesh.geometry.dofmaps[0][:, : len(self._reference_vertices)]]
+
     def corners(self) -> Floats:
-        """The coordinates of each cell's vertices. Collective."""
-        return self.gather_by_cell(self._geometry[self._nodes[:, : len(self._reference_vertices)]])
+        """Those of all cells. Collective."""
+        return self.gather_by_cell(self.local_corners)
 
     def original_order(self) -> Ints:
         """The place of each cell among those that the mesh was made from. Collective."""
@@ -89,10 +121,13 @@ class Cells(NumberedSpace):
     def has_facet_integrals(self) -> bool:
         """Whether DOLFINx's `dS` joins the same cells as `neighbours`, given ghost cells."""
         types = basix.cell.subentity_types(self._cell_type)[self.mesh.topology.dim - 1]
-        return len(set(types)) == 1 and not self._has_junctions
+        return len(set(types)) == 1 and not (self._has_junctions or self.lattice)
 
-    def _interior_facets(self) -> tuple[Ints, Floats]:
-        """Match the facets of all cells by their vertices, which needs no ghost cells."""
+    def _facets(self) -> tuple[Ints, Floats, Ints, Floats]:
+        """The neighbours and the facets without any, each with their measures.
+
+        Facets are matched by their vertices, which needs no ghost cells.
+        """
         dim, vertices = self.mesh.topology.dim, self.vertices()
         facet_vertices = basix.topology(self._cell_type)[dim - 1]
         types = basix.cell.subentity_types(self._cell_type)[dim - 1]
@@ -103,8 +138,10 @@ class Cells(NumberedSpace):
             sizes[:, facet] = self._measures(types[facet], self._reference_vertices[corners])
         sides, cells_at_facet = _pairs_of_equal_rows(keys.reshape(-1, keys.shape[2]))
         self._has_junctions = bool(np.any(cells_at_facet > 2))
-        measures = self.gather_by_cell(sizes).ravel()[sides[:, 0]]
-        return compact(sides // len(types)), measures / (cells_at_facet - 1)
+        measures = self.gather_by_cell(sizes).ravel()
+        outer = np.flatnonzero(np.bincount(sides.ravel(), minlength=len(measures)) == 0)
+        shared = measures[sides[:, 0]] / (cells_at_facet - 1)
+        return compact(sides // len(types)), shared, outer, measures[outer]
 
     def _measures(self, entity: basix.CellType, vertices: Floats) -> Floats:
         """The measure, in each owned cell, of the reference entity with these vertices."""

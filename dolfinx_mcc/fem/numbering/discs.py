@@ -28,8 +28,12 @@ def features_of(parts: Parts, size: float, is_free: Mask, budget: float) -> Feat
     radius = size / 2 * (1 + 1e-9) + 1e-14 * np.abs(cells.points).max()
     needed = _PER_MEMBER * tree.count_neighbors(tree, radius)
     memory.require(needed, budget, f"min_feature={size:g}")
-    pairs = tree.sparse_distance_matrix(tree, radius, output_type="ndarray")
-    near = sp.csr_array((np.ones(len(pairs)), (pairs["i"], pairs["j"])), shape=(cells.size,) * 2)
+    near = _near(tree, tree, radius)
+    if lattice := cells.lattice:
+        most = 1 + int(radius / np.linalg.norm(lattice.translations, axis=1).min())
+        for shift in lattice.shifts(min(most, 3)):
+            across = _near(KDTree(cells.points + shift), tree, radius)
+            near = sp.csr_array(near + across + across.T)
 
     discs, disc = _distinct(near @ parts.indicator())
     is_needy = is_free.reshape(-1, width).any(axis=1)[parts.labels]
@@ -62,7 +66,13 @@ def stars_of(parts: Parts) -> Stars:
     ends = ends.reshape(-1, 2)
     keys = np.sort(vertices[:, ends], axis=2) @ [vertices.max() + 1, 1]
     first, second = cells.neighbours.T.astype(np.int64)
-    pair, here, there = np.nonzero(keys[first][:, :, None] == keys[second][:, None, :])
+    is_shared = keys[first][:, :, None] == keys[second][:, None, :]
+    if cells.lattice and len(cells.shifts):
+        across = slice(-len(cells.shifts), None)
+        ours, theirs = (corners[side[across]][:, ends].mean(axis=2) for side in (first, second))
+        distances = (ours + cells.shifts[:, None])[:, :, None] - theirs[:, None]
+        is_shared[across] = np.linalg.norm(distances, axis=3) <= cells.lattice.tolerance
+    pair, here, there = np.nonzero(is_shared)
     links = np.array([first[pair] * len(ends) + here, second[pair] * len(ends) + there])
     graph = sp.coo_array((np.ones(len(pair)), tuple(links)), shape=(keys.size,) * 2)
     star, part = connected_components(graph, directed=False)[1], parts.labels.repeat(len(ends))
@@ -77,6 +87,11 @@ def stars_of(parts: Parts) -> Stars:
     cell, entity = np.divmod(kept[some], max(len(ends), 1))
     places = corners[cell[:, None], ends[entity], : cells.mesh.geometry.dim].mean(axis=1)
     return Stars(compact(star), part[kept], links[:, np.argsort(links[0], kind="stable")], places)
+
+
+def _near(first: KDTree, second: KDTree, radius: float) -> Sparse:
+    pairs = first.sparse_distance_matrix(second, radius, output_type="ndarray")
+    return sp.csr_array((np.ones(len(pairs)), (pairs["i"], pairs["j"])), (first.n, second.n))
 
 
 def _distinct(matrix: Sparse) -> tuple[Sparse, Ints]:

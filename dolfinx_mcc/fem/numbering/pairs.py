@@ -27,7 +27,9 @@ def widened(control: fem.Function, count: int) -> tuple[fem.Function, Expr]:
     element = ("DG", 0, shape)
     if space.ufl_element().is_real:
         element = basix.ufl.real_element(space.mesh.basix_cell(), shape)
-    wide = fem.Function(fem.functionspace(space.mesh, element), name=control.name)
+    wide = fem.Function(
+        fem.functionspace(space.mesh, element), name=control.name, dtype=control.dtype
+    )
     parts = np.empty(shape[0] - count, dtype=object)
     parts[:] = [wide[k] for k in range(len(parts))]
     return wide, ufl.as_tensor(parts.reshape(control.ufl_shape).tolist())
@@ -37,9 +39,9 @@ class SitesWithPairs(Sites):
     """The sites of such a control. The user gives and gets only the shown components."""
 
     def __init__(
-        self, cells: Cells, space: fem.FunctionSpace, shown: Sites, pairs: Sequence[Pair]
+        self, cells: Cells, wide: fem.Function, shown: Sites, pairs: Sequence[Pair]
     ) -> None:
-        super().__init__(cells, space)
+        super().__init__(cells, wide)
         self._shown, self.pairs = shown, np.array(pairs).T
 
     @property

@@ -1,11 +1,13 @@
-"""Ways to label the cells of a mesh by part. All are collective."""
+"""Ways to label the cells of a mesh by part, and to find cells by place. All are collective."""
 
 import numpy as np
 from dolfinx import geometry
 from dolfinx.mesh import MeshTags
 
 from dolfinx_mcc.fem.numbering.cells import Cells
+from dolfinx_mcc.fem.numbering.lattice import Lattice
 from dolfinx_mcc.model import Floats, Ints
+from dolfinx_mcc.model.features import point
 
 
 def by_boxes(cells: Cells, shape: Ints) -> Ints:
@@ -61,6 +63,24 @@ def within(cells: Cells, labels: Ints, region: object) -> Floats:
     if not is_inside.any():
         raise ValueError("region has no cells. Check the tag that it was found by.")
     return np.where(is_inside, labels, np.inf)
+
+
+def periodic(cells: Cells, lattice: Lattice) -> Cells:
+    """The cells of a whole periodic cell, whose opposite sides must have the same facets."""
+    middles, dim = cells.outer_facets()[0], cells.mesh.geometry.dim
+    for shift in lattice.translations:
+        pairs = lattice.matches(middles, shift)
+        for sign, matched in zip((1, -1), pairs, strict=True):
+            others = np.delete(middles, matched, axis=0)
+            strays = others[containing_cells(cells, others + sign * shift) >= 0]
+            if len(strays) or not len(matched):
+                where = f"The facet at {point(strays[0, :dim])} has" if len(strays) else "They have"
+                raise ValueError(
+                    f"periodic has the translation {point(shift[:dim])}, which must move facets of "
+                    f"the boundary onto others. {where} no image. Check its length, and mesh both "
+                    "sides alike, as with Gmsh's setPeriodic."
+                )
+    return cells.repeated(lattice)
 
 
 def containing_cells(cells: Cells, points: Floats) -> Ints:

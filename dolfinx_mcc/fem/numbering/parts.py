@@ -41,10 +41,18 @@ class Parts:
         """The Function with one value on each part."""
         return self.cells.function(values[self.labels], name)
 
-    def means(self, f: ufl.core.expr.Expr) -> Floats:
-        """The mean of an expression over each part."""
-        integrals = assembly.vector(self._tested(f), self.cells)
-        return sum_by(self.labels, integrals, self.size) / self.volumes
+    def means(self, f: ufl.core.expr.Expr) -> np.ndarray:
+        """The mean of an expression over each part. It is complex only if need be."""
+        form, cells = self._tested(f), self.cells
+        kinds = {np.dtype(data.dtype).kind for data in (*form.coefficients(), *form.constants())}
+        cells.team.check()
+        compiled = fem.form(form, dtype=np.complex128 if "c" in kinds else np.float64)
+        integrals = cells.gather(assembly.local_vector([compiled], cells))
+        real, imag = (
+            sum_by(self.labels, part, self.size) / self.volumes
+            for part in (integrals.real, integrals.imag)
+        )
+        return real + 1j * imag if imag.any() else real
 
     def cell_means(self, on_cells: Floats) -> Floats:
         """The mean of cell values over each part, which is exact where they are all equal."""
@@ -67,14 +75,17 @@ class Parts:
         """The matrix that maps integrals over the cells to means over the parts."""
         return sp.csr_array(sp.diags_array(1 / self.volumes) @ self.indicator().T)
 
-    def mean_matrix(self, space: fem.FunctionSpace, columns: Ints) -> Sparse:
-        """`P_h`, with DOLFINx's global dofs renumbered to these columns."""
-        cells, form = self.cells, self._tested(ufl.TrialFunction(space))
-        return self.averaging() @ assembly.matrix(cells.team, form, cells.of_global, columns)
-
     def mean_of(self, dofs: NumberedSpace) -> Sparse:
         """`P_h` in the package's numbering."""
-        return self.mean_matrix(dofs.space, dofs.of_global)
+        cells, form = self.cells, self._tested(ufl.TrialFunction(dofs.space))
+        cells.team.check()
+        compiled = fem.form(ufl.replace(form, assembly.local_arguments(form)), dtype=np.float64)
+        return self.averaging() @ assembly.matrix(cells.team, [compiled], cells, dofs)
+
+    def mean_matrix(self, space: fem.FunctionSpace) -> Sparse:
+        """`P_h` on DOLFINx's global dofs of a scalar space."""
+        dofs = NumberedSpace(Cells(space.mesh), space)
+        return self.mean_of(dofs)[:, dofs.of_global]
 
     def variation(self) -> Variation:
         """The total variation of functions that are constant on the parts."""
@@ -84,8 +95,6 @@ class Parts:
         tail, head = np.divmod(keys, self.size)
         return Variation(head, tail, sum_by(edge, self.cells.facet_measures[between], len(keys)))
 
-    def _tested(self, f: ufl.core.expr.Expr) -> fem.Form:
+    def _tested(self, f: ufl.core.expr.Expr) -> ufl.Form:
         """The form for the integrals of an expression over the cells."""
-        form = f * ufl.TestFunction(self.cells.space) * ufl.dx(self.cells.mesh)
-        self.cells.team.check()
-        return fem.form(form)
+        return f * ufl.conj(ufl.TestFunction(self.cells.space)) * ufl.dx(self.cells.mesh)

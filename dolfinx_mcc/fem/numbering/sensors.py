@@ -1,5 +1,8 @@
 """The values of Functions at points anywhere in a mesh."""
 
+from functools import reduce
+from operator import add
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -9,8 +12,9 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfinx_mcc.fem.numbering.cells import Cells
+from dolfinx_mcc.fem.numbering.components import Component, components
 from dolfinx_mcc.fem.numbering.partitioning import containing_cells
-from dolfinx_mcc.fem.numbering.spaces import Component, NumberedSpace, components
+from dolfinx_mcc.fem.numbering.spaces import NumberedSpace
 from dolfinx_mcc.fem.stating.forms import broken
 from dolfinx_mcc.fem.stating.terms import Monomial, polynomials
 from dolfinx_mcc.model import Floats, Sparse
@@ -38,28 +42,29 @@ class Sensors:
         self.size, self._mine = len(places), np.flatnonzero(local[homes] >= 0)
         self._places, self._cells = places[self._mine], local[homes[self._mine]]
 
-    def values(self, function: fem.Function, part: Component) -> Floats:
-        """One component of a Function at each point, by DOLFINx's own evaluation."""
+    def values(self, function: fem.Function, part: Component) -> np.ndarray:
+        """A row for each point with one component of a Function, by DOLFINx's own evaluation."""
         self._team.check()
-        values = np.zeros(self.size)
-        values[self._mine] = self._evaluated(part.of(function))
+        values: np.ndarray = np.zeros((self.size, part.width), dtype=function.dtype)
+        values[self._mine] = self._evaluated(part.of(function), part.width)
         return np.sum(self._team.gather(values), axis=0)
 
     def matrix(self, dofs: NumberedSpace, part: Component) -> Sparse:
-        """The matrix that gives those values from the degrees of freedom."""
+        """The matrix that gives those values, row after row, from the state's."""
         self._team.check()
-        basis, entries = fem.Function(broken(part.space)), []
-        numbers = dofs.of_local[part.dofs[part.space.dofmap.list[self._cells]]]
-        for index, columns in enumerate(numbers.T):
-            basis.x.array[:] = np.arange(len(basis.x.array)) % numbers.shape[1] == index
-            entries.append((self._mine, columns, self._evaluated(basis)))
-        groups = (group for of_rank in self._team.gather(entries) for group in of_rank)
-        return from_entries((self.size, dofs.size), *groups)
+        basis, entries = fem.Function(broken(part.space), dtype=np.float64), []
+        local = part.dofs[part.space.dofmap.list[self._cells]]
+        rows = self._mine[:, None] * part.width + np.arange(part.width)
+        for index, columns in enumerate(local.T):
+            basis.x.array[:] = np.arange(len(basis.x.array)) % local.shape[1] == index
+            values = self._evaluated(basis, part.width).ravel()
+            entries.append((rows.ravel(), np.repeat(columns, part.width), values))
+        own = from_entries((self.size * part.width, len(dofs.of_local)), *entries)
+        return reduce(add, self._team.gather(own @ dofs.local_embedding))
 
-    def _evaluated(self, function: fem.Function) -> Floats:
-        return (
-            np.ravel(function.eval(self._places, self._cells)) if len(self._mine) else np.empty(0)
-        )
+    def _evaluated(self, function: fem.Function, width: int) -> np.ndarray:
+        values: ArrayLike = function.eval(self._places, self._cells) if len(self._mine) else []
+        return np.reshape(values, (-1, width))
 
 
 class Field:
@@ -67,7 +72,8 @@ class Field:
 
     Attributes:
         shape: Of its value.
-        terms: A Function, one of its components, and how much of that each entry of a value has.
+        terms: A Function, one of its components, and two matrices: what a value has of each entry
+            of its real part, and of its imaginary part.
     """
 
     def __init__(self, expression: object) -> None:
@@ -78,25 +84,27 @@ class Field:
                 "added up with numbers for factors, such as u[0] or 2*u - v. A derivative needs "
                 "an integral."
             )
-        self.shape, self.functions = field.ufl_shape, extract_coefficients(field)
-        self.terms: list[tuple[fem.Function, Component, Floats]] = []
+        self._field, self.shape = field, field.ufl_shape
+        self.functions = extract_coefficients(field)
+        self.terms: list[tuple[fem.Function, Component, np.ndarray]] = []
         for function in self.functions:
-            for index, part in enumerate(components(function.function_space)):
-                unit = np.zeros(function.ufl_shape)
-                unit.flat[index] = 1
-                at = _zeros(self.functions) | {function: unit.tolist()}
-                factors = np.array([field(_ANYWHERE, at, i) for i in np.ndindex(self.shape)], float)
+            places = iter(np.eye(np.prod(function.ufl_shape, dtype=int)))
+            for part in components(function.function_space):
+                units = [next(places).reshape(function.ufl_shape) for _ in range(part.width)]
+                factors = np.array([[self._at(function, z * e) for e in units] for z in (1, 1j)])
                 self.terms += [(function, part, factors)] * bool(factors.any())
 
-    def read(self, sensors: Sensors, stand_ins: dict[fem.Function, fem.Function]) -> Floats:
+    def read(self, sensors: Sensors, stand_ins: dict[fem.Function, fem.Function]) -> np.ndarray:
         """A row of values for each point, with some Functions replaced by others. Collective."""
-        return np.sum(
-            [
-                np.outer(sensors.values(stand_ins.get(function, function), part), factors)
-                for function, part, factors in self.terms
-            ],
-            axis=0,
-        )
+        total = np.zeros((sensors.size, np.prod(self.shape, dtype=int)), dtype=complex)
+        for function, part, (of_real, of_imaginary) in self.terms:
+            values = sensors.values(stand_ins.get(function, function), part)
+            total += values.real @ of_real + values.imag @ of_imaginary
+        return total
+
+    def _at(self, function: fem.Function, value: np.ndarray) -> list[complex]:
+        at = _zeros(self.functions) | {function: np.asarray(value).tolist()}
+        return [complex(self._field(_ANYWHERE, at, index)) for index in np.ndindex(self.shape)]
 
 
 def _is_combination(field: Expr) -> bool:

@@ -5,7 +5,7 @@ from dolfinx import fem
 
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.numbering.cells import Cells
-from dolfinx_mcc.fem.numbering.spaces import Numbering, unrolled
+from dolfinx_mcc.fem.numbering.numbering import Numbering, unrolled
 from dolfinx_mcc.model import Floats, Ints, Variation
 
 
@@ -16,12 +16,14 @@ class Sites(Numbering):
     counts as one cell.
 
     Attributes:
+        cells: Those of the control's mesh.
         width: The number of components.
         volumes: The measure of each site's cell.
     """
 
-    def __init__(self, cells: Cells, space: fem.FunctionSpace) -> None:
-        self.mesh, self._cells = cells.mesh, cells
+    def __init__(self, cells: Cells, control: fem.Function) -> None:
+        space, self.dtype = control.function_space, control.dtype
+        self.mesh, self.cells = cells.mesh, cells
         self.width, self.is_real = space.dofmap.bs, arguments.is_real(space)
         index_map = space.dofmap.index_map
         cell = np.zeros(index_map.size_local + index_map.num_ghosts)
@@ -39,12 +41,12 @@ class Sites(Numbering):
     @property
     def neighbours(self) -> Ints:
         """Each pair of sites of one component whose cells share a facet."""
-        return unrolled(self._cells.neighbours[self._facets].T.astype(np.int64), self.width).T
+        return unrolled(self.cells.neighbours[self._facets].T.astype(np.int64), self.width).T
 
     @property
     def facet_measures(self) -> Floats:
         """For each pair, what a unit jump adds to the total variation."""
-        return np.repeat(self._cells.facet_measures[self._facets], self.width)
+        return np.repeat(self.cells.facet_measures[self._facets], self.width)
 
     @property
     def own(self) -> "Sites":
@@ -54,6 +56,10 @@ class Sites(Numbering):
     def shown(self, values: Floats) -> Floats:
         """The values on those."""
         return values
+
+    def values(self, function: fem.Function) -> Floats:
+        """A control's values, by number."""
+        return self.gather(function.x.array.real)
 
     def series(self) -> Variation:
         """For the Real space, a unit edge from each number to the next along the first axis."""
@@ -79,7 +85,7 @@ class Sites(Numbering):
             return np.full(self.size, arguments.number(name, field, finite=finite))
         if np.shape(field) != shape:  # type: ignore[arg-type]
             raise ValueError(f"{name} must be a number, or numbers in the shape {shape} of w.")
-        values = arguments.numbers(name, np.asarray(field, dtype=float).ravel(), finite=finite)
+        values = arguments.numbers(name, np.asarray(field).ravel(), finite=finite)
         return np.tile(values, self.size // self.width)
 
     def _read_function(self, name: str, field: fem.Function, *, finite: bool) -> Floats:
@@ -90,6 +96,6 @@ class Sites(Numbering):
         if self.is_real:
             return arguments.numbers(name, self.gather(values), finite=finite)
         if not space.value_shape or not is_alike or space.component():
-            return np.repeat(self._cells.read(name, field, finite=finite), self.width)
-        by_cell = self._cells.gather_by_cell(values[unrolled(space.dofmap.list, self.width)])
+            return np.repeat(self.cells.read(name, field, finite=finite), self.width)
+        by_cell = self.cells.gather_by_cell(values[unrolled(space.dofmap.list, self.width)])
         return arguments.numbers(name, by_cell.ravel(), finite=finite)

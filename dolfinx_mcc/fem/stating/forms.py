@@ -18,9 +18,10 @@ from dolfinx_mcc.fem.stating.quantities import AtPoints, Quantity
 
 @dataclass(frozen=True, eq=False)
 class Magnitudes:
-    """`Σ weights·|operands|`, over cells and components. `weights` is a linear form on DG0."""
+    """`Σ weights·|operands|`, over cells and components. `weights` is linear on `values`' space."""
 
     operands: AtPoints
+    values: fem.Function
     weights: ufl.Form
 
 
@@ -98,12 +99,7 @@ def derivatives(
 def broken(space: fem.FunctionSpace) -> fem.FunctionSpace:
     """The space with the same element, in which each cell has degrees of freedom of its own.
 
-    The `a`-th of cell `c` has the number `c·count + a`, both on a rank and globally.
+    The `a`-th of a rank's cell `c` has the index `c·count + a`.
     """
-    mesh, count = space.mesh, space.dofmap.list.shape[1]
-    cells = mesh.topology.index_map(mesh.topology.dim)
-    ghosts = (cells.ghosts[:, None] * count + np.arange(count)).ravel()
-    owners = np.repeat(cells.owners, count)
-    index_map = compat.index_map(mesh.comm, cells.size_local * count, ghosts, owners)
-    dofs = np.arange(space.dofmap.list.size, dtype=np.int32).reshape(-1, count)
-    return compat.with_dofs(space, index_map, dofs)
+    dofs = np.arange(space.dofmap.list.size).reshape(space.dofmap.list.shape)
+    return compat.with_dofs(space, dofs, dofs.size, space.dofmap.bs)

@@ -49,7 +49,18 @@ def _split(
     if {values, *unknowns} & set(weights.coefficients()):
         return given, None
     operands = AtPoints.of(ufl.as_vector([node.ufl_operands[0] for node in found]), None)
-    return ufl.replace(form, dict.fromkeys(found, ufl.zero())), Magnitudes(operands, weights)
+    return ufl.replace(form, _beyond(form, found, control)), Magnitudes(operands, values, weights)
+
+
+def _beyond(form: ufl.Form, found: list[Expr], control: fem.Function) -> dict[Expr, Expr]:
+    """What is left of each: nothing, but for its value at `w = 0` beyond the control's submesh."""
+    mesh = control.function_space.mesh
+    if all(integral.ufl_domain() is mesh.ufl_domain() for integral in form.integrals()):
+        return dict.fromkeys(found, ufl.zero())
+    inside = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    inside.x.array[:] = 1
+    at_zero = {control: ufl.zero(*control.ufl_shape)}
+    return {node: (1 - inside) * ufl.replace(node, at_zero) for node in found}
 
 
 def _is_magnitude(node: Expr, unknowns: set[fem.Function], control: fem.Function) -> bool:

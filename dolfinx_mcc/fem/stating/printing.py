@@ -56,7 +56,10 @@ def _terminal(node: Expr) -> str:
         return getattr(node, "name", "f")
     if isinstance(node, classes.Constant):
         value = np.asarray(getattr(node, "value", np.nan))
+        value = value if value.imag.any() else value.real
         return f"({', '.join(f'{x:g}' for x in value.ravel())})" if value.ndim else f"{value:g}"
+    if isinstance(node, classes.ComplexValue):
+        return str(node.value())
     if isinstance(node, classes.RealValue):
         return f"{float(node):g}"
     if isinstance(node, classes.MultiIndex):

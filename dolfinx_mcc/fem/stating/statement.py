@@ -7,14 +7,19 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.algorithms import extract_type
+from ufl.classes import ComplexValue, Imag
+from ufl.core.expr import Expr
 
 from dolfinx_mcc._gradients import was_differentiated
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.assembling.integrals import untagged_subdomains
-from dolfinx_mcc.fem.compat import compiled
+from dolfinx_mcc.fem.compat import compiled, scalar_type
 from dolfinx_mcc.fem.stating import well_formed
 from dolfinx_mcc.fem.stating.forms import Forms
-from dolfinx_mcc.fem.stating.quantities import Measured
+from dolfinx_mcc.fem.stating.quantities import AtPoints, Measured
+from dolfinx_mcc.fem.stating.submeshes import Submeshes
 from dolfinx_mcc.fem.stating.terms import is_differentiated
 from dolfinx_mcc.model import Floats, Levels, Mask
 
@@ -29,6 +34,7 @@ class Statement:
         limits: The lower and upper limit of each constraint.
         region: The local indices of the cells in which to design, or None for all.
         outside: The control in the other cells, or None for the default.
+        submeshes: Those that the forms may use.
         options: For `dolfinx.fem.form`.
     """
 
@@ -48,15 +54,18 @@ class Statement:
     min_feature: object
     region: object
     outside: object
+    submeshes: Submeshes
     options: dict[str, Any]
 
     def __post_init__(self) -> None:
-        well_formed.check_unknowns(self.states, self.control)
+        well_formed.check_unknowns(self.states, self.control, self.submeshes)
         if self.outside is not None and self.region is None:
             raise ValueError("outside is the control beyond a region, so give region too.")
         if isinstance(self.outside, fem.Function):
             raise TypeError("outside must be numbers. To fix varying values, use equal bounds.")
-        self.forms = well_formed.checked_forms(self.forms, self.states, self.control)
+        self.forms = well_formed.checked_forms(
+            self.forms, self.states, self.control, self.submeshes
+        )
         self.bcs = arguments.items("bcs", () if self.bcs is None else self.bcs, fem.DirichletBC)
         self._bcs = [[bc for bc in self.bcs if self._is_for(bc, state)] for state in self.states]
         if {id(bc) for bc in self.bcs} - {id(bc) for own in self._bcs for bc in own}:
@@ -64,20 +73,22 @@ class Statement:
                 "Each condition in bcs must be on the function space of the state u, or on a "
                 "subspace of it."
             )
+        self._has_imaginary_terms = self._finds_imaginary_terms()
 
     @property
     def unknowns(self) -> list[fem.Function]:
         """The states, and then the control."""
         return [*self.states, self.control]
 
-    def boundary_values(self) -> list[tuple[Floats, Mask]]:
+    def boundary_values(self) -> list[tuple[np.ndarray, Mask]]:
         """For each state, this rank's Dirichlet values, and which degrees of freedom have one."""
         found = []
         for state, bcs in zip(self.states, self._bcs, strict=True):
             values, is_set = np.zeros(len(state.x.array)), np.zeros(len(state.x.array), dtype=bool)
             for bc in bcs:
-                bc.set(values)
-                is_set[bc.dof_indices()[0]] = True
+                bc.set(own := np.zeros(len(values), dtype=scalar_type(bc)))
+                values, dofs = values.astype(np.result_type(values, own)), bc.dof_indices()[0]
+                values[dofs], is_set[dofs] = own[dofs], True
             found.append((values, is_set))
         return found
 
@@ -130,6 +141,38 @@ class Statement:
             data += [f.x.array for f in form.coefficients() if f not in unknowns]
             data += [np.ravel(constant.value) for constant in form.constants()]
         return [*data, *(values for values, _ in self.boundary_values())]
+
+    def has_imaginary_numbers(self) -> bool:
+        """Whether the forms have any, or this rank's present data."""
+        is_complex = np.iscomplexobj(self.states[0].x.array)
+        arrays = self.data() + [np.asarray(each.values) for each in self._measured() if is_complex]
+        found = self._has_imaginary_terms or any(
+            np.iscomplexobj(a) and a.imag.any() for a in arrays
+        )
+        if found and not is_complex:
+            raise TypeError(
+                "The problem has complex numbers, but the state u is real. Use the complex build "
+                "of DOLFINx, or make u with dtype=numpy.complex128."
+            )
+        return found
+
+    def mesh_of(self, points: AtPoints) -> Mesh:
+        """On whose cells an expression is evaluated: a submesh, if it has anything on one."""
+        meshes = [f.function_space.mesh for f in points.form.coefficients()]
+        smaller = (mesh for mesh in meshes if not self.submeshes.is_whole(mesh))
+        return next(smaller, points.space.mesh if points.space else self.submeshes.mesh)
+
+    def _measured(self) -> list[Measured]:
+        sets = self.readings, *(quantity.readings for quantity in self.forms.quantities)
+        return [measured for readings in sets for _, measured in readings]
+
+    def _finds_imaginary_terms(self) -> bool:
+        fields = [measured.field for measured in self._measured()]
+        terms = [
+            *(form for form in self.forms if not form.empty()),
+            *(f for f in fields if isinstance(f, Expr)),
+        ]
+        return any(extract_type(term, (ComplexValue, Imag)) for term in terms)
 
     def _is_for(self, bc: fem.DirichletBC, state: fem.Function) -> bool:
         """As in DOLFINx, a condition holds for all states whose space contains its own."""

@@ -9,8 +9,10 @@ from dataclasses import dataclass
 
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
+from ufl.algorithms.replace import Replacer
 from ufl.core.expr import Expr
+from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_post_traversal
 
 from dolfinx_mcc.fem.stating.printing import as_written
@@ -25,6 +27,7 @@ LINEAR = (
     classes.Variable,
     classes.Conj,
     classes.Real,
+    classes.Imag,
 )
 # The degree of their operand says nothing about their own.
 _WHOLE = classes.CoefficientDerivative | classes.VariableDerivative
@@ -119,6 +122,27 @@ def polynomials(root: Expr, variables: dict[Expr, Monomial]) -> dict[Expr, Polyn
         else:
             terms[node] = _monomials(node, known) if known == operands else None
     return terms
+
+
+def with_plain_squares(form: ufl.Form, unknowns: Sequence[Expr]) -> ufl.Form:
+    """With `z·conj(z)` for each `abs(z)**2` of an unknown, so that it counts as a polynomial."""
+    squares = {}
+    for node in extract_type(form, classes.Power):
+        base, exponent = node.ufl_operands
+        is_square = isinstance(exponent, classes.RealValue) and float(exponent) == 2
+        if (
+            is_square
+            and isinstance(base, classes.Abs)
+            and set(extract_coefficients(base)) & set(unknowns)
+        ):
+            squares[node] = ufl.real(base.ufl_operands[0] * ufl.conj(base.ufl_operands[0]))
+    if not squares:
+        return form
+    # `ufl.replace` would lower the form first, and then find none of these nodes.
+    replacer = Replacer(squares)
+    return ufl.Form(
+        [i.reconstruct(map_expr_dag(replacer, i.integrand())) for i in form.integrals()]
+    )
 
 
 def is_differentiated(form: ufl.Form, function: Expr) -> bool:

@@ -3,16 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from ufl.algorithms import extract_coefficients, extract_type
+from ufl.classes import FormArgument
+from ufl.core.expr import Expr
 
 from dolfinx_mcc.fem import arguments
-from dolfinx_mcc.fem.numbering.spaces import leaves
+from dolfinx_mcc.fem.numbering.components import is_nodal, leaves
 from dolfinx_mcc.fem.stating.forms import Forms
 from dolfinx_mcc.fem.stating.quantities import Quantity
+from dolfinx_mcc.fem.stating.submeshes import Submeshes
+from dolfinx_mcc.fem.stating.terms import with_plain_squares
 
 
 def listed(residual: object, state: object) -> tuple[list[ufl.Form], list[fem.Function]]:
@@ -28,30 +31,57 @@ def listed(residual: object, state: object) -> tuple[list[ufl.Form], list[fem.Fu
     return list(residual), list(state)
 
 
-def check_unknowns(states: Sequence[fem.Function], control: object) -> None:
+def check_unknowns(states: Sequence[fem.Function], control: object, submeshes: Submeshes) -> None:
     """Check the spaces of the states and of the control."""
-    mesh = states[0].function_space.mesh
+    mesh = submeshes.mesh
     if len(mesh.geometry.cmaps) > 1:
         raise ValueError("The mesh must have one type of cell.")
     named = [*(("The state u", state) for state in states), ("The control w", control)]
-    for name, function in named:
-        function = arguments.function_on(name, function, mesh)
-        if function.function_space.component():
+    for name, given in named:
+        space = (function := arguments.function(name, given)).function_space
+        if function is not control and space.mesh is not mesh:
+            raise ValueError(
+                "The states u are on different meshes. Put all on the whole mesh, and fix the "
+                "degrees of freedom that one does not need with bcs."
+            )
+        submeshes.check(f"{name} is on", space.mesh)
+        if space.component():
             raise ValueError(f"{name} is a part of another Function. Give it a space of its own.")
-        if function.x.array.dtype != np.float64 or mesh.geometry.x.dtype != np.float64:
-            raise TypeError("The mesh, the state u and the control w must use float64.")
-        (_check_control_space if function is control else _check_state_space)(
-            function.function_space
-        )
+        if function.dtype not in (np.float64, np.complex128) or mesh.geometry.x.dtype != np.float64:
+            raise TypeError(
+                "The mesh, the state u and the control w must use float64, or complex128."
+            )
+        (_check_control_space if function is control else _check_state_space)(space)
+    if len({state.dtype for state in states}) > 1:
+        raise TypeError("The states u must be all real or all complex.")
     if len({id(function) for _, function in named}) < len(named):
         raise ValueError("The states u and the control w must all be different Functions.")
 
 
-def checked_forms(forms: Forms, states: Sequence[fem.Function], control: fem.Function) -> Forms:
+def check_periodic(residuals: Sequence[ufl.Form], states: Sequence[fem.Function]) -> None:
+    """Refuse fluxes between cells, since DOLFINx has none across the periodic boundary."""
+    broken = {
+        state
+        for state in states
+        if not state.ufl_element().is_real
+        and all(leaf.ufl_element().discontinuous for leaf in leaves(state.function_space))
+    }
+    for integral in (i for form in residuals for i in form.integrals_by_type("interior_facet")):
+        is_flux = broken & set(extract_coefficients(integral.integrand()))
+        if is_flux and integral.subdomain_id() == "everywhere":
+            raise ValueError(
+                "F joins the cells of a discontinuous state by dS, which does not reach across a "
+                "periodic boundary. Use continuous elements."
+            )
+
+
+def checked_forms(
+    forms: Forms, states: Sequence[fem.Function], control: fem.Function, submeshes: Submeshes
+) -> Forms:
     """Check the arguments and the coefficients of the forms. Return them with plain arguments."""
-    mesh = control.function_space.mesh
     for name, form in forms.named():
-        _check_form(name[0].upper() + name[1:], form, mesh)
+        _check_form(name[0].upper() + name[1:], form, submeshes)
+    forms = forms.mapped(lambda form: with_plain_squares(form, [*states, control]))
     forms = replace(forms, residuals=[*map(_checked_residual, forms.residuals, states)])
     in_equations = {f for form in forms.residuals for f in form.coefficients()}
     if not in_equations >= set(states):
@@ -72,41 +102,68 @@ def checked_forms(forms: Forms, states: Sequence[fem.Function], control: fem.Fun
                     "for a part, or give that Function a copy."
                 )
     for quantity in forms.quantities:
-        _check_quantity(quantity, set(unknowns), mesh)
+        _check_quantity(quantity, set(unknowns), submeshes)
+    named = [*(("F", form) for form in forms.residuals), ("J", forms.objective)]
+    for name, form in [*named, *((q.name.capitalize(), q.form) for q in forms.quantities)]:
+        for integral in form.integrals() if submeshes.maps else ():
+            for mesh in _meshes(integral.integrand()):
+                submeshes.check_integral(name, integral, mesh)
     return forms
 
 
-def _check_quantity(quantity: Quantity, unknowns: set[fem.Function], mesh: Mesh) -> None:
+def _check_quantity(quantity: Quantity, unknowns: set[fem.Function], submeshes: Submeshes) -> None:
     functions = {f for form in quantity.forms for f in form.coefficients()}
     if (quantity.is_limited or quantity.points) and not (quantity.readings or functions & unknowns):
         raise ValueError(
             f"The form of {quantity.name} depends on neither u nor w. Write it in the Functions "
             "that the problem is given."
         )
-    if quantity.points and (space := quantity.points.space):
-        element = space.ufl_element()
-        if space.mesh is not mesh or element.is_mixed or not space.element.interpolation_ident:
+    if not quantity.points:
+        return
+    meshes = {f.ufl_function_space().ufl_domain() for f in quantity.points.form.coefficients()}
+    if space := quantity.points.space:
+        meshes.add(space.ufl_domain())
+        is_known = submeshes.knows(space.mesh)
+        if not is_known or space.ufl_element().is_mixed or not space.element.interpolation_ident:
             raise ValueError(
                 f"The space of {quantity.name} must be a Lagrange or Quadrature space on the mesh "
                 "of u. For a part of a mixed space, collapse it."
             )
-
-
-def _check_state_space(space: fem.FunctionSpace) -> None:
-    elements = [leaf.ufl_element() for leaf in leaves(space)]
-    if len(elements) != np.prod(space.value_shape) or not all(map(_is_nodal, elements)):
+    smaller = [mesh for mesh in meshes if not submeshes.is_whole(mesh)]
+    if len(smaller) > 1 or (len(meshes) > 1 and submeshes.has_facets(smaller[0])):
         raise ValueError(
-            "The state u must be in a Lagrange space with nodal degrees of freedom, or in a vector "
-            "or mixed space of those. Write the problem in its primal variable, or in components."
+            f"The expression of {quantity.name} joins two submeshes, or one of facets and the "
+            "whole mesh. Limit an integral of it."
         )
 
 
-def _is_nodal(element: ufl.AbstractFiniteElement) -> bool:
-    return (
-        not element.is_real
-        and element.element_family == basix.ElementFamily.P
-        and element.basix_element.interpolation_is_identity
+def _meshes(expression: Expr) -> list[ufl.Mesh]:
+    """Those of its Functions and its arguments."""
+    return [f.ufl_function_space().ufl_domain() for f in extract_type(expression, FormArgument)]
+
+
+def _check_state_space(space: fem.FunctionSpace) -> None:
+    if space.ufl_element().is_real:
+        return
+    parts = list(leaves(space))
+    is_whole = sum(np.prod(part.value_shape) for part in parts) == np.prod(space.value_shape)
+    if not is_whole or not all(_can_be_numbered(part.ufl_element()) for part in parts):
+        raise ValueError(
+            "The state u must be in a Lagrange, Nédélec, Raviart–Thomas, BDM or Real space, or in "
+            "a vector or mixed space of the first four. Write a symmetric tensor in components, "
+            "and give a Real state a place of its own in a list of states."
+        )
+
+
+def _can_be_numbered(element: ufl.AbstractFiniteElement) -> bool:
+    """DOLFINx permutes some degrees of freedom in its own way. Only nodes tell those apart."""
+    if element.is_real or element.is_quadrature:
+        return False
+    own = element.basix_element
+    is_permuted = (
+        own.dof_transformations_are_permutations and not own.dof_transformations_are_identity
     )
+    return is_nodal(element) or not is_permuted
 
 
 def _check_control_space(space: fem.FunctionSpace) -> None:
@@ -132,16 +189,15 @@ def _checked_residual(residual: ufl.Form, state: fem.Function) -> ufl.Form:
     return ufl.replace(residual, {test: ufl.TestFunction(state.function_space)})
 
 
-def _check_form(name: str, form: object, mesh: Mesh) -> None:
+def _check_form(name: str, form: object, submeshes: Submeshes) -> None:
     if not isinstance(form, ufl.Form):
         raise TypeError(
             f"{name} must be a UFL form, such as an expression times dx, not {type(form).__name__}."
         )
     for coefficient in form.coefficients():
         arguments.instance(f"Each coefficient of {name}", coefficient, fem.Function)
-    functions = [*form.coefficients(), *form.arguments()]
-    domains = [*form.ufl_domains(), *(f.ufl_function_space().ufl_domain() for f in functions)]
-    if any(domain is not mesh.ufl_domain() for domain in domains):
-        raise ValueError(f"{name} uses a different mesh than the state u. Use one mesh throughout.")
+    for integral in form.integrals():
+        for mesh in (integral.ufl_domain(), *_meshes(integral.integrand())):
+            submeshes.check(f"{name} uses", mesh)
     if name != "F" and form.arguments():
         raise ValueError(f"{name} must be a functional, without test or trial functions.")
