@@ -27,8 +27,8 @@ __all__ = ["control", "envelope", "history", "summary", "to_paraview"]
 def summary(result: Result, filename: PathLike | None = None) -> "Figure":
     """Draw the design, the state and the bracket over time in one Matplotlib figure.
 
-    In 2D and 3D it shows one field of each: the control's first component, and of the last state a
-    vector's length or a mixed space's first component. `control` and `envelope` show them all.
+    In 2D and 3D it shows one field of each: the control's first component, and the last state's
+    modulus, or a mixed space's first component. `control` and `envelope` show them all.
     """
     behind(result)
     fields = Fields(result)
@@ -75,15 +75,21 @@ def history(
 
 
 def to_paraview(source: Result | Relaxation, filename: PathLike) -> None:
-    """Write the control, the state and its bounds to a `.pvd` file, with DOLFINx's `VTKFile`."""
+    """Write the control, the state and its bounds to a `.pvd` file, with DOLFINx's `VTKFile`.
+
+    A control on a submesh gets a file of its own, with `_control` added to the name.
+    """
     fields = Fields(source)
     with fields.team.guard():
         if Path(filename).suffix != ".pvd":
             raise ValueError(f"filename must end in .pvd, not {Path(filename).name!r}.")
-        functions = paraview.functions(fields)
-        fields.team.check()
-        with io.VTKFile(fields.mesh.comm, Path(filename), "w") as file:
-            file.write_function(functions)
+        files = {(path := Path(filename)): paraview.functions(fields)}
+        if fields.of_control is not fields:
+            files[path.with_stem(f"{path.stem}_control")] = [files[path].pop()]
+        for path, functions in files.items():
+            fields.team.check()
+            with io.VTKFile(fields.mesh.comm, path, "w") as file:
+                file.write_function(functions)
 
 
 def _draw(

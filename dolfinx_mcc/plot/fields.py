@@ -9,7 +9,8 @@ from dolfinx.plot import vtk_mesh
 from dolfinx_mcc.api.relaxation import Relaxation
 from dolfinx_mcc.api.reports import RelaxedSolution
 from dolfinx_mcc.api.result import Result
-from dolfinx_mcc.fem.numbering.spaces import components
+from dolfinx_mcc.fem.numbering.cells import Cells
+from dolfinx_mcc.fem.numbering.components import components
 from dolfinx_mcc.fem.numbering.states import State
 from dolfinx_mcc.model import Floats
 
@@ -22,15 +23,23 @@ _MOST_STATES, _MOST_LEVELS = 4, 12
 
 
 class Fields:
-    """What a result or a relaxation has to show. All methods are collective."""
+    """What a result or a relaxation shows on some cells, by default the states'. Collective."""
 
-    def __init__(self, source: Result | Relaxation) -> None:
+    def __init__(self, source: Result | Relaxation, cells: Cells | None = None) -> None:
         if not isinstance(source, Result | Relaxation):
             raise TypeError(f"Expected a Result or a Relaxation, not {type(source).__name__}.")
         self._source, self._problem = source, source._source  # noqa: SLF001
-        self.mesh, self.team = self._problem.mesh, self._problem.team
+        self._cells = cells or self._problem.domain
+        self.mesh, self.team = self._cells.mesh, self._problem.team
         self.dim, self.is_scalar = self.mesh.topology.dim, self._problem.dofs.is_scalar
+        self.is_facets_in_3d = self.dim < self._problem.mesh.topology.dim == 3
         self.has_real_control = self._problem.sites.is_real
+
+    @cached_property
+    def of_control(self) -> "Fields":
+        """The same on the control's mesh."""
+        cells = self._problem.cells
+        return self if cells.mesh is self.mesh else Fields(self._source, cells)
 
     def bounds(self) -> tuple[State, ...]:
         """The current state bounds, or nothing if none were proved."""
@@ -64,11 +73,17 @@ class Fields:
         return levels if np.isin(self.numbers(), levels).all() else None
 
     def leading_state(self) -> tuple[str, Floats]:
-        """A label and a field for the last state: a vector's length, or the first component."""
+        """A label and a field for the last state: its modulus, or that of its first component."""
         state = self.state()
-        last, name = (state[-1], f"u_{len(state) - 1}") if isinstance(state, list) else (state, "u")
+        named = (
+            {f"u_{k}": u for k, u in enumerate(state)} if isinstance(state, list) else {"u": state}
+        )
+        varying = [name for name, u in named.items() if not u.ufl_element().is_real]
+        last = named[name := (varying or [*named])[-1]]
         parts = self.scalars(last, name)
-        if len(parts) == 1 or last.ufl_element().is_mixed:
+        if last.ufl_element().is_mixed:
+            parts, name = dict([*parts.items()][: len(self._problem.dofs.units)]), f"{name}[0]"
+        if len(parts) == 1:
             return next(iter(parts.items()))
         return f"|{name}|", np.linalg.norm([*parts.values()], axis=0)
 
@@ -80,7 +95,7 @@ class Fields:
     def degree(self) -> int:
         """The highest degree of any component of a state."""
         parts = (part for space in self._problem.dofs.spaces for part in space.components)
-        return max(1, *(part.space.ufl_element().degree for part in parts))
+        return max(1, *(part.space.ufl_element().embedded_superdegree for part in parts))
 
     def scalars(self, functions: State, name: str) -> dict[str, Floats]:
         """Each component's values at `points`, by label. Of many states, a few evenly spaced."""
@@ -88,11 +103,16 @@ class Fields:
         if isinstance(functions, list):
             shown = np.linspace(0, len(functions) - 1, min(len(functions), _MOST_STATES)).round()
             states = {f"{name}_{index}": functions[index] for index in shown.astype(int)}
-        found = {}
+        found: dict[str, Floats] = {}
+        is_complex = self._problem.layout.scalars.is_complex and name != "w"
         for label, function in states.items():
-            for index, part in enumerate(components(function.function_space)):
-                found[label + f"[{index}]" * bool(function.ufl_shape)] = self.values(
-                    part.of(function)
+            parts = (part.of(function) for part in components(function.function_space))
+            for index, values in enumerate(np.concatenate([*map(self._sampled, parts)])):
+                own = label + f"[{index}]" * bool(function.ufl_shape)
+                found |= (
+                    {f"Re {own}": values.real, f"Im {own}": values.imag}
+                    if is_complex
+                    else {own: values.real}
                 )
         return found
 
@@ -106,11 +126,9 @@ class Fields:
         degree = max(self.degree, self.mesh.geometry.cmaps[0].degree)
         space = fem.functionspace(self.mesh, ("DG", min(degree, 2) if self.dim > 1 else degree))
         cells, types, points = vtk_mesh(space)
-        nodes = cells.reshape(-1, 1 + space.dofmap.list.shape[1])[
-            : self._problem.cells.num_owned, 1:
-        ]
+        nodes = cells.reshape(-1, 1 + space.dofmap.list.shape[1])[: self._cells.num_owned, 1:]
         cell_type = int(np.concatenate(self.team.gather(types[:1]))[0])
-        return space, nodes, cell_type, self._problem.cells.gather_by_cell(points[nodes])
+        return space, nodes, cell_type, self._cells.gather_by_cell(points[nodes])
 
     @property
     def cell_type(self) -> int:
@@ -125,10 +143,15 @@ class Fields:
     def values(self, function: State) -> Floats:
         """A scalar Function's values at `points`."""
         (function,) = function if isinstance(function, list) else [function]
+        return self._sampled(function)[0].real
+
+    def _sampled(self, function: fem.Function) -> np.ndarray:
+        """Each entry of a Function's value at `points`."""
         space, nodes, _, _ = self._layout
-        sampled = fem.Function(space)
-        sampled.interpolate(function)
-        values = self._problem.cells.gather_by_cell(sampled.x.array[nodes])
+        if shape := function.ufl_shape:
+            space = fem.functionspace(self.mesh, ("DG", space.ufl_element().degree, shape))
+        array = interpolated(function, space).x.array.reshape(-1, space.dofmap.bs)
+        values = np.moveaxis(self._cells.gather_by_cell(array[nodes]), 2, 0)
         # A colour bar should start at 0, not at a rounding error.
         return np.where(np.abs(values) < 1e-13 * np.abs(values).max(), 0.0, values)
 
@@ -136,3 +159,13 @@ class Fields:
         if value is None:
             raise ValueError(f"There is nothing to draw: the result has no {name}.")
         return value
+
+
+def interpolated(function: fem.Function, space: fem.FunctionSpace) -> fem.Function:
+    """A copy in a Lagrange space of its shape. Collective."""
+    copy = fem.Function(space, name=function.name, dtype=function.dtype)
+    if not function.ufl_element().is_real:
+        copy.interpolate(function)
+    elif len(copy.x.array):
+        copy.x.array.reshape(-1, space.dofmap.bs)[:] = function.x.array
+    return copy

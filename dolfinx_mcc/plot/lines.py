@@ -50,6 +50,7 @@ def envelope(fields: Fields, ax: "Axes | None") -> "Axes":
 
 def control(fields: Fields, ax: "Axes | None") -> "Axes":
     """The control over an interval."""
+    fields = fields.of_control
     parts, ax = fields.scalars(fields.control(), "w"), ax or _new_axes()
     for label, values in parts.items():
         colour = STATE_COLOUR if len(parts) == 1 else None

@@ -33,31 +33,46 @@ def draw(result: Result, fields: Fields) -> "Figure":
     elif fields.dim == 1:
         lines.control(fields, axes["w"])
     else:
-        label, values = next(iter(fields.scalars(fields.control(), "w").items()))
-        _field(axes["w"], fields, values, is_control=True)
+        label, values = next(iter(fields.of_control.scalars(fields.control(), "w").items()))
+        if fields.of_control is not fields and fields.dim == 2:
+            *pieces, _ = scenes.triangles(fields, fields.points[:, :, 0])
+            axes["w"].tripcolor(*pieces, 0 * pieces[0], cmap="Greys", clim=(-1, 4), rasterized=True)
+        _field(axes["w"], fields.of_control, values, is_control=True, whole=fields)
     axes["w"].set_title(f"Design {label}")
     if fields.dim == 1:
         lines.envelope(fields, axes["u"])
     else:
         label, values = fields.leading_state()
-        _field(axes["u"], fields, values, is_control=False)
+        _field(axes["u"], fields, values, is_control=False, whole=fields)
         axes["u"].set_title(f"State {label}")
     lines.history(result, axes["h"])
     axes["h"].set_title(f"Gap {100 * result.gap:.2g}% after {result.time:.3g} s")
     return figure
 
 
-def _field(ax: "Axes", fields: Fields, values: Floats, *, is_control: bool) -> None:
+def _field(ax: "Axes", fields: Fields, values: Floats, *, is_control: bool, whole: Fields) -> None:
     """A map in 2D, and in 3D a rendering. Matplotlib draws the colour bar of either."""
     palette = Palette.of_control(fields, values) if is_control else Palette.of_state(values)
     norm = library("matplotlib.colors").Normalize(*palette.limits)
-    if fields.dim == 2:
+    if fields.dim == 1:
+        ends = fields.points[:, :2, :2]
+        style = {
+            "cmap": palette.colours,
+            "norm": norm,
+            "linewidths": 7,
+            "clip_on": False,
+            "zorder": 3,
+        }
+        curves = library("matplotlib.collections").LineCollection(ends, **style)
+        ax.add_collection(curves).set_array(palette.values[:, 0])
+        ax.set(aspect="equal", xmargin=0, ymargin=0)
+    elif whole.dim == 2:
         shading: Any = "flat" if is_control else "gouraud"
         pieces = scenes.triangles(fields, palette.values)
         ax.tripcolor(*pieces, shading=shading, cmap=palette.colours, norm=norm, rasterized=True)
         ax.set(aspect="equal", xmargin=0, ymargin=0)
     else:
-        ax.imshow(scenes.rendering(fields, palette, as_cells=is_control))
+        ax.imshow(scenes.rendering(fields, palette, as_cells=is_control and fields.dim == 3))
         ax.set_axis_off()
     scale = library("matplotlib.cm").ScalarMappable(norm, palette.colours)
     bar = ax.figure.colorbar(scale, cax=ax.inset_axes((1.03, 0, 0.035, 1)))

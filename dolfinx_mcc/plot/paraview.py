@@ -2,29 +2,32 @@
 
 from collections.abc import Iterator
 
+import ufl
 from dolfinx import fem
 
-from dolfinx_mcc.plot.fields import Fields
+from dolfinx_mcc.plot.fields import Fields, interpolated
 
 
 def functions(fields: Fields) -> list[fem.Function]:
-    """The states, the control and the bounds. All but the control share one element. Collective."""
+    """The states, the bounds, and last the control. All but that share one element. Collective."""
     listed = [f if isinstance(f, list) else [f] for f in (fields.state(), *fields.bounds())]
     nodal = [part for group in listed for function in group for part in _unmixed(function)]
     if not fields.is_scalar:
-        is_broken = any(function.ufl_element().discontinuous for function in nodal)
-        element = "DG" if is_broken else "Lagrange", fields.degree
+        elements = (f.ufl_element() for f in nodal if not f.ufl_element().is_real)
+        is_continuous = all(element.sobolev_space == ufl.H1 for element in elements)
+        element = "Lagrange" if is_continuous else "DG", fields.degree
         spaces = {
             s: fem.functionspace(fields.mesh, (*element, s or None))
             for s in sorted({f.ufl_shape for f in nodal})
         }
-        nodal = [_interpolated(function, spaces[function.ufl_shape]) for function in nodal]
+        nodal = [interpolated(function, spaces[function.ufl_shape]) for function in nodal]
     control = fields.control()
     if fields.has_real_control:
-        space = fem.functionspace(fields.mesh, ("DG", 0, control.ufl_shape or None))
-        control, numbers = fem.Function(space, name=control.name), fields.numbers()
-        control.x.array.reshape(-1, len(numbers))[:] = numbers
-    return [*nodal, control]
+        space = fem.functionspace(fields.of_control.mesh, ("DG", 0, control.ufl_shape or None))
+        control = interpolated(control, space)
+    own = fem.Function(control.function_space, name=control.name, dtype=nodal[0].dtype)
+    own.x.array[:] = control.x.array.real
+    return [*nodal, own]
 
 
 def _unmixed(function: fem.Function) -> Iterator[fem.Function]:
@@ -35,9 +38,3 @@ def _unmixed(function: fem.Function) -> Iterator[fem.Function]:
         own = part.collapse()
         own.name = f"{function.name}[{index}]"
         yield from _unmixed(own)
-
-
-def _interpolated(function: fem.Function, space: fem.FunctionSpace) -> fem.Function:
-    copy = fem.Function(space, name=function.name)
-    copy.interpolate(function)
-    return copy

@@ -62,12 +62,13 @@ def envelope(fields: Fields, *, off_screen: bool) -> "Plotter":
 
 def control(fields: Fields, *, off_screen: bool) -> "Plotter":
     """The control: a map in 2D. In 3D, the cells where it is high, and slices."""
+    fields = fields.of_control
     parts = fields.scalars(fields.control(), "w")
     panels = {label: Palette.of_control(fields, values) for label, values in parts.items()}
     if len(panels) > 1:
         return _panels(fields, panels, _columns(len(panels)), off_screen)
     (palette,) = panels.values()
-    if fields.dim == 2:
+    if fields.dim < 3:
         return _panels(fields, {"Control": palette}, 1, off_screen)
     plotter, grid = _plotter((1, 2), off_screen), _grid(fields, {"w": palette.values})
     _add_upper_cells(plotter, grid, palette)
@@ -129,13 +130,14 @@ def _panels(
 ) -> "Plotter":
     """Maps or slices, from each title's coloured values."""
     grid = _grid(fields, {title: palette.values for title, palette in panels.items()})
-    shape = -(-len(panels) // columns), columns
-    plotter = _plotter(
-        shape, off_screen, _size_for_map(grid) if fields.dim == 2 else (_PANEL, _PANEL)
+    shape, is_flat = (
+        (-(-len(panels) // columns), columns),
+        fields.dim < 3 and not fields.is_facets_in_3d,
     )
+    plotter = _plotter(shape, off_screen, _size_for_map(grid) if is_flat else (_PANEL, _PANEL))
     for index, (title, palette) in enumerate(panels.items()):
         plotter.subplot(*divmod(index, columns))
-        if fields.dim == 2:
+        if is_flat:
             _map(plotter, grid, title, title, palette)
             continue
         plotter.add_mesh(_slices(grid), scalars=title, lighting=False, **_style(plotter, palette))
@@ -177,6 +179,8 @@ def _grid(fields: Fields, values: dict[str, Floats]) -> "DataSet":
 
 
 def _slices(grid: "DataSet") -> "DataSet":
+    if grid.get_cell(0).dimension < 3:
+        return grid.copy()
     # A plane through the middle could lie on cell faces, where a control has two values.
     x, y, z = np.array(grid.center) + 1e-4 * grid.length
     return grid.slice_orthogonal(x=x, y=y, z=z).combine()
@@ -270,7 +274,13 @@ def _map(plotter: "Plotter", grid: "DataSet", name: str, title: str, palette: Pa
     (width, height, _), (across, up) = box[1::2] - box[::2], plotter.renderer.GetSize()
     place = {"position_x": 1 - 0.75 * right / across, "width": 40 / across}
     place |= {"position_y": bottom / up, "height": 1 - (bottom + top) / up}
-    plotter.add_mesh(grid.copy(), scalars=name, lighting=False, **_style(plotter, palette, **place))
+    plotter.add_mesh(
+        grid.copy(),
+        scalars=name,
+        lighting=False,
+        line_width=12,
+        **_style(plotter, palette, **place),
+    )
     _flat_axes(plotter, box)
     _title(plotter, title)
     plotter.view_xy()
