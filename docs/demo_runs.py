@@ -7,7 +7,17 @@ from pathlib import Path
 from sphinx_gallery.scrapers import figure_rst
 
 _OUTPUT = Path(__file__).parents[1] / "build" / "demos"
-_FIRST = "cantilever", "lens", "sources", "gmsh", "3d", "inclusion", "quickstart"
+_FIRST = (
+    "cantilever",
+    "complex_lens",
+    "material_cell",
+    "lens",
+    "sources",
+    "gmsh",
+    "3d",
+    "inclusion",
+    "quickstart",
+)
 # `make paper` runs this one in full, which takes many minutes.
 _ALWAYS_SMALL = "paper_2d"
 

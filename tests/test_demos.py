@@ -101,6 +101,18 @@ def check_lens(folder):
     return ["lens", "lens_control", "lens_state"]
 
 
+def check_complex_lens(folder):
+    _, lower, upper = bracket(folder, "complex_lens")
+    assert 1.4 * upper <= lower <= upper < -2  # Without a lens, the intensity is 1.
+    return ["complex_lens", "complex_lens_state"]
+
+
+def check_material_cell(folder):
+    values, lower, upper = bracket(folder, "material_cell")
+    assert 1.3 * upper <= lower <= upper < 0.9 * float(values["hashin_shtrikman"])
+    return ["material_cell"]
+
+
 def check_sources(folder):
     values, lower, upper = bracket(folder, "sources")
     assert 0.99 * upper <= lower <= float(values["true_sources"])

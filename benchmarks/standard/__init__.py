@@ -6,7 +6,7 @@ from functools import partial
 import dolfinx_mcc as mcc
 from benchmarks.standard.control import capped_state, heater, hot_spot, tomography, travelling_wave
 from benchmarks.standard.mechanics import beam, bracket, bridge, diffuser, inverter, light_beam
-from benchmarks.standard.waves import cloak, emission, field_match, mirror, scatterer
+from benchmarks.standard.waves import cloak, dipole, emission, field_match, mirror, scatterer
 
 # Each with its time limit in seconds.
 STANDARD: dict[str, tuple[Callable[[], mcc.ControlProblem], float]] = {
@@ -23,6 +23,7 @@ STANDARD: dict[str, tuple[Callable[[], mcc.ControlProblem], float]] = {
     "absorb": (partial(scatterer, "absorb"), 60),
     "emit": (partial(scatterer, "emit"), 60),
     "cloak": (cloak, 60),
+    "dipole, 3D": (dipole, 60),
     "inverter": (inverter, 60),
     "diffuser": (diffuser, 60),
     "bridge": (bridge, 60),

@@ -1,4 +1,4 @@
-"""Waves. A complex field is a vector of its real and its imaginary part."""
+"""Waves. Most have a complex field as a vector of its real and its imaginary part."""
 
 from mpi4py import MPI
 
@@ -131,3 +131,23 @@ def cloak(count: int = 64, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProble
     region = np.flatnonzero(indicator(f, (0, 0), (1.25, 1.25)).x.array).astype(np.int32)
     options = {"partition": mcc.Partition.uniform(f.mesh, count // 2), "region": region}
     return mcc.ControlProblem(residual, light, scattered, f.w, levels=[0, 1], **options)
+
+
+def dipole(count: int = 10, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
+    """Maxwell's equations in a cube of one wavelength with absorbing sides, in complex numbers.
+
+    A block of a lossy dielectric, or air, should make a dipole beside it emit more.
+    """
+    domain = mesh.create_unit_cube(comm, count, count, count, mesh.CellType.hexahedron)
+    edges, cellwise = (fem.functionspace(domain, kind) for kind in (("N1curl", 1), ("DG", 0)))
+    u, w, current = (fem.Function(V, dtype=np.complex128) for V in (edges, cellwise, cellwise))
+    v, normal, k = ufl.TestFunction(edges), ufl.FacetNormal(domain), 2 * np.pi
+    current.interpolate(lambda x: 125.0 * np.all(np.abs(x.T - (0.7, 0.5, 0.5)) < 0.1, axis=1))
+    block = mesh.locate_entities(
+        domain, 3, lambda x: np.all(np.abs(x.T - (0.4, 0.5, 0.5)) < 0.201, axis=1)
+    )
+    residual = (inner(ufl.curl(u), ufl.curl(v)) - k**2 * inner((1 + (3 + 0.1j) * w) * u, v)) * dx
+    residual -= 1j * k * inner(ufl.cross(normal, u), ufl.cross(normal, v)) * ds
+    residual -= 1j * k * inner(current, v[2]) * dx
+    loss = ufl.real(current * u[2]) / 2 * dx
+    return mcc.ControlProblem(residual, loss, u, w, levels=[0, 1], region=block)
