@@ -6,7 +6,7 @@ RANKS ?= 1
 MPIRUN = $(firstword $(wildcard $(BIN)/mpirun) mpirun)
 RUN = $(if $(filter 1,$(RANKS)),,$(MPIRUN) -n $(RANKS)) $(BIN)/python
 
-.PHONY: demo setup test test-slow test-lowest lint docs paper bench fuzz check-install
+.PHONY: demo setup test test-slow test-complex test-lowest lint docs paper bench fuzz check-install
 
 demo: setup
 	$(RUN) demos/demo_quickstart.py
@@ -21,6 +21,14 @@ test: setup
 
 test-slow: setup
 	$(BIN)/python -m pytest --numprocesses auto --dist worksteal -m slow
+
+# The complex build of DOLFINx gets an environment of its own.
+test-complex: .venv-complex/ready
+	.venv-complex/bin/python -m pytest --numprocesses auto --dist worksteal tests/spaces
+	.venv-complex/bin/python demos/demo_complex_lens.py
+
+.venv-complex/ready: .venv/ready scripts/setup_complex.sh
+	@sh scripts/setup_complex.sh
 
 test-lowest: setup
 	sh scripts/test_lowest.sh
@@ -50,6 +58,8 @@ fuzz: setup
 	$(BIN)/python -m tests.generator condensed 0 400
 	$(BIN)/python -m tests.generator limited 0 1000
 	$(BIN)/python -m tests.generator featured 0 500
+	$(BIN)/python -m tests.generator spaces 0 900
+	$(MPIRUN) -n 2 $(BIN)/python -m tests.generator spaces 900 100
 
 check-install: setup
 	sh scripts/check_install.sh

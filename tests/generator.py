@@ -4,7 +4,8 @@ Run many with `python -m tests.generator FAMILY FIRST_SEED NUMBER`. The family `
 state, `general` has the other kinds of state, control and objective, and `indefinite` adds terms to
 those objectives that are not convex. `large` and `condensed` lower the sizes from which the methods
 of those names apply. `limited` adds limits on the state, worst cases, `abs`, switches, and products
-of components. `featured` has a smallest feature.
+of components. `featured` has a smallest feature. `spaces` has complex numbers, edge elements, Real
+states, periodic cells and submeshes, and may run under `mpirun`.
 """
 
 import sys
@@ -12,6 +13,9 @@ import traceback
 import warnings
 from collections import Counter
 from functools import partial
+from tempfile import TemporaryDirectory
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -24,12 +28,11 @@ from tests.featured_cases import featured_case
 from tests.form_cache import remembering_forms
 from tests.general_cases import LOCAL_PHYSICS, general_case
 from tests.limited_cases import limited_case
-from tests.plain import (
-    flat,
-)
+from tests.plain import flat
 from tests.restating import WAYS, restated
 from tests.scalar_cases import random_case
 from tests.sizes import as_if_large
+from tests.space_cases import space_case, stated
 
 REFUSALS = ("leaves a constant free", "must be finite")
 
@@ -85,9 +88,7 @@ def check_semidefinite(case, in_tree):
 
 def check_solve(case, options):
     """`solve` brackets the enumerated optimum, and reaches it if it says so."""
-    result, rel_gap = mcc.solve(case.problem, **options), options["rel_gap"]
-    optimum = case.optimum
-    assert result.lower_bound <= optimum + case.noise, (result, optimum)
+    result = mcc.solve(case.problem, **options)
     if result.control is not None:
         recomputed = case.plain.objective(result.control.x.array)
         assert abs(recomputed - result.upper_bound) <= 1e-8 * abs(recomputed) + case.noise, (
@@ -95,6 +96,13 @@ def check_solve(case, options):
             recomputed,
         )
         assert case.extras is None or case.extras.are_met(1e-7), (case.extras.ranges(), result)
+    check_result(case, result, options["rel_gap"])
+    return result
+
+
+def check_result(case, result, rel_gap):
+    optimum = case.optimum
+    assert result.lower_bound <= optimum + case.noise, (result, optimum)
     if case.is_complete:
         assert (
             result.upper_bound >= optimum - 1e-9 * abs(optimum) - case.noise
@@ -104,7 +112,6 @@ def check_solve(case, options):
         assert result.status in ("optimal", "infeasible", "precision_limit")
     if result.status == "optimal":
         assert result.upper_bound <= optimum + rel_gap * abs(result.upper_bound) + 1e4 * case.noise
-    return result
 
 
 def check_restatements(case, first, options, seed):
@@ -184,6 +191,36 @@ def check_featured(seed):
     return outcome
 
 
+def check_spaces(seed):
+    """Also: `verify`, the local solver, `certify`, and files across numberings and ranks."""
+    case, comm = space_case(seed), MPI.COMM_WORLD
+    options = {"rel_gap": 1e-6} if case.is_complete else {"rel_gap": 1e-3, "node_limit": 100}
+    with changed(work_limit=np.inf if case.is_complete else 1):
+        if comm.size == 1:
+            check_relaxation(case)
+            check_semidefinite(case, in_tree=seed % 4 == 0)
+            problem, result = case.problem, check_solve(case, options)
+        else:
+            result = mcc.solve(problem := stated(seed, comm), **options)
+            check_result(case, result, options["rel_gap"])
+    assert (report := mcc.verify(problem, result, samples=2)), report
+    if result.control is None:
+        return result.status
+    with TemporaryDirectory() as folder:
+        result.save(path := comm.bcast(f"{folder}/result"))
+        loaded = mcc.load_result(path, case.problem)
+        comm.barrier()
+    value = case.plain.objective(loaded.control.x.array)
+    assert abs(value - result.upper_bound) <= 1e-8 * abs(value) + case.noise, (value, result)
+    state = flat(case.plain.states)
+    assert np.allclose(flat(loaded.state), state, 0, 1e-6 * np.abs(state).max() + case.noise)
+    local = mcc.solve_local(problem, start=result.control)
+    certified = mcc.certify(problem, local.control, node_limit=1)
+    assert certified.lower_bound <= case.optimum + case.noise, (certified, case.optimum)
+    assert result.lower_bound - case.noise <= local.value <= value + 1e-6 * abs(value) + case.noise
+    return result.status
+
+
 def main(family, first, number):
     outcomes = Counter()
     check = {
@@ -194,6 +231,7 @@ def main(family, first, number):
         "condensed": check_condensed,
         "limited": partial(check_case, make=limited_case),
         "featured": check_featured,
+        "spaces": check_spaces,
     }[family]
     for seed in range(first, first + number):
         try:

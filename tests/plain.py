@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 import ufl
 from dolfinx import fem, geometry, mesh
 from dolfinx.fem import petsc
@@ -54,8 +55,8 @@ def listed(value):
 
 
 def flat(state):
-    """The values of a state, or of a list of them."""
-    return np.concatenate([function.x.array for function in listed(state)])
+    """The values of a state, or of a list of them. A complex one is two real numbers."""
+    return np.concatenate([function.x.array.view(float) for function in listed(state)])
 
 
 def evaluated(function, points):
@@ -83,26 +84,25 @@ class Plain:
     """Evaluates the user's own forms at the user's own `u` and `w`, which it overwrites.
 
     `F` and `u` may be lists. `misfit` gives what else the objective has at the present state.
+    `options` are for `fem.form`.
     """
 
     # The reciprocal condition number below which an equation counts as singular.
     singular = 1e-11
 
-    def __init__(self, F, J, u, w, bcs=(), alpha=0.0, misfit=lambda: 0.0):
+    def __init__(self, F, J, u, w, bcs=(), alpha=0.0, misfit=lambda: 0.0, **options):
+        self.options = options = {"jit_options": QUICK_JIT, "dtype": listed(u)[0].dtype} | options
         self.states, self.w, self.alpha, self._misfit = listed(u), w, alpha, misfit
         self.bcs = [list(bcs)]
         if isinstance(u, list):
             self.bcs = fem.bcs_by_block([state.function_space._cpp_object for state in u], bcs)
-        self._F, self._J = (
-            fem.form(listed(F), jit_options=QUICK_JIT),
-            fem.form(J, jit_options=QUICK_JIT),
-        )
+        self._F, self._J = fem.form(listed(F), **options), fem.form(J, **options)
         self._jacobian = fem.form(
             [
                 [ufl.derivative(f, u) if u in f.coefficients() else None for u in self.states]
                 for f in listed(F)
             ],
-            jit_options=QUICK_JIT,
+            **options,
         )
         self._starts = np.cumsum([0, *(len(state.x.array) for state in self.states)])
 
@@ -110,7 +110,7 @@ class Plain:
     def _variation(self):
         w = self.w
         jumps = sum(abs(w("+")[i] - w("-")[i]) for i in np.ndindex(w.ufl_shape))
-        return fem.form(jumps * ufl.dS(degree=6), jit_options=QUICK_JIT)
+        return fem.form(jumps * ufl.dS(degree=6), **self.options)
 
     def _residual(self, values):
         for state, part in zip(self.states, np.split(values, self._starts[1:-1]), strict=True):
@@ -119,7 +119,7 @@ class Plain:
 
     def _matrix(self, free):
         """The Jacobian. UFL's may lose the rule or the tags of F: then take differences of F."""
-        starts, matrix = self._starts, np.zeros((self._starts[-1],) * 2)
+        starts, matrix = self._starts, np.zeros((self._starts[-1],) * 2, self.options["dtype"])
         for i, j in np.ndindex(len(self.states), len(self.states)):
             if (form := self._jacobian[i][j]) is not None:
                 matrix[starts[i] : starts[i + 1], starts[j] : starts[j + 1]] = dense(form)
@@ -136,28 +136,38 @@ class Plain:
         values[free] = 2.0**200 * direction
         return self._residual(values)[free] / 2.0**200
 
+    def basis(self, free):
+        """Of the states that are allowed, on the free degrees of freedom."""
+        return scipy.sparse.eye_array(np.count_nonzero(free), format="csr")
+
     def variation(self):
-        return 0.0 if self.w.ufl_element().is_real else fem.assemble_scalar(self._variation)
+        return 0.0 if self.w.ufl_element().is_real else fem.assemble_scalar(self._variation).real
 
     def objective(self, control):
         """Set `w`, solve for `u`, and return the objective. Infinite at a resonance."""
         self.w.x.array[:] = control
-        u, free = np.zeros(self._starts[-1]), np.ones(self._starts[-1], dtype=bool)
+        u = np.zeros(self._starts[-1], self.options["dtype"])
+        free = np.ones(self._starts[-1], dtype=bool)
         for bcs, start, end in zip(self.bcs, self._starts, self._starts[1:], strict=False):
             for bc in bcs:
                 bc.set(u[start:end])
                 free[start + bc.dof_indices()[0]] = False
         matrix = self._matrix(np.flatnonzero(free))
+        basis = self.basis(free)
+        matrix = basis.T @ matrix @ basis
         rows = np.abs(matrix).max(axis=1) + 1e-300
         matrix /= rows[:, None]
         with warnings.catch_warnings(action="ignore"):
             factors = scipy.linalg.lu_factor(matrix)
-        if scipy.linalg.lapack.dgecon(factors[0], np.linalg.norm(matrix, 1))[0] < self.singular:
+        estimate = scipy.linalg.get_lapack_funcs("gecon", [matrix])
+        if estimate(factors[0], np.linalg.norm(matrix, 1))[0] < self.singular:
             return np.inf
         for _ in range(2):
-            u[free] -= scipy.linalg.lu_solve(factors, self._residual(u)[free] / rows)
+            u[free] -= basis @ scipy.linalg.lu_solve(
+                factors, self._residual(u)[free] @ basis / rows
+            )
         self._residual(u)
-        value = fem.assemble_scalar(self._J) + self._misfit()
+        value = fem.assemble_scalar(self._J).real + self._misfit()
         return value + (self.alpha and self.alpha * self.variation())
 
     def enumerate(self, labels, choices, admissible=lambda: True, designs=None):
@@ -216,4 +226,4 @@ class Case:
 
 def labels_of(partition):
     """The part of each DG0 degree of freedom."""
-    return partition.function(np.arange(partition.num_parts)).x.array.astype(int)
+    return partition.function(np.arange(partition.num_parts)).x.array.real.astype(int)

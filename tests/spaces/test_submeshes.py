@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from ufl import grad, inner
+
+import dolfinx_mcc as mcc
+from tests.plain import QUICK_JIT, unit_mesh, unknowns
+
+
+class Plate:
+    """The control is on the left half, on a submesh of its cells or of its boundary."""
+
+    def __init__(self, dim=2, cell="quadrilateral"):
+        self.mesh = unit_mesh(cell, 4 if cell == "quadrilateral" else 2)
+        locate = (
+            mesh.locate_entities if dim == self.mesh.topology.dim else mesh.locate_entities_boundary
+        )
+        self.left = locate(self.mesh, dim, lambda x: x[0] < 0.51)
+        self.part, self.map, *_ = mesh.create_submesh(self.mesh, dim, self.left)
+        self.u, self.on_whole, self.v = unknowns(self.mesh)
+        self.w = fem.Function(fem.functionspace(self.part, ("DG", 0)))
+        tags = mesh.meshtags(self.mesh, dim, self.left, 1)
+        self.dx, self.ds = ufl.dx(self.mesh), ufl.ds(self.mesh)
+        self.there = ufl.Measure(
+            "dx" if dim == self.mesh.topology.dim else "ds", self.mesh, subdomain_data=tags
+        )(1)
+
+    def problem(self, w=None, measure=None, **changes):
+        u, v, w, measure = self.u, self.v, self.w if w is None else w, measure or self.there
+        F = (inner(grad(u), grad(v)) + (u - 1) * v) * self.dx + (3 * u - 0.5) * w * v * measure
+        J = (u - 0.5 - 0.1 * ufl.SpatialCoordinate(self.mesh)[1]) ** 2 * self.dx + 0.002 * abs(
+            w - 0.3
+        ) * measure
+        given = {"F": F, "J": J, "levels": [0, 1], "entity_maps": [self.map]}
+        return mcc.ControlProblem(u=u, w=w, jit_options=QUICK_JIT, **given | changes)
+
+
+@pytest.mark.parametrize("values", [{}, {"levels": None, "bounds": (0, 1)}])
+def test_any_measure_gives_the_optimum_of_a_region(values):
+    s = Plate()
+    expected = mcc.solve(s.problem(s.on_whole, region=s.left, **values), rel_gap=0.02).upper_bound
+    for measure, outside in ((s.there, 0), (ufl.dx(s.part), 0), (s.dx, 0.002 * 0.3 / 2)):
+        problem = s.problem(measure=measure, **values)
+        result = mcc.solve(problem, rel_gap=0.02)
+        assert (
+            result.lower_bound - outside
+            <= expected * (1 + 1e-9)
+            <= 1.03 * (result.upper_bound - outside)
+        )
+        assert result.control.function_space.mesh is s.part and mcc.verify(
+            problem, result, samples=2
+        )
+
+
+def test_jumps_features_and_pictures_are_those_of_the_boundary():
+    s = Plate(dim=1)
+    problem = s.problem(alpha=1e-4, min_feature=0.75)
+    lower_half = mcc.read_design(problem, [[0], [1]])
+    assert problem.partition.num_parts == 8 and problem.partition.total_variation(lower_half) == 1
+    with pytest.raises(ValueError, match="min_feature"):
+        mcc.certify(problem, mcc.read_design(problem, [[0], [0], [1], [0]]))
+    assert mcc.verify(problem, mcc.certify(problem, lower_half), samples=2)
+    orders = mcc.taylor_test(
+        mcc.ReducedFunctional(s.problem(J=s.u**2 * s.dx)), 0.5, lower_half
+    ).orders
+    assert np.round(orders).tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda s: {"entity_maps": None}, "entity_maps"),
+        (lambda s: {"entity_maps": [Plate(1).map]}, "entity_maps"),
+        (lambda s: {"entity_maps": s.map}, "list of EntityMap"),
+        (lambda s: {"measure": s.dx}, "ds for Functions on a submesh of facets"),
+        (lambda s: {"measure": ufl.dx(s.part)}, "does not reach all"),
+        (
+            lambda s: {"partition": mcc.Partition.uniform(s.mesh, 2)},
+            "different mesh than the control",
+        ),
+        (lambda s: {"constraints": [mcc.Constraint(s.w * s.u, upper=1)]}, "Limit an integral"),
+    ],
+)
+def test_what_dolfinx_cannot_assemble_is_refused(change, message):
+    s = Plate(dim=1)
+    with pytest.raises((ValueError, TypeError), match=message):
+        s.problem(**change(s))
+
+
+@pytest.mark.slow
+def test_a_control_on_the_faces_of_a_cube(tmp_path):
+    problem = Plate(2, "tetrahedron").problem(alpha=1e-3)
+    result = mcc.solve(problem, rel_gap=0.05)
+    assert result.status == "optimal" and mcc.verify(problem, result, samples=2)
+    for draw in (mcc.plot.summary, mcc.plot.control):
+        draw(result, path := tmp_path / f"{draw.__name__}.png")
+        assert path.stat().st_size > 5000
