@@ -50,9 +50,9 @@ def publish(name: str, table: Table) -> None:
     text = "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows))
     print(text, flush=True)
     with _writing:
-        before, marker, rest = PAGE.read_text(encoding="utf-8").partition(f"<!-- {name} -->\n\n")
+        before, marker, rest = PAGE.read_text(encoding="utf-8").partition(f"<!-- {name} -->\n")
         after = rest[rest.index("\n<!-- end -->") :]
-        PAGE.write_text(before + marker + text + after, encoding="utf-8")
+        PAGE.write_text(f"{before}{marker}\n{text}{after}", encoding="utf-8")
 
 
 SECTIONS = {
