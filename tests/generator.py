@@ -5,7 +5,8 @@ state, `general` has the other kinds of state, control and objective, and `indef
 those objectives that are not convex. `large` and `condensed` lower the sizes from which the methods
 of those names apply. `limited` adds limits on the state, worst cases, `abs`, switches, and products
 of components. `featured` has a smallest feature. `spaces` has complex numbers, edge elements, Real
-states, periodic cells and submeshes, and may run under `mpirun`.
+states, periodic cells and submeshes, and may run under `mpirun`. A last argument `once` leaves out
+the restatements, which take half of the time.
 """
 
 import sys
@@ -249,4 +250,5 @@ def main(family, first, number):
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "The design rests on")
     with remembering_forms():
-        sys.exit(main(sys.argv[1], *map(int, sys.argv[2:])))
+        WAYS = () if sys.argv[4:] == ["once"] else WAYS
+        sys.exit(main(sys.argv[1], *map(int, sys.argv[2:4])))
