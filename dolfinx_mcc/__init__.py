@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from dolfinx_mcc import _environment
 
 if TYPE_CHECKING:
-    from dolfinx_mcc import plot, reference
+    from dolfinx_mcc import checker, plot, reference
     from dolfinx_mcc.api.apriori import AprioriEstimates
     from dolfinx_mcc.api.certifying import certify
     from dolfinx_mcc.api.derivatives import ReducedFunctional, taylor_test
@@ -43,6 +43,7 @@ __all__ = [
     "Result",
     "SemidefiniteRelaxation",
     "certify",
+    "checker",
     "load_result",
     "plot",
     "read_at",
@@ -85,7 +86,8 @@ _MODULES = {
 def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    _environment.check_version()
+    if name != "checker":  # It must not load DOLFINx.
+        _environment.check_version()
     if name in _MODULES:
         return getattr(_import_module(f"{__name__}.{_MODULES[name]}"), name)
     return _import_module(f"{__name__}.{name}")
