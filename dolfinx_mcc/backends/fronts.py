@@ -68,7 +68,7 @@ class Fronts:
         if (pattern := upper.indptr.tobytes() + upper.indices.tobytes()) != self._pattern:
             self._pattern, self._fronts = pattern, _analysed(upper)
         with np.errstate(all="ignore"):
-            self._scales = _equilibrating(upper)
+            self._scales = equilibrating(upper)
             self._steps = self._eliminated(scale_both(upper, self._scales, self._scales).data)
         sizes = np.array([(len(s.slots), len(s.border)) for s in self._steps]).reshape(-1, 2).T
         self.num_entries = int(sizes[0] @ sizes.sum(axis=0))
@@ -118,7 +118,7 @@ class Fronts:
         return steps
 
 
-def _equilibrating(upper: Sparse) -> Floats:
+def equilibrating(upper: Sparse) -> Floats:
     """Powers of two that give each row about unit size, by Ruiz's method. Few pivots then wait."""
     scales = np.ones(upper.shape[0])
     for _ in range(_SCALING_SWEEPS):
@@ -146,16 +146,22 @@ def _assembled(
     return slots, matrix
 
 
-def _analysed(upper: Sparse) -> list[_Front]:
-    """The fronts, with children before their parents."""
+def pivots_by_front(upper: Sparse) -> tuple[Ints, Ints]:
+    """The variables in their order of elimination, and the front of each place in that."""
     from dolfinx_mcc.backends.front_kernels import amalgamated
 
-    size, ends = upper.shape[0], np.array([row_indices(upper), upper.indices])
-    order = _nested_dissection(sp.csr_array((np.ones(upper.nnz), tuple(ends)), upper.shape))
+    ends, ones = np.array([row_indices(upper), upper.indices]), np.ones(upper.nnz)
+    order = _nested_dissection(sp.csr_array((ones, tuple(ends)), upper.shape))
     first, last = np.sort(np.argsort(order)[ends], axis=0)
-    below = sp.csr_array((np.ones(upper.nnz), (last, first)), upper.shape)
+    below = sp.csr_array((ones, (last, first)), upper.shape)
     tops = amalgamated(below.indptr.astype(np.int64), below.indices.astype(np.int64), _PIVOTS)
-    front_of = np.unique(tops, return_inverse=True)[1]
+    return order, np.unique(tops, return_inverse=True)[1]
+
+
+def _analysed(upper: Sparse) -> list[_Front]:
+    """The fronts, with children before their parents."""
+    size, (order, front_of) = upper.shape[0], pivots_by_front(upper)
+    first, last = np.sort(np.argsort(order)[np.array([row_indices(upper), upper.indices])], axis=0)
     fronts: list[_Front] = []
     children: list[list[int]] = [[] for _ in range(front_of.max() + 1)]
     borders: list[Ints] = []

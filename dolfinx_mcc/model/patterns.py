@@ -11,10 +11,15 @@ from dolfinx_mcc.model.features import Features
 _CANDIDATES, _MOST_PAIRS = 64, 12
 
 
-@lru_cache(maxsize=1)
 def pinches(features: Features) -> Ints:
     """Rows `x, a, b`: every disc of a need of `x` holds `a` or `b`, so one has the value of `x`."""
-    found, generator = [np.zeros((0, 3), int)], np.random.default_rng(0)
+    return pinches_with_needs(features)[:, :3]
+
+
+@lru_cache(maxsize=1)
+def pinches_with_needs(features: Features) -> Ints:
+    """The same, with that need in a last column."""
+    found, generator = [np.zeros((0, 4), int)], np.random.default_rng(0)
     lists = np.split(features.discs.indices, features.discs.indptr[1:-1])
     for need, own in enumerate(features.needy):
         discs = [lists[disc] for disc in row_of(features.needs, need)[0]]
@@ -28,13 +33,19 @@ def pinches(features: Features) -> Ints:
         is_everywhere = ~lacks[:, likely].any(axis=0)
         pairs = pairs[(pairs[:, 0] == pairs[:, 1]) | ~is_everywhere[pairs].any(axis=1)]
         pairs = parts[likely[generator.permutation(pairs)[:_MOST_PAIRS]]]
-        found.append(np.column_stack([np.full(len(pairs), own), pairs]))
-    return np.unique(np.vstack(found), axis=0)
+        found.append(np.column_stack([np.full(len(pairs), own), pairs, np.full(len(pairs), need)]))
+    rows = np.vstack(found)
+    return rows[np.unique(rows[:, :3], axis=0, return_index=True)[1]]
+
+
+def zigzags(features: Features) -> Ints:
+    """Rows `a, b, c, d` that follow each other in a ring or a fan, and cannot alternate."""
+    return features.stars.part[zigzag_slots(features)]
 
 
 @lru_cache(maxsize=1)
-def zigzags(features: Features) -> Ints:
-    """Rows `a, b, c, d` that follow each other in a ring or a fan, and cannot alternate."""
+def zigzag_slots(features: Features) -> Ints:
+    """Their slots."""
     stars, size = features.stars, len(features.stars.star)
     is_branched = np.isin(
         stars.star, stars.star[np.bincount(stars.links.ravel(), minlength=size) > 2]
@@ -46,4 +57,4 @@ def zigzags(features: Features) -> Ints:
     slots = np.column_stack([a, b, c, d])[(a >= 0) & (d >= 0) & (a != d)]
     # In a ring of four, opposite sides give the same two pairs.
     pairs = np.sort(np.sort(slots.reshape(-1, 2, 2), axis=2) @ [size, 1], axis=1)
-    return stars.part[slots[np.unique(pairs, axis=0, return_index=True)[1]]]
+    return slots[np.unique(pairs, axis=0, return_index=True)[1]]

@@ -6,6 +6,7 @@ from functools import cached_property
 
 from dolfinx_mcc.bounds.compliance.responses import compliance_of, compliance_of_means
 from dolfinx_mcc.bounds.compliance.structure import Compliance
+from dolfinx_mcc.bounds.evidence import Evidence
 from dolfinx_mcc.bounds.least_value import LeastValue
 from dolfinx_mcc.equation.condensation import Condensation
 from dolfinx_mcc.model import Model
@@ -27,6 +28,7 @@ class Context:
         seed: For all random choices.
         turns: The work of each turn that a heuristic has had between relaxations.
         may_condense: Whether there is time for that. All ranks must have the same model.
+        evidence: Collects what a certificate needs, if one is wanted.
     """
 
     incumbent: Incumbent
@@ -37,6 +39,7 @@ class Context:
     clock: Clock
     seed: int = 0
     may_condense: bool = True
+    evidence: Evidence | None = None
     turns: list[float] = field(default_factory=list)
 
     @property

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dolfinx_mcc.bounds.compliance.sheet import proves_impossible
+from dolfinx_mcc.bounds.evidence import Evidence
 from dolfinx_mcc.model import Box
 from dolfinx_mcc.runtime import OutOfTimeError, Runtime
 from dolfinx_mcc.search import relaxators
@@ -34,6 +35,7 @@ class Search:
         node_limit: The most nodes that this search may process.
         on_sync: Is called whenever all ranks hold the same valid tree.
         seed: For all random choices.
+        evidence: Collects what a certificate needs, if one is wanted.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class Search:
         node_limit: float = np.inf,
         on_sync: Callable[[], None] = lambda: None,
         seed: int = 0,
+        evidence: Evidence | None = None,
     ) -> None:
         context = Context(
             incumbent,
@@ -58,6 +61,7 @@ class Search:
             runtime.team.agree(
                 runtime.clock.allows_solves(settings().solves_to_condense, incumbent.model)
             ),
+            evidence,
         )
         self._runtime, self._primal = (
             runtime,

@@ -52,6 +52,7 @@ def compliance_of(model: Model) -> Compliance | None:
         rest=replace(structure.rest_of(model, charges[0]), responses=rest),
         shares=table[:, system],
         working=working,
+        kept=kept,
     )
 
 

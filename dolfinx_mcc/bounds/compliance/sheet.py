@@ -23,11 +23,13 @@ class Sheet:
         control: That mixture.
         tangent: A model without a state whose objective lies below the compliance everywhere.
         relaxed: Its relaxation on the box.
+        field: The displacement at which it is tangent.
     """
 
     control: Floats
     tangent: Model
     relaxed: Relaxed
+    field: Floats
 
 
 @np.errstate(all="ignore")
@@ -50,7 +52,7 @@ def solve_sheet(
         other = solve_relaxation(tangent, box, solvers, clock, objective_size=method.size)
         relaxed = max(relaxed, other, key=lambda candidate: candidate.bound)
     control = np.clip(method.control, box.control_lower, box.control_upper)
-    return Sheet(control, tangent, relaxed)
+    return Sheet(control, tangent, relaxed, method.field)
 
 
 def bound_at(structure: Compliance, control: Floats, state: Floats) -> float:

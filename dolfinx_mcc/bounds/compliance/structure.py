@@ -54,6 +54,7 @@ class Compliance:
     """The problem in this module's docstring.
 
     Attributes:
+        weights: Of the equations.
         base: `K₀`.
         blocks: All `B_c`, as one block-diagonal matrix on the model's products.
         load: `f` at the objective's anchor.
@@ -65,9 +66,11 @@ class Compliance:
         shares: For the objective and then each working response: how often it has each state's
             term of `fᵀx`.
         working: The responses of `rest` that have any.
+        kept: The place of each of `rest` among the model's.
     """
 
     model: Model
+    weights: Floats
     base: Sparse
     blocks: Sparse
     load: Floats
@@ -78,6 +81,7 @@ class Compliance:
     charge: float
     shares: Floats
     working: Ints
+    kept: Ints
 
     @classmethod
     def of(cls, model: Model) -> Self | None:
@@ -112,7 +116,18 @@ class Compliance:
         load += difference / 2
         rest, shares = rest_of(model, charge), np.ones((1, model.num_states))
         return cls(
-            model, base, blocks, load, loads, soft, signs, rest, charge, shares, np.zeros(0, int)
+            model,
+            weights,
+            base,
+            blocks,
+            load,
+            loads,
+            soft,
+            signs,
+            rest,
+            charge,
+            shares,
+            *np.zeros((2, 0), int),
         )
 
     @property

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_mcc.bounds.compliance.structure import Compliance
+from dolfinx_mcc.bounds.evidence import Evidence
 from dolfinx_mcc.bounds.semidefinite import by_interior_point, by_low_rank, scales
 from dolfinx_mcc.bounds.semidefinite.by_low_rank import Effort
 from dolfinx_mcc.bounds.semidefinite.formulation import Formulation
@@ -31,6 +32,7 @@ class SemidefiniteBound:
         compliance: Its structure, if it has that of a compliance.
         seed: For all random choices.
         condensation: The model's, for the solvers.
+        evidence: Keeps the best proof for the whole problem, if one is wanted.
     """
 
     def __init__(
@@ -39,9 +41,12 @@ class SemidefiniteBound:
         compliance: Compliance | None = None,
         seed: int = 0,
         condensation: Condensation | None = None,
+        evidence: Evidence | None = None,
     ) -> None:
         self._formulation = Formulation(condensation or Condensation.none(model), compliance)
         self._seed = seed
+        if evidence:
+            self._formulation.on_proof = evidence.note_proof
 
     @property
     def needed_memory(self) -> float:

@@ -52,6 +52,7 @@ def call(
         )
         return Outcome(np.inf, box, np.inf, 0.0, nothing, start)
     bound, proof = _proved(whole, solution)
+    formulation.on_proof(box, bound, proof, _NO_SHIFTS)
     sigma, old = solution.vectors[lifting.sigma], multipliers[terms.places["triangle"]]
     new = Separator(lifting).violated(solution.vectors[: 1 + len(sigma)])
     # If there are too many, the new ones go before those that have had little effect.

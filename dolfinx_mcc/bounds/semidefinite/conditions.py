@@ -36,7 +36,9 @@ from dolfinx_mcc.model import Floats, Ints, Mask
 from dolfinx_mcc.model.arrays import maxima_by
 
 # The factors of the families that a proof's shifts use.
-_UNIT, _PAIR, _BLOCK = 2.0, 0.5, 0.25
+UNIT, _PAIR, _BLOCK = 2.0, 0.5, 0.25
+# Those of the inequalities that a certificate lists.
+SLACK, TRIANGLE = 0.1, 0.5
 
 
 def shift_directions(lifting: Lifting) -> list[tuple[float, dict[str, Floats | float]]]:
@@ -44,7 +46,7 @@ def shift_directions(lifting: Lifting) -> list[tuple[float, dict[str, Floats | f
 
     They add `σ² − 1` for each switch, `s² − y²` for each product, and the objective or the power.
     """
-    units: dict[str, Floats | float] = {"unit": 1 / _UNIT}
+    units: dict[str, Floats | float] = {"unit": 1 / UNIT}
     if not isinstance(lifting, ProductLifting):
         return [(0.0, units), (0.0, neighbours.SHIFT), (1.0, {})]
     squares: dict[str, Floats | float] = {"square": 1 / _squares_factor(lifting)}
@@ -108,12 +110,14 @@ def triangles(lifting: Lifting, names: Ints) -> Family:
     rows = switches.rows[np.abs(names)].T
     signs = (np.where(names < 0, -1, 1) * switches.signs[np.abs(names)]).T
     sides = (products(each, [(signs[k], rows[k])], [(signs[k - 1], rows[k - 1])]) for k in range(3))
-    return Family("triangle", "positive", each, joined(products(each, ONE, ONE), *sides).times(0.5))
+    return Family(
+        "triangle", "positive", each, joined(products(each, ONE, ONE), *sides).times(TRIANGLE)
+    )
 
 
 def _units(lifting: Lifting) -> Family:
     sigma, switches = lifting.sigma, lifting.switches
-    entries = difference(sigma - 1, (0, 0), (sigma, sigma)).times(_UNIT)
+    entries = difference(sigma - 1, (0, 0), (sigma, sigma)).times(UNIT)
     return Family("unit", "zero" if switches.are_binary else "positive", switches.names, entries)
 
 
@@ -158,7 +162,7 @@ def _slacks(lifting: Lifting) -> Family:
     zeta, sigma = np.repeat(lifting.slack_pairs, 2, axis=1)
     sign = np.tile([1, -1], len(zeta) // 2)
     names = (zeta - lifting.xi[-1]) * len(switches.rows) + switches.names[sigma - 1]
-    entries = products(np.arange(len(zeta)), [(0.1, zeta)], [*ONE, (sign.astype(float), sigma)])
+    entries = products(np.arange(len(zeta)), [(SLACK, zeta)], [*ONE, (sign.astype(float), sigma)])
     return Family("slack", "positive", 2 * names + (sign < 0), entries)
 
 

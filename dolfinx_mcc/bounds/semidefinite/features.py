@@ -16,7 +16,7 @@ from dolfinx_mcc.model.patterns import pinches, zigzags
 from dolfinx_mcc.settings import settings
 
 # It only balances the penalties.
-_FACTOR = 0.3
+FACTOR = 0.3
 
 
 def of_features(lifting: Lifting) -> list[Family]:
@@ -50,4 +50,4 @@ def _family(label: str, kind: str, controls: Ints, switches: Switches) -> Family
     kept = is_free.any(axis=1) & ~is_same.any(axis=1)
     p, q, r, s = zip(signs[kept].T * np.array([[1], [-1], [1], [-1]]), rows[kept].T, strict=True)
     entries = products(np.arange(np.count_nonzero(kept)), [p, q], [r, s])
-    return Family(label, kind, names[kept], entries.times(_FACTOR))
+    return Family(label, kind, names[kept], entries.times(FACTOR))

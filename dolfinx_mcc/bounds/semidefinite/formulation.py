@@ -1,5 +1,6 @@
 """Which lifting a model gets, and the way from a solver's multipliers back to the whole model."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +27,7 @@ class Formulation:
     Attributes:
         model: The one for the solvers.
         springs: Those of a compliance with a discrete control, which is lifted by its stresses.
+        on_proof: Is told of each box's bound on the whole model, with its proof and its shifts.
     """
 
     def __init__(self, condensation: Condensation, compliance: Compliance | None) -> None:
@@ -34,6 +36,7 @@ class Formulation:
         is_useful = whole.num_products and not self.springs
         self.condensation = condensation if is_useful else Condensation.none(whole)
         self.model = self.condensation.model
+        self.on_proof: Callable[[Box, float, Proof, Floats], None] = lambda *_: None
 
     @cached_property
     def bases(self) -> CellBases:
@@ -91,12 +94,15 @@ class Formulation:
         """
         bound, shifts = found
         if self.condensation.is_whole:
+            if shifts is not None:
+                self.on_proof(box, bound, search.proof, shifts)
             return bound, shifts, search.proof
         if shifts is None or not bound > known:
             return -np.inf, shifts, search.proof
         whole = search.with_terms(self.for_proof(search.terms, box))
         value = bound / whole.terms.scale
         bound, shifts = whole.confirmed(shifts, value, whole.far_below(value, 0 * shifts), clock)
+        self.on_proof(box, bound, whole.proof, shifts)
         return bound, shifts, whole.proof
 
     def is_empty(

@@ -25,9 +25,14 @@ def budget(lifting: Lifting) -> Family:
     """The limit on the total variation."""
     admissible, only = lifting.model.admissible, np.zeros(1, dtype=int)
     limit = products(only, [(admissible.budget + admissible.budget_slack, 0)], ONE)
-    spread = np.linalg.norm(admissible.variation.weight) * largest(lifting.switches.radius)
     entries = joined(limit, variation(lifting).times(-1.0))
-    return Family("budget", "positive", only, entries.times(1 / (float(spread) or 1.0)))
+    return Family("budget", "positive", only, entries.times(1 / budget_unit(lifting)))
+
+
+def budget_unit(lifting: Lifting) -> float:
+    """About the spread of the total variation."""
+    weights = lifting.model.variation.weight
+    return float(np.linalg.norm(weights)) * largest(lifting.switches.radius) or 1.0
 
 
 def continuous(lifting: Lifting, price: float) -> Family:

@@ -41,6 +41,8 @@ class Lifting:
         extent: For how many switches all count in the scales.
         to_y: The matrix from `(ξ, ζ)` to `y`.
         reference: With `unit`, the states are `reference + unit·ξ`.
+        slack_sides: For each `ζ`, its place among all lower limits, and then all upper ones.
+        slack_units: What it was divided by, to have about unit spread.
         has_margin: Whether the solver has one, and all pairs of products on a cell.
         responses: Those that get conditions.
         weights: Typical ones for those.
@@ -54,7 +56,8 @@ class Lifting:
     def __init__(
         self, model: Model, switches: Switches, owner: Ints, slots: Ints, num_factors: int
     ) -> None:
-        self.model, self.switches, self._slacks = model, switches, _slacks(model, switches)
+        self.model, self.switches = model, switches
+        self._slacks, self.slack_sides, self.slack_units = _slacks(model, switches)
         sizes = switches.size, len(owner), model.num_states, self._slacks.shape[0], num_factors
         ends = np.cumsum((1, *sizes))
         self.size, self.num_variables = int(ends[-1]), int(ends[-2])
@@ -173,8 +176,8 @@ class Lifting:
         )
 
 
-def _slacks(model: Model, switches: Switches) -> Sparse:
-    """Rows on `(1, σ)` that are nonnegative for admissible controls, each of about unit spread."""
+def _slacks(model: Model, switches: Switches) -> tuple[Sparse, Ints, Floats]:
+    """Rows on `(1, σ)` that are nonnegative for admissible controls, with sides and units."""
     admissible = model.admissible
     values, slopes = (
         admissible.rows @ switches.middle,
@@ -183,10 +186,12 @@ def _slacks(model: Model, switches: Switches) -> Sparse:
     reach = np.abs(switches.middle) + switches.reach
     margin = admissible.row_slack + 4 * rounding_matrix(admissible.rows) @ reach
     spread, norms = abs(slopes).sum(axis=1), np.sqrt((slopes * slopes).sum(axis=1))
-    blocks = []
+    blocks, sides = [], []
     for sign, limits in ((1, admissible.row_lower), (-1, admissible.row_upper)):
         room = sign * (values - limits) + SHORT_EXPRESSION * np.abs(limits) + margin
         used = np.flatnonzero((room < spread) & (spread > 0))
         rows = sp.hstack([sp.csr_array(room[used, None]), sign * slopes[used]], format="csr")
         blocks.append(scale_rows(rows, 1 / norms[used]))
-    return sp.vstack(blocks, format="csr").sorted_indices()
+        sides.append(used + (sign < 0) * len(limits))
+    every = np.concatenate(sides)
+    return sp.vstack(blocks, format="csr").sorted_indices(), every, np.tile(norms, 2)[every]

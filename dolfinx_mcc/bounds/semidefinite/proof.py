@@ -38,15 +38,22 @@ class Proof:
         terms: The problem.
         multipliers: Any numbers.
         adjoint_size: The size of the equation's multipliers. It only sets a scale.
+
+    Attributes:
+        terms: As given, like `multipliers` and `adjoint_size`.
     """
 
     def __init__(self, terms: Terms, multipliers: Floats, adjoint_size: float) -> None:
-        self._terms, lifting = terms, terms.lifting
+        self.terms, lifting = terms, terms.lifting
         adjoint_size = adjoint_size if 1 < adjoint_size < 1e12 else 1.0
         equation, equation_error = (adjoint_size * part for part in lifting.nodal_equation)
         size = sum(equation.shape)
-        parts = [(1.0, valid_multipliers(terms, multipliers)), *_directions(terms)]
-        forms, self._weights = [self._form(*part) for part in parts], [part[0] for part in parts]
+        self.multipliers, self.adjoint_size = multipliers, adjoint_size
+        parts = [(1.0, valid_multipliers(terms, multipliers)), *directions(terms)]
+        forms, self._weights = (
+            [nodal_form(terms, *part) for part in parts],
+            [part[0] for part in parts],
+        )
         matrices = [sp.block_array([[forms[0][0], equation.T], [equation, None]], format="coo")]
         matrices += [form.tocoo() for form, _ in forms[1:]] + [sp.eye_array(size, format="coo")]
         keys = [matrix.row.astype(np.int64) * size + matrix.col for matrix in matrices]
@@ -104,7 +111,7 @@ class Proof:
         for loss in losses if value > -np.inf else ():
             bound, margin = value - loss * (value - low), self._margin
             if self.proves(shifts, bound):
-                return (bound - SHORT_EXPRESSION * abs(bound)) * self._terms.scale
+                return (bound - SHORT_EXPRESSION * abs(bound)) * self.terms.scale
             if self._margin > margin and (value := self.least(shifts, low)) == -np.inf:
                 break
         return -np.inf
@@ -136,11 +143,11 @@ class Proof:
         if not (-np.inf < bound < cutoff < np.inf and self.fits(6, clock)):
             return box
         ranges = self.ranges(*self._stiffened(shifts, bound, cutoff), cutoff, clock)
-        return box.with_controls(*self._terms.lifting.switches.control_bounds(*ranges))
+        return box.with_controls(*self.terms.lifting.switches.control_bounds(*ranges))
 
     def _stiffened(self, shifts: Floats, bound: float, cutoff: float) -> tuple[Floats, float]:
         """Larger shifts and their proved bound. The best one leaves `H` flat, and fixes little."""
-        scale, found = self._terms.scale, (shifts, bound)
+        scale, found = self.terms.scale, (shifts, bound)
         low = (bound - (cutoff - bound) / 2) / scale
         for power in (2, 4, 6) if shifts.any() else ():
             if not (value := self.least(longer := shifts * RATIO**power, low)) > -np.inf:
@@ -155,7 +162,7 @@ class Proof:
 
         As `H` is definite, `(σ − c)² ≤ H⁻¹(σ − c)·H(v)` for any `c`, and `H(v)` is below the gap.
         """
-        sigma, scale, size = self._terms.lifting.sigma, self._terms.scale, self._matrix.shape[0]
+        sigma, scale, size = self.terms.lifting.sigma, self.terms.scale, self._matrix.shape[0]
         ranges = np.tile([[-1.0], [1.0]], len(sigma))
         level = (bound - 0.02 * (cutoff - bound)) / scale
         # With half the margin, a solve is exact for a matrix between the proved and the true one.
@@ -190,17 +197,16 @@ class Proof:
         entries[0] -= level + EXPRESSION * abs(level)
         self._matrix.data, timer = entries, Clock()
         count, self._cost = self._factor.count_positive(self._matrix), timer.cost
-        return count == self._terms.lifting.num_variables
+        return count == self.terms.lifting.num_variables
 
-    def _form(self, weight: float, multipliers: Floats) -> tuple[Sparse, Floats]:
-        """The Lagrangian's matrix in the nodal variables, and the row sums of its error."""
-        terms, rows = self._terms, self._terms.lifting.from_nodal
-        values, error = terms.lagrangian(
-            weight, multipliers, 2 * int(np.bincount(rows.indices).max())
-        )
-        matrix = rows.T @ terms.symmetric(values) @ rows
-        sums = abs(rows).T @ (terms.symmetric(error) @ abs(rows).sum(axis=1))
-        return sp.csr_array((matrix + matrix.T) / 2), sums
+
+def nodal_form(terms: Terms, weight: float, multipliers: Floats) -> tuple[Sparse, Floats]:
+    """The Lagrangian's matrix in the nodal variables, and the row sums of its error."""
+    rows = terms.lifting.from_nodal
+    values, error = terms.lagrangian(weight, multipliers, 2 * int(np.bincount(rows.indices).max()))
+    matrix = rows.T @ terms.symmetric(values) @ rows
+    sums = abs(rows).T @ (terms.symmetric(error) @ abs(rows).sum(axis=1))
+    return sp.csr_array((matrix + matrix.T) / 2), sums
 
 
 @np.errstate(all="ignore")
@@ -218,7 +224,7 @@ def valid_multipliers(terms: Terms, multipliers: Floats) -> Floats:
     return valid
 
 
-def _directions(terms: Terms) -> Iterator[tuple[float, Floats]]:
+def directions(terms: Terms) -> Iterator[tuple[float, Floats]]:
     """The weight of the objective and the multipliers, for each of the three shifts."""
     for weight, by_family in shift_directions(terms.lifting):
         multipliers = weight * valid_multipliers(terms, terms.of_responses)

@@ -28,7 +28,7 @@ def of_responses(lifting: Lifting, scale: float) -> tuple[list[Family], Entries]
     """The families, and what the objective gains over its scale."""
     responses, weights = lifting.responses, lifting.weights
     count, size = responses.num_magnitudes, len(responses)
-    squares, signs = _magnitudes(lifting)
+    squares, signs = magnitudes(lifting)
     # The squares follow the responses. This matrix has each response with its magnitudes.
     every = joined(lifting.response_entries(), squares.moved(size))
     inner = np.where(signs == 0, size + np.arange(count), 2 * np.arange(count) + (signs < 0))
@@ -61,7 +61,7 @@ def of_responses(lifting: Lifting, scale: float) -> tuple[list[Family], Entries]
     return families, combined(from_entries((1, size), (0, firsts, 1 / scale)) @ whole, every)
 
 
-def _magnitudes(lifting: Lifting) -> tuple[Entries, Floats]:
+def magnitudes(lifting: Lifting) -> tuple[Entries, Floats]:
     """`a²/max|a|` rounded down, and the sign of each `a` on the box, or zero for both."""
     responses, variables = lifting.responses, lifting.variables
     each = np.arange(responses.num_magnitudes)

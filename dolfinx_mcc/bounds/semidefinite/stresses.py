@@ -73,6 +73,14 @@ class Springs:
         counts = np.bincount(model.product_control[kept], minlength=model.num_controls)
         return cls(structure, all_modes[kept], counts, remainder)
 
+    def softest(self, box: Box) -> Sparse:
+        """`K` for the softest control of a box, with all that the springs lack."""
+        structure, model = self.structure, self.structure.model
+        control = np.where(structure.signs > 0, box.control_lower, box.control_upper)
+        remainder = model.per_state(self.remainder * box.control_width[model.product_control])
+        stiffness = structure.stiffness(structure.thickness(control))
+        return sp.csr_array(stiffness + sp.diags_array(remainder))
+
     @cached_property
     def neighbours(self) -> tuple[Ints, Ints]:
         """The controls whose products may get rows."""
@@ -91,6 +99,7 @@ class StressLifting(Lifting):
 
     Attributes:
         tau: The first rows of `s`, which are the stresses.
+        modes: Their rows of the springs, and the `energies` of a unit of each.
         signs: For each of those, the value of its `σ` at which the spring is there.
         pi: The other rows of `s`, which are the products of the rows `neighbours`.
         pair_names: A name for each of those.
@@ -128,19 +137,16 @@ class StressLifting(Lifting):
         energies = energy / np.where(shares > 0, shares, 1.0)
         # All states of one mode are of one system.
         self._state_of_mode = springs.roots.indices[springs.roots.indptr[modes]]
-        self._energies = energies[self._state_of_mode]
+        self.energies = energies[self._state_of_mode]
         self.to_y = sp.csr_array((0, len(self.xi) + len(self.zeta)))
 
-        softest = np.where(structure.signs > 0, box.control_lower, box.control_upper)
-        remainder = model.per_state(springs.remainder * box.control_width[model.product_control])
-        stiffness = structure.stiffness(structure.thickness(softest))
-        self._stiffness = sp.csr_array(stiffness + sp.diags_array(remainder))
+        self._stiffness, self.springs, self.modes = springs.softest(box), springs, modes
         self.reference, self.unit = (
             np.zeros(len(self.xi)),
             np.sqrt(energies / self._stiffness.diagonal()),
         )
         self._roots = scale_rows(
-            springs.roots[modes], np.sqrt(2 * self._energies * switches.radius[owner])
+            springs.roots[modes], np.sqrt(2 * self.energies * switches.radius[owner])
         )
 
     def objective(self) -> tuple[Sparse, Sparse]:
@@ -166,7 +172,7 @@ class StressLifting(Lifting):
         """The two rows and the coefficient of each term."""
         rows, columns, entries = entries_of(self._stiffness)
         of_base = shares[rows] * self.unit[rows] * entries * self.unit[columns]
-        values = np.append(of_base, shares[self._state_of_mode] * self._energies)
+        values = np.append(of_base, shares[self._state_of_mode] * self.energies)
         first, second = (
             np.append(self.xi[ends], self.tau)[values != 0] for ends in (rows, columns)
         )

@@ -54,7 +54,9 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
     @cached_property
     def _bound(self) -> SemidefiniteBound:
         context = self.context
-        return SemidefiniteBound(self.model, context.compliance, context.seed, context.condensation)
+        return SemidefiniteBound(
+            self.model, context.compliance, context.seed, context.condensation, context.evidence
+        )
 
     def start(self, box: Box, runtime: Runtime) -> Box | None:
         """The box, if the bound fits the time and the memory."""
@@ -81,6 +83,8 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
         if outcome:  # The root may take many calls, which count together.
             self._last_work = timer.spent + (0.0 if node.depth else self._last_work)
         self._latest = outcome.start if outcome else None
+        if outcome and self.context.evidence and not node.depth:
+            self.context.evidence.start = outcome.start
         if outcome is None:
             return _Solution(least, node.box.control_centre)
         memory = _Memory(outcome.start, outcome.bound, 0)

@@ -53,6 +53,8 @@ class SheetRelaxator(StatelessRelaxator):
             sheet = solve_sheet(context.sheet, box, accuracy, context.solvers, runtime.clock)
         except (SingularMatrixError, np.linalg.LinAlgError):
             return self.unsolved(box)
+        if context.evidence and context.sheet is context.compliance:
+            context.evidence.note_sheet(box, context.sheet, sheet)
         return StatelessSolution(
             sheet.relaxed.bound, sheet.control, None, sheet.tangent, sheet.relaxed, box
         )
