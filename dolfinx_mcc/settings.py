@@ -70,6 +70,10 @@ class Settings:
     # for one that only prepares them, such as a box of states on a large mesh.
     time_for_step: float = 0.7
     time_for_preparation: float = 1 / 3
+    # The fraction of the time and of the work for a certificate, and the least work. Half is for
+    # a bound on the whole problem, if the search has fixed controls too early for a good one.
+    share_of_certificate: float = 0.08
+    least_certificate_work: float = 0.5
 
     # ---- The tree ----
     # Beyond this gap at the root, a relaxation gives way to the next one.

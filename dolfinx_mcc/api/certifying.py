@@ -11,6 +11,7 @@ from dolfinx_mcc.api.searching import Call
 from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.fem.arguments import Control, Field
 from dolfinx_mcc.fem.discretisation import Discretisation
+from dolfinx_mcc.files import storage
 from dolfinx_mcc.model import Floats
 from dolfinx_mcc.model.arrays import largest
 from dolfinx_mcc.runtime import Clock
@@ -35,6 +36,7 @@ def certify(
     node_limit: int | None = None,
     round: bool = False,
     state_bounds: Sequence[Field | Sequence[Field]] | None = None,
+    certificate: storage.PathLike | None = None,
     verbose: bool = False,
     seed: int = 0,
 ) -> Result:
@@ -54,6 +56,7 @@ def certify(
         round: Whether to replace a design that is grey, or breaks a limit, by an admissible one
             near it. The result's `control` is then that one.
         state_bounds: As for `solve`.
+        certificate: As for `solve`.
         verbose: As for `solve`.
         seed: For all random choices.
 
@@ -66,7 +69,9 @@ def certify(
         control = _control(source, design, rounds=round)
         given = _design(source, control, call.runtime.clock, rounds=round)
         with changed(heuristics=settings().heuristics or (Constants, Rounding)):
-            record, best = call.search(given=given, state_bounds=state_bounds)
+            record, best = call.search(
+                given=given, state_bounds=state_bounds, certificate=certificate
+            )
         is_better = best is not None and best.value < given.value - given.resolution
         better = call.with_design(record, best) if is_better else None
         own = call.with_design(record.for_given(given, is_beaten=is_better), given)

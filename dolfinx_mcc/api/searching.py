@@ -5,9 +5,12 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 
 from dolfinx_mcc.api.progress import ProgressLine
+from dolfinx_mcc.bounds.evidence import Evidence
 from dolfinx_mcc.bounds.relaxed import plan_solvers, solvers_for
+from dolfinx_mcc.certificates.writing import certificate, complete
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.discretisation import Discretisation
 from dolfinx_mcc.files import storage
@@ -21,6 +24,7 @@ from dolfinx_mcc.search.presolve import narrowed
 from dolfinx_mcc.search.stopping import Status
 from dolfinx_mcc.search.target import Target
 from dolfinx_mcc.search.tree import Tree
+from dolfinx_mcc.settings import settings
 
 _LOGGER = logging.getLogger("dolfinx_mcc")
 
@@ -64,6 +68,7 @@ class Call:
         solver: str | None = None,
         checkpoint: tuple[storage.PathLike, float] | None = None,
         resume: storage.PathLike | None = None,
+        certificate: storage.PathLike | None = None,
     ) -> tuple[Record, Design | None]:
         """The record without its design, and the best design. A given one sets the gap to meet."""
         source, runtime, model = self._source, self.runtime, self._source.model
@@ -79,6 +84,7 @@ class Call:
             solvers = solvers_for(model, solver, model.factor_entries)
         else:
             solvers = plan_solvers(model, solver, runtime)
+        evidence = None if certificate is None else self._evidence(certificate)
         model = narrowed(model, runtime)
         assumed = None if state_bounds is None else source.assumed_box(model, state_bounds)
         first = None
@@ -98,7 +104,15 @@ class Call:
             progress = ProgressLine(source.team, is_wanted=not _LOGGER.isEnabledFor(logging.INFO))
             with progress, progress.following(incumbent, tree, runtime.clock):
                 status = Search(
-                    incumbent, tree, target, solvers, runtime, self._nodes, on_sync, self._seed
+                    incumbent,
+                    tree,
+                    target,
+                    solvers,
+                    runtime,
+                    self._nodes,
+                    on_sync,
+                    self._seed,
+                    evidence,
                 ).run()
             if saver:
                 saver.save()
@@ -110,7 +124,38 @@ class Call:
             if model.has_huge_mesh
             else search(runtime)
         )
-        return Record(subject, status, assumes, self._target, arrays), design
+        record = Record(subject, status, assumes, self._target, arrays)
+        if certificate is not None and evidence:
+            lower = record.history[-1].lower_bound
+            runtime.lead(lambda: self._write(certificate, evidence, design, lower, solvers))
+            record = replace(record, certificate=Path(certificate).resolve())
+        return record, design
+
+    def _evidence(self, path: storage.PathLike) -> Evidence:
+        """Refuse a certificate now if none could be written, and set time aside for it."""
+        admissible, clock = self._source.model.admissible, self.runtime.clock
+        storage.check_writable(self.runtime.team, path)
+        if not admissible.is_finite:
+            raise ValueError("A certificate needs finite bounds. Give some, as narrow as you can.")
+        self._seconds = clock.set_aside(settings().share_of_certificate)
+        return Evidence(admissible)
+
+    def _write(
+        self,
+        path: storage.PathLike,
+        evidence: Evidence,
+        best: Design | None,
+        lower: float,
+        solvers: list[str],
+    ) -> None:
+        model, before, policy = self._source.model, self.runtime.clock, settings()
+        budget = max(policy.share_of_certificate * before.spent, policy.least_certificate_work)
+        if not before.interrupted:
+            clock = before.afterwards(max(self._seconds, before.remaining) / 2, budget / 2)
+            complete(
+                evidence, model, best, lower, solvers, replace(self.runtime.alone(), clock=clock)
+            )
+        storage.write_arrays(path, certificate(evidence, model))
 
     def with_design(self, record: Record, design: Design | None) -> Record:
         """A record with any design, as the user's own forms have it."""

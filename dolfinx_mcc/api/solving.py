@@ -23,6 +23,7 @@ def solve(
     checkpoint: storage.PathLike | None = None,
     checkpoint_interval: float = 60.0,
     resume: storage.PathLike | None = None,
+    certificate: storage.PathLike | None = None,
     verbose: bool = False,
     seed: int = 0,
 ) -> Result:
@@ -47,6 +48,8 @@ def solve(
         checkpoint_interval: In seconds.
         resume: A checkpoint to continue from. It may be the same file as `checkpoint`. Its
             `state_bounds` still apply, unless others are given.
+        certificate: A file for the model and the multipliers behind a bound, which
+            `dolfinx_mcc.checker` can check by itself. It takes up to a tenth of the time.
         verbose: Print the log, which otherwise goes to the logger `dolfinx_mcc` at level INFO.
             Without a log, a terminal shows the bracket in one line.
         seed: For all random choices. Without a time limit, the same call on the same number of
@@ -63,6 +66,7 @@ def solve(
             solver=solver,
             checkpoint=None if checkpoint is None else (checkpoint, interval),
             resume=resume,
+            certificate=certificate,
         )
         if design:
             source.warn_of_hinges(design.control)

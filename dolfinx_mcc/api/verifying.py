@@ -1,27 +1,37 @@
 """The independent check of a result."""
 
+from pathlib import Path
+
 import numpy as np
 
 from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.api.result import Result, behind
 from dolfinx_mcc.fem import arguments
+from dolfinx_mcc.files.storage import PathLike
 from dolfinx_mcc.verification.checks import Claim, Verification, check_claim
 
 
 def verify(
-    problem: ControlProblem, result: Result, *, samples: int = 50, seed: int = 0
+    problem: ControlProblem,
+    result: Result,
+    *,
+    samples: int = 50,
+    seed: int = 0,
+    certificate: PathLike | None = None,
 ) -> Verification:
     """Test a result with DOLFINx's plain assembly of the forms. Collective.
 
     It recomputes the state and the upper bound, checks that the control is admissible and that
     the gap bears out the status, and tries random and perturbed controls against the lower bound.
-    That can refute a lower bound, but it cannot prove one.
+    That can refute a lower bound, but it cannot prove one. A certificate can: by default that which
+    the result's own call has written is tied to the problem, and checked.
     """
     source = discretisation_of(problem)
     with source.team.guard():
-        target, count = behind(result)[1].target, arguments.count("samples", samples)
+        record, count = behind(result)[1], arguments.count("samples", samples)
         generator = np.random.default_rng(arguments.count("seed", seed))
         bounds = result.lower_bound, result.upper_bound
-        claim = Claim(*bounds, result.status, result.control, result.state, target)
+        path = record.certificate if certificate is None else Path(certificate)
+        claim = Claim(*bounds, result.status, result.control, result.state, record.target, path)
         source.refresh()
         return check_claim(source, claim, count, generator)

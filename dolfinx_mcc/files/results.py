@@ -1,6 +1,7 @@
 """The end of a search, as a result file holds it."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Self
 
 from dolfinx_mcc.files import storage
@@ -23,6 +24,7 @@ class Record:
     Attributes:
         target: The gap that was asked for. A file of format 1 does not say.
         better: If the design was given, the record of any better one.
+        certificate: The file that this search has written, if any. Its name is not stored.
     """
 
     subject: Subject
@@ -31,6 +33,7 @@ class Record:
     target: Target | None
     arrays: Arrays
     better: "Record | None" = None
+    certificate: Path | None = None
 
     @classmethod
     def load(cls, team: Team, path: storage.PathLike, subject: Subject) -> Self:

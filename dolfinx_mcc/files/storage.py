@@ -30,19 +30,24 @@ def save(
         text = json.dumps({"package": "dolfinx_mcc", "format": FORMAT, "kind": kind, **header})
         signature = {f"signature.{name}": values for name, values in subject.signature.items()}
         contents: dict[str, Any] = {"header": np.array(text), **signature, **arrays}
-        target = Path(path)
-        partial = target.with_name(f".{target.name}.{uuid4().hex}.partial")
-        try:
-            with partial.open("wb") as file:
-                np.savez(file, allow_pickle=False, **contents)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(target)
-        finally:
-            partial.unlink(missing_ok=True)
+        write_arrays(path, contents)
 
     check_writable(team, path)
     team.on_first(write)
+
+
+def write_arrays(path: PathLike, arrays: dict[str, Any]) -> None:
+    """The same for any arrays, on this rank alone."""
+    target = Path(path)
+    partial = target.with_name(f".{target.name}.{uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            np.savez(file, allow_pickle=False, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def check_writable(team: Team, path: PathLike) -> None:

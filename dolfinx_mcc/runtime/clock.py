@@ -122,6 +122,18 @@ class Clock:
         """One that leaves room for a last step of this cost."""
         return Clock(self.remaining - cost.seconds, self, self.work_left - cost.work)
 
+    def set_aside(self, fraction: float) -> float:
+        """Expire earlier by a part of the time limit. Return those seconds."""
+        seconds = fraction * self._limit
+        self._limit *= 1 - fraction
+        return seconds
+
+    def afterwards(self, seconds: float, budget: float) -> "Clock":
+        """One for the same problem with limits of its own, which still stops at a signal."""
+        clock = Clock(seconds, budget=budget)
+        clock._solve, clock._listener = self._solve, lambda: self.interrupted
+        return clock
+
     def for_small_steps(self) -> "Clock":
         """One for work on a model whose solves cost next to nothing."""
         clock = Clock(None, self)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from dolfinx import fem
@@ -13,6 +14,7 @@ from dolfinx_mcc.fem.numbering.states import State
 from dolfinx_mcc.model import Floats, Ints
 from dolfinx_mcc.model.arrays import TINY, largest, maxima_by
 from dolfinx_mcc.search.target import Target, relative_gap
+from dolfinx_mcc.verification.certificate import checked
 from dolfinx_mcc.verification.plain import PlainProblem
 from dolfinx_mcc.verification.samples import sample_controls
 
@@ -29,6 +31,7 @@ class Claim:
     control: fem.Function | None
     state: State | None
     target: Target | None
+    certificate: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -40,12 +43,17 @@ class Verification:
         upper_bound: The objective of the result's control, recomputed.
         best_sample: The least objective among the other controls tried.
         num_samples: How many of those were admissible and had a state.
+        lower_bound: The search's.
+        checked_bound: What the checker proves from the result's certificate, or None without one.
+            What lies between the two is not checked: it rests on fixing, branching or envelopes.
     """
 
     failures: tuple[str, ...]
     upper_bound: float
     best_sample: float
     num_samples: int
+    lower_bound: float = -np.inf
+    checked_bound: float | None = None
 
     def __bool__(self) -> bool:
         return not self.failures
@@ -94,7 +102,14 @@ def check_claim(
             f"An admissible control has the objective {min(best, upper):.10g}, below the "
             f"lower bound {claim.lower_bound:.10g}."
         )
-    return Verification(tuple(failures), upper, best, len(values))
+    proved = None
+    if path := claim.certificate:
+        runtime = source.runtime()
+        proved, fault = runtime.lead(lambda: checked(path, source.model, runtime.memory_budget))
+        failures += [fault] if fault else []
+        if min(best, upper) < proved - tolerance:
+            failures.append(f"An admissible control is below the checked bound {proved:.10g}.")
+    return Verification(tuple(failures), upper, best, len(values), claim.lower_bound, proved)
 
 
 def _errors(source: Discretisation, control: Floats) -> tuple[float, Floats, Floats]:

@@ -1,0 +1,205 @@
+"""A semidefinite bound as an attempt.
+
+Its matrix carries over by a change of variables. Most of its equalities only say that two products
+are the same monomial, which the checker knows. The other conditions are translated one by one.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_mcc.bounds.evidence import Lifted
+from dolfinx_mcc.bounds.semidefinite import conditions, features, jumps, responses
+from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
+from dolfinx_mcc.bounds.semidefinite.products import ProductLifting
+from dolfinx_mcc.bounds.semidefinite.proof import directions, nodal_form, valid_multipliers
+from dolfinx_mcc.bounds.semidefinite.stresses import StressLifting
+from dolfinx_mcc.bounds.semidefinite.terms import Terms
+from dolfinx_mcc.certificates.attempt import Attempt
+from dolfinx_mcc.certificates.statement import Statement
+from dolfinx_mcc.model import Floats, Ints, Sparse
+from dolfinx_mcc.model.arrays import TINY, from_entries, scale_rows, selection
+from dolfinx_mcc.model.patterns import pinches_with_needs, zigzag_slots
+
+
+def from_lifting(
+    statement: Statement, lifted: Lifted, shifts: Floats, relief: float
+) -> tuple[Attempt, Sparse, float]:
+    """With its matrix and its scale. The relief is a multiple of all nodal `(σ·ξ)² − ξ²`."""
+    terms, lifting = lifted.terms, lifted.terms.lifting
+    weight, multipliers = 1.0, valid_multipliers(terms, lifted.multipliers)
+    for shift, (more, direction) in zip(shifts, directions(terms), strict=True):
+        weight, multipliers = weight + shift * more, multipliers + shift * direction
+    form = nodal_form(terms, weight, multipliers)[0] + sp.diags_array(
+        relief * lifting.never_positive
+    )
+    scale = terms.scale / weight
+    attempt = Attempt(statement, lifting.unit)
+    translation = _Translation(attempt, terms, scale * multipliers)
+    change = translation.change_of_variables(scale * form.diagonal())
+    translation.conditions(scale * relief)
+    return attempt, sp.csr_array(scale * change.T @ form @ change), scale
+
+
+class _Translation:
+    """For multipliers of the objective in its own units."""
+
+    def __init__(self, attempt: Attempt, terms: Terms, multipliers: Floats) -> None:
+        self._attempt, self._terms, self._lifting = attempt, terms, terms.lifting
+        self._statement, self._multipliers = attempt.statement, multipliers
+        lifting = terms.lifting
+        self._slacks, self._slack_factors = attempt.slacks(lifting.slack_sides, lifting.slack_units)
+
+    def change_of_variables(self, diagonal: Floats) -> Sparse:
+        """The matrix from the monomials to the proof's variables, given its matrix's diagonal."""
+        attempt, lifting, statement = self._attempt, self._lifting, self._statement
+        signs, owner = statement.signs[lifting.switches.control], lifting.switch - 1
+        groups: list[tuple] = [
+            (np.zeros(1, int), 0, 1.0),
+            (lifting.sigma, attempt.b, 2 * signs),
+            (lifting.sigma, 0, -signs),
+            (lifting.xi, attempt.x, 1 / lifting.unit),
+            (lifting.xi, 0, -lifting.reference / lifting.unit),
+            (lifting.zeta, self._slacks, 1 / lifting.slack_units),
+        ]
+        if isinstance(lifting, StressLifting):
+            assert statement.springs is not None
+            owner, base = (
+                owner[: len(lifting.tau)],
+                statement.springs.softest(lifting.model.unbounded_box()),
+            )
+            shares = diagonal[lifting.xi] / lifting.unit**2 / base.diagonal()
+            sizes = np.sqrt(lifting.energies / (2 * lifting.switches.radius[owner]))
+            groups.append(
+                (lifting.tau, attempt.stresses(owner, lifting.modes, shares, sizes), 1 / sizes)
+            )
+            first, second = (rows - 1 for rows in lifting.neighbours)
+            both, sign = (
+                attempt.monomials(statement.b[first], statement.b[second], 1.0),
+                signs[first] * signs[second],
+            )
+            parts = (both, 4), (attempt.b[first], -2), (attempt.b[second], -2), (0, 1)
+            groups += [(lifting.pi, places, factor * sign) for places, factor in parts]
+        else:
+            assert isinstance(lifting, ProductLifting)
+            state = lifting.model.product_state[lifting.product]
+            both, middle = (
+                attempt.monomials(statement.b[owner], statement.states[state], lifting.unit),
+                lifting.reference[state],
+            )
+            parts = (both, 2), (attempt.x[state], -1), (attempt.b[owner], -2 * middle), (0, middle)  # type: ignore[assignment]
+            groups += [(lifting.s, places, factor / lifting.unit) for places, factor in parts]
+        change = from_entries((lifting.num_variables, attempt.size), *groups)
+        change.eliminate_zeros()
+        return change
+
+    def conditions(self, relief: float) -> None:
+        """All but the identities."""
+        attempt, lifting = self._attempt, self._lifting
+        zeta, sigma = np.repeat(lifting.slack_pairs, 2, axis=1)
+        slack, sign = zeta - lifting.xi[-1] - 1, np.resize([1, -1], len(zeta))
+        weights = 2 * conditions.SLACK * self._of("slack") / lifting.slack_units[slack]
+        attempt.subtract(weights, self._slack_factors[slack], attempt.literal(sigma - 1, sign))
+        self._triangles()
+        self._variation()
+        if not lifting.switches.are_binary:
+            self._cones(relief)
+        if lifting.responses:
+            self._responses()
+        if "pinch" in self._terms.places:
+            self._features()
+
+    def _of(self, label: str) -> Floats:
+        return self._multipliers[self._terms.places.get(label, slice(0))]
+
+    def _triangles(self) -> None:
+        """`1 + ab + bc + ca` is four times the sum of two products of literals."""
+        switches, names = self._lifting.switches, self._terms.triangles
+        rows = switches.rows[np.abs(names)]
+        signs = np.where(names < 0, -1, 1) * switches.signs[np.abs(names)]
+        for side in (signs, -signs):
+            factors = np.where(rows > 0, self._attempt.literal(rows - 1, side), 0)
+            is_zero = np.any((rows == 0) & (side < 0), axis=1)
+            self._attempt.subtract(
+                4 * conditions.TRIANGLE * self._of("triangle") * ~is_zero, *factors.T
+            )
+
+    def _variation(self) -> None:
+        attempt, (priced, limited) = self._attempt, self._statement.num_jumps
+        attempt.shares[: priced + limited, 3 if self._lifting.switches.are_binary else 2] = 1
+        if "jump" in self._terms.places:
+            attempt.shares[:priced, :3] = (
+                self._of("jump").reshape(-1, 3)[:, [1, 0, 2]] / self._terms.scale
+            )
+        if "budget" in self._terms.places:
+            weight = self._of("budget") / jumps.budget_unit(self._lifting)
+            attempt.subtract(weight, attempt.limit(np.array([self._statement.budget])))
+
+    def _cones(self, relief: float) -> None:
+        """Each is `1 − σ²` times a square and a number."""
+        attempt, lifting, states = self._attempt, self._lifting, self._statement.states
+        assert isinstance(lifting, ProductLifting)
+
+        def subtract(switch: Ints, weights: Floats, roots: Sparse | None = None) -> None:
+            factors = attempt.literal(switch, 1), attempt.literal(switch, -1)
+            attempt.subtract(4 * weights, *factors, roots=roots)
+
+        each, one = np.arange(len(states)), selection(0 * lifting.s, states[-1] + 1)
+        shape = len(each) + len(lifting.zeta), states[-1] + 1
+        xi = from_entries(shape, (each, states, 1.0), (each, 0, -lifting.reference)) / lifting.unit
+        constant, mixed, square = self._of("cone").reshape(-1, 3).T
+        offsets = mixed / (np.sqrt(2) * square + TINY) * (square > 0)
+        y = lifting.to_y[lifting.factor - lifting.num_variables] @ xi
+        subtract(np.arange(len(lifting.sigma)), conditions.UNIT * self._of("unit"))
+        subtract(lifting.switch - 1, square, sp.csr_array(y + scale_rows(one, offsets)))
+        subtract(lifting.switch - 1, constant - square * offsets**2)
+        subtract(
+            lifting.switch - 1,
+            np.full(len(square), relief),
+            xi[lifting.model.product_state[lifting.product]],
+        )
+
+    def _responses(self) -> None:
+        attempt, lifting, terms = self._attempt, self._lifting, self._terms
+        own, kept = lifting.responses, _kept(lifting)
+        attempt.subtract(self._of("limit"), attempt.limit(1 + kept[terms.names["limit"]]))
+        weights = np.zeros(len(own))
+        weights[terms.names["worst"]] = self._of("worst") / terms.scale
+        firsts = own.starts[own.num_magnitudes : -1]
+        weights[firsts] = (
+            1 - np.bincount(own.maximum, weights[: own.starts[-1]])[own.num_magnitudes :]
+        )
+        attempt.cases[1 + kept] = weights
+        owner, magnitude, _ = self._statement.magnitudes
+        signs, shares = responses.magnitudes(lifting)[1][magnitude], np.zeros((len(owner), 4))
+        shares[:, :3] = np.column_stack([signs > 0, signs < 0, signs == 0])
+        shares[owner == 0, :3] = self._of("magnitude").reshape(-1, 3) / terms.scale
+        attempt.shares[len(attempt.shares) - len(shares) :] = shares
+
+    def _features(self) -> None:
+        switches, rule, names = (
+            self._lifting.switches,
+            self._lifting.model.admissible.features,
+            self._terms.names,
+        )
+        assert rule is not None
+        steps, listed = switches.steps_per_control, pinches_with_needs(rule)
+        component, index = np.divmod(names["pinch"] // steps, max(len(listed), 1))
+        of_zigzags = names.get("zigzag", index[:0])
+        slots = zigzag_slots(rule)[of_zigzags // steps]
+        controls = listed[index][:, [0, 1, 2, 0]] * rule.width + component[:, None]
+        lowest = switches.first_level[np.vstack([controls, rule.stars.part[slots]])].min(axis=1)
+        weights = np.append(self._of("pinch"), self._of("zigzag"))
+        self._attempt.extra = {
+            "pinches": np.column_stack([listed[index][:, [3, 1, 2]], component]),
+            "zigzags": slots,
+            "pattern_levels": switches.levels.at(
+                lowest + np.append(names["pinch"], of_zigzags) % steps
+            ),
+            "pattern_weights": 4 * features.FACTOR * weights,
+        }
+
+
+def _kept(lifting: Lifting) -> Ints:
+    """The place of each of its responses among the model's."""
+    is_all = not isinstance(lifting, StressLifting)
+    return np.arange(len(lifting.responses)) if is_all else lifting.springs.structure.kept  # type: ignore[attr-defined]

@@ -1,0 +1,86 @@
+"""Tie a certificate's model to a problem's, which was compared with the user's own forms."""
+
+from pathlib import Path
+
+import numpy as np
+
+from dolfinx_mcc import checker
+from dolfinx_mcc.certificates.statement import Statement
+from dolfinx_mcc.checker import Arrays
+from dolfinx_mcc.equation.evaluation import RELIABLE, evaluate
+from dolfinx_mcc.model import Floats, Model, Polynomials
+from dolfinx_mcc.model.arrays import maxima_by
+
+# Of the terms of a row. A compliance's springs are up to a tenth of that stiffer than its matrices.
+_SAME = 1e-9
+_POLYNOMIALS = {"terms", "coefficients", "roles", "num_states"}
+
+
+def checked(path: Path, model: Model, memory: float) -> tuple[float, str | None]:
+    """The bound that a file proves for a model, or −∞ and why it is of no use."""
+    try:
+        given = checker.with_prefix(checker.read(path, memory), "model_")
+        bound = checker.check(path, memory=memory)
+        part = _difference(given, model)
+    except (OSError, ValueError) as error:
+        return -np.inf, f"The certificate cannot be used: {error}"
+    if part:
+        return -np.inf, f"The certificate is for another problem: they differ in the {part}."
+    return bound, None
+
+
+def _difference(given: Arrays, model: Model) -> str | None:
+    """The file's equations must hold at the model's states, and its other rows be the model's."""
+    if not model.admissible.is_finite:
+        return "bounds"
+    statement = Statement(model)
+    own = checker.with_prefix(statement.arrays(), "model_")
+    if own.keys() != given.keys():
+        return "smallest feature"
+    if given["values"].shape != own["values"].shape:
+        return "control's values"
+    for name in sorted(own.keys() - _POLYNOMIALS):
+        first, second = (_comparable(arrays, name) for arrays in (own, given))
+        if first.shape != second.shape or not np.allclose(
+            first, second, _SAME * (first.dtype.kind == "f"), 0
+        ):
+            return f"control's {name}"
+    count, added = len(own["roles"]), int(given["num_states"]) - int(own["num_states"])
+    if added < 0 or not np.array_equal(
+        given["roles"], np.append(own["roles"], [checker.EQUATION] * added)
+    ):
+        return "numbers of states and limits"
+    theirs, ours = (_rows(arrays, model) for arrays in (given, own))
+    defining = np.append(statement.slack_equations, count + np.arange(added))
+    controls = model.admissible.lower + np.random.default_rng().uniform(
+        size=(8, model.num_controls)
+    ) * (model.admissible.upper - model.admissible.lower)
+    found = [at for control in controls if (at := evaluate(model, control))]
+    for at in sorted(found, key=lambda at: at.relative_error > RELIABLE)[:3]:
+        point = np.concatenate([at.state, np.zeros(len(defining)), at.control])
+        point[model.num_states : -model.num_controls] = -theirs(point)[defining]
+        expected, sizes = np.zeros(theirs.size), theirs.term_sizes(point)
+        short = np.delete(point, np.s_[int(own["num_states"]) : -model.num_controls])
+        expected[:count], sizes[:count] = ours(short), ours.term_sizes(short)
+        is_equation = given["roles"] == checker.EQUATION
+        sizes += is_equation * 1e-4 * maxima_by(1 * is_equation, sizes)[1 * is_equation]
+        if len(wrong := np.flatnonzero(~(np.abs(theirs(point) - expected) <= _SAME * sizes))):
+            return (
+                "objective" if wrong[0] == 0 else "equations" if is_equation[wrong[0]] else "limits"
+            )
+    return None if found else "equations, which are singular"
+
+
+def _comparable(arrays: Arrays, name: str) -> Floats:
+    """A control's values may be listed from either end."""
+    if name != "values":
+        return arrays[name]
+    values = arrays[name]
+    ordered = np.sort(values, axis=1)
+    is_repeated = np.diff(ordered, axis=1, prepend=np.nan) == 0
+    return np.sort(np.where(is_repeated, ordered[:, -1:], ordered), axis=1)
+
+
+def _rows(arrays: Arrays, model: Model) -> Polynomials:
+    terms = *arrays["terms"].T, arrays["coefficients"]
+    return Polynomials.of(len(arrays["roles"]), model.num_controls, terms)
