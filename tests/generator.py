@@ -13,7 +13,9 @@ import sys
 import traceback
 import warnings
 from collections import Counter
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from mpi4py import MPI
@@ -25,6 +27,7 @@ from dolfinx_mcc.api.problem import discretisation_of
 from dolfinx_mcc.bounds.compliance.responses import compliance_of
 from dolfinx_mcc.search import heuristics
 from dolfinx_mcc.settings import changed
+from dolfinx_mcc.verification.certificate import checked
 from tests.featured_cases import featured_case
 from tests.form_cache import remembering_forms
 from tests.general_cases import LOCAL_PHYSICS, general_case
@@ -34,7 +37,9 @@ from tests.restating import WAYS, restated
 from tests.scalar_cases import random_case
 from tests.sizes import as_if_large
 from tests.space_cases import space_case, stated
+from tests.spoiling import bounds_when_spoiled
 
+CERTIFICATES = Counter()
 REFUSALS = ("leaves a constant free", "must be finite")
 
 
@@ -89,7 +94,12 @@ def check_semidefinite(case, in_tree):
 
 def check_solve(case, options):
     """`solve` brackets the enumerated optimum, and reaches it if it says so."""
-    result = mcc.solve(case.problem, **options)
+    with TemporaryDirectory() as folder:
+        is_bounded = discretisation_of(case.problem).model.admissible.is_finite
+        path = Path(folder, "proof.npz") if is_bounded else None
+        result = mcc.solve(case.problem, certificate=path, **options)
+        if path:
+            check_certificate(case, path)
     if result.control is not None:
         recomputed = case.plain.objective(result.control.x.array)
         assert abs(recomputed - result.upper_bound) <= 1e-8 * abs(recomputed) + case.noise, (
@@ -99,6 +109,25 @@ def check_solve(case, options):
         assert case.extras is None or case.extras.are_met(1e-7), (case.extras.ranges(), result)
     check_result(case, result, options["rel_gap"])
     return result
+
+
+def check_certificate(case, path):
+    """It is tied to the problem, and no bound is above the optimum, also once it is spoiled."""
+    bound, fault = checked(path, discretisation_of(case.problem).model, 1e10)
+    spoiled = bounds_when_spoiled(path, np.random.default_rng(path.stat().st_size))
+    assert not fault and max([bound, *spoiled]) <= case.optimum + case.noise, (
+        fault,
+        bound,
+        spoiled,
+        case.optimum,
+    )
+    CERTIFICATES.update(
+        [
+            "all",
+            *["finite"] * int(bound > -np.inf),
+            *["spoiled, finite"] * int(np.isfinite(spoiled).sum()),
+        ]
+    )
 
 
 def check_result(case, result, rel_gap):
@@ -204,6 +233,8 @@ def check_spaces(seed):
         else:
             result = mcc.solve(problem := stated(seed, comm), **options)
             check_result(case, result, options["rel_gap"])
+    # The certificate has been checked, and is gone.
+    result = replace(result, _record=replace(result._record, certificate=None))
     assert (report := mcc.verify(problem, result, samples=2)), report
     if result.control is None:
         return result.status
@@ -243,7 +274,7 @@ def main(family, first, number):
         if outcome not in ("optimal", "infeasible"):
             print(f"seed {seed}: {outcome}", flush=True)
         outcomes[outcome] += 1
-    print(dict(outcomes))
+    print(dict(outcomes), "certificates:", dict(CERTIFICATES))
     return bool(outcomes["FAILED"])
 
 

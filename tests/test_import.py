@@ -6,7 +6,7 @@ from tests.launch import ROOT, run, started
 
 LAYERS = [
     *("settings", "model", "runtime", "backends", "equation", "bounds", "enclosures", "search"),
-    *("fem", "files", "theory", "verification", "api", "plot"),
+    *("certificates", "fem", "files", "theory", "verification", "api", "plot"),
 ]
 
 

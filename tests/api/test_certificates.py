@@ -1,0 +1,185 @@
+import shutil
+from fractions import Fraction
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+
+import dolfinx_mcc as mcc
+from benchmarks import designs, standard, structures
+from benchmarks.standard import mechanics
+from dolfinx_mcc import checker
+from dolfinx_mcc.settings import changed
+from tests.launch import ROOT, run, started
+from tests.simple import Simple
+
+STORED = ROOT / "tests" / "data" / "certificate-1.npz"
+# That of a beam of 12×4 cells with a smallest feature.
+STORED_BOUND = 972.512752
+
+
+def with_feature(problem, size):
+    problem.min_feature = size
+    return problem
+
+
+def continuous(problem):
+    problem.levels, problem.bounds = None, (0, 1)
+    return problem
+
+
+PROBLEMS = {
+    "jumps": lambda: designs.blobs(1e-3, designs.squares(10, MPI.COMM_SELF)),
+    "stresses": lambda: with_feature(standard.beam(6), 3),
+    "sheet": lambda: continuous(structures.heat_sink(10)),
+    "wave": standard.scatterer,
+    "dense": lambda: standard.mirror(30),
+    "worst case": lambda: mechanics.bridge(6, worst=True),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "sheet")) for n in PROBLEMS]
+)
+def test_the_checked_bound_is_within_a_quarter_of_the_gap(name, tmp_path):
+    problem = PROBLEMS[name]()
+    with changed(work_limit=2):
+        result = mcc.solve(problem, rel_gap=0.02, certificate=tmp_path / "proof.npz")
+    report = mcc.verify(problem, result, samples=3)
+    assert report and report.lower_bound == result.lower_bound
+    assert report.checked_bound == checker.check(tmp_path / "proof.npz") <= result.upper_bound
+    allowed = max(result.upper_bound - result.lower_bound, 0.01 * abs(result.upper_bound)) / 4
+    assert report.checked_bound >= result.lower_bound - allowed
+
+
+def test_a_certificate_is_tied_to_its_own_problem_and_changes_no_result(tmp_path):
+    simple, path = Simple(), tmp_path / "proof.npz"
+    problem = simple.problem()
+    result = mcc.solve(problem, certificate=path)
+    assert result.history[-1][1:] == mcc.solve(problem).history[-1][1:]
+    assert 0.9 * result.upper_bound < mcc.verify(problem, result, samples=1).checked_bound
+    others = {
+        "objective": simple.problem(J=1.001 * simple.J),
+        "equations": Simple(coefficient=7.1).problem(),
+        "prices": simple.problem(alpha=0.37),
+        "values": simple.problem(bounds=(0, 2)),
+    }
+    for part, other in others.items():
+        own = mcc.solve(other, node_limit=0)
+        assert mcc.verify(other, own, samples=0).checked_bound is None
+        report = mcc.verify(other, own, samples=0, certificate=path)
+        assert report.checked_bound == -np.inf and part in report.failures[0], part
+    path.unlink()
+    assert "cannot be used" in mcc.verify(problem, result, samples=0).failures[0]
+
+
+def test_a_certificate_that_cannot_be_written_is_refused_before_the_search(tmp_path):
+    with pytest.raises(ValueError, match="Cannot write"):
+        mcc.solve(Simple().problem(), certificate=tmp_path / "missing" / "proof.npz")
+
+
+def test_a_copy_of_the_checker_runs_on_numpy_and_scipy_alone(tmp_path):
+    shutil.copy(checker.__file__, tmp_path / "referee.py")
+    program = f"""
+import sys
+sys.modules.update(dict.fromkeys(["dolfinx_mcc", "dolfinx", "ufl", "numba", "mpi4py", "petsc4py"]))
+import referee
+print(referee.check({str(STORED)!r}))
+"""
+    assert float(run("-c", program, cwd=tmp_path)) == pytest.approx(STORED_BOUND, rel=1e-8)
+    assert f"below {STORED_BOUND!r}"[:14] in run("-m", "dolfinx_mcc.checker", STORED)
+    program = (
+        "import sys; from dolfinx_mcc import checker; print({'dolfinx', 'numba'} & {*sys.modules})"
+    )
+    assert run("-c", program).strip() == "set()"
+
+
+def changed_copy(tmp_path, is_signed=False, **changes):
+    arrays = {
+        name: a for name, a in checker.read(STORED).items() if name[:4] != "mult" or "0_" in name
+    }
+    arrays |= {name: change(arrays.get(name)) for name, change in changes.items()}
+    np.savez(
+        path := tmp_path / "copy.npz",
+        **arrays | ({"digest": checker.digest(arrays)} if is_signed else {}),
+    )
+    return path
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"model_coefficients": lambda a: 1.01 * a}, "altered"),
+        ({"format": lambda a: a + 1}, "no certificate of format 1"),
+        ({"anything": lambda _: np.array([Path()], dtype=object)}, "pickle"),
+        ({"multipliers0_gram_values": lambda a: np.nan * a}, "not finite"),
+        ({"multipliers0_gram": lambda a: -a}, "out of range"),
+        (
+            {"multipliers0_monomials": lambda a: a[: len(a) // 2 * 2].reshape(-1, 4)},
+            "needs a scale",
+        ),
+        ({"multipliers0_equations": lambda a: 0 * a}, "no equation"),
+        ({"multipliers0_pinches": lambda a: np.column_stack([a[::-1, 0], a[:, 1:]])}, "pinch"),
+        ({"multipliers0_zigzags": lambda a: a[:, [0, 2, 1, 3]]}, "zigzag"),
+    ],
+)
+def test_an_altered_file_is_refused_by_name(changes, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        checker.check(changed_copy(tmp_path, **changes))
+
+
+def test_a_foreign_truncated_or_too_large_file_is_refused(tmp_path):
+    (cut := tmp_path / "cut.npz").write_bytes(STORED.read_bytes()[:9999])
+    for path, message in ((cut, "truncated"), (STORED.with_name("result-3.mcc"), "no certificate")):
+        with pytest.raises(ValueError, match=message):
+            checker.check(path)
+    with pytest.raises(ValueError, match=r"the limit is 0\.001 GB"):
+        checker.check(STORED, memory=1e6)
+    with started("-m", "dolfinx_mcc.checker", cut) as process:
+        assert "truncated" in process.communicate(timeout=60)[1] and process.returncode == 1
+
+
+def test_neither_the_matrix_nor_a_negative_weight_is_believed(tmp_path):
+    def raised(values):
+        return np.append(values[0] + 1e3, values[1:])
+
+    assert checker.check(changed_copy(tmp_path, multipliers0_gram_values=raised)) == pytest.approx(
+        STORED_BOUND
+    )
+    for name in ("product_weights", "pattern_weights", "test_values"):
+        assert (
+            checker.check(changed_copy(tmp_path, **{f"multipliers0_{name}": np.negative}))
+            < STORED_BOUND
+        )
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_elimination_is_just_below_the_exact_one_in_fractions(seed):
+    """The form is definite on the solutions of three equations, but only just."""
+    rng, size = np.random.default_rng(seed), 12
+    root, equations = rng.normal(size=(size - 4, size)), rng.normal(size=(3, size))
+    form = root.T @ root + 10.0 ** -rng.integers(2, 11) * np.eye(size) - 5 * equations.T @ equations
+    matrix = np.block([[(form + form.T) / 2, equations.T], [equations, np.zeros((3, 3))]])
+    exact = np.vectorize(Fraction)(matrix)
+    for pivot in [*range(1, size + 3)]:
+        exact = exact - np.outer(exact[pivot], exact[pivot]) / exact[pivot, pivot]
+    ends, fronts = np.indices(matrix.shape).reshape(2, -1), rng.integers(4, size=len(matrix))
+    found = [
+        checker._least(ends, matrix.ravel() / 2, 0 * matrix[0], fronts, m, 1e9) for m in (3, 2)
+    ]
+    assert exact[0, 0] - 1e-4 < found[0] <= exact[0, 0] and found[1] == -np.inf
+
+
+@pytest.mark.slow
+def test_two_ranks_write_one_that_a_single_rank_accepts(tmp_path):
+    program = f"""
+import dolfinx_mcc as mcc
+problem = mcc.reference.inclusion(8, alpha=1e-2)
+result = mcc.solve(problem, rel_gap=0.05, certificate={str(path := tmp_path / "proof.npz")!r})
+assert mcc.verify(problem, result, samples=1).checked_bound > 0.8 * result.upper_bound
+"""
+    run("-c", program, ranks=2)
+    problem = mcc.reference.inclusion(8, alpha=1e-2)
+    assert mcc.verify(problem, mcc.solve(problem, node_limit=0), certificate=path).checked_bound > 0
