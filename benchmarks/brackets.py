@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from mpi4py import MPI
@@ -26,7 +27,7 @@ from benchmarks.standard import LIMITED, STANDARD
 from dolfinx_mcc.api.problem import discretisation_of
 from dolfinx_mcc.search.target import relative_gap
 
-_MINUTE = 60
+_MINUTE, _MOST_CHECKED = 60, 2500
 _IMAGES = Path(__file__).parents[1] / "docs" / "images"
 
 
@@ -42,10 +43,17 @@ def solved(
     name: str = "",
     samples: int = 20,
 ) -> dict[str, Any]:
-    """Solve once, and verify the result."""
-    time, result = timed(lambda: mcc.solve(problem, rel_gap=rel_gap, time_limit=time_limit))
-    memory = problem.mesh.comm.allreduce(peak_gigabytes(), MPI.MAX)
-    if not (check := mcc.verify(problem, result, samples=samples)):
+    """Solve once, and verify the result. On one rank, up to some size, that has a certificate."""
+    model = discretisation_of(problem).model
+    with TemporaryDirectory() as folder:
+        is_certified = problem.mesh.comm.size == 1 and model.num_free <= _MOST_CHECKED
+        options = {"certificate": f"{folder}/proof.npz"} if is_certified else {}
+        time, result = timed(
+            lambda: mcc.solve(problem, rel_gap=rel_gap, time_limit=time_limit, **options)
+        )
+        memory = problem.mesh.comm.allreduce(peak_gigabytes(), MPI.MAX)
+        checking, check = timed(lambda: mcc.verify(problem, result, samples=samples))
+    if not check:
         raise RuntimeError(check.failures)
     if name == "resonator" and problem.mesh.comm.size == 1:  # The README shows it.
         save_design(result, name)
@@ -54,6 +62,8 @@ def solved(
     bounds = {"lower": result.lower_bound, "upper": result.upper_bound}
     return bounds | {
         "time": time,
+        "checked": check.checked_bound,
+        "checking": checking,
         "early": early,
         "first": next((at for at, gap in gaps if gap < np.inf), np.inf),
         "memory": memory,
@@ -89,9 +99,27 @@ def bracket(found: dict[str, Any], digits: int) -> list[str]:
     return [f"[{lower:.{digits}g}, {upper:.{digits}g}]", percent(relative_gap(lower, upper))]
 
 
+def checked(found: dict[str, Any], digits: int) -> str:
+    """A cell of a table: the checked bound, and the time of all of `verify`."""
+    bound = found["checked"]
+    return "" if bound is None else f"{bound:.{digits}g} ({found['checking']:.0f} s)"
+
+
 def designs() -> Table:
     """A minute for each solver, on a core each."""
-    rows = [["Problem", "Controls", "Gap at 5 s", "Bracket", "Gap", "Time", "SCIP's", "Its gap"]]
+    rows = [
+        [
+            "Problem",
+            "Controls",
+            "Gap at 5 s",
+            "Bracket",
+            "Gap",
+            "Time",
+            "Checked",
+            "SCIP's",
+            "Its gap",
+        ]
+    ]
     runs = side_by_side(
         lambda name: (isolated(ours, name, 1e-4, _MINUTE), isolated(peer, name)), DESIGNS
     )
@@ -99,7 +127,15 @@ def designs() -> Table:
         if other["upper"] < found["lower"] - 0.01 * abs(found["lower"]):
             raise RuntimeError(f"{name}: SCIP has a design below our bound, {other} and {found}")
         start = [name, f"{found['controls']:,}", percent(found["early"])]
-        rows.append([*start, *bracket(found, 6), seconds(found["time"]), *bracket(other, 3)])
+        rows.append(
+            [
+                *start,
+                *bracket(found, 6),
+                seconds(found["time"]),
+                checked(found, 6),
+                *bracket(other, 3),
+            ]
+        )
     return rows
 
 
@@ -113,10 +149,20 @@ def standard() -> Table:
     """Each standard problem on one rank."""
     runs = side_by_side(lambda name: isolated(of_standard, name), STANDARD)
     rows = [
-        [name, f"{r['controls']:,}", seconds(r["first"]), *bracket(r, 5), seconds(r["time"])]
+        [
+            name,
+            f"{r['controls']:,}",
+            seconds(r["first"]),
+            *bracket(r, 5),
+            seconds(r["time"]),
+            checked(r, 5),
+        ]
         for name, r in zip(STANDARD, runs, strict=True)
     ]
-    return [["Problem", "Controls", "First bound after", "Bracket", "Gap", "Time"], *rows]
+    return [
+        ["Problem", "Controls", "First bound after", "Bracket", "Gap", "Time", "Checked"],
+        *rows,
+    ]
 
 
 def of_limited(name: str) -> dict[str, Any]:
@@ -137,7 +183,9 @@ def limited() -> Table:
     runs = side_by_side(
         lambda name: [isolated(f, name) for f in (of_limited, by_asymptotes)], LIMITED
     )
-    rows = [["Problem", "Controls", "Bracket", "Gap", "Time", "SIMP with MMA", "Its time"]]
+    rows = [
+        ["Problem", "Controls", "Bracket", "Gap", "Time", "Checked", "SIMP with MMA", "Its time"]
+    ]
     for name, (own, other) in zip(LIMITED, runs, strict=True):
         usual = (
             ["", ""]
@@ -150,6 +198,7 @@ def limited() -> Table:
                 f"{own['controls']:,}",
                 *bracket(own, 7 if usual == ["", ""] else 5),
                 seconds(own["time"]),
+                checked(own, 5),
                 *usual,
             ]
         )

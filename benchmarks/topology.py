@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import dolfinx_mcc as mcc
-from benchmarks.brackets import bracket, solved
+from benchmarks.brackets import bracket, checked, solved
 from benchmarks.measure import Table, isolated, percent, seconds, side_by_side, timed
 from benchmarks.simp import RADII, simp
 from benchmarks.structures import STRUCTURES, cantilever, conductor, lens, time_steps
@@ -33,13 +33,14 @@ def with_simp(name: str) -> dict[str, Any]:
 
 def structures() -> Table:
     """Each problem has one core."""
-    rows = [["Problem", "Controls", "Gap at 5 s", "Bracket", "Gap", "Time", "SIMP's design"]]
+    rows = [
+        ["Problem", "Controls", "Gap at 5 s", "Bracket", "Gap", "Time", "Checked", "SIMP's design"]
+    ]
     runs = side_by_side(lambda name: isolated(with_simp, name), STRUCTURES)
     for name, found in zip(STRUCTURES, runs, strict=True):
         start = [name, f"{found['controls']:,}", percent(found["early"]), *bracket(found, 6)]
-        rows.append(
-            [*start, seconds(found["time"]), f"{found['simp']:.6g}" if found["simp"] else ""]
-        )
+        usual = f"{found['simp']:.6g}" if found["simp"] else ""
+        rows.append([*start, seconds(found["time"]), checked(found, 6), usual])
     return rows
 
 
