@@ -150,7 +150,7 @@ class Model:
         self.rows = self.product(*(self.take(variables, factor) for factor in factors))
         self.rows = self.rows.times(_floats(self.given, "coefficients")).moved(row)
         # No term has more roundings. Most of them are those of a maximum's sum of weights.
-        self.roundings = 64 + np.bincount(self.roles[self.roles >= 0]).max()
+        self.roundings = 64 + int(np.bincount(self.roles[self.roles >= 0]).max())
 
     def function(self, controls: Array, table: Array) -> Polynomials:
         """For each of some controls, the function with a row of the table at its values."""
@@ -356,7 +356,8 @@ def _least(
     variables, and hands the rest to the front of its next variable. The constant's comes last.
     """
     front = np.unique(np.append(front.max() + 1, front[1:]), return_inverse=True)[1]
-    place, waiting, negative = np.zeros(len(front), dtype=int), defaultdict(list), 0
+    place, negative = np.zeros(len(front), dtype=int), 0
+    waiting: dict[int, list[tuple[Array, Array, Array]]] = defaultdict(list)
     groups = (_grouped(labels, front[0] + 1) for labels in (front, front[ends].min(axis=0)))
     for number, (own, index) in enumerate(zip(*groups, strict=True)):
         children = waiting.pop(number, [])

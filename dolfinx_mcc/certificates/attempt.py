@@ -48,7 +48,7 @@ class Attempt:
 
     def monomials(self, first: Ints, second: Ints | int, sizes: Floats | float) -> Ints:
         """Add products of two variables, and return their places."""
-        *factors, sizes = np.broadcast_arrays(first, second, sizes)  # type: ignore[assignment]
+        *factors, sizes = np.broadcast_arrays(first, second, sizes)
         self._monomials = np.vstack([self._monomials, np.column_stack(factors)])
         self.sizes = np.append(self.sizes, sizes)
         return np.arange(self.size - len(first), self.size)

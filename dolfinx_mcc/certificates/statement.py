@@ -2,7 +2,8 @@
 
 The states are the model's, then a slack for each linear limit, and for a compliance the strains
 `y = Gx` of its springs. The rows are the objective, the responses, the budget and the slacks'
-limits, and then the equations of the slacks, the states and the strains.
+limits, and then the equations of the slacks, the states and the strains. A state that a compliance
+does not see keeps its own equation, and the springs get a stand-in for it that is zero.
 """
 
 from typing import Any
@@ -38,12 +39,16 @@ class Statement:
         self.b = 1 + np.arange(switches.size) + is_turned * (counts - 1 - 2 * switches.step)
         self.sides = np.flatnonzero(np.isfinite([admissible.row_lower, admissible.row_upper]))
 
-        sizes = model.num_states, len(self.sides), springs.roots.shape[0] if springs else 0
-        self.states, self.slacks, self.strains = _ranges(1 + switches.size, sizes)
+        unseen = np.flatnonzero(springs.structure.weights == 0) if springs else self.sides[:0]
+        added = springs.roots.shape[0] if springs else 0, len(unseen)
+        sizes = model.num_states, len(self.sides), *added
+        self.states, self.slacks, self.strains, stand_ins = _ranges(1 + switches.size, sizes)
         self.budget = 1 + len(model.responses)
-        _, self.slack_equations, self.state_equations, self.strain_equations = _ranges(
-            self.budget + 1, (sizes[1], sizes[1], sizes[0], sizes[2])
+        _, self.slack_equations, self._own_equations, self.strain_equations, of_stand_ins = _ranges(
+            self.budget + 1, (sizes[1], sizes[1], sizes[0], *added)
         )
+        self.state_equations = self._own_equations.copy()
+        self.states[unseen], self.state_equations[unseen] = stand_ins, of_stand_ins
         self._num_states, self.num_rows = sum(sizes), self.budget + 1 + sum(sizes) + sizes[1]
 
     @property
@@ -113,7 +118,7 @@ class Statement:
 
     def _terms(self) -> list[tuple[Any, ...]]:
         """In the variables `1`, the controls and the states."""
-        model, admissible = self.model, self.model.admissible
+        model, admissible, springs = self.model, self.model.admissible, self.springs
         shift = model.num_controls - self.switches.size
         x, slacks = self.states + shift, self.slacks + shift
         about_zero = model.objective.about(0 * model.objective.anchor)
@@ -122,6 +127,7 @@ class Statement:
         side, constraint = np.divmod(self.sides, max(len(admissible.row_lower), 1))
         signs, limits = 1.0 - 2 * side, np.append(admissible.row_lower, admissible.row_upper)
         slack, control, entries = entries_of(admissible.rows[constraint])
+        is_plain = springs.structure.weights == 0 if springs else np.full(model.num_states, True)
         return [
             Polynomials.of_quadratic(about_zero, model.num_controls).terms(),
             (1 + row, *terms),
@@ -131,24 +137,29 @@ class Statement:
             (self.slack_equations, slacks, 1.0),
             (self.slack_equations, signs * limits[self.sides] - admissible.row_slack[constraint]),
             (self.slack_equations[slack], 1 + control, -signs[slack] * entries),
-            *(self._of_springs(self.springs, x) if self.springs else self._of_products(x)),
+            *self._of_products(1.0 * is_plain),
+            *(self._of_springs(springs, x) if springs else ()),
         ]
 
     def _of_loads(self, weights: Floats) -> list[tuple[Any, ...]]:
         row, control, entries = entries_of(self.model.control_coupling)
-        rows = self.state_equations
+        rows = self._own_equations
         return [
             (rows, -weights * self.model.source),
             (rows[row], 1 + control, weights[row] * entries),
         ]
 
-    def _of_products(self, x: Ints) -> list[tuple[Any, ...]]:
-        model, rows = self.model, self.state_equations
+    def _of_products(self, weights: Floats) -> list[tuple[Any, ...]]:
+        """The model's own equations, each with a factor."""
+        model, rows, first = self.model, self._own_equations, 1 + self.model.num_controls
         row, state, entries = entries_of(model.operator)
         other, product, couplings = entries_of(model.coupling)
-        factors = 1 + model.product_control[product], x[model.product_state[product]]
-        loads = self._of_loads(np.ones(len(x)))
-        return [(rows[row], x[state], entries), (rows[other], *factors, couplings), *loads]
+        factors = 1 + model.product_control[product], first + model.product_state[product]
+        return [
+            (rows[row], first + state, weights[row] * entries),
+            (rows[other], *factors, weights[other] * couplings),
+            *self._of_loads(weights),
+        ]
 
     def _of_springs(self, springs: Springs, x: Ints) -> list[tuple[Any, ...]]:
         """`K₀x + Σ |w − soft|·Gᵀy = f`, which is the model's equation but for rounding."""

@@ -1,5 +1,6 @@
 """Tie a certificate's model to a problem's, which was compared with the user's own forms."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from dolfinx_mcc.certificates.statement import Statement
 from dolfinx_mcc.checker import Arrays
 from dolfinx_mcc.equation.evaluation import RELIABLE, evaluate
 from dolfinx_mcc.model import Floats, Model, Polynomials
-from dolfinx_mcc.model.arrays import maxima_by
+from dolfinx_mcc.model.arrays import largest
 
 # Of the terms of a row. A compliance's springs are up to a tenth of that stiffer than its matrices.
 _SAME = 1e-9
@@ -52,18 +53,25 @@ def _difference(given: Arrays, model: Model) -> str | None:
         return "numbers of states and limits"
     theirs, ours = (_rows(arrays, model) for arrays in (given, own))
     defining = np.append(statement.slack_equations, count + np.arange(added))
-    controls = model.admissible.lower + np.random.default_rng().uniform(
+    controls = model.admissible.lower + np.random.default_rng(0).uniform(
         size=(8, model.num_controls)
     ) * (model.admissible.upper - model.admissible.lower)
     found = [at for control in controls if (at := evaluate(model, control))]
+    is_equation = given["roles"] == checker.EQUATION
+
+    def extended(state: Floats, control: Floats, rows: Callable[[Floats], Floats]) -> Floats:
+        point = np.concatenate([state, np.zeros(len(defining)), control])
+        point[model.num_states : -model.num_controls] = rows(point)[defining]
+        return point
+
     for at in sorted(found, key=lambda at: at.relative_error > RELIABLE)[:3]:
-        point = np.concatenate([at.state, np.zeros(len(defining)), at.control])
-        point[model.num_states : -model.num_controls] = -theirs(point)[defining]
-        expected, sizes = np.zeros(theirs.size), theirs.term_sizes(point)
+        point = extended(at.state, at.control, lambda point: -theirs(point))
+        # A state that is zero but for rounding has the error of its neighbours.
+        doubts = np.abs(at.state) + 1e-4 * largest(at.state)
+        sizes = theirs.term_sizes(extended(doubts, at.control, theirs.term_sizes))
         short = np.delete(point, np.s_[int(own["num_states"]) : -model.num_controls])
-        expected[:count], sizes[:count] = ours(short), ours.term_sizes(short)
-        is_equation = given["roles"] == checker.EQUATION
-        sizes += is_equation * 1e-4 * maxima_by(1 * is_equation, sizes)[1 * is_equation]
+        expected, others = np.zeros(theirs.size), np.flatnonzero(~is_equation)
+        expected[others], sizes[others] = ours(short)[others], ours.term_sizes(short)[others]
         if len(wrong := np.flatnonzero(~(np.abs(theirs(point) - expected) <= _SAME * sizes))):
             return (
                 "objective" if wrong[0] == 0 else "equations" if is_equation[wrong[0]] else "limits"
