@@ -139,7 +139,7 @@ def _solid(control: fem.Function, level: object) -> tuple[Cells, Mask]:
     if arguments.is_real(space) or element.embedded_superdegree != 0:
         raise ValueError("control must be constant on each cell, in DG0.")
     cells = Cells(space.mesh)
-    sites = Sites(cells, space)
+    sites = Sites(cells, control)
     rows = sites.read("control", control).reshape(cells.size, -1)
     values = np.unique(rows, axis=0)
     if level is None and len(values) != 2:

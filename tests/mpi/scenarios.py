@@ -189,7 +189,7 @@ def faults(_):
         simple.problem()
 
     return {
-        "assembly": on_last_rank(assembly, "vector", fail, simple.problem),
+        "assembly": on_last_rank(assembly, "local_vector", fail, simple.problem),
         "sweep": on_last_rank(sweep.Sweep, "enclose", fail, solve),
         "node": on_last_rank(nodes.NodeSolver, "process", fail, solve),
         "lp": on_last_rank(
