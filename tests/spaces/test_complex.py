@@ -8,7 +8,6 @@ from ufl import ds, dx, grad, inner
 
 import dolfinx_mcc as mcc
 from dolfinx_mcc.fem.stating.cartesian import Complex, split
-from dolfinx_mcc.settings import changed
 from tests.plain import QUICK_JIT, unit_mesh
 
 
@@ -63,9 +62,8 @@ def test_results_agree_with_the_statement_in_two_real_fields(mirror):
     assert own.constraint_values == pytest.approx(real.constraint_values)
     gradients = (mcc.ReducedFunctional(p).gradient(0.4).x.array for p in problems)
     assert next(gradients) == pytest.approx(next(gradients))
-    with changed(work_limit=1):
-        lifted = mcc.SemidefiniteRelaxation(problems[0]).solve(tolerance=0.05)
-    assert 1.5 * real.upper_bound < lifted.lower_bound <= real.upper_bound
+    lifted = mcc.SemidefiniteRelaxation(problems[0]).solve(tolerance=0.05)
+    assert 1.2 * real.upper_bound < lifted.lower_bound <= real.upper_bound
 
 
 FUNCTIONS = {
