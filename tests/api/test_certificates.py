@@ -35,7 +35,7 @@ PROBLEMS = {
     "stresses": lambda: with_feature(standard.beam(6), 3),
     "sheet": lambda: continuous(structures.heat_sink(10)),
     "wave": standard.scatterer,
-    "dense": lambda: standard.mirror(30),
+    "dense": standard.mirror,
     "worst case": lambda: mechanics.bridge(6, worst=True),
 }
 
