@@ -89,7 +89,7 @@ class Incumbent:
         self.nearest: Design | None = None
         self._least_excess = np.inf
         self._tried: set[int] = set()
-        self._least_error = np.inf
+        self._least_error = self._usual_size = np.inf
 
     @property
     def value(self) -> float:
@@ -165,8 +165,12 @@ class Incumbent:
         in a void is as uncertain, but the objective hardly depends on it, or gains far more.
         """
         error, size = evaluation.relative_error, abs(evaluation.value)
-        self._least_error = min(self._least_error, error)
-        harmless = max(RELIABLE * size, _CLEAR * min(self.value - evaluation.value, size))
+        if error < self._least_error:
+            self._least_error, self._usual_size = error, size
+        gain = min(self.value - evaluation.value, size)
+        if not self.model.admissible.integer:  # It can creep up to a resonance, and gain for ever.
+            gain = min(gain, self._usual_size)
+        harmless = max(RELIABLE * size, _CLEAR * gain)
         is_harmless = error < _USABLE and evaluation.adjoint_error <= harmless
         return error <= max(RELIABLE, 1e3 * self._least_error) or is_harmless
 
