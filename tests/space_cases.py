@@ -29,7 +29,10 @@ def shuffled(domain, rng, comm):
     own = slice(None if comm.rank == 0 else 0)
     element = ufl.Mesh(basix.ufl.element("P", domain.basix_cell(), 1, shape=(dim,)))
     cells = numbers[rng.permutation(cells)].astype(np.int64)
-    return mesh.create_mesh(comm, cells[own], element, x[np.argsort(numbers)][own])
+    # Without ghosts, DOLFINx's ds can include the point at which two ranks divide an interval.
+    ghosts = mesh.GhostMode.shared_facet if dim == 1 else mesh.GhostMode.none
+    partitioner = mesh.create_cell_partitioner(ghosts, 2)
+    return mesh.create_mesh(comm, cells[own], element, x[np.argsort(numbers)][own], partitioner)
 
 
 class Stage:
