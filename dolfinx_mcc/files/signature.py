@@ -159,7 +159,11 @@ class Subject:
         source, rows = forms.source[free], row_maxima(forms.operator[free])
         states = np.divide(source, rows, out=np.zeros(len(rows)), where=rows > 0)
         scale = rows * _maxima(fields, states) + np.abs(source)
-        yield "source", source, SAME * np.minimum(scale, _maxima(fields, source))
+        # In a periodic cell a uniform material's load cancels, and only its rounding is left.
+        # The control's load tells how large its terms were. Wide bounds must not excuse more.
+        reach = min(largest(np.abs(problem.admissible.scale_bounds)), 1.0)
+        noise = 100 * ROUNDING * reach * _maxima(fields, row_maxima(forms.control_coupling[free]))
+        yield "source", source, SAME * np.minimum(scale, _maxima(fields, source)) + noise
 
     def _objective(self, u: Floats, w: Floats, anchor: Floats) -> Iterator[Part]:
         objective, states, controls = self.problem.objective, slice(len(u)), slice(len(u), None)
