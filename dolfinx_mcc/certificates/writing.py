@@ -104,7 +104,8 @@ def _hints(
     )
     sizes = attempt.sizes / np.sqrt(scale)
     rows = row_maxima(sp.csr_array(matrix @ sp.diags_array(sizes)))
-    scales = np.append(sizes, adjoint_size / np.where(rows > 0, rows, 1.0))
+    # Rounding costs the bound more as the equations shrink, and definiteness more as they grow.
+    scales = np.append(sizes, np.sqrt(adjoint_size) / np.where(rows > 0, rows, 1.0))
     whole = sp.block_array([[gram, matrix.T], [None, sp.csr_array((len(rows),) * 2)]], format="csr")
     upper = scale_both(sp.csr_array(sp.triu(whole)), scales, scales)[1:, 1:]
     scales[1:] *= equilibrating(upper)

@@ -9,7 +9,7 @@ import pytest
 
 import dolfinx_mcc as mcc
 from benchmarks import designs, standard, structures
-from benchmarks.standard import mechanics
+from benchmarks.standard import control, mechanics
 from dolfinx_mcc import checker
 from dolfinx_mcc.settings import changed
 from tests.launch import ROOT, run, started
@@ -37,6 +37,8 @@ PROBLEMS = {
     "wave": standard.scatterer,
     "dense": standard.mirror,
     "worst case": lambda: mechanics.bridge(6, worst=True),
+    "mechanism": lambda: standard.inverter(10),
+    "several experiments": lambda: control.tomography(8),
 }
 
 
