@@ -74,9 +74,10 @@ class McCormickRelaxator(Relaxator[_Solution]):
                 return rough_bounds(model, runtime)
         found = box if box.has_states else prove_bounds(model, runtime)
         if found is None and incumbent.best and not runtime.must_stop():
-            if not self.model.has_few_controls:
-                # On so wide a box the bound is poor, whatever is spent on it.
-                return bounds_below(model, incumbent.value, runtime)
+            found = bounds_below(model, incumbent.value, runtime)
+            if found is None or not self.model.has_few_controls:
+                # With many controls, the bound on so wide a box is poor whatever is spent on it.
+                return found
             self.context.improve()
             found = bounds_below(model, incumbent.value, runtime)
         if found is None:
