@@ -14,6 +14,7 @@ from scipy.linalg import null_space
 
 import dolfinx_mcc as mcc
 from benchmarks import seeded, standard
+from benchmarks.standard.waves import dipole
 from dolfinx_mcc.api.problem import discretisation_of
 from dolfinx_mcc.bounds.semidefinite import interior_point, scales
 from dolfinx_mcc.bounds.semidefinite.bound import SemidefiniteBound
@@ -183,3 +184,10 @@ def test_without_any_bound_a_warning_says_why_and_the_design_gets_the_work(chang
     assert [("No lower bound" in line, "resonate" in line) for line in caplog.messages] == [
         (True, True)
     ]
+
+
+@pytest.mark.slow
+def test_a_small_block_in_a_large_cube_gets_a_bound_from_little_work(change):
+    change(work_limit=15)
+    result = mcc.solve(dipole(comm=MPI.COMM_SELF), rel_gap=0.05)
+    assert result.status == "optimal" and result.upper_bound < -1.45

@@ -56,9 +56,10 @@ class SemidefiniteBound:
     def has_time_to_start(self, clock: Clock) -> bool:
         """Whether a first bound is in reach. A small model's steps are too short to matter."""
         whole, model = self._formulation.condensation.whole, self._formulation.model
-        # Most of it is the solver's time, and a tenth the proof's.
-        part = max(model.num_states / whole.num_states, 0.1)
-        return clock.allows_solves(part * settings().solves_for_semidefinite[whole.is_3d], whole)
+        # The solver works on the condensed model, whose factors in 3D cost the square of its part.
+        part, policy = (model.num_states / whole.num_states) ** (1 + whole.is_3d), settings()
+        solves = part * policy.solves_for_semidefinite[whole.is_3d]
+        return clock.allows_solves(max(solves, policy.solves_for_first_proof), whole)
 
     def mean_state(self, outcome: Outcome) -> Floats:
         """That of the designs that the relaxation mixes."""
