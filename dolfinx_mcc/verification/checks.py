@@ -58,6 +58,13 @@ class Verification:
     def __bool__(self) -> bool:
         return not self.failures
 
+    def __str__(self) -> str:
+        verdict = f"failed: {' '.join(self.failures)}" if self.failures else "passed."
+        found = f"The objective is {self.upper_bound:.8g}"
+        if self.checked_bound is not None:
+            found += f", and the certificate proves that none is below {self.checked_bound:.8g}"
+        return f"Verification {verdict} {found}."
+
 
 def check_claim(
     source: Discretisation, claim: Claim, count: int, generator: np.random.Generator

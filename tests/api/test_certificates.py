@@ -52,6 +52,8 @@ def test_the_checked_bound_is_within_a_quarter_of_the_gap(name, tmp_path):
     report = mcc.verify(problem, result, samples=3)
     assert report and report.lower_bound == result.lower_bound
     assert report.checked_bound == checker.check(tmp_path / "proof.npz") <= result.upper_bound
+    assert str(report).startswith("Verification passed.")
+    assert str(report).endswith(f"none is below {report.checked_bound:.8g}.")
     allowed = max(result.upper_bound - result.lower_bound, 0.01 * abs(result.upper_bound)) / 4
     assert report.checked_bound >= result.lower_bound - allowed
 
