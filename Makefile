@@ -9,7 +9,7 @@ RUN = $(if $(filter 1,$(RANKS)),,$(MPIRUN) -n $(RANKS)) $(BIN)/python
 .PHONY: demo setup test test-slow test-complex test-lowest lint docs paper bench fuzz check-install
 
 demo: setup
-	$(RUN) demos/demo_quickstart.py
+	$(RUN) demos/demo_mbb_beam.py
 
 setup: .venv/ready
 
@@ -44,8 +44,8 @@ docs: setup
 	@echo "The site is build/site/index.html"
 
 paper: setup
-	$(RUN) demos/demo_paper_1d.py --output output/paper
-	$(RUN) demos/demo_paper_2d.py --output output/paper
+	$(RUN) demos/demo_paper_1d.py
+	$(RUN) demos/demo_paper_2d.py
 
 bench: setup
 	$(BIN)/python -m benchmarks $(ONLY)

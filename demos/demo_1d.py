@@ -1,6 +1,6 @@
 """
-Quick start
-===========
+An integer control in 1D
+========================
 
 A design and a proved lower bound for the 1D problem of Leyffer and Manns.
 
@@ -8,19 +8,22 @@ Find an integer control w between -4 and 4 so that the solution of -u'' + u w = 
 with a price on every jump of w.
 """
 
+import sys
+from pathlib import Path
+
 from mpi4py import MPI
 
 import numpy as np
-from common import command_line, say, write_summary
 from dolfinx import fem, mesh
 from ufl import TestFunction, dx, grad, inner
 
 import dolfinx_mcc as mcc
 
-options = command_line(__doc__)
+small, output = "--small" in sys.argv, Path("output/1d")
+output.mkdir(parents=True, exist_ok=True)
 
 # The state is P1, and the control is constant on each cell.
-domain = mesh.create_unit_interval(MPI.COMM_WORLD, 64 if options.small else 2048)
+domain = mesh.create_unit_interval(MPI.COMM_WORLD, 64 if small else 2048)
 V = fem.functionspace(domain, ("Lagrange", 1))
 u, v = fem.Function(V), TestFunction(V)
 w = fem.Function(fem.functionspace(domain, ("DG", 0)))
@@ -36,7 +39,8 @@ problem = mcc.ControlProblem(F, J, u, w, bcs=[bc], bounds=(-4, 4), alpha=2.5e-4,
 
 # No admissible control has an objective below result.lower_bound.
 result = mcc.solve(problem, rel_gap=1e-6, verbose=True)
-write_summary(options.output / "quickstart", "The 1D reference problem", result)
 
-mcc.plot.summary(result, options.output / "quickstart.png")
-say(f"The picture is {options.output / 'quickstart.png'}")
+report = mcc.verify(problem, result, samples=10)
+if MPI.COMM_WORLD.rank == 0:
+    print(result, report, sep="\n")
+mcc.plot.summary(result, output / "summary.png")

@@ -5,16 +5,20 @@ An absorber in a cube
 A small 3D problem: place an absorber in a cube so that the state rises along x.
 """
 
+import sys
+from pathlib import Path
+
 from mpi4py import MPI
 
 import ufl
-from common import command_line, write_summary
 from dolfinx import fem, mesh
 
 import dolfinx_mcc as mcc
 
-options = command_line(__doc__)
-cells, boxes = (4, 2) if options.small else (12, 6)
+small, output = "--small" in sys.argv, Path("output/3d")
+output.mkdir(parents=True, exist_ok=True)
+
+cells, boxes = (4, 2) if small else (12, 6)
 domain = mesh.create_unit_cube(MPI.COMM_WORLD, cells, cells, cells, mesh.CellType.hexahedron)
 V = fem.functionspace(domain, ("Lagrange", 1))
 u, v = fem.Function(V), ufl.TestFunction(V)
@@ -39,13 +43,10 @@ problem = mcc.ControlProblem(
 )
 result = mcc.solve(problem, rel_gap=1e-4, time_limit=300, verbose=True)
 
-write_summary(
-    options.output / "3d",
-    "An absorber in a cube",
-    result,
-    verified=bool(mcc.verify(problem, result)),
-)
-mcc.plot.summary(result, options.output / "3d.png")
-mcc.plot.control(result, options.output / "3d_control.png")
-mcc.plot.envelope(result, options.output / "3d_envelope.png")
-mcc.plot.to_paraview(result, options.output / "3d.pvd")
+report = mcc.verify(problem, result, samples=10)
+if MPI.COMM_WORLD.rank == 0:
+    print(result, report, sep="\n")
+mcc.plot.summary(result, output / "summary.png")
+mcc.plot.control(result, output / "control.png")
+mcc.plot.envelope(result, output / "envelope.png")
+mcc.plot.to_paraview(result, output / "design.pvd")

@@ -10,18 +10,22 @@ rest of the time goes to proving that no other on this mesh is more than a few p
 is then written as a plate, for a printer.
 """
 
+import sys
+from pathlib import Path
+
 from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import command_line, write_summary
 from dolfinx import fem, mesh
 from ufl import dx, grad, inner, sym, tr
 
 import dolfinx_mcc as mcc
 
-options = command_line(__doc__)
-rows = 16 if options.small else 32
+small, output = "--small" in sys.argv, Path("output/cantilever")
+output.mkdir(parents=True, exist_ok=True)
+
+rows = 16 if small else 32
 domain = mesh.create_rectangle(
     MPI.COMM_WORLD, [[0, 0], [2, 1]], [2 * rows, rows], mesh.CellType.quadrilateral
 )
@@ -55,12 +59,12 @@ problem = mcc.ControlProblem(
     min_feature=3 / rows,
     constraints=[mcc.Constraint(w * dx, upper=1)],
 )
-result = mcc.solve(problem, rel_gap=0.15 if options.small else 0.06, time_limit=200, verbose=True)
+result = mcc.solve(problem, rel_gap=0.15 if small else 0.06, time_limit=200, verbose=True)
 
-check = mcc.verify(problem, result, samples=10)
-write_summary(options.output / "cantilever", "Cantilever", result, verified=bool(check))
-mcc.plot.summary(result, options.output / "cantilever.png")
-mcc.plot.control(result, options.output / "cantilever_control.png")
-mcc.plot.envelope(result, options.output / "cantilever_state.png")
-mcc.plot.to_paraview(result, options.output / "cantilever.pvd")
-mcc.write_stl(result.control, options.output / "cantilever.stl", thickness=0.1)
+report = mcc.verify(problem, result, samples=10)
+if MPI.COMM_WORLD.rank == 0:
+    print(result, report, sep="\n")
+mcc.plot.summary(result, output / "summary.png")
+mcc.plot.envelope(result, output / "state.png")
+mcc.plot.to_paraview(result, output / "design.pvd")
+mcc.write_stl(result.control, output / "design.stl", thickness=0.1)

@@ -9,19 +9,23 @@ are written as for DOLFINx's complex build. Since each Function is given its typ
 in the real build too.
 """
 
+import sys
+from pathlib import Path
+
 from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import command_line, write_summary
 from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
 import dolfinx_mcc as mcc
 
-options = command_line(__doc__)
+small, output = "--small" in sys.argv, Path("output/complex_lens")
+output.mkdir(parents=True, exist_ok=True)
+
 # Lengths are in wavelengths. The outer half of one is the matched layer.
-resolution, k = 8 if options.small else 16, 2 * np.pi
+resolution, k = 8 if small else 16, 2 * np.pi
 domain = mesh.create_rectangle(
     MPI.COMM_WORLD, [[-1.5, -1.5], [1.5, 1.5]], [3 * resolution] * 2, mesh.CellType.quadrilateral
 )
@@ -49,11 +53,11 @@ problem = mcc.ControlProblem(
     region=slab,
     min_feature=3 / resolution,
 )
-result = mcc.solve(problem, rel_gap=0.4 if options.small else 0.02, time_limit=60, verbose=True)
+result = mcc.solve(problem, rel_gap=0.4 if small else 0.02, time_limit=60, verbose=True)
 
-check = mcc.verify(problem, result, samples=10)
-title = "A lens in complex numbers"
-write_summary(options.output / "complex_lens", title, result, verified=bool(check))
-mcc.plot.summary(result, options.output / "complex_lens.png")
-mcc.plot.envelope(result, options.output / "complex_lens_state.png")
-mcc.plot.to_paraview(result, options.output / "complex_lens.pvd")
+report = mcc.verify(problem, result, samples=10)
+if MPI.COMM_WORLD.rank == 0:
+    print(result, report, sep="\n")
+mcc.plot.summary(result, output / "summary.png")
+mcc.plot.envelope(result, output / "state.png")
+mcc.plot.to_paraview(result, output / "design.pvd")

@@ -8,17 +8,21 @@ A hot pipe passes through a plate. Cooling (w = 1) may cover at most a third of 
 should keep the plate's right edge cold. Copy this file, and change the mesh, F and J.
 """
 
+import sys
+from pathlib import Path
+
 from mpi4py import MPI
 
 import gmsh
 import ufl
-from common import command_line, write_summary
 from dolfinx import fem
 from dolfinx.io.gmsh import model_to_mesh
 
 import dolfinx_mcc as mcc
 
-options = command_line(__doc__)
+small, output = "--small" in sys.argv, Path("output/gmsh")
+output.mkdir(parents=True, exist_ok=True)
+
 comm = MPI.COMM_WORLD
 PLATE, DESIGN, PIPE, EDGE = 1, 2, 3, 4
 
@@ -43,7 +47,7 @@ if comm.rank == 0:
     gmsh.model.addPhysicalGroup(2, within(2, 0.79, -1, 1.71, 2), DESIGN)
     gmsh.model.addPhysicalGroup(1, within(1, 0.1, 0.1, 0.7, 0.7), PIPE)
     gmsh.model.addPhysicalGroup(1, within(1, 1.99, -1, 3, 2), EDGE)
-    gmsh.option.setNumber("Mesh.MeshSizeMax", 0.3 if options.small else 0.05)
+    gmsh.option.setNumber("Mesh.MeshSizeMax", 0.3 if small else 0.05)
     gmsh.model.mesh.generate(2)
 data = model_to_mesh(gmsh.model, comm, 0, gdim=2)
 gmsh.finalize()
@@ -68,20 +72,16 @@ problem = mcc.ControlProblem(
     levels=[0, 1],
     alpha=2e-3,
     region=data.cell_tags.find(DESIGN),
-    partition=mcc.Partition.automatic(domain, 8 if options.small else 96),
+    partition=mcc.Partition.automatic(domain, 8 if small else 96),
     constraints=[mcc.Constraint(w * dx(DESIGN), upper=0.3)],
 )
 result = mcc.solve(problem, rel_gap=1e-2, time_limit=120, verbose=True)
 
 area = comm.allreduce(fem.assemble_scalar(fem.form(result.control * dx)))
-write_summary(
-    options.output / "gmsh",
-    "Cooling a plate",
-    result,
-    cooled_area=area,
-    verified=bool(mcc.verify(problem, result)),
-)
-mcc.plot.summary(result, options.output / "gmsh.png")
-mcc.plot.control(result, options.output / "gmsh_control.png")
-mcc.plot.envelope(result, options.output / "gmsh_envelope.png")
-mcc.plot.to_paraview(result, options.output / "gmsh.pvd")
+report = mcc.verify(problem, result, samples=10)
+if MPI.COMM_WORLD.rank == 0:
+    print(result, report, f"The cooled area is {area:.3f}", sep="\n")
+mcc.plot.summary(result, output / "summary.png")
+mcc.plot.control(result, output / "control.png")
+mcc.plot.envelope(result, output / "envelope.png")
+mcc.plot.to_paraview(result, output / "design.pvd")

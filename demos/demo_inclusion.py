@@ -8,12 +8,17 @@ The target is attainable, so the total variation is most of the objective, and t
 relaxation leaves a gap of several percent. Cutoff tightening and branching close it.
 """
 
-from common import command_line, write_summary
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
 
 import dolfinx_mcc as mcc
 
-options = command_line(__doc__)
-problem = mcc.reference.inclusion(8 if options.small else 24, alpha=1e-4)
+small, output = "--small" in sys.argv, Path("output/inclusion")
+output.mkdir(parents=True, exist_ok=True)
+
+problem = mcc.reference.inclusion(8 if small else 24, alpha=1e-4)
 
 # What bound tightening alone can prove.
 relaxation = mcc.Relaxation(problem)
@@ -23,19 +28,12 @@ root_bound = relaxation.solve().lower_bound
 result = mcc.solve(problem, rel_gap=1e-4, time_limit=600, verbose=True)
 
 # An independent check with plain DOLFINx assembly.
-check = mcc.verify(problem, result)
+report = mcc.verify(problem, result)
 variation = problem.partition.total_variation(result.control)
-write_summary(
-    options.output / "inclusion",
-    "Inclusion",
-    result,
-    root_bound=root_bound,
-    variation=variation,
-    verified=bool(check),
-)
-
-mcc.plot.summary(result, options.output / "inclusion.png")
-mcc.plot.control(result, options.output / "inclusion_control.png")
-mcc.plot.envelope(result, options.output / "inclusion_envelope.png")
-mcc.plot.history(result, options.output / "inclusion_history.png")
-mcc.plot.to_paraview(result, options.output / "inclusion.pvd")
+if MPI.COMM_WORLD.rank == 0:
+    print(result, report, f"Root's bound {root_bound:.4g}, variation {variation:.4g}", sep="\n")
+mcc.plot.summary(result, output / "summary.png")
+mcc.plot.control(result, output / "control.png")
+mcc.plot.envelope(result, output / "envelope.png")
+mcc.plot.history(result, output / "history.png")
+mcc.plot.to_paraview(result, output / "design.pvd")

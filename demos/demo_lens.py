@@ -9,19 +9,23 @@ frequency has a complex Helmholtz equation, written as two real fields in a mixe
 air or glass in each cell of a slab. Behind it, the wave should be a bright spot in a dark strip.
 """
 
+import sys
+from pathlib import Path
+
 from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
 import ufl
-from common import command_line, write_summary
 from dolfinx import fem, mesh
 from ufl import ds, dx, grad, inner
 
 import dolfinx_mcc as mcc
 
-options = command_line(__doc__)
-cells, wavenumbers = (12, (5.0, 7.0)) if options.small else (32, (14.0, 18.0))
+small, output = "--small" in sys.argv, Path("output/lens")
+output.mkdir(parents=True, exist_ok=True)
+
+cells, wavenumbers = (12, (5.0, 7.0)) if small else (32, (14.0, 18.0))
 domain = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells, mesh.CellType.quadrilateral)
 element = basix.ufl.element("Lagrange", domain.basix_cell(), 1)
 V = fem.functionspace(domain, basix.ufl.mixed_element([element, element]))
@@ -57,11 +61,11 @@ for wavenumber in wavenumbers:
 problem = mcc.ControlProblem(
     residuals, J, states, w, levels=[air, glass], bounds=(air, most), alpha=1e-3
 )
-result = mcc.solve(problem, rel_gap=0.2 if options.small else 0.04, time_limit=120, verbose=True)
+result = mcc.solve(problem, rel_gap=0.2 if small else 0.04, time_limit=120, verbose=True)
 
-check = mcc.verify(problem, result, samples=10)
-write_summary(options.output / "lens", "A lens for two frequencies", result, verified=bool(check))
-mcc.plot.summary(result, options.output / "lens.png")
-mcc.plot.control(result, options.output / "lens_control.png")
-mcc.plot.envelope(result, options.output / "lens_state.png")
-mcc.plot.to_paraview(result, options.output / "lens.pvd")
+report = mcc.verify(problem, result, samples=10)
+if MPI.COMM_WORLD.rank == 0:
+    print(result, report, sep="\n")
+mcc.plot.summary(result, output / "summary.png")
+mcc.plot.envelope(result, output / "state.png")
+mcc.plot.to_paraview(result, output / "design.pvd")

@@ -10,18 +10,22 @@ the cell's boundary too. Hashin and Shtrikman's bound is printed for comparison.
 continuum, which elements make a little stiffer.
 """
 
+import sys
+from pathlib import Path
+
 from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import command_line, write_summary
 from dolfinx import fem, mesh
 from ufl import dx, grad, inner, sym, tr
 
 import dolfinx_mcc as mcc
 
-options = command_line(__doc__)
-cells = 12 if options.small else 32
+small, output = "--small" in sys.argv, Path("output/material_cell")
+output.mkdir(parents=True, exist_ok=True)
+
+cells = 12 if small else 32
 domain = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells, mesh.CellType.quadrilateral)
 V = fem.functionspace(domain, ("Lagrange", 1, (2,)))
 u, v = fem.Function(V), ufl.TestFunction(V)
@@ -46,13 +50,10 @@ problem = mcc.ControlProblem(
     min_feature=3 / cells,
     constraints=[mcc.Constraint(w * dx, upper=fraction)],
 )
-result = mcc.solve(problem, rel_gap=0.3 if options.small else 0.1, time_limit=60, verbose=True)
+result = mcc.solve(problem, rel_gap=0.3 if small else 0.1, time_limit=60, verbose=True)
 
-write_summary(
-    options.output / "material_cell",
-    "A periodic material",
-    result,
-    verified=bool(mcc.verify(problem, result, samples=10)),
-    hashin_shtrikman=-fraction * bulk * shear / ((1 - fraction) * bulk + shear),
-)
-mcc.plot.summary(result, options.output / "material_cell.png")
+hashin_shtrikman = -fraction * bulk * shear / ((1 - fraction) * bulk + shear)
+report = mcc.verify(problem, result, samples=10)
+if MPI.COMM_WORLD.rank == 0:
+    print(result, report, f"Hashin and Shtrikman's bound: {hashin_shtrikman:.5f}", sep="\n")
+mcc.plot.summary(result, output / "summary.png")

@@ -7,26 +7,59 @@ The five tables and the figure of the 1D experiment of Leyffer and Manns.
 The target's plateau is 0.2. The paper prints 2, but its results follow only from 0.2.
 """
 
+import csv
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
 import matplotlib.pyplot as plt
 import numpy as np
-import published
-from common import IS_FIRST_RANK, command_line, write_table
+from tabulate import tabulate
 
 import dolfinx_mcc as mcc
 
-options = command_line(__doc__)
-cells = 128 if options.small else 2048
-sizes = [n for n in published.CELLS_1D if n < cells]
+# The published figures fill the comparison columns, and enter none of our values.
+CELLS = (8, 16, 32, 64, 128, 256, 512, 1024)
+# SLIP, L-BFGS-B, then (McC) with the tightest bounds, with the first ones, and with alpha = 0.
+BOUNDS = (8.5551e-2, 8.3808e-2, 8.3679e-2, 6.8649e-2, 6.7701e-2)
+C_QUAD = {"conservative": 56026.224, "tight": 1131.7347}
+# For each number of cells, then for (McC).
+SECONDS = (8.2, 16.1, 31.7, 70.3, 165.2, 456.5, 1594.5, 10795.9, 21418)
+# Without and with tightening.
+COARSE = {
+    "no": (7.1532e-2, 7.0280e-2, 6.8681e-2, 6.8670e-2, 6.8665e-2, 6.8656e-2, 6.8649e-2, 6.8649e-2),
+    "yes": (8.3730e-2, 8.3702e-2, 8.3681e-2, 8.3680e-2, 8.3679e-2, 8.3679e-2, 8.3679e-2, 8.3679e-2),
+}
+DIFFERENCES = (
+    5.1058e-5,
+    2.2474e-5,
+    2.2915e-6,
+    5.7399e-7,
+    1.4499e-7,
+    3.8199e-8,
+    1.1759e-8,
+    3.4362e-8,
+)
+
+small, output = "--small" in sys.argv, Path("output/paper_1d")
+output.mkdir(parents=True, exist_ok=True)
+
+cells = 128 if small else 2048
+sizes = [n for n in CELLS if n < cells]
 continuous, integer = (mcc.reference.paper_1d(cells, integer=flag) for flag in (False, True))
 estimates = mcc.AprioriEstimates(continuous)
 first_bounds = (-estimates.state_bound, estimates.state_bound)  # ±5.0444
 
 
-def table(number: int, title: str, header: list[str], rows: list[list], note: str = "") -> None:
-    """Write one of the paper's tables."""
-    write_table(
-        options.output / f"1d_table_{number}", f"1D, table {number}: {title}", header, rows, note
-    )
+def table(number: int, title: str, header: list[str], rows: list[list], note: str) -> None:
+    """Print one of the paper's tables, and write it as Markdown and, with all digits, as CSV."""
+    if MPI.COMM_WORLD.rank == 0:
+        cells = tabulate(rows, header, tablefmt="github", floatfmt=".7g")
+        print(text := f"## Table {number}: {title}\n\n{cells}\n\n{note}\n")
+        (output / f"table_{number}.md").write_text(text, encoding="utf-8")
+        with (output / f"table_{number}.csv").open("w", newline="", encoding="utf-8") as file:
+            csv.writer(file).writerows([header, *rows])
 
 
 # Table 1. Upper bounds come from the paper's local solvers, started at zero, and lower bounds
@@ -48,9 +81,9 @@ ours = {
     "(McC), alpha = 0": tracking,
 }
 rows = []
-for (name, value), theirs in zip(ours.items(), published.BOUNDS_1D, strict=True):
+for (name, value), theirs in zip(ours.items(), BOUNDS, strict=True):
     our_gaps = [(upper - value) / value for upper in (slip, lbfgsb)]
-    their_gaps = [(upper - theirs) / theirs for upper in published.BOUNDS_1D[:2]]
+    their_gaps = [(upper - theirs) / theirs for upper in BOUNDS[:2]]
     gaps = [our_gaps[0], their_gaps[0], our_gaps[1], their_gaps[1]] if "McC" in name else [None] * 4
     rows.append([name, value, theirs, *gaps])
 for name, problem in (("integer", integer), ("continuous", continuous)):
@@ -81,7 +114,7 @@ c_quad = {
     "conservative": estimates.c_quad(lbfgsb),
     "tight": estimates.c_quad(lbfgsb, state_bounds=pointwise.state_bounds, tracking_bound=tracking),
 }
-rows = [[name, value, published.C_QUAD[name]] for name, value in c_quad.items()]
+rows = [[name, value, C_QUAD[name]] for name, value in c_quad.items()]
 table(
     2, "c_quad", ["constant", "ours", "paper"], rows, "Ours rest on our L-BFGS-B value in table 1."
 )
@@ -97,19 +130,19 @@ for index, n in enumerate(sizes):
     for stage in ("no", "yes"):
         if stage == "yes":
             lp_time = by_lp.tighten("lp").time if n <= 64 else None
-            times.append([n, coarse.tighten().time, lp_time, published.SECONDS_1D[index]])
+            times.append([n, coarse.tighten().time, lp_time, SECONDS[index]])
             averaged.tighten()
         solution = coarse.solve()
-        row = [n, stage, solution.value, published.COARSE_1D[stage][index]]
+        row = [n, stage, solution.value, COARSE[stage][index]]
         for name, constant in c_quad.items():
-            row += [solution.value - constant / n**2, row[3] - published.C_QUAD[name] / n**2]
+            row += [solution.value - constant / n**2, row[3] - C_QUAD[name] / n**2]
         values.append([*row, solution.lower_bound, averaged.solve().value])
-    difference, theirs = abs(solution.value - tightest.value), published.DIFFERENCES_1D[index]
+    difference, theirs = abs(solution.value - tightest.value), DIFFERENCES[index]
     order = float(np.log2(differences[-1][1] / difference)) if differences else None
-    relative = [difference / tightest.value, theirs / published.BOUNDS_1D[2]]
+    relative = [difference / tightest.value, theirs / BOUNDS[2]]
     differences.append([n, difference, theirs, *relative, order])
 
-times.append(["(McC)", pointwise_time, None, published.SECONDS_1D[-1]])
+times.append(["(McC)", pointwise_time, None, SECONDS[-1]])
 table(
     3,
     "seconds for bound tightening",
@@ -163,5 +196,5 @@ left.set(xlabel="x", ylabel="u", title="(a) Solutions of the relaxations")
 left.set_ylim(top=2.7)
 left.legend(loc="upper center", ncols=2)
 mcc.plot.envelope(coarse, ax=right).set_title(f"(b) Bounds on the means, h = 1/{sizes[-1]}")
-if IS_FIRST_RANK:
-    figure.savefig(options.output / "1d_figure.png", dpi=150)
+if MPI.COMM_WORLD.rank == 0:
+    figure.savefig(output / "figure.png", dpi=150)

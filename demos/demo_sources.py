@@ -8,18 +8,22 @@ Two sources emit into a wind along x. The readings are made from their state, an
 nothing else. Its bound shows that no other set of sources explains the readings much better.
 """
 
+import sys
+from pathlib import Path
+
 from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import command_line, write_summary
 from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
 import dolfinx_mcc as mcc
 
-options = command_line(__doc__)
-rows, count = (6, 40) if options.small else (32, 200)
+small, output = "--small" in sys.argv, Path("output/sources")
+output.mkdir(parents=True, exist_ok=True)
+
+rows, count = (6, 40) if small else (32, 200)
 domain = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [2, 1]], [2 * rows, rows])
 V = fem.functionspace(domain, ("Lagrange", 1))
 u, v = fem.Function(V), ufl.TestFunction(V)
@@ -44,14 +48,15 @@ J.values = mcc.read_at(reduced.state(truth), sensors) * generator.normal(1, 0.03
 
 result = mcc.solve(problem, rel_gap=0.01, time_limit=120, verbose=True)
 
-write_summary(
-    options.output / "sources",
-    "Sources from sensors",
-    result,
-    true_sources=reduced.objective(truth),
-    misplaced_area=float(squares.volumes @ squares.means(abs(result.control - truth))),
-    verified=bool(mcc.verify(problem, result, samples=10)),
-)
-mcc.plot.summary(result, options.output / "sources.png")
-mcc.plot.control(result, options.output / "sources_control.png")
-mcc.plot.envelope(result, options.output / "sources_state.png")
+of_truth = reduced.objective(truth)
+misplaced = squares.volumes @ squares.means(abs(result.control - truth))
+report = mcc.verify(problem, result, samples=10)
+if MPI.COMM_WORLD.rank == 0:
+    print(
+        result,
+        report,
+        f"The true sources have {of_truth:.5g}. Misplaced area: {misplaced:.3f}",
+        sep="\n",
+    )
+mcc.plot.summary(result, output / "summary.png")
+mcc.plot.envelope(result, output / "state.png")

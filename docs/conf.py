@@ -9,7 +9,7 @@ from sphinx.application import Sphinx
 
 _DOCS = Path(__file__).parent
 _FROM_ROOT = {"index": "README.md", "contributing": "CONTRIBUTING.md"}
-sys.path.insert(0, str(_DOCS))
+sys.path[:0] = str(_DOCS), str(_DOCS.parent)
 
 project, copyright = "dolfinx_mcc", "The dolfinx_mcc developers"
 release = metadata.version("dolfinx-mcc")
@@ -38,11 +38,10 @@ sphinx_gallery_conf = {
     "examples_dirs": "../demos",
     "gallery_dirs": "gallery",
     "filename_pattern": "demo_",
-    "ignore_pattern": r"(common|published)\.py",
     "within_subsection_order": "demo_runs.place",
     "reset_argv": "demo_runs.arguments",
     "image_scrapers": ("demo_runs.pictures",),
-    "thumbnail_size": (600, 300),
+    "thumbnail_size": (720, 400),
     "download_all_examples": False,
     "notebook_extensions": set(),
     "write_computation_times": False,

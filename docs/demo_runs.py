@@ -6,20 +6,16 @@ from pathlib import Path
 
 from sphinx_gallery.scrapers import figure_rst
 
-_OUTPUT = Path(__file__).parents[1] / "build" / "demos"
+from benchmarks.pictures import save_design
+
+_OUTPUT = Path(__file__).parents[1] / "demos" / "output"
 _FIRST = (
-    "cantilever",
-    "complex_lens",
-    "material_cell",
-    "lens",
-    "sources",
-    "gmsh",
-    "3d",
-    "inclusion",
-    "quickstart",
+    *("mbb_beam", "cantilever", "inverter", "diffuser", "complex_lens", "material_cell"),
+    *("lens", "sources", "gmsh", "3d", "inclusion", "1d"),
 )
 # `make paper` runs this one in full, which takes many minutes.
 _ALWAYS_SMALL = "paper_2d"
+_SHOWN = ("summary", "figure", "state", "envelope")
 
 
 def place(script: str) -> tuple[int, str]:
@@ -32,16 +28,15 @@ def arguments(_: dict, script: dict) -> list[str]:
     """The command line of a demo, whose output folder is emptied."""
     name = _name(script["src_file"])
     shutil.rmtree(_OUTPUT / name, ignore_errors=True)
-    is_small = bool(os.environ.get("SMALL")) or name == _ALWAYS_SMALL
-    return ["--output", str(_OUTPUT / name), *["--small"] * is_small]
+    return ["--small"] * (bool(os.environ.get("SMALL")) or name == _ALWAYS_SMALL)
 
 
 def pictures(_: object, script: dict, gallery: dict) -> str:
-    """The directives for a demo's pictures. A summary comes first, and has the design in it."""
-    name = _name(script["src_file"])
-    found = sorted((_OUTPUT / name).glob("*.png"), key=lambda path: (path.stem != name, path.stem))
-    shown = [path for path in found if path.stem not in (f"{name}_control", f"{name}_history")]
-    copies = [shutil.copyfile(path, next(script["image_path_iterator"])) for path in shown]
+    """The directives for a demo's pictures. The design alone comes first, as the thumbnail."""
+    paths, folder = script["image_path_iterator"], _OUTPUT / _name(script["src_file"])
+    save_design(script["example_globals"]["result"], next(paths), height=400)
+    shown = filter(Path.exists, (folder / f"{stem}.png" for stem in _SHOWN))
+    copies = [shutil.copyfile(path, next(paths)) for path in shown]
     return "".join(figure_rst([copy], gallery["src_dir"]) for copy in copies)
 
 
