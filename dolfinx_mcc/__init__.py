@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 _environment.check_installation()
 _import_module(f"{__name__}._gradients").watch()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AprioriEstimates",
