@@ -19,6 +19,8 @@ from dolfinx_mcc.runtime import Clock, OutOfTimeError
 from dolfinx_mcc.settings import settings
 
 _MOST_IDLE = 8
+# A bound without a solver takes about so much of the power, and the equation must keep up with it.
+_SIZE_OF_POWER = 10.0
 
 
 class SemidefiniteBound:
@@ -76,7 +78,7 @@ class SemidefiniteBound:
             return -np.inf
         base = BaseTerms(self._formulation.lifting(box, start), start.scale)
         terms, value = Terms(base, np.zeros((0, 3), int)), design[1] if design else 0.0
-        search = ShiftSearch(terms, terms.of_responses, 1.0)
+        search = ShiftSearch(terms, terms.of_responses, _SIZE_OF_POWER)
         found = search.best_bound(None, value, np.inf, 5, clock)
         return self._formulation.proved(search, found, box, clock)[0]
 
