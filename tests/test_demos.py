@@ -146,7 +146,7 @@ for script in sys.argv[1:]:
     found = {name: value for name, value in names.items() if isinstance(value, float)}
     result, report = names["result"], names.get("report")
     found |= {"status": result.status, "lower": result.lower_bound, "upper": result.upper_bound}
-    if report is not None:
+    if hasattr(report, "failures"):
         found |= {"checked": report.checked_bound, "failures": report.failures}
     if MPI.COMM_WORLD.rank == 0:
         (names["output"] / "found.json").write_text(json.dumps(found))

@@ -43,7 +43,7 @@ def test_fixed_cells_can_make_the_rule_impossible():
 @pytest.mark.slow
 def test_a_beam_gets_a_good_design_and_a_higher_bound(change):
     problem = beam()
-    change(work_limit=10)
+    change(work_limit=20)  # Two proofs, since the first one varies with the BLAS.
     problem.min_feature = 3
     result, local = mcc.solve(problem), mcc.solve_local(problem, start=0.5)
     assert keep_the_rule(
