@@ -1,73 +1,61 @@
-"""Run all benchmarks, or the named ones, and write their tables into `docs/performance.md`."""
+"""Run all benchmarks, or the named ones, and write their tables into the manual."""
 
 import os
-import platform
-import re
 import runpy
+import signal
 import sys
-import threading
-from importlib import metadata
-from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
+from benchmarks import pages
 from benchmarks.ablation import ablation, barrier
 from benchmarks.assembly import assembly
 from benchmarks.brackets import designs, dolphindes, limited, narrower, standard
 from benchmarks.buildable import features, features_3d
+from benchmarks.certificates import certificates
 from benchmarks.factorisations import factorisations
 from benchmarks.gaps import gaps
 from benchmarks.limits import limits
-from benchmarks.measure import Table, side_by_side
+from benchmarks.measure import side_by_side, store
 from benchmarks.scaling import growth, memory, ranks
 from benchmarks.scip import scip
 from benchmarks.seeded import seeded
 from benchmarks.sizes import sizes
 from benchmarks.slip import slip
+from benchmarks.store import ROOT
 from benchmarks.tightening import tightening
 from benchmarks.topology import contrast, states, structures
-
-PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
-_writing = threading.Lock()
-
-
-def machine() -> Table:
-    """The hardware, and the versions of the solvers."""
-    info = Path("/proc/cpuinfo")
-    names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
-    packages = ("numpy", "scipy", "numba", "piqp", "clarabel", "highspy", "pyscipopt", "nlopt")
-    versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
-    hardware = (
-        f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores, {memory:.0f} GiB"
-    )
-    return [["Hardware", "Software"], [hardware, f"Python {platform.python_version()}, {versions}"]]
-
-
-def publish(name: str, table: Table) -> None:
-    """Print a table, and put it between its markers in the page."""
-    header, *rows = table
-    text = "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows))
-    print(text, flush=True)
-    with _writing:
-        before, marker, rest = PAGE.read_text(encoding="utf-8").partition(f"<!-- {name} -->\n")
-        after = rest[rest.index("\n<!-- end -->") :]
-        PAGE.write_text(f"{before}{marker}\n{text}{after}", encoding="utf-8")
-
 
 SECTIONS = {
     f.__name__: f
     for f in (
         *(sizes, designs, narrower, structures, standard, contrast, states, slip, limits),
-        *(limited, features, features_3d, dolphindes, seeded, ablation, barrier),
+        *(limited, features, features_3d, certificates, dolphindes, seeded, ablation, barrier),
         *(gaps, tightening, assembly, scip, factorisations, ranks, memory, growth),
     )
 }
+
+
+def publish(name: str) -> None:
+    """Measure what a table still lacks, write it, and say which tables are not of this run."""
+    if (table := SECTIONS[name]()) is not None:
+        pages.write(pages.PERFORMANCE, name, table)
+        store().get(f"table {name}", dict)
+        print(*map(" | ".join, table), sep="\n", end="\n\n", flush=True)
+    older = ", ".join(f"`{each}`" for each in SECTIONS if f"table {each}" not in store())
+    conditions = store().conditions | {"Tables of earlier code": older or "None"}
+    pages.write(pages.PERFORMANCE, "run", [["This run", ""], *map(list, conditions.items())])
+
+
 if unknown := set(sys.argv[1:]) - set(SECTIONS):
     sys.exit(f"Unknown benchmark {unknown.pop()!r}. Choose from: {', '.join(SECTIONS)}.")
 # One BLAS thread for both sides, and compiled kernels on disk before any clock starts.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 threadpool_limits(1)
-runpy.run_path(str(PAGE.parents[1] / "scripts" / "warm_up.py"))
-publish("machine", machine())
-side_by_side(lambda name: publish(name, SECTIONS[name]()), sys.argv[1:] or SECTIONS)
+runpy.run_path(str(ROOT / "scripts" / "warm_up.py"))
+# Ctrl-C makes `solve` return early, and such a result must not be stored.
+signal.signal(signal.SIGINT, signal.SIG_DFL)
+store()  # Before there are threads, so that they all get this one.
+side_by_side(publish, sys.argv[1:] or SECTIONS)
+for marker, headline in pages.headlines().items():
+    pages.write(pages.README, marker, headline)

@@ -28,21 +28,19 @@ from dolfinx_mcc.api.problem import discretisation_of
 from dolfinx_mcc.search.target import relative_gap
 
 _MINUTE, _MOST_CHECKED = 60, 2500
-_IMAGES = Path(__file__).parents[1] / "docs" / "images"
 
 
 def ours(name: str, rel_gap: float, time_limit: float) -> dict[str, Any]:
     """Solve a named design problem."""
-    return solved(DESIGNS[name](), rel_gap, time_limit, name)
+    return solved(DESIGNS[name](), rel_gap, time_limit)[0]
 
 
 def solved(
     problem: mcc.ControlProblem,
     rel_gap: float,
     time_limit: float,
-    name: str = "",
     samples: int = 20,
-) -> dict[str, Any]:
+) -> tuple[dict[str, Any], mcc.Result]:
     """Solve once, and verify the result. On one rank, up to some size, that has a certificate."""
     model = discretisation_of(problem).model
     with TemporaryDirectory() as folder:
@@ -55,13 +53,12 @@ def solved(
         checking, check = timed(lambda: mcc.verify(problem, result, samples=samples))
     if not check:
         raise RuntimeError(check.failures)
-    if name == "resonator" and problem.mesh.comm.size == 1:  # The README shows it.
-        save_design(result, name)
     gaps = [(record.time, relative_gap(*record[2:])) for record in result.history]
     early = min((gap for at, gap in gaps if at <= 5), default=np.inf)
     bounds = {"lower": result.lower_bound, "upper": result.upper_bound}
-    return bounds | {
+    found = bounds | {
         "time": time,
+        "writing": time - result.time,
         "checked": check.checked_bound,
         "checking": checking,
         "early": early,
@@ -70,18 +67,7 @@ def solved(
         "dofs": discretisation_of(problem).dofs.size,
         "controls": discretisation_of(problem).model.num_free,
     }
-
-
-def save_design(result: mcc.Result, name: str) -> None:
-    """The first panel of the summary, without its labels, for the README."""
-    figure = mcc.plot.summary(result)
-    figure.draw_without_rendering()
-    figure.set_layout_engine("none")
-    inches = figure.axes[0].get_window_extent().transformed(figure.dpi_scale_trans.inverted())
-    figure.axes[0].tick_params(length=0)
-    figure.savefig(
-        _IMAGES / f"{name}.png", bbox_inches=inches.padded(0.01), dpi=320 / inches.height
-    )
+    return found, result
 
 
 def peer(name: str) -> dict[str, Any]:
@@ -142,7 +128,7 @@ def designs() -> Table:
 def of_standard(name: str) -> dict[str, Any]:
     """Solve a named standard problem within its time limit."""
     make, limit = STANDARD[name]
-    return solved(make(), 1e-4, limit, samples=3)
+    return solved(make(), 1e-4, limit, samples=3)[0]
 
 
 def standard() -> Table:
@@ -168,7 +154,7 @@ def standard() -> Table:
 def of_limited(name: str) -> dict[str, Any]:
     """Solve a named problem with limits on the state within its time limit."""
     make, limit = LIMITED[name]
-    return solved(make(), 1e-4, limit, samples=3)
+    return solved(make(), 1e-4, limit, samples=3)[0]
 
 
 def by_asymptotes(name: str) -> dict[str, Any]:
@@ -215,11 +201,12 @@ def to_bound(name: str, bound: float) -> dict[str, Any]:
     return {"lower": passed.lower_bound, "time": stating + passed.time}
 
 
-def dolphindes() -> Table:
+def dolphindes() -> Table | None:
     """Its bound on *emission*, if the variable `DOLPHINDES_PYTHON` names a Python that has it."""
     header = ["Solver", "Bound", "Time"]
     if not (python := os.environ.get("DOLPHINDES_PYTHON")):
-        return [header, ["Not run: set `DOLPHINDES_PYTHON`", "", ""]]
+        print("dolphindes is left out: set DOLPHINDES_PYTHON.")
+        return None
     peer = in_another_python(python, Path(__file__).with_name("dolphindes_emission.py"))
     own = isolated(to_bound, "emission", peer["lower"], alone=True)
     named = ("dolphindes", peer), ("`solve`, until it passes that", own)

@@ -3,16 +3,16 @@
 import warnings
 from collections.abc import Callable
 from functools import partial
-from tempfile import TemporaryDirectory
 
 import numpy as np
 from imageruler import imageruler
 
 import dolfinx_mcc as mcc
-from benchmarks.brackets import bracket, save_design
-from benchmarks.measure import Found, Table, isolated, seconds, side_by_side, timed
+from benchmarks.brackets import bracket, checked, solved
+from benchmarks.measure import Found, Table, isolated, seconds, side_by_side
+from benchmarks.pictures import IMAGES, save_design
 from benchmarks.projected import baseline
-from benchmarks.standard import beam, inverter, scatterer
+from benchmarks.standard import beam, diffuser, inverter, scatterer
 from benchmarks.structures import cantilever, cantilever_3d, heat_sink
 from dolfinx_mcc.api.problem import discretisation_of
 
@@ -23,14 +23,18 @@ _PROBLEMS: dict[str, tuple[Callable[[int], mcc.ControlProblem], int, tuple[int, 
     "cantilever": (partial(cantilever, 0, 1e-3), 32, (0, 3, 5)),
     "inverter": (inverter, 20, (0, 3, 4, 5)),
     "focus": (partial(scatterer, "focus", 3 + 0.1j), 32, (0, 3, 5)),
+    "diffuser": (diffuser, 20, (3,)),
     "3D cantilever": (cantilever_3d, 16, (3, 0)),
 }
 # The README shows these designs beside the figures of the same runs.
 _PICTURES = {
-    ("cantilever", 3): "cantilever",
-    ("heat sink", 3): "heat_sink",
-    ("3D cantilever", 3): "cantilever_3d",
+    ("beam", 3): "beam.png",
+    ("heat sink", 3): "heat_sink.png",
+    ("focus", 3): "lens.png",
+    ("diffuser", 3): "diffuser.png",
+    ("3D cantilever", 3): "cantilever_3d.png",
 }
+CASES = [(name, cells) for name, (_, _, features) in _PROBLEMS.items() for cells in features]
 
 
 def stated(name: str, cells: int) -> mcc.ControlProblem:
@@ -43,32 +47,21 @@ def stated(name: str, cells: int) -> mcc.ControlProblem:
 
 
 def ours(name: str, cells: int) -> Found:
-    """The bracket, and the design as a picture."""
-    problem = stated(name, cells)
-    limit = 60 if problem.mesh.topology.dim == 2 else 900 if cells else 300
+    """The bracket, the design's widths, and its objective with each cell halved along each axis."""
+    problem, (make, rows, _) = stated(name, cells), _PROBLEMS[name]
+    dim = problem.mesh.topology.dim
     with warnings.catch_warnings(action="ignore"):
-        time, result = timed(lambda: mcc.solve(problem, time_limit=limit))
-    if not (check := mcc.verify(problem, result, samples=3)):
-        raise RuntimeError(check.failures)
+        found, result = solved(problem, 1e-4, 60 if dim == 2 else 900 if cells else 300, samples=3)
     if (name, cells) in _PICTURES:
-        save_design(result, _PICTURES[name, cells])
-    places = discretisation_of(problem).cells.points[:, : problem.mesh.topology.dim]
+        save_design(result, IMAGES / _PICTURES[name, cells])
+    places = discretisation_of(problem).cells.points[:, :dim]
     shape = [len(np.unique(axis.round(9))) for axis in places.T[::-1]]
     picture = np.flip(problem.partition.means(result.control).round().reshape(shape), axis=-2)
-    return {
-        "lower": result.lower_bound,
-        "upper": result.upper_bound,
-        "time": time,
-        "picture": picture.tolist(),
-    }
-
-
-def finer(name: str, path: str) -> Found:
-    """The objective of a stored picture, with each cell halved along each axis."""
-    make, rows, _ = _PROBLEMS[name]
-    problem = make(2 * rows)
-    return {
-        "upper": mcc.ReducedFunctional(problem).objective(mcc.read_design(problem, np.load(path)))
+    widths = imageruler.minimum_length_scale(picture > 0) if dim == 2 else ()
+    finer = make(2 * rows)
+    return found | {
+        "widths": " / ".join(map(str, widths)),
+        "finer": mcc.ReducedFunctional(finer).objective(mcc.read_design(finer, picture)),
     }
 
 
@@ -85,47 +78,22 @@ def _row(case: tuple[str, int]) -> list[str]:
     own, *others = side_by_side(
         lambda task: isolated(task, *case), (ours, local)[: 1 + bool(cells)]
     )
-    picture = np.array(own["picture"], dtype=bool)
-    with TemporaryDirectory() as folder:
-        np.save(path := f"{folder}/picture.npy", picture)
-        again = isolated(finer, name, path)
-    widths = (
-        "{} / {}".format(*imageruler.minimum_length_scale(picture)) if picture.ndim == 2 else ""
-    )
     usual = f"{others[0]['upper']:.5g}" if others else ""
-    return [
-        name,
-        str(cells or "none"),
-        *bracket(own, 5),
-        seconds(own["time"]),
-        usual,
-        f"{again['upper']:.5g}",
-        widths,
-    ]
+    start = [name, str(cells or "none"), *bracket(own, 5), seconds(own["time"]), checked(own, 5)]
+    return [*start, usual, f"{own['finer']:.5g}", own["widths"]]
 
 
-def _table(names: list[str]) -> Table:
-    header = [
-        "Problem",
-        "Feature",
-        "Bracket",
-        "Gap",
-        "Time",
-        "Local solver",
-        "Twice as fine",
-        "Measured: solid / void",
-    ]
-    return [
-        header,
-        *side_by_side(_row, [(name, cells) for name in names for cells in _PROBLEMS[name][2]]),
-    ]
+def _table(*, is_3d: bool) -> Table:
+    header = ["Problem", "Feature", "Bracket", "Gap", "Time", "Checked", "Local solver"]
+    rows = side_by_side(_row, [case for case in CASES if case[0].startswith("3D") == is_3d])
+    return [[*header, "Twice as fine", "Measured: solid / void"], *rows]
 
 
 def features() -> Table:
     """In 2D."""
-    return _table(list(_PROBLEMS)[:-1])
+    return _table(is_3d=False)
 
 
 def features_3d() -> Table:
-    """`imageruler` measures only pictures."""
-    return [row[:-1] for row in _table(list(_PROBLEMS)[-1:])]
+    """`imageruler` measures only pictures, and these runs have no certificate."""
+    return [row[:5] + row[6:-1] for row in _table(is_3d=True)]

@@ -10,14 +10,15 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cache
 from importlib import import_module
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
+from benchmarks.store import ROOT, Found, Store, present_conditions
+
 type Table = list[list[str]]
-type Found = dict[str, Any]
 
 _CORES = 2
 _change = threading.Condition()
@@ -36,27 +37,41 @@ def timed[T](task: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
     return sorted(times)[repeats // 2], result
 
 
+@cache
+def store() -> Store:
+    """That of this code on this machine."""
+    return Store(ROOT / "benchmarks" / "results.json", present_conditions())
+
+
 def isolated(
-    task: Callable[..., Found], *arguments: object, ranks: int = 1, alone: bool = False
+    task: Callable[..., Found],
+    *arguments: object,
+    ranks: int = 1,
+    alone: bool = False,
+    turn: int = 0,
 ) -> Found:
     """Run a task in new processes, once there is a core for each, or `alone` on the machine.
 
-    Its result gains `"GB"`, the peak memory of the largest rank.
+    Its result gains `"GB"`, the peak memory of the largest rank. It is stored, and measured again
+    only for another `turn`.
     """
     call = [task.__module__, task.__name__, json.dumps(arguments)]
     command = [sys.executable, "-m", __name__, *call]
     if ranks > 1:
         launcher = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
         command = [launcher, "-n", str(ranks), *command]
-    with _cores(_CORES if alone else ranks):
-        output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-    return json.loads(output.splitlines()[-1])
+    key = f"{task.__module__}.{task.__name__}{arguments}, ranks {ranks}, turn {turn}"
+    return store().get(key, lambda: _last_line(command, _CORES if alone else ranks))
 
 
 def in_another_python(python: str, script: Path) -> Found:
     """What a script prints as its last line, alone on the machine."""
-    with _cores(_CORES):
-        done = subprocess.run([python, script], check=True, stdout=subprocess.PIPE, text=True)
+    return store().get(script.name, lambda: _last_line([python, str(script)], _CORES))
+
+
+def _last_line(command: list[str], cores: int) -> Found:
+    with _cores(cores):
+        done = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True)
     return json.loads(done.stdout.splitlines()[-1])
 
 

@@ -68,7 +68,8 @@ def _optimised(model: Model, smoothing: sp.csr_array) -> np.ndarray:
     solver.set_min_objective(objective)
     if admissible.rows.nnz:
         solver.add_inequality_constraint(volume)
-    variables = admissible.upper * min([0.5, *(admissible.row_upper / admissible.rows.sum(axis=1))])
+    grey = min([0.5, *(admissible.row_upper / admissible.rows.sum(axis=1))])
+    variables = np.clip(grey, admissible.lower, admissible.upper)
     for sharpness in _SHARPNESS:  # noqa: B007
         size = abs(Evaluation(model, projected(variables)[0] ** exponent).value) / _SIZE
         variables = solver.optimize(variables)

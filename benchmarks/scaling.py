@@ -125,7 +125,11 @@ def ranks() -> Table:
     rows = [["Work", "One rank", "Two ranks", "Ratio"]]
     for name, call in work.items():
         # The machine's speed drifts, so the two take turns, and the best run of each counts.
-        runs = [isolated(*call, ranks=count, alone=True) for count in (1, 2) * _REPEATS]
+        runs = [
+            isolated(*call, ranks=count, alone=True, turn=turn)
+            for turn in range(_REPEATS)
+            for count in (1, 2)
+        ]
         for key, label in (("time", name), ("later", "Three more rounds of it, and a proof")):
             if key in runs[0]:
                 rows.append(_ratio(label, *(min(run[key] for run in runs[k::2]) for k in (0, 1))))

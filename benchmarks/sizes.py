@@ -37,7 +37,7 @@ _CASES = [
 def large(name: str, rel_gap: float, time_limit: float) -> Found:
     """State and solve a named problem. The smallest is also compared with one plain solve."""
     stating, problem = timed(LARGE[name])
-    found = solved(problem, rel_gap, time_limit, samples=2) | {"stating": stating}
+    found = solved(problem, rel_gap, time_limit, samples=2)[0] | {"stating": stating}
     if name == _SMALLEST:
         matrix = operator(problem)
         plain = timed(lambda: superlu(matrix, 0.01).solve(np.ones(matrix.shape[0])), 9)[0]

@@ -27,7 +27,7 @@ _COUNTS = (2, 4, 8, 16)
 def with_simp(name: str) -> dict[str, Any]:
     """Our bracket, and the best of SIMP's designs over its filters."""
     make, time_limit, fraction = STRUCTURES[name]
-    found = solved(problem := make(), 1e-4, time_limit)
+    found = solved(problem := make(), 1e-4, time_limit)[0]
     return found | {"simp": fraction and min(simp(problem, fraction, radius) for radius in RADII)}
 
 
@@ -48,7 +48,7 @@ def of_contrast(count: int) -> dict[str, Any]:
     """What the root proves, what the first seconds find, and what a mixture could reach."""
     problem = conductor(10, 0.8, count)
     root = mcc.SemidefiniteRelaxation(problem).solve(tolerance=5e-3, time_limit=15)
-    found = solved(problem, 1e-4, 30) | {"first": mcc.solve(problem, node_limit=2).upper_bound}
+    found = solved(problem, 1e-4, 30)[0] | {"first": mcc.solve(problem, node_limit=2).upper_bound}
     problem.integer = False
     mixture = mcc.solve_local(problem, start=root.control, time_limit=5).value
     return found | {"root": root.lower_bound, "mixture": mixture}

@@ -1,0 +1,77 @@
+"""Tables in the manual, each between a marker with its name and `<!-- end -->`.
+
+The README's are made of cells from the page on performance, so the two cannot disagree.
+"""
+
+import threading
+from pathlib import Path
+
+from benchmarks.measure import Table
+from benchmarks.store import ROOT
+
+PERFORMANCE, README = ROOT / "docs" / "performance.md", ROOT / "README.md"
+_writing = threading.Lock()
+
+# By caption: a picture, and a row by its table and its first cells.
+_SHOWN = {
+    "MBB beam": ("beam", "features", "beam", "3"),
+    "Heat sink": ("heat_sink", "features", "heat sink", "3"),
+    "Lens": ("lens", "features", "focus", "3"),
+    "Diffuser": ("diffuser", "features", "diffuser", "3"),
+    "3D cantilever": ("cantilever_3d", "features_3d", "3D cantilever", "3"),
+}
+_LISTED = {
+    "Helmholtz resonator": ("designs", "resonator"),
+    "The emission of a source beside a slab": ("standard", "emission"),
+    "MBB beam of 7,500 cells": ("standard", "beam, 150×50"),
+    "Cantilever with a smallest feature": ("features", "cantilever", "3"),
+    "The lightest L-bracket under a stress limit": ("limited", "L-bracket"),
+    "Bridge, in the worst of three load cases": ("limited", "bridge, worst case"),
+    "**Hard:** force inverter with a smallest feature": ("features", "inverter", "4"),
+    "**Hard:** conductivities from boundary readings": ("standard", "tomography"),
+    "**Hard:** a cloak": ("standard", "cloak"),
+    "**The hardest:** that inverter with features too wide for it": ("features", "inverter", "5"),
+}
+_PEERS = {
+    "Its gap": "SCIP's gap",
+    "Local solver": "SIMP's design",
+    "SIMP with MMA": "SIMP's design",
+}
+
+
+def write(page: Path, name: str, table: Table) -> None:
+    """Put a table between its markers."""
+    header, *rows = table
+    text = "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows))
+    with _writing:
+        before, marker, rest = page.read_text(encoding="utf-8").partition(f"<!-- {name} -->\n")
+        after = rest[rest.index("\n<!-- end -->") :]
+        page.write_text(f"{before}{marker}\n{text}{after}", encoding="utf-8")
+
+
+def read(page: Path, name: str) -> Table:
+    """The table after a marker."""
+    text = page.read_text(encoding="utf-8").split(f"<!-- {name} -->")[1].split("<!-- end -->")[0]
+    header, _, *rows = (line.split("|")[1:-1] for line in text.strip().splitlines())
+    return [[cell.strip() for cell in row] for row in (header, *rows)]
+
+
+def headlines() -> dict[str, Table]:
+    """The README's tables."""
+    shown = [
+        list(_SHOWN),
+        [f"![{name}](docs/images/{picture}.png)" for name, (picture, *_) in _SHOWN.items()],
+        ["Within **{Gap}**, in {Time}".format_map(_row(*place)) for _, *place in _SHOWN.values()],
+    ]
+    listed = [["Problem", "The optimum lies in", "Gap", "Time", "For comparison"]]
+    for label, place in _LISTED.items():
+        row = _row(*place)
+        peers = (f"{words}: {row[column]}" for column, words in _PEERS.items() if column in row)
+        listed.append([label, row["Bracket"], row["Gap"], row["Time"], next(peers, "")])
+    return {"shown": shown, "listed": listed}
+
+
+def _row(table: str, *first: str) -> dict[str, str]:
+    header, *rows = read(PERFORMANCE, table)
+    (row,) = (row for row in rows if tuple(row[: len(first)]) == first)
+    return dict(zip(header, row, strict=True))
