@@ -191,3 +191,7 @@ def test_a_small_block_in_a_large_cube_gets_a_bound_from_little_work(change):
     change(work_limit=15)
     result = mcc.solve(dipole(comm=MPI.COMM_SELF), rel_gap=0.05)
     assert result.status == "optimal" and result.upper_bound < -1.45
+
+
+def test_few_layers_get_a_good_design_before_their_first_bound():
+    assert mcc.solve(standard.mirror(), node_limit=0).upper_bound < 4.9e-3

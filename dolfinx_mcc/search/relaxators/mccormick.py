@@ -75,8 +75,9 @@ class McCormickRelaxator(Relaxator[_Solution]):
         found = box if box.has_states else prove_bounds(model, runtime)
         if found is None and incumbent.best and not runtime.must_stop():
             found = bounds_below(model, incumbent.value, runtime)
-            if found is None or not self.model.has_few_controls:
-                # With many controls, the bound on so wide a box is poor whatever is spent on it.
+            # With many controls, the bound on so wide a box is poor whatever is spent on it. With
+            # few, an early design helps any relaxation, but on a large mesh only a box is worth it.
+            if not model.has_few_controls or (found is None and model.has_large_mesh):
                 return found
             self.context.improve()
             found = bounds_below(model, incumbent.value, runtime)
