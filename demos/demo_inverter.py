@@ -5,8 +5,8 @@ A force inverter
 A compliant mechanism whose right port moves left when its left port is pushed right.
 
 This is the lower half of Sigmund's inverter, with a spring at each port. A smallest feature of four
-cells keeps its joints from thinning to a single node. The gap is far wider than a stiff
-structure's, since the bound sees little of what those joints cost.
+cells keeps its joint from thinning to a single node, though it stays a narrow neck. The gap is far
+wider than a stiff structure's.
 """
 
 import sys
