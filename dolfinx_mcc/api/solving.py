@@ -49,7 +49,8 @@ def solve(
         resume: A checkpoint to continue from. It may be the same file as `checkpoint`. Its
             `state_bounds` still apply, unless others are given.
         certificate: A file for the model and the multipliers behind a bound, which
-            `dolfinx_mcc.checker` can check by itself. It takes up to a tenth of the time.
+            `dolfinx_mcc.checker` can check by itself. It takes up to a tenth of the time, or
+            about a second if that is more.
         verbose: Print the log, which otherwise goes to the logger `dolfinx_mcc` at level INFO.
             Without a log, a terminal shows the bracket in one line.
         seed: For all random choices. Without a time limit, the same call on the same number of
