@@ -298,6 +298,13 @@ def with_change_that_cancels(size):
     return s.problem(constraints=[mcc.Constraint(weights * s.w * dx, upper=0.1)])
 
 
+def with_faint_load(source):
+    """The control's load is 1e10 times as large."""
+    s = Simple(coefficient=0, source=source)
+    s.F += s.w * s.v * dx
+    return s.problem()
+
+
 NEAR_MISSES = [
     (with_small_units, 5.0, 0.01, "objective's quadratic part"),
     (with_small_slope, 0.0, 0.01, "objective's linear part"),
@@ -305,6 +312,7 @@ NEAR_MISSES = [
     (with_two_constraints, 0.3, -0.3, "constraints"),
     (with_offset_target, 0.0, 3e-6, "objective's linear part"),
     (with_change_that_cancels, 0.0, 0.5, "constraints"),
+    (with_faint_load, 1e-10, 1.1e-10, "source"),
 ]
 
 
