@@ -4,6 +4,7 @@ import os
 import runpy
 import signal
 import sys
+from collections import defaultdict
 
 from threadpoolctl import threadpool_limits
 
@@ -37,14 +38,18 @@ SECTIONS = {
 
 
 def publish(name: str) -> None:
-    """Measure what a table still lacks, write it, and say which tables are not of this run."""
+    """Measure what a table still lacks, write it, and say where each table was measured."""
     if (table := SECTIONS[name]()) is not None:
         pages.write(pages.PERFORMANCE, name, table)
-        store().get(f"table {name}", dict)
+        store().finish(name)
         print(*map(" | ".join, table), sep="\n", end="\n\n", flush=True)
-    older = ", ".join(f"`{each}`" for each in SECTIONS if f"table {each}" not in store())
-    conditions = store().conditions | {"Tables of earlier code": older or "None"}
-    pages.write(pages.PERFORMANCE, "run", [["This run", ""], *map(list, conditions.items())])
+    origins = defaultdict(list)
+    for each in SECTIONS:
+        machine = store().machine_of(each)
+        origin = f"Tables from {machine}" if machine else "Tables of earlier code"
+        origins[origin].append(f"`{each}`")
+    run = store().conditions | {origin: ", ".join(names) for origin, names in origins.items()}
+    pages.write(pages.PERFORMANCE, "run", [["This run", ""], *map(list, run.items())])
 
 
 if unknown := set(sys.argv[1:]) - set(SECTIONS):
@@ -55,7 +60,8 @@ threadpool_limits(1)
 runpy.run_path(str(ROOT / "scripts" / "warm_up.py"))
 # Ctrl-C makes `solve` return early, and such a result must not be stored.
 signal.signal(signal.SIGINT, signal.SIG_DFL)
-store()  # Before there are threads, so that they all get this one.
-side_by_side(publish, sys.argv[1:] or SECTIONS)
+here = store().machine  # Before there are threads, so that they all get this store.
+due = [name for name in SECTIONS if store().machine_of(name) in (None, here)]
+side_by_side(publish, sys.argv[1:] or due)
 for marker, headline in pages.headlines().items():
     pages.write(pages.README, marker, headline)

@@ -16,7 +16,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from benchmarks.store import ROOT, Found, Store, present_conditions
+from benchmarks.store import ROOT, Found, Store, present_conditions, present_machine
 
 type Table = list[list[str]]
 
@@ -40,7 +40,7 @@ def timed[T](task: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
 @cache
 def store() -> Store:
     """That of this code on this machine."""
-    return Store(ROOT / "benchmarks" / "results.json", present_conditions())
+    return Store(ROOT / "benchmarks" / "results.json", present_conditions(), present_machine())
 
 
 def isolated(

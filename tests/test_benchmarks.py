@@ -9,17 +9,32 @@ from benchmarks.store import Store, fingerprint
 
 def test_a_run_goes_on_where_it_stopped_and_only_under_the_same_conditions(tmp_path):
     path = tmp_path / "results.json"
-    first = Store(path, {"Code": "a"})
+    first = Store(path, {"Code": "a"}, "laptop")
     first.get("kept", lambda: {"lower": -float("inf")})
     with pytest.raises(ZeroDivisionError):
         first.get("failed", lambda: {"lower": 1 / 0})
-    again = Store(path, {"Code": "a"})
-    assert again.get("kept", dict) == {"lower": -float("inf")} and "failed" not in again
-    assert Store(path, {"Code": "b"}).get("kept", dict) == {}
+    again = Store(path, {"Code": "a"}, "laptop")
+    assert again.get("kept", dict) == {"lower": -float("inf")}
+    assert again.get("failed", lambda: {"lower": 1}) == {"lower": 1}
+    assert Store(path, {"Code": "b"}, "laptop").get("kept", dict) == {}
+
+
+def test_another_machine_measures_for_itself_and_loses_nothing(tmp_path):
+    def on(machine):
+        return Store(tmp_path / "results.json", {"Code": "a"}, machine)
+
+    on("laptop").get("key", lambda: {"time": 2})
+    on("laptop").finish("gaps")
+    assert on("server").get("key", lambda: {"time": 1}) == {"time": 1}
+    on("server").finish("sizes")
+    assert on("laptop").get("key", dict) == {"time": 2}
+    tables = "gaps", "sizes", "ranks"
+    assert [on("server").machine_of(table) for table in tables] == ["laptop", "server", None]
 
 
 def test_tables_that_need_the_same_measurement_share_it(tmp_path):
-    store, calls, all_there = Store(tmp_path / "results.json", {}), [], threading.Barrier(4)
+    store, calls = Store(tmp_path / "results.json", {}, "laptop"), []
+    all_there = threading.Barrier(4)
 
     def ask(_):
         all_there.wait()
