@@ -138,6 +138,12 @@ def test_local_solvers_end_within_the_limits(method):
     assert -local.state.x.array.min() <= 190 and local.value < 0.7 * 108
 
 
+def test_slip_saves_mass_where_that_strains_the_limit_least():
+    problem = mechanics.light_beam(8, comm=SELF)
+    by_simp, by_slip = (mcc.solve_local(problem, m, start=1.0).value for m in ("simp", "slip"))
+    assert by_slip <= 1.25 * by_simp
+
+
 def test_a_local_solver_that_meets_no_limit_says_which():
     with pytest.raises(ValueError, match="No control near start meets constraint 0"):
         mcc.solve_local(capped(Simple(), 0.1))

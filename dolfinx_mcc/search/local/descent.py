@@ -12,7 +12,7 @@ from dolfinx_mcc.model import Floats, Model
 from dolfinx_mcc.model.arrays import largest
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.local.merit import Merit
-from dolfinx_mcc.search.local.restoration import restored, with_tangents
+from dolfinx_mcc.search.local.restoration import linearisation, restored
 from dolfinx_mcc.search.local.subproblem import Subproblem
 
 # A step must achieve this fraction of the decrease that its model predicts.
@@ -63,8 +63,9 @@ def trust_region(
         control = current.control
         if clock.expired or not current.is_feasible:
             return Descent(current, iteration, converged=False)
-        subproblem = Subproblem(with_tangents(current), model.volumes, model.alpha)
-        if (step := subproblem.step(current.gradient, control, radius, clock)) is None:
+        linearised, slope = linearisation(current)
+        subproblem = Subproblem(linearised, model.volumes, model.alpha)
+        if (step := subproblem.step(slope, control, radius, clock)) is None:
             return Descent(current, iteration, converged=False)
         predicted = current.gradient @ (control - step)
         predicted += model.alpha * (model.variation(control) - model.variation(step))

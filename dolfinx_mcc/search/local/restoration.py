@@ -7,12 +7,13 @@ import scipy.sparse as sp
 
 from dolfinx_mcc.equation.evaluation import Evaluation
 from dolfinx_mcc.model import AdmissibleSet, Floats
-from dolfinx_mcc.model.arrays import TINY, selection
+from dolfinx_mcc.model.arrays import TINY, largest, selection
 from dolfinx_mcc.runtime import Clock, work
 from dolfinx_mcc.search.local.flips import Annealer
 from dolfinx_mcc.settings import settings
 
 _MOST_STEPS, _PATIENCE = 12, 8
+_TIE_BREAK = 1e-3
 
 
 def restored(start: Evaluation, clock: Clock) -> Evaluation:
@@ -22,13 +23,17 @@ def restored(start: Evaluation, clock: Clock) -> Evaluation:
     return (_by_annealing if start.model.admissible.integer else _by_projection)(start, clock)
 
 
-def with_tangents(at: Evaluation) -> AdmissibleSet:
-    """The model's admissible set, with the tangents of the limits that are nearest."""
-    admissible = at.model.admissible
+def linearisation(at: Evaluation) -> tuple[AdmissibleSet, Floats]:
+    """The admissible set with the tangents of the nearest limits, and the slope to descend by."""
+    admissible, gradient = at.model.admissible, at.gradient
     if not at.model.responses.has_limits:
-        return admissible
+        return admissible, gradient
     slopes, values = _tangents(at)
-    return replace(
+    if admissible.integer:
+        # A mass is the same whichever cell goes, so prefer those that strain the limits least.
+        strain = slopes.sum(axis=0)
+        gradient = gradient + _TIE_BREAK * largest(gradient) * (strain / (largest(strain) or 1.0))
+    within_tangents = replace(
         admissible,
         rows=sp.vstack([admissible.rows, sp.csr_array(slopes)], format="csr"),
         row_lower=np.append(admissible.row_lower, np.full(len(values), -np.inf)),
@@ -36,6 +41,7 @@ def with_tangents(at: Evaluation) -> AdmissibleSet:
         row_rounding=np.append(admissible.row_rounding + 0 * admissible.row_slack, 0 * values),
         row_names=None,
     )
+    return within_tangents, gradient
 
 
 def _tangents(at: Evaluation) -> tuple[Floats, Floats]:
