@@ -136,7 +136,8 @@ def random_case(seed):
 
     dofs = boundary_dofs(state.function_space)
     if boundary == "mixed":
-        dofs = dofs[state.function_space.tabulate_dof_coordinates()[dofs, 1 if dim > 1 else 0] == 0]
+        heights = state.function_space.tabulate_dof_coordinates()[dofs, 1 if dim > 1 else 0]
+        dofs = dofs[heights < 1e-12 * length]
     values = wave(*state_size * sometimes(0.5, rng.normal(size=2)))
     values.x.array[:] += offset.value
     bcs = [] if boundary == "robin" else [fem.dirichletbc(values, dofs)]

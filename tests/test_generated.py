@@ -14,7 +14,7 @@ from tests.generator import (
 from tests.limited_cases import limited_case
 from tests.scalar_cases import random_case
 
-WIDE_WITH_A_PRODUCT, FREE_CONSTANT = 18, 15
+WIDE_WITH_A_PRODUCT = 18
 
 # One displacement is so large in a void that the operator looks singular in its units.
 DRIFTING_FIELD = pytest.param(267, marks=pytest.mark.slow)
@@ -31,8 +31,7 @@ def test_a_generated_problem_agrees_with_enumeration(seed):
     if seed == WIDE_WITH_A_PRODUCT:
         assert check_case(seed) in {"optimal", "node_limit", "time_limit"}
     else:
-        expected = {"refused"} if seed == FREE_CONSTANT else {"optimal", "infeasible"}
-        assert check_case(seed, work_limit=np.inf) in expected
+        assert check_case(seed, work_limit=np.inf) in {"optimal", "infeasible"}
 
 
 @pytest.mark.parametrize("seed", seeds(12, quick=(2, 3)))
