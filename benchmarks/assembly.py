@@ -1,11 +1,12 @@
 """What it costs to compare the model with plain assembly of the user's forms."""
 
+from functools import partial
 from unittest.mock import patch
 
 import dolfinx_mcc as mcc
 from benchmarks import problems
 from benchmarks.measure import Found, Table, isolated, seconds, timed
-from dolfinx_mcc.fem import discretisation
+from dolfinx_mcc.fem.modelling import expansion
 
 
 def checks() -> Found:
@@ -17,13 +18,9 @@ def checks() -> Found:
         "3D, 20,625 dofs": problems.cube((24, 24, 32), 8),
     }.items():
         problem.alpha *= 2
-        with patch.object(
-            discretisation, "check_agreement", wraps=discretisation.check_agreement
-        ) as check:
-            whole = timed(lambda problem=problem: mcc.ReducedFunctional(problem))[0]
-        part = timed(lambda check=check: discretisation.check_agreement(*check.call_args.args), 3)[
-            0
-        ]
+        with patch.object(expansion, "check_agreement", wraps=expansion.check_agreement) as check:
+            whole = timed(partial(mcc.ReducedFunctional, problem))[0]
+        part = timed(partial(expansion.check_agreement, *check.call_args.args), 3)[0]
         rows.append([name, seconds(whole), seconds(part), f"{part / whole:.0%}"])
     return {"rows": rows}
 
