@@ -1,7 +1,7 @@
 """The count of work that steers all solvers. It is the same on any machine, however busy.
 
 Factorisations, solves, iterations and nodes are weighted by their sizes, so that one unit is about
-a second on the machine of `docs/performance.md`. `benchmarks/tariff.py` fits the weights.
+a second on a core of an AMD EPYC. `benchmarks/tariff.py` fits the weights.
 """
 
 from collections.abc import Iterator
