@@ -77,7 +77,7 @@ def call(
     start = replace(
         solver.start,
         margin=start.margin / (3 if is_too_dear else 1),
-        shifts=shifts,
+        shifts=search.as_next_guess(shifts),
         proof_cost=timer.cost,
         proved=max(start.proved, bound),
         has_paused=True,

@@ -91,14 +91,14 @@ class Proof:
         if not self._is_definite(shifts, low):
             return -np.inf
         self._lowest = self._factor.solve(np.eye(self._matrix.shape[0], 1))[:, 0]
-        room = 1 / self._lowest[0] / self._weight(shifts)
+        room = 1 / self._lowest[0] / self.weight(shifts)
         return low + room if 0 < room < np.inf else -np.inf
 
     def slopes(self, shifts: Floats, value: float) -> Floats:
         """How the value that `least` has just given changes with each shift."""
         point, matrix = self._lowest / self._lowest[0], self._matrix
         forms = self._entries[1:] @ (point[row_indices(matrix)] * point[matrix.indices])
-        return (forms - value * np.array(self._weights[1:])) / self._weight(shifts)
+        return (forms - value * np.array(self._weights[1:])) / self.weight(shifts)
 
     def confirmed(
         self,
@@ -170,7 +170,7 @@ class Proof:
             return ranges
         lowest = self._factor.solve(np.eye(size, 1))[:, 0]
         centres = np.clip(lowest[sigma] / lowest[0], -2, 2)
-        gap = (cutoff / scale - level + EXPRESSION * abs(level)) * self._weight(shifts)
+        gap = (cutoff / scale - level + EXPRESSION * abs(level)) * self.weight(shifts)
         # The switches nearest to their ends are the likeliest to be fixed.
         for block in blocks(np.argsort(-np.abs(centres), kind="stable")):
             forms = unit_vectors(sigma[block], size)
@@ -187,12 +187,12 @@ class Proof:
                 break
         return ranges
 
-    def _weight(self, shifts: Floats) -> float:
+    def weight(self, shifts: Floats) -> float:
         """That of the objective in `H`."""
         return float(np.append(1, shifts) @ self._weights)
 
     def _is_definite(self, shifts: Floats, bound: float, fraction: float = 1.0) -> bool:
-        entries, level = np.append(1, shifts) @ self._entries, bound * self._weight(shifts)
+        entries, level = np.append(1, shifts) @ self._entries, bound * self.weight(shifts)
         entries[self._diagonal] += self._margin * (self._relief - fraction)
         entries[0] -= level + EXPRESSION * abs(level)
         self._matrix.data, timer = entries, Clock()

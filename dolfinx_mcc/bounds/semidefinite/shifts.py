@@ -101,6 +101,15 @@ class ShiftSearch:
                 return bound, longer
         return -np.inf, shifts
 
+    def as_next_guess(self, shifts: Floats | None) -> Floats | None:
+        """The shifts, unless a search for better multipliers could not leave them.
+
+        The objective's weight divides all that the multipliers prove. Where rough ones needed a
+        very large weight, no move promises the least gain, however good they have become.
+        """
+        is_flat = shifts is not None and self.proof.weight(shifts) * _LEAST_GAIN > 1 - 1 / RATIO
+        return None if is_flat else shifts
+
     def far_below(self, estimate: float, shifts: Floats) -> float:
         """A scaled bound that some shifts surely allow, if they allow any."""
         lifting = self.terms.lifting
