@@ -209,12 +209,13 @@ def test_sloppy_truncated_and_nan_multipliers_prove_nothing_false(kind):
 
 @pytest.mark.parametrize("kind", ["binary", "three levels"])
 def test_the_bound_recovers_from_the_shifts_that_rough_multipliers_needed(kind):
-    model, _ = strong_model(0, kind)
+    model, levels = strong_model(0, kind)
     box, bound = model.unbounded_box(), SemidefiniteBound(model)
     usual = solved(model, box)
     start = replace(usual.start, shifts=np.array([1.0, 1e3, 1e6]))
     found = bound.to_convergence(box, start, 1e-3, Clock())[0].bound
     assert found > usual.bound - 1e-2 * abs(usual.bound)
+    assert found <= enumerate_model(model, levels)[2].min()
 
 
 def test_an_inexact_factorisation_proves_nothing_false(monkeypatch):
