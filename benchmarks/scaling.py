@@ -15,7 +15,7 @@ from dolfinx_mcc.bounds.compliance.sheet import solve_sheet
 from dolfinx_mcc.bounds.compliance.structure import Compliance
 from dolfinx_mcc.bounds.semidefinite.bound import SemidefiniteBound
 from dolfinx_mcc.bounds.semidefinite.by_low_rank import Effort
-from dolfinx_mcc.runtime import Clock
+from dolfinx_mcc.runtime import Clock, Cost
 from dolfinx_mcc.search import relaxators
 from dolfinx_mcc.settings import changed
 
@@ -86,7 +86,7 @@ def _semidefinite(problem: mcc.ControlProblem, later_rounds: int = 0) -> Found:
         found = {"time": timer.elapsed}
         if later_rounds:
             # The work must not depend on how long the last proof took.
-            timer, start = Clock(), replace(start, proof_time=0.0)
+            timer, start = Clock(), replace(start, proof_cost=Cost())
             bound.on(box, start, np.inf, Effort(later_rounds, 6), Clock())
             found["later"] = timer.elapsed
         return found

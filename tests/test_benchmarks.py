@@ -2,7 +2,7 @@ import threading
 
 import pytest
 
-from benchmarks import pages
+from benchmarks import pages, scaling
 from benchmarks.measure import side_by_side
 from benchmarks.store import Store, fingerprint
 
@@ -55,3 +55,9 @@ def test_the_fingerprint_follows_the_code_and_not_its_words(tmp_path):
 def test_the_readme_has_the_figures_of_the_benchmarks():
     for name, table in pages.headlines().items():
         assert pages.read(pages.README, name) == table
+
+
+@pytest.mark.parametrize("name", scaling._ROOTS)
+def test_the_timings_that_call_the_inner_layers_still_run(name):
+    make, _, timing = scaling._ROOTS[name]
+    assert min(timing(make(4)).values()) > 0
