@@ -1,5 +1,7 @@
 """`solve` against SCIP on the same discrete problem."""
 
+from pathlib import Path
+
 import numpy as np
 import pyscipopt
 import scipy.sparse as sp
@@ -28,6 +30,7 @@ def scip_model(
     """The problem with these state bounds, and with a variable for each product and each jump."""
     m, model = problem.matrices(), pyscipopt.Model()
     model.hideOutput()
+    model.setParam("nlpi/ipopt/optfile", str(Path(__file__).with_name("ipopt.opt")))
     x = [model.addVar(lb=low, ub=high) for low, high in zip(lower, upper, strict=True)]
     w = [
         model.addVar(vtype="I" if problem.integer else "C", lb=low, ub=high)
@@ -107,7 +110,7 @@ def to_the_limit(name: str, loose: float) -> Found:
 
 
 def scip() -> Table:
-    """SCIP runs with default settings on one core, and its time leaves out building its model."""
+    """SCIP runs on one core, and its time leaves out building its model."""
     calls = [
         (to_the_end,),
         (to_the_limit, "1D, 256 cells", 5.0444),
