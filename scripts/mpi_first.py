@@ -1,6 +1,6 @@
 """Import mpi4py before DOLFINx or PETSc, whose binary wheel cannot find the MPI library itself.
 
-`setup.sh` copies this file into `.venv`, and has Python import it at every start.
+`install_mpi_first.sh` copies this file into an environment, whose Python then always imports it.
 """
 
 import sys

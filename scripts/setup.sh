@@ -49,8 +49,6 @@ fi
 
 echo "Installing into .venv with $python. This takes a minute or two."
 .venv/bin/python -m pip install --quiet --constraint .venv/constraints.txt --editable ".[$extras]"
-packages=$(.venv/bin/python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
-cp scripts/mpi_first.py "$packages"
-echo "import mpi_first" >"$packages/mpi_first.pth"
+sh scripts/install_mpi_first.sh .venv
 .venv/bin/python scripts/warm_up.py
 touch .venv/ready

@@ -14,4 +14,5 @@ for group in (project["dependencies"], *project["optional-dependencies"].values(
     print(*(name.replace(">=", "==") for name in group if ">=" in name), sep="\n")
 END
 $lowest/bin/python -m pip install --quiet --constraint $lowest/floors.txt --editable ".[dev,gmsh,wheel]"
+sh scripts/install_mpi_first.sh $lowest
 $lowest/bin/python -m pytest --numprocesses auto --dist worksteal "$@"
