@@ -13,7 +13,7 @@ demo: setup
 
 setup: .venv/ready
 
-.venv/ready: pyproject.toml constraints.txt scripts/setup.sh
+.venv/ready: pyproject.toml constraints.txt scripts/setup.sh scripts/install_mpi_first.sh scripts/mpi_first.py
 	@sh scripts/setup.sh
 
 test: setup
