@@ -27,6 +27,14 @@ def integration_entities(mesh: Mesh, kind: str, entities: Ints) -> Ints:
     )
 
 
+def cell_permutations(mesh: Mesh) -> Ints:
+    """The bits that say how each cell's edges and faces are reflected and rotated. Collective."""
+    topology = mesh.topology
+    # After version 0.11, `create_entity_permutations` takes a dimension and leaves these out.
+    getattr(topology, "create_cell_permutations", topology.create_entity_permutations)()
+    return np.asarray(topology.get_cell_permutation_info())
+
+
 def with_dofs(space: fem.FunctionSpace, by_cell: Ints, count: int, width: int) -> fem.FunctionSpace:
     """The space with the same element, and so many blocks of a width, which no rank shares."""
     # After version 0.11, a function takes the place of the constructor.

@@ -8,6 +8,7 @@ from dolfinx import fem
 from ufl import dx, inner
 
 import dolfinx_mcc as mcc
+from dolfinx_mcc.fem import compat
 from dolfinx_mcc.fem.numbering.cells import Cells
 from dolfinx_mcc.fem.numbering.lattice import Lattice
 from dolfinx_mcc.fem.numbering.orientation import permutation_info
@@ -27,8 +28,7 @@ def renumbered(cell, seed, count=2):
 @pytest.mark.parametrize("cell", CELLS)
 def test_orientations_are_coded_as_dolfinx_does(cell):
     topology = (domain := renumbered(cell, 0, 3)).topology
-    topology.create_entity_permutations()
-    info = topology.get_cell_permutation_info()
+    info = compat.cell_permutations(domain)
     vertices = topology.connectivity(topology.dim, 0).array.reshape(len(info), -1)
     assert np.array_equal(permutation_info(domain.basix_cell(), vertices), info)
 

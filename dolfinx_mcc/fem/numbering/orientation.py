@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
+from dolfinx_mcc.fem import compat
 from dolfinx_mcc.fem.numbering.lattice import ASKEW
 from dolfinx_mcc.model import Floats, Ints, Sparse
 from dolfinx_mcc.model.arrays import from_entries
@@ -39,9 +40,8 @@ def changes_of_basis(space: fem.FunctionSpace, corners: Floats) -> tuple[Sparse,
         corners: The vertices of each local cell.
     """
     mesh, dofs, index_map = space.mesh, space.dofmap.list, space.dofmap.index_map
-    mesh.topology.create_entity_permutations()
     infos = (
-        mesh.topology.get_cell_permutation_info(),
+        compat.cell_permutations(mesh),
         permutation_info(mesh.basix_cell(), corners @ ASKEW),
     )
     pairs, pair = np.unique(np.column_stack(infos).astype(np.uint32), axis=0, return_inverse=True)
