@@ -4,6 +4,7 @@ The names in `__all__` are public, and all else is internal. Each is loaded on f
 importing DOLFINx takes most of a second and brings Numba with it.
 """
 
+from contextlib import suppress as _suppress
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
@@ -26,8 +27,10 @@ if TYPE_CHECKING:
     from dolfinx_mcc.api.solving import solve
     from dolfinx_mcc.api.verifying import verify
 
-_environment.check_installation()
-_import_module(f"{__name__}._gradients").watch()
+# The checker needs no DOLFINx. Every other name says what is missing when it is used.
+with _suppress(ImportError):
+    _environment.check_installation()
+    _import_module(f"{__name__}._gradients").watch()
 
 __version__ = "0.3.0"
 
@@ -87,6 +90,7 @@ def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     if name != "checker":  # It must not load DOLFINx.
+        _environment.check_installation()
         _environment.check_version()
     if name in _MODULES:
         return getattr(_import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -34,7 +34,7 @@ def test_importing_loads_no_heavy_library():
     ],
 )
 def test_a_missing_or_single_precision_dolfinx_says_what_to_install(fault, advice):
-    with started("-c", f"import sys; {fault}; import dolfinx_mcc") as process:
+    with started("-c", f"import sys; {fault}; from dolfinx_mcc import solve") as process:
         last_line = process.communicate(timeout=60)[1].splitlines()[-1]
     assert last_line.startswith("ImportError: dolfinx_mcc needs") and advice in last_line
 

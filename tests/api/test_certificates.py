@@ -100,6 +100,17 @@ print(referee.check({str(STORED)!r}))
     assert run("-c", program).strip() == "set()"
 
 
+def test_the_installed_checker_runs_on_numpy_and_scipy_alone():
+    program = f"""
+import runpy, sys
+heavy = "dolfinx ufl basix numba mpi4py petsc4py piqp highspy clarabel cvxpy threadpoolctl"
+sys.modules.update(dict.fromkeys(heavy.split()))
+sys.argv[1:] = [{str(STORED)!r}]
+runpy.run_module("dolfinx_mcc.checker", run_name="__main__")
+"""
+    assert f"below {STORED_BOUND!r}"[:14] in run("-c", program)
+
+
 def changed_copy(tmp_path, is_signed=False, **changes):
     arrays = {
         name: a for name, a in checker.read(STORED).items() if name[:4] != "mult" or "0_" in name
