@@ -48,11 +48,14 @@ def check(path: str | PathLike[str], *, memory: float = MEMORY) -> float:
     """
     arrays = read(path, memory)
     try:
-        model, count = Model(arrays, memory), 0
+        with np.errstate(all="raise"):
+            model, count = Model(arrays, memory), 0
         while attempt := with_prefix(arrays, f"multipliers{count}_"):
             if (bound := model.bound(attempt)) > -np.inf:
                 return bound
             count += 1
+    except FloatingPointError:
+        return -np.inf
     except (ValueError, KeyError, IndexError, TypeError) as error:
         raise ValueError(f"{path} cannot be checked: {error}") from error
     return -np.inf
@@ -203,10 +206,10 @@ class Model:
         _require(is_sound and np.all(operands.factors <= self.num_switches), "an abs is unsound")
         row, factors, values = operands
         rising, falling = (
-            np.bincount(row, np.where(factors[:, 0], np.maximum(v, 0), v), len(owner))
+            _sums(row, np.where(factors[:, 0], np.maximum(v, 0), v), len(owner))
             for v in (values, -values)
         )
-        most = np.maximum(rising, falling) + 1e-6 * np.bincount(row, abs(values), len(owner))
+        most = np.maximum(rising, falling) + 1e-6 * _sums(row, abs(values), len(owner))
         most = np.where(most > 0, most, 1.0)
         shares = np.maximum(_floats(attempt, "shares", 2).reshape(len(owner), 4), 0)
         plus, minus, square, exact = shares.T / np.maximum(shares.sum(axis=1) * (1 + 8 * EPS), 1)
@@ -225,8 +228,8 @@ class Model:
         rows, roles, count = self.rows_from_below(attempt), self.roles, self.num_switches
         groups, is_case = np.maximum(roles, 0), roles >= 0
         cases = np.maximum(_floats(attempt, "cases"), 0) * is_case
-        cases += (np.bincount(groups, cases)[groups] == 0) * is_case
-        objective = rows.times(cases / np.where(is_case, np.bincount(groups, cases)[groups], 1))
+        cases += (_sums(groups, cases)[groups] == 0) * is_case
+        objective = rows.times(cases / np.where(is_case, _sums(groups, cases)[groups], 1))
 
         # These factors are nonnegative: 1, each b, each 1 − b, and minus each limit's row.
         each, first = 1 + np.arange(count), 1 + 2 * count
@@ -337,9 +340,7 @@ class Model:
                     a * scales[ends[0]] * scales[ends[1]] / 2 for a in (values, errors)
                 )
             with np.errstate(all="raise", under="ignore"):
-                margins = np.bincount(ends.ravel(), np.tile(errors, 2), size) * (
-                    1 + ends.size * EPS
-                )
+                margins = _sums(ends.ravel(), np.tile(errors, 2), size) * (1 + ends.size * EPS)
                 least = _least(ends, values, margins, front, count, self.memory)
             with np.errstate(all="raise"):
                 return float(least / scales[0] / scales[0]) if np.isfinite(least) else -np.inf
@@ -373,7 +374,7 @@ def _least(
         rows, columns = np.divmod(keys, size)
         matrix[rows, columns] = sums
         matrix[columns, rows] += sums
-        slack += np.bincount(np.append(rows, columns), np.tile(errors, 2), size)
+        slack += _sums(np.append(rows, columns), np.tile(errors, 2), size)
         slack[place[own]] += margins[own]
         for indices, block, block_slack in children:
             places = np.append(start + np.arange(len(block) - len(indices)), place[indices])
@@ -429,8 +430,15 @@ def _eliminated(matrix: Array, slack: Array, count: int) -> tuple[Array, Array, 
 
 def _added(labels: Array, values: Array, roundings: int) -> tuple[Array, Array]:
     """The sums by label, and their errors if each value has had so many roundings."""
-    errors = (np.bincount(labels) + roundings) * EPS * np.bincount(labels, abs(values))
-    return np.bincount(labels, values), errors
+    errors = (np.bincount(labels) + roundings) * EPS * _sums(labels, abs(values))
+    return _sums(labels, values), errors
+
+
+def _sums(labels: Array, values: Array, size: int = 0) -> Array:
+    """The sums by label. `bincount` does not report an overflow by itself."""
+    if not np.isfinite(sums := np.bincount(labels, values, size)).all():
+        raise FloatingPointError
+    return sums
 
 
 def _first_places(known: Array, wanted: Array) -> tuple[Array, Array]:

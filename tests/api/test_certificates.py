@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from ufl import dx
 
 import dolfinx_mcc as mcc
 from benchmarks import designs, standard, structures
@@ -168,6 +169,44 @@ def test_neither_the_matrix_nor_a_negative_weight_is_believed(tmp_path):
             checker.check(changed_copy(tmp_path, **{f"multipliers0_{name}": np.negative}))
             < STORED_BOUND
         )
+
+
+def test_weights_whose_sum_overflows_prove_nothing(tmp_path):
+    s, path = Simple(), tmp_path / "proof.npz"
+    worst = mcc.Maximum([-s.x[0] * s.u * dx, -(1 - s.x[0]) * s.u * dx])
+    optimum = mcc.solve(s.problem(J=worst + s.u**2 * dx), certificate=path).upper_bound
+    assert 1.1 * optimum < checker.check(path) <= optimum < 0
+    arrays = checker.read(path)
+    cases = {name: a for name, a in arrays.items() if name.endswith("_cases")}
+    huge = {name: np.where(arrays["model_roles"] > 0, 1e308, a) for name, a in cases.items()}
+    np.savez(path, **arrays | huge)
+    assert checker.check(path) == -np.inf
+
+
+@pytest.mark.parametrize(("scale", "least"), [(1e-50, -1e-250), (1e-200, -np.inf)])
+def test_a_term_that_underflows_in_the_model_is_not_dropped(scale, least, tmp_path):
+    """Minimise `−scale·w`, where `w` is 0 or 1e-200."""
+    none = np.zeros((0, 3), dtype=int)
+    model = {
+        "values": [[0, 1e-200]],
+        "discrete": True,
+        "num_states": 0,
+        "roles": [0],
+        "terms": [[0, 0, 0, 1]],
+        "coefficients": [-scale],
+        "jumps": none,
+        "magnitudes": none[:, :2],
+        "prices": [],
+    }
+    attempt = dict.fromkeys(["product_weights", "root_values", "gram_values", "test_values"], [])
+    attempt |= dict.fromkeys(["roots", "gram", "tests"], none[:, :2])
+    attempt |= {"cases": [1.0], "shares": np.zeros((0, 4)), "products": none}
+    attempt |= {"monomials": [[0, 0]], "equations": none[:, 0], "fronts": [0]}
+    attempt |= {"exponents": [checker.BIAS + 400]}
+    arrays = {f"model_{name}": np.array(a) for name, a in model.items()}
+    arrays |= {f"multipliers0_{name}": np.array(a) for name, a in attempt.items()}
+    np.savez(path := tmp_path / "proof.npz", format=[1], digest=checker.digest(arrays), **arrays)
+    assert checker.check(path) == pytest.approx(least, abs=0)
 
 
 @pytest.mark.parametrize("seed", range(8))
