@@ -12,7 +12,7 @@ from dolfinx_mcc.files.results import Record
 from dolfinx_mcc.files.signature import Subject
 from dolfinx_mcc.files.storage import PathLike
 from dolfinx_mcc.search.log import Progress
-from dolfinx_mcc.search.target import relative_gap
+from dolfinx_mcc.search.target import relative_gap, rounded_down
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,7 +74,7 @@ class Result:
         notes = ", assuming the given state bounds" if self.assumes_state_bounds else ""
         notes += f", beaten by {self.better.upper_bound:.8g}" if self.better else ""
         return (
-            f"<Result {self.status}: lower bound {self.lower_bound:.8g}, "
+            f"<Result {self.status}: lower bound {rounded_down(self.lower_bound)}, "
             f"upper bound {self.upper_bound:.8g}, gap {self.gap:.2g}{notes}>"
         )
 

@@ -1,6 +1,7 @@
 """The gap at which a search ends."""
 
 from dataclasses import dataclass, replace
+from decimal import ROUND_FLOOR, Context
 
 import numpy as np
 
@@ -51,3 +52,8 @@ def relative_gap(lower: float, upper: float) -> float:
     if lower == upper:
         return 0.0
     return (upper - lower) / abs(upper) if 0 < abs(upper) < np.inf else np.inf
+
+
+def rounded_down(bound: float) -> str:
+    """A lower bound in eight digits that are a lower bound too."""
+    return f"{float(Context(8, ROUND_FLOOR).create_decimal(repr(float(bound)))):.8g}"

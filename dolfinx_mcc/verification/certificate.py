@@ -52,10 +52,13 @@ def _difference(given: Arrays, model: Model) -> str | None:
     ):
         return "numbers of states and limits"
     theirs, ours = (_rows(arrays, model) for arrays in (given, own))
+    if not _have_same_terms(theirs[statement.slack_equations], ours[statement.slack_equations]):
+        return "linear limits"
     defining = np.append(statement.slack_equations, count + np.arange(added))
-    controls = model.admissible.lower + np.random.default_rng(0).uniform(
-        size=(8, model.num_controls)
-    ) * (model.admissible.upper - model.admissible.lower)
+    # Without a seed, no file can be made to agree at these controls alone.
+    fractions = np.random.default_rng().uniform(size=(8, model.num_controls))
+    lower, upper = model.admissible.lower, model.admissible.upper
+    controls = lower + fractions * (upper - lower)
     found = [at for control in controls if (at := evaluate(model, control))]
     is_equation = given["roles"] == checker.EQUATION
 
@@ -77,6 +80,14 @@ def _difference(given: Arrays, model: Model) -> str | None:
                 "objective" if wrong[0] == 0 else "equations" if is_equation[wrong[0]] else "limits"
             )
     return None if found else "equations, which are singular"
+
+
+def _have_same_terms(first: Polynomials, second: Polynomials) -> bool:
+    return (
+        np.array_equal(first.row, second.row)
+        and np.array_equal(first.factors, second.factors)
+        and np.allclose(first.coefficients, second.coefficients, _SAME, 0)
+    )
 
 
 def _comparable(arrays: Arrays, name: str) -> Floats:

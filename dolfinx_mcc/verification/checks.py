@@ -13,7 +13,7 @@ from dolfinx_mcc.fem.modelling.responses import typical_point
 from dolfinx_mcc.fem.numbering.states import State
 from dolfinx_mcc.model import Floats, Ints
 from dolfinx_mcc.model.arrays import TINY, largest, maxima_by
-from dolfinx_mcc.search.target import Target, relative_gap
+from dolfinx_mcc.search.target import Target, relative_gap, rounded_down
 from dolfinx_mcc.verification.certificate import checked
 from dolfinx_mcc.verification.plain import PlainProblem
 from dolfinx_mcc.verification.samples import sample_controls
@@ -45,6 +45,7 @@ class Verification:
         num_samples: How many of those were admissible and had a state.
         lower_bound: The search's.
         checked_bound: What the checker proves from the result's certificate, or None without one.
+            It is −∞ if the file is for another problem, or if a control refutes it.
             What lies between the two is not checked: it rests on fixing, branching or envelopes.
     """
 
@@ -61,8 +62,11 @@ class Verification:
     def __str__(self) -> str:
         verdict = f"failed: {' '.join(self.failures)}" if self.failures else "passed."
         found = f"The objective is {self.upper_bound:.8g}"
-        if self.checked_bound is not None:
-            found += f", and the certificate proves that none is below {self.checked_bound:.8g}"
+        if self.checked_bound == -np.inf:
+            found += ", and the certificate gives no bound"
+        elif self.checked_bound is not None:
+            bound = rounded_down(self.checked_bound)
+            found += f", and the certificate proves that none is below {bound}"
         return f"Verification {verdict} {found}."
 
 
@@ -116,6 +120,7 @@ def check_claim(
         failures += [fault] if fault else []
         if min(best, upper) < proved - tolerance:
             failures.append(f"An admissible control is below the checked bound {proved:.10g}.")
+            proved = -np.inf
     return Verification(tuple(failures), upper, best, len(values), claim.lower_bound, proved)
 
 

@@ -12,6 +12,7 @@ import dolfinx_mcc as mcc
 from benchmarks import designs, standard, structures
 from benchmarks.standard import control, mechanics
 from dolfinx_mcc import checker
+from dolfinx_mcc.search.target import rounded_down
 from dolfinx_mcc.settings import changed
 from tests.launch import ROOT, run, started
 from tests.simple import Simple
@@ -54,7 +55,8 @@ def test_the_checked_bound_is_within_a_quarter_of_the_gap(name, tmp_path):
     assert report and report.lower_bound == result.lower_bound
     assert report.checked_bound == checker.check(tmp_path / "proof.npz") <= result.upper_bound
     assert str(report).startswith("Verification passed.")
-    assert str(report).endswith(f"none is below {report.checked_bound:.8g}.")
+    printed = float(str(report).partition("proves that none is below ")[2].removesuffix("."))
+    assert report.checked_bound - 1e-7 * abs(printed) <= printed <= report.checked_bound
     allowed = max(result.upper_bound - result.lower_bound, 0.01 * abs(result.upper_bound)) / 4
     assert report.checked_bound >= result.lower_bound - allowed
 
@@ -78,6 +80,40 @@ def test_a_certificate_is_tied_to_its_own_problem_and_changes_no_result(tmp_path
         assert report.checked_bound == -np.inf and part in report.failures[0], part
     path.unlink()
     assert "cannot be used" in mcc.verify(problem, result, samples=0).failures[0]
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        lambda s: mcc.Constraint(s.w * dx, upper=0.75),
+        lambda s: mcc.Constraint(s.w * dx, upper=0.25 + 1e-7),
+        lambda s: mcc.Constraint(s.w * dx, lower=0.25),
+        lambda s: mcc.Constraint(s.x[0] * s.w * dx, upper=0.25),
+    ],
+)
+def test_a_certificate_under_another_linear_limit_proves_nothing(other, tmp_path):
+    s, path = Simple(), tmp_path / "proof.npz"
+    tight = s.problem(constraints=[mcc.Constraint(s.w * dx, upper=0.25)])
+    assert mcc.verify(tight, mcc.solve(tight, certificate=path), samples=0).checked_bound > 0
+    loose = s.problem(constraints=[other(s)])
+    report = mcc.verify(loose, mcc.solve(loose, node_limit=0), samples=0, certificate=path)
+    assert "linear limits" in report.failures[0] and "proves" not in str(report)
+
+
+def test_a_refuted_bound_is_not_called_proved(tmp_path, monkeypatch):
+    result = mcc.solve(problem := Simple().problem(), certificate=tmp_path / "proof.npz")
+    monkeypatch.setattr(checker, "check", lambda *_, **__: 2 * result.upper_bound)
+    report = mcc.verify(problem, result, samples=0)
+    assert "below the checked bound" in report.failures[0]
+    assert report.checked_bound == -np.inf and "proves" not in str(report)
+
+
+@pytest.mark.parametrize(
+    ("bound", "text"),
+    [(2 / 3, "0.66666666"), (-1 / 3, "-0.33333334"), (0.1, "0.1"), (-np.inf, "-inf")],
+)
+def test_a_bound_is_printed_rounded_down(bound, text):
+    assert rounded_down(bound) == text
 
 
 def test_a_certificate_that_cannot_be_written_is_refused_before_the_search(tmp_path):
