@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -84,7 +85,8 @@ class Call:
             solvers = solvers_for(model, solver, model.factor_entries)
         else:
             solvers = plan_solvers(model, solver, runtime)
-        evidence = None if certificate is None else self._evidence(certificate)
+        searches = [path for path in (checkpoint and checkpoint[0], resume) if path]
+        evidence = None if certificate is None else self._evidence(certificate, searches)
         model = narrowed(model, runtime)
         assumed = None if state_bounds is None else source.assumed_box(model, state_bounds)
         first = None
@@ -127,14 +129,24 @@ class Call:
         record = Record(subject, status, assumes, self._target, arrays)
         if certificate is not None and evidence:
             lower = record.history[-1].lower_bound
-            runtime.lead(lambda: self._write(certificate, evidence, design, lower, solvers))
-            record = replace(record, certificate=Path(certificate).resolve())
+            try:
+                runtime.lead(lambda: self._write(certificate, evidence, design, lower, solvers))
+            except (OSError, MemoryError, ArithmeticError, ValueError) as error:
+                warnings.warn(
+                    f"The certificate {certificate} could not be written, and any older one is "
+                    f"left as it was. The result does not depend on it: {error!r}",
+                    stacklevel=3,
+                )
+            else:
+                record = replace(record, certificate=Path(certificate).resolve())
         return record, design
 
-    def _evidence(self, path: storage.PathLike) -> Evidence:
+    def _evidence(self, path: storage.PathLike, searches: list[storage.PathLike]) -> Evidence:
         """Refuse a certificate now if none could be written, and set time aside for it."""
         admissible, clock = self._source.model.admissible, self.runtime.clock
         storage.check_writable(self.runtime.team, path)
+        if any(Path(path).resolve() == Path(other).resolve() for other in searches):
+            raise ValueError(f"The certificate would replace the checkpoint {path}. Rename one.")
         if not admissible.is_finite:
             raise ValueError("A certificate needs finite bounds. Give some, as narrow as you can.")
         self._seconds = clock.set_aside(settings().share_of_certificate)

@@ -1,3 +1,5 @@
+import errno
+import os
 import shutil
 from fractions import Fraction
 from pathlib import Path
@@ -119,6 +121,26 @@ def test_a_bound_is_printed_rounded_down(bound, text):
 def test_a_certificate_that_cannot_be_written_is_refused_before_the_search(tmp_path):
     with pytest.raises(ValueError, match="Cannot write"):
         mcc.solve(Simple().problem(), certificate=tmp_path / "missing" / "proof.npz")
+
+
+@pytest.mark.parametrize("name", ["checkpoint", "resume"])
+def test_a_certificate_may_not_replace_a_checkpoint(name, tmp_path):
+    mcc.solve(problem := Simple().problem(), checkpoint=(path := tmp_path / "run"))
+    with pytest.raises(ValueError, match="would replace the checkpoint"):
+        mcc.solve(problem, certificate=f"{tmp_path}/./run", **{name: path})
+    assert mcc.solve(problem, resume=path).status == "optimal"
+
+
+def test_a_full_disk_costs_only_the_certificate(tmp_path, monkeypatch):
+    def fail(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.warns(UserWarning, match="could not be written.*No space left"):
+        result = mcc.solve(problem := Simple().problem(), certificate=tmp_path / "proof.npz")
+    report = mcc.verify(problem, result, samples=0)
+    assert result.status == "optimal" and report and report.checked_bound is None
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_copy_of_the_checker_runs_on_numpy_and_scipy_alone(tmp_path):
