@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 from dolfinx_mcc.api.partition import Partition, parts_of
 from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
+from dolfinx_mcc.api.sealed import Sealed
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.arguments import Field
 from dolfinx_mcc.theory.estimates import Estimates
 
 
-class AprioriEstimates:
+class AprioriEstimates(Sealed):
     """The constants for `−u'' + u·w = f` on (0, 1) with `u(0) = u(1) = 0` and `J = ½‖u − u_d‖²`.
 
     `u_h` is the state of the averaged equation `−u_h'' + (P_h u_h)(P_h w) = f`. The state must be
@@ -27,6 +28,13 @@ class AprioriEstimates:
     Raises:
         ValueError: If the problem is outside that setting, with the reason.
     """
+
+    c_1: float
+    c_2: float
+    state_bound: float
+    lipschitz_state: float
+    lipschitz_derivative: float
+    kappa: float
 
     def __init__(self, problem: ControlProblem) -> None:
         self._source = source = discretisation_of(problem)

@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from dolfinx_mcc.api.partition import Partition, parts_of
 from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
+from dolfinx_mcc.api.sealed import Sealed
 from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.arguments import Control
@@ -18,7 +19,7 @@ from dolfinx_mcc.model import Floats
 from dolfinx_mcc.model.cubic import with_cubic
 
 
-class ReducedFunctional:
+class ReducedFunctional(Sealed):
     """The state `S(w)` and the objective `J(S(w), w)` as functions of the control.
 
     Controls and directions are numbers or Functions like `w`, and are averaged over the control's

@@ -7,15 +7,20 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from dolfinx_mcc.api.sealed import Sealed
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.stating.quantities import AtPoints, Measured, Quantity
 
 
-class Objective:
+class Objective(Sealed):
     """The sum of a UFL functional, some readings with their factors, and some maxima."""
 
     # NumPy's numbers must leave a product to this class.
     __array_ufunc__ = None
+
+    form: ufl.Form
+    readings: tuple[tuple[float, Measured], ...]
+    maxima: tuple[list[Quantity], ...]
 
     def __init__(
         self,

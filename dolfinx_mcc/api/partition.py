@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
+from dolfinx_mcc.api.sealed import Sealed
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.compat import compiled
 from dolfinx_mcc.fem.numbering import partitioning
@@ -16,7 +17,7 @@ from dolfinx_mcc.model import Floats, Sparse
 from dolfinx_mcc.runtime import Team
 
 
-class Partition:
+class Partition(Sealed):
     """A division of a mesh into parts, each made of whole cells.
 
     Make one with `uniform`, `from_mesh`, `from_tags` or `automatic`. Parts are numbered in the

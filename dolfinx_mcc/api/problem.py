@@ -13,6 +13,7 @@ from ufl.core.expr import Expr
 
 from dolfinx_mcc.api.objective import Objective, quantities_of
 from dolfinx_mcc.api.partition import Partition, parts_of
+from dolfinx_mcc.api.sealed import Sealed
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.arguments import Control
 from dolfinx_mcc.fem.discretisation import Discretisation
@@ -95,7 +96,7 @@ class _Setting:
         setattr(discretisation_of(problem).statement, self._name, value)
 
 
-class ControlProblem:
+class ControlProblem(Sealed):
     """Minimise `J + alpha·TV(w)` over controls `w`, where the state `u` solves `F = 0`.
 
     The values of `u` and `w` are neither read nor changed. Every later call uses the current values
@@ -142,6 +143,7 @@ class ControlProblem:
 
     bounds, integer, levels = _Setting(), _Setting(), _Setting()
     alpha, tv_budget, max_switches, min_feature = _Setting(), _Setting(), _Setting(), _Setting()
+    _changeable = "bounds", "integer", "levels", "alpha", "tv_budget", "max_switches", "min_feature"
 
     def __init__(
         self,

@@ -26,6 +26,8 @@ class Readings(Objective, Measured):
         weights: A number, or one for each point or for each entry of `values`.
     """
 
+    _changeable = "values", "weights"
+
     def __init__(
         self,
         field: ufl.core.expr.Expr,

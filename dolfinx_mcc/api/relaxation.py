@@ -8,6 +8,7 @@ from dolfinx_mcc.api.partition import Partition, parts_of
 from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.api.progress import ProgressLine
 from dolfinx_mcc.api.reports import CvxpyRelaxation, RelaxedSolution, TighteningReport
+from dolfinx_mcc.api.sealed import Sealed
 from dolfinx_mcc.backends import qp
 from dolfinx_mcc.bounds.relaxed import ScaledRelaxation, plan_solvers, solve_accurately
 from dolfinx_mcc.enclosures.first_bounds import complete_bounds, prove_bounds
@@ -25,7 +26,7 @@ from dolfinx_mcc.search.incumbent import Incumbent
 from dolfinx_mcc.theory.correction import corrected_bound
 
 
-class Relaxation:
+class Relaxation(Sealed):
     """A convex QP in which each product `u·w` is replaced by its McCormick envelope.
 
     If the problem's data or the given state bounds change, the next call starts again from

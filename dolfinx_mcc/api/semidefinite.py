@@ -4,6 +4,7 @@ import numpy as np
 
 from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.api.reports import RelaxedSolution
+from dolfinx_mcc.api.sealed import Sealed
 from dolfinx_mcc.bounds.compliance.responses import compliance_of
 from dolfinx_mcc.bounds.least_value import LeastValue
 from dolfinx_mcc.bounds.semidefinite.bound import SemidefiniteBound
@@ -17,7 +18,7 @@ from dolfinx_mcc.search.incumbent import Design
 from dolfinx_mcc.settings import settings
 
 
-class SemidefiniteRelaxation:
+class SemidefiniteRelaxation(Sealed):
     """The relaxation in which each control and each product is a vector. It needs no state bounds.
 
     Args:

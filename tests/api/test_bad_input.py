@@ -254,3 +254,23 @@ except ValueError as error:
     print(error)
 """
     assert "needs about 629 MB of memory on each rank, more than the budget" in run("-c", program)
+
+
+def test_an_attribute_without_an_effect_cannot_be_set():
+    problem = (s := Simple()).problem()
+    readings = mcc.Readings(s.u, [[0.5]], [1.0])
+    refused = {
+        problem: ["constraints", "J", "bcs", "region", "periodic", "partition", "alhpa"],
+        readings: ["points", "field", "value"],
+        mcc.Maximum(s.u): ["space", "maxima"],
+        s.partition: ["num_parts"],
+        mcc.Relaxation(problem): ["kind", "partition"],
+        mcc.SemidefiniteRelaxation(problem): ["tolerance"],
+        mcc.ReducedFunctional(problem): ["partition"],
+    }
+    for owner, names in refused.items():
+        for name in names:
+            with pytest.raises(AttributeError, match=f"{name} would have no effect"):
+                setattr(owner, name, None)
+    with pytest.raises(AttributeError, match="You can change bounds, integer"):
+        problem.constraints = []
