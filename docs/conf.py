@@ -8,7 +8,7 @@ from pathlib import Path
 from sphinx.application import Sphinx
 
 _DOCS = Path(__file__).parent
-_FROM_ROOT = {"index": "README.md", "contributing": "CONTRIBUTING.md"}
+_FROM_ROOT = {"index": "README.md", "contributing": "CONTRIBUTING.md", "changelog": "CHANGELOG.md"}
 sys.path[:0] = str(_DOCS), str(_DOCS.parent)
 
 project, copyright = "dolfinx_mcc", "The dolfinx_mcc developers"
@@ -52,7 +52,7 @@ sphinx_gallery_conf = {
 
 
 def setup(app: Sphinx) -> None:
-    """Let two pages begin with a file from the root, whose links must then start from here."""
+    """Let some pages begin with a file from the root, whose links must then start from here."""
 
     def moved(link: re.Match) -> str:
         target = link[1].replace("CONTRIBUTING", "docs/contributing")

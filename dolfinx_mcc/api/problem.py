@@ -21,7 +21,7 @@ from dolfinx_mcc.fem.modelling.export import exact_model
 from dolfinx_mcc.fem.stating import well_formed
 from dolfinx_mcc.fem.stating.forms import Forms
 from dolfinx_mcc.fem.stating.quantities import Quantity
-from dolfinx_mcc.fem.stating.statement import Statement, warn_of_vanishing_terms
+from dolfinx_mcc.fem.stating.statement import Statement, warn_of_gradient
 from dolfinx_mcc.fem.stating.submeshes import Submeshes
 from dolfinx_mcc.model import Floats, Sparse
 from dolfinx_mcc.runtime import Team
@@ -200,7 +200,7 @@ class ControlProblem(Sealed):
                     "jit_options": jit_options,
                 },
             )
-            warn_of_vanishing_terms(statement.forms, w)
+            warn_of_gradient(statement.forms, w)
             parts = None if partition is None else parts_of(partition, w.function_space.mesh)
             if memory_budget is not None:
                 memory_budget = arguments.limit("memory_budget", memory_budget)

@@ -177,8 +177,9 @@ def test_a_real_control_takes_no_budget_and_warns_of_a_price_on_jumps():
     given = {"F": ufl.replace(simple.F, {simple.w: w[0] + simple.x[0] * w[1]}), "w": w}
     with pytest.raises(ValueError, match=r"no total variation.*Leave out tv_budget"):
         simple.problem(**given, partition=None, alpha=0, tv_budget=0)
-    with pytest.warns(UserWarning, match="alpha has no effect"):
-        problem = simple.problem(**given, partition=None)
+    with pytest.raises(ValueError, match=r"no total variation.*Leave out alpha"):
+        simple.problem(**given, partition=None)
+    problem = simple.problem(**given, partition=None, alpha=0)
     problem.tv_budget = 1
     with pytest.raises(ValueError, match="tv_budget"):
         mcc.solve(problem)

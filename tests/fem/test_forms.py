@@ -204,13 +204,17 @@ def test_a_squared_reading_is_convex_wherever_it_lies_in_its_cell(weights, cell,
             lambda u, w: (w * ufl.SpatialCoordinate(w.function_space.mesh)[0]).dx(0) * dx,
             r"grad\(w\) is zero",
         ),
-        (lambda u, w, v: u * w * v * dx(2), None, "subdomain 2 is empty"),
     ],
 )
 def test_a_term_that_vanishes_gets_a_warning(residual, objective, message):
     with pytest.warns(UserWarning, match=message) as caught:
         build(residual, objective)
     assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_a_subdomain_without_tags_is_refused():
+    with pytest.raises(ValueError, match="subdomain 2 is empty"):
+        build(lambda u, w, v: u * w * v * dx(2), None)
 
 
 @pytest.mark.filterwarnings("error")

@@ -66,6 +66,7 @@ class Statement:
         self.forms = well_formed.checked_forms(
             self.forms, self.states, self.control, self.submeshes
         )
+        check_tags(self.forms)
         self.bcs = arguments.items("bcs", () if self.bcs is None else self.bcs, fem.DirichletBC)
         self._bcs = [[bc for bc in self.bcs if self._is_for(bc, state)] for state in self.states]
         if {id(bc) for bc in self.bcs} - {id(bc) for own in self._bcs for bc in own}:
@@ -191,33 +192,35 @@ def has_dofs_of(other: fem.FunctionSpace, space: fem.FunctionSpace) -> bool:
     )
 
 
-def warn_of_vanishing_terms(forms: Forms, control: fem.Function) -> None:
-    """Warn of terms that UFL or DOLFINx would take as zero without a word."""
+def warn_of_gradient(forms: Forms, control: fem.Function) -> None:
+    """Warn if the control's gradient was taken. That may also have been for another form."""
     if was_differentiated(control) or any(is_differentiated(form, control) for form in forms):
         warnings.warn(
             "grad(w) is zero within each cell, so a term in it has no effect: the control is "
             "piecewise constant. To put a price on its jumps use alpha, or jump(w)**2*dS in J.",
             stacklevel=3,
         )
+
+
+def check_tags(forms: Forms) -> None:
+    """Refuse an integral over a subdomain without tags, which DOLFINx would take as zero."""
     integrated = [*forms.residuals, forms.objective, *(q.form for q in forms.quantities)]
     for integral in (integral for form in integrated for integral in untagged_subdomains(form)):
-        warnings.warn(
+        raise ValueError(
             f"The integral over subdomain {integral.subdomain_id()} is empty, because its form has "
-            "no tags for it. Give its measure subdomain_data.",
-            stacklevel=3,
+            "no tags for it. Give its measure subdomain_data."
         )
 
 
 def check_without_variation(alpha: float, budget: float) -> None:
-    """For a Real control, refuse a limit on the total variation, and warn of a price on it."""
-    reason = "A control in the Real space has no total variation: its numbers have no neighbours."
-    if budget < np.inf:
+    """For a Real control, refuse a price or a limit on the total variation."""
+    if alpha or budget < np.inf:
         raise ValueError(
-            f"{reason} Leave out tv_budget, and limit them with constraints. If they are a series "
-            "in time, max_switches makes them neighbours."
+            "A control in the Real space has no total variation: its numbers have no neighbours. "
+            f"Leave out {'tv_budget' if budget < np.inf else 'alpha'}, and price them in J or "
+            "limit them with constraints. If they are a series in time, max_switches makes them "
+            "neighbours."
         )
-    if alpha:
-        warnings.warn(f"{reason} So alpha has no effect.", stacklevel=2)
 
 
 def control_bounds(lower: Floats, upper: Floats, levels: Levels | None) -> tuple[Floats, Floats]:
