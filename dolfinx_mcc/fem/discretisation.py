@@ -401,20 +401,36 @@ class Discretisation:
         given = arguments.pair("bounds", (-np.inf, np.inf) if given is None else given)
         lower = self.sites.read("The lower bound in bounds", given[0], finite=False)
         upper = self.sites.read("The upper bound in bounds", given[1], finite=False)
-        lower, upper = maxima(lower), -maxima(-upper)
+        of_parts = maxima(lower), -maxima(-upper)
         if self._has_outside:
-            last = slice(-self.sites.width, None)
-            lower[last] = upper[last] = self._outside(lower[last], upper[last], levels)
-        return *control_bounds(lower, upper, levels), levels
+            for bounds in of_parts:
+                bounds[-self.sites.width :] = self._outside(lower, upper, levels)
+        return *control_bounds(*of_parts, levels), levels
 
     def _outside(self, lower: Floats, upper: Floats, levels: Levels | None) -> Floats:
-        """The control beyond the region, where the user's bounds are these."""
-        if self.statement.outside is None:
-            values = np.clip(0.0, *control_bounds(lower, upper, levels))
-            return levels.nearest(values) if levels else values
-        values = self.sites.read("outside", self.statement.outside)[: self.sites.width]
-        if levels and np.any(levels.nearest(values) != values):
-            raise ValueError(f"outside={self.statement.outside} is not a level of the control.")
+        """The control beyond the region, from the user's bounds on all sites."""
+        given, width = self.statement.outside, self.sites.width
+        is_beyond = self.partition.labels == self.partition.size - 1
+        lower, upper = (bounds.reshape(-1, width) for bounds in (lower, upper))
+        if given is None:
+            wanted = np.clip(
+                0.0, *control_bounds(lower[is_beyond].ravel(), upper[is_beyond].ravel(), levels)
+            )
+            wanted = (levels.nearest(wanted) if levels else wanted).reshape(-1, width)
+            values = wanted[0]
+        else:
+            values = self.sites.read("outside", given)[:width]
+            if levels and np.any(levels.nearest(values) != values):
+                raise ValueError(f"outside={given} is not a level of the control.")
+            is_uniform = np.all((lower == lower[0]) & (upper == upper[0]), axis=0)
+            least, most = (levels.ceil(lower), levels.floor(upper)) if levels else (lower, upper)
+            wanted = np.where((least == most) & ~is_uniform, least, values)[is_beyond]
+        if len(others := np.flatnonzero(np.any(wanted != values, axis=1))):
+            place = self.cells.points[is_beyond][others[0], : self.mesh.geometry.dim]
+            raise ValueError(
+                f"All cells outside the region get one value, but bounds give the cell at "
+                f"{point(place)} another. Add the cells that bounds fix to the region."
+            )
         return values
 
 

@@ -64,3 +64,14 @@ def test_each_component_has_its_own_value_outside():
 def test_a_bad_region_is_refused(changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         Simple().problem(**changes)
+
+
+@pytest.mark.parametrize("outside", [0, None])
+def test_a_cell_that_bounds_fix_is_never_overridden_and_sets_no_other(outside):
+    s = Simple(cells=6, parts=6)
+    x = s.function(lambda x: x[0]).x.array
+    given = {"partition": None, "bounds": (s.function(lambda x: 1.0 * (x[0] < 1 / 6)), 1)}
+    with pytest.raises(ValueError, match="Add the cells that bounds fix to the region"):
+        s.problem(**given, region=np.flatnonzero(x > 0.5), outside=outside)
+    problem = s.problem(**given, region=np.flatnonzero((x > 0.5) | (x < 1 / 6)), outside=outside)
+    assert mcc.read_at(mcc.solve(problem).control, [[0.1], [0.25], [0.4]]).tolist() == [1, 0, 0]
