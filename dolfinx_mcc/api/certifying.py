@@ -86,7 +86,10 @@ def _control(source: Discretisation, design: object, *, rounds: bool) -> Floats:
         and design.shape != source.sites.own.space.value_shape
         and design.ndim
     ):
-        raise TypeError("design must be a Function. read_design(problem, array) makes one.")
+        raise TypeError(
+            "design must be a Function. If this is the array of one, pass that Function. "
+            "read_design makes one from a picture, or from values at points."
+        )
     admissible, on_sites = source.discrete.admissible, source.sites.read("design", design)
     control, noise = source.parts.cell_means(on_sites), _NOISE * largest(admissible.span)
     if rounds:

@@ -11,53 +11,80 @@ from numpy.typing import ArrayLike
 
 from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.fem import arguments, surfaces
+from dolfinx_mcc.fem.numbering import sampling
 from dolfinx_mcc.fem.numbering.cells import Cells
 from dolfinx_mcc.fem.numbering.sites import Sites
 from dolfinx_mcc.files import storage
-from dolfinx_mcc.model import Floats, Ints, Mask
+from dolfinx_mcc.model import Mask
 from dolfinx_mcc.runtime import Team
 
 
 def read_design(
-    problem: ControlProblem, values: ArrayLike, *, box: ArrayLike | None = None
+    problem: ControlProblem,
+    values: ArrayLike,
+    *,
+    points: ArrayLike | None = None,
+    box: ArrayLike | None = None,
 ) -> fem.Function:
     """A control from another program's numbers. Collective, with all of them on every rank.
 
     Args:
         problem: What the control is for.
-        values: One number for each cell, in the order of the mesh's file or of the cells that it
-            was made from. Or a picture, as it looks when printed: its first row is at the top.
-            In 3D, a stack of such pictures from the bottom up. Each cell takes the pixel at its
-            midpoint. Any components of the control come last.
+        values: A picture, as it looks when printed: its first row is at the top. In 3D, a stack
+            of such pictures from the bottom up. Each cell takes the pixel at its midpoint. Or a
+            list, with a value for each of `points`. Any components of the control come last.
+        points: A row of coordinates for each value, such as the midpoints of another program's
+            cells. Each cell takes the value of the point that is nearest to its own midpoint.
         box: The lowest and the highest corner of a picture. By default, those of the mesh. Cells
             outside it get the admissible value that is nearest to zero.
+
+    Raises:
+        ValueError: For a list without points, a picture that would be stretched, and points or a
+            box that do not fit the mesh.
     """
     source = discretisation_of(problem)
     with source.team.guard():
-        cells, shape, dim = (
-            source.cells,
-            source.sites.own.space.value_shape,
-            source.mesh.geometry.dim,
-        )
-        if source.sites.is_real:
+        cells, sites, dim = source.cells, source.sites, source.mesh.geometry.dim
+        if sites.is_real:
             raise ValueError(
                 "A control in the Real space has no cells. Pass its numbers as they are."
             )
-        array = arguments.numbers("values", 1.0 * np.asarray(values))
+        if points is not None and box is not None:
+            raise ValueError("box is for a picture, and points for a list. Give only one.")
+        array, shape = (
+            arguments.numbers("values", 1.0 * np.asarray(values)),
+            sites.own.space.value_shape,
+        )
         grid = array.shape[: max(array.ndim - len(shape), 0)]
+        # In 1D, one number for each cell may be a list as well as a picture.
         is_list = grid == (cells.size,) and box is None
-        if array.shape != grid + shape or not (is_list or (len(grid) == dim and array.size)):
+        if points is None and (is_list or len(grid) == 1 < dim):
+            raise ValueError(
+                "A plain list has no reliable order, since DOLFINx renumbers the cells. Give "
+                "points, with the coordinates of each value, or a picture with its box. To use the "
+                "array of a Function, pass that Function itself."
+            )
+        if (
+            array.shape != grid + shape
+            or len(grid) != (dim if points is None else 1)
+            or not array.size
+        ):
             each = f"values of the shape {shape}" if shape else "numbers"
             raise ValueError(
-                f"values has the shape {array.shape}. Give {each} for all {cells.size} cells, or "
-                f"for the pixels of a picture with {dim} axes."
+                f"values has the shape {array.shape}. Give {each} for the pixels of a picture "
+                f"with {dim} axes, or in a list with points."
             )
         source.refresh()
-        control = source.sites.shown(source.discrete.admissible.first_guess[source.parts.labels])
-        index = cells.original_order() if is_list else _pixels(cells, grid, box)
-        on_cells = control.reshape(cells.size, -1)
-        on_cells[index >= 0] = array.reshape(-1, on_cells.shape[1])[index[index >= 0]]
-        return source.sites.own.function(on_cells.ravel(), "w")
+        admissible, labels = source.discrete.admissible, source.parts.labels
+        on_cells = sites.shown(admissible.first_guess[labels]).reshape(cells.size, -1)
+        rows = array.reshape(-1, on_cells.shape[1])
+        if points is None:
+            index = sampling.pixels(cells, source.domain, grid, box)
+        else:
+            is_free = (admissible.span > 0)[labels].reshape(cells.size, -1).any(axis=1)
+            index = sampling.nearest(cells, source.domain, points, rows, is_free)
+        on_cells[index >= 0] = rows[index[index >= 0]]
+        return sites.own.function(on_cells.ravel(), "w")
 
 
 def solid_mesh(control: fem.Function, *, level: float | Sequence[float] | None = None) -> Mesh:
@@ -114,23 +141,6 @@ def write_stl(
                 "not watertight. Design it with min_feature.",
                 stacklevel=2,
             )
-
-
-def _pixels(cells: Cells, grid: tuple[int, ...], box: ArrayLike | None) -> Ints:
-    """The place of each cell's pixel in the flattened picture, or −1 outside."""
-    dim = len(grid)
-    corners: Floats = cells.corners().reshape(-1, 3)[:, :dim]
-    ends = np.array([corners.min(axis=0), corners.max(axis=0)] if box is None else box, dtype=float)
-    if ends.size != 2 * dim or not np.all(
-        np.isfinite(ends := ends.reshape(2, dim)) & (ends[0] < ends[1])
-    ):
-        raise ValueError(f"box must be the lowest and the highest corner, with {dim} numbers each.")
-    fractions = (cells.points[:, :dim] - ends[0]) / (ends[1] - ends[0])
-    # A midpoint between two pixels takes the same one however it was rounded.
-    places = np.floor(fractions * grid[::-1] + 1e-7).astype(int)
-    is_inside = np.all((places >= 0) & (places < grid[::-1]), axis=1)
-    places[:, 1:2] = np.array(grid[::-1][1:2]) - 1 - places[:, 1:2]
-    return np.where(is_inside, np.ravel_multi_index(tuple(places.T[::-1]), grid, mode="clip"), -1)
 
 
 def _solid(control: fem.Function, level: object) -> tuple[Cells, Mask]:

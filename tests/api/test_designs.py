@@ -2,7 +2,6 @@
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 import pytest
 import pyvista
@@ -36,31 +35,76 @@ def test_a_stack_of_pictures_goes_from_the_bottom_up():
     assert mcc.read_at(design, points).tolist() == [0, 1, 2, 4]
 
 
-def test_a_list_is_in_the_order_of_the_cells_that_made_the_mesh():
-    grid, rng = unit_mesh("triangle", 4), np.random.default_rng(0)
-    points, cells = (
-        grid.geometry.x[:, :2],
-        rng.permutation(grid.geometry.dofmaps[0]).astype(np.int64),
-    )
-    element = ufl.Mesh(basix.ufl.element("P", "triangle", 1, shape=(2,)))
-    s = Simple(domain=mesh.create_mesh(MPI.COMM_SELF, cells, element, points))
-    w, values = fem.Function(fem.functionspace(s.mesh, ("DG", 0, (2,)))), rng.random((32, 2))
-    design = mcc.read_design(s.problem(F=ufl.replace(s.F, {s.w: w[0] - w[1]}), w=w), values)
-    assert np.array_equal(mcc.read_at(design, points[cells].mean(axis=1)), values)
+def plate(nx, ny, width, height):
+    corners, kind = [[0, 0], [width, height]], mesh.CellType.quadrilateral
+    return Simple(domain=mesh.create_rectangle(MPI.COMM_SELF, corners, [nx, ny], kind))
+
+
+@pytest.mark.parametrize("columns", [2, 3])
+def test_values_at_points_are_read_in_any_order(columns):
+    s, rng = Simple(domain=ring(MPI.COMM_SELF).mesh), np.random.default_rng(0)
+    w = fem.Function(fem.functionspace(s.mesh, ("DG", 0, (2,))))
+    points = rng.permutation(w.function_space.tabulate_dof_coordinates())[:, :columns]
+    problem, values = s.problem(F=ufl.replace(s.F, {s.w: w[0] - w[1]}), w=w), np.sin(points[:, :2])
+    design = mcc.read_design(problem, values, points=points)
+    assert np.array_equal(mcc.read_at(design, points), values)
+
+
+def test_each_cell_takes_the_nearest_of_a_few_points():
+    s, points = plate(12, 4, 12, 4), np.array([[2.1, 1], [7.3, 3], [11, 0.4]])
+    design = mcc.read_design(s.problem(), [0, 1, 2], points=points)
+    middles = s.w.function_space.tabulate_dof_coordinates()[:, None, :2]
+    assert np.array_equal(design.x.array, np.linalg.norm(middles - points, axis=2).argmin(axis=1))
+
+
+@pytest.mark.parametrize("shape", [(4, 12), (5, 13), (33, 100), (2, 6), (1, 5), (3, 1)])
+def test_a_picture_of_any_resolution_is_read_and_its_transpose_is_not(shape):
+    problem = plate(12, 4, 12, 4).problem()
+    assert mcc.read_design(problem, np.ones(shape)).x.array.all()
+    if min(shape) > 1:
+        with pytest.raises(ValueError, match="stretched to 12 × 4.*transposed"):
+            mcc.read_design(problem, np.ones(shape).T)
+
+
+MIDDLES = np.mgrid[0.5:12, 0.5:4].reshape(2, -1).T
 
 
 @pytest.mark.parametrize(
-    ("values", "box", "message"),
+    ("values", "options", "message"),
     [
-        (np.zeros(7), None, r"shape \(7,\).*all 8 cells.*2 axes"),
-        (np.zeros((2, 2, 3)), None, "2 axes"),
-        ([[np.nan]], None, "NaN"),
-        ([[1]], [(1, 1), (0, 2)], "lowest and the highest corner"),
+        (np.zeros(48), {}, "plain list has no reliable order"),
+        (np.zeros(7), {}, "plain list has no reliable order"),
+        (np.zeros((2, 2, 3)), {}, r"shape \(2, 2, 3\).*2 axes"),
+        ([[np.nan]], {}, "NaN"),
+        ([[1]], {"box": [(1, 1), (0, 2)]}, "lowest and the highest corner"),
+        (np.zeros((4, 4)), {}, "stretched"),
+        (np.zeros((12, 4)), {"box": [(0, 0), (6, 2)]}, "stretched"),
+        (np.zeros((4, 12)), {"box": [(20, 0), (32, 4)]}, "misses"),
+        (np.zeros((4, 12)), {"box": [(0, 0), (0.012, 0.004)]}, "misses"),
+        (np.zeros((4, 12)), {"box": [(0, 0), (120, 40)]}, "mostly beside"),
+        (np.zeros(48), {"points": MIDDLES[1:]}, r"points has the shape \(47, 2\)"),
+        (np.zeros(48), {"points": MIDDLES.T}, r"points has the shape \(2, 48\)"),
+        (np.zeros(48), {"points": np.nan * MIDDLES}, "NaN"),
+        (np.zeros(48), {"points": MIDDLES / 1000}, "units and their origin"),
+        (np.zeros(48), {"points": MIDDLES * 1000}, "units and their origin"),
+        (np.zeros(48), {"points": MIDDLES - [6, 2]}, "units and their origin"),
+        (np.zeros(48), {"points": MIDDLES[:, ::-1]}, "units and their origin"),
+        ([0, 1], {"points": [[1, 1], [1, 1]]}, "two different values"),
+        (np.zeros(48), {"points": MIDDLES, "box": [(0, 0), (12, 4)]}, "only one"),
     ],
 )
-def test_bad_arrays_are_refused(values, box, message):
+def test_bad_arrays_are_refused(values, options, message):
     with pytest.raises(ValueError, match=message):
-        mcc.read_design(Simple("triangle", 2).problem(), values, box=box)
+        mcc.read_design(plate(12, 4, 12, 4).problem(), values, **options)
+
+
+def test_a_list_in_1d_needs_its_box_or_its_points():
+    problem, values = Simple(cells=4).problem(), [0, 1, 1, 0]
+    with pytest.raises(ValueError, match="plain list"):
+        mcc.read_design(problem, values)
+    for options in ({"box": [0, 1]}, {"points": [0.1, 0.4, 0.6, 0.9]}):
+        design = mcc.read_design(problem, values, **options)
+        assert mcc.read_at(design, [[0.1], [0.3], [0.7], [0.8]]).tolist() == values
 
 
 def design_on(domain, formula):

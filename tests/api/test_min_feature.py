@@ -57,7 +57,7 @@ def test_a_beam_gets_a_good_design_and_a_higher_bound(change):
 def test_verify_refutes_a_design_that_breaks_the_rule():
     problem = waves().problem(bounds=(0, 1), min_feature=0.3)
     result = mcc.solve(problem, rel_gap=0.5)
-    thin = mcc.read_design(problem, np.arange(12) == 5)
+    thin = mcc.read_design(problem, np.arange(12) == 5, box=[0, 1])
     (reason, *_) = mcc.verify(problem, replace(result, control=thin), samples=0).failures
     assert "breaks min_feature: 1 of its cells" in reason and "(0.458333)" in reason
 

@@ -26,8 +26,9 @@ def numbers(cell, shape, size, folder):
         result.save(path)
     local = mcc.solve_local(problem, start=mcc.load_result(path, problem).control)
 
-    count = s.mesh.topology.index_map(s.mesh.topology.dim).size_global
-    listed = mcc.read_design(problem, np.arange(count) == count // 2)
+    own = s.w.function_space.tabulate_dof_coordinates()
+    middles = np.unique(np.vstack(COMM.allgather(own)).round(9), axis=0)
+    listed = mcc.read_design(problem, np.arange(len(middles)) == len(middles) // 2, points=middles)
     with pytest.raises(ValueError, match="breaks min_feature"):
         mcc.certify(problem, listed)
     half = mcc.read_design(problem, np.reshape([0.2, 0.9], [1] * (len(shape) - 1) + [2]))

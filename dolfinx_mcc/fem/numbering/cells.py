@@ -100,16 +100,6 @@ class Cells(Numbering):
         """Those of all cells. Collective."""
         return self.gather_by_cell(self.local_corners)
 
-    def original_order(self) -> Ints:
-        """The place of each cell among those that the mesh was made from. Collective."""
-        order = self.mesh.topology.original_cell_index
-        if self.team.any(len(order) < self.num_owned):
-            raise ValueError(
-                "This mesh does not know the first order of its cells. Give a picture."
-            )
-        # Those of a submesh may have gaps.
-        return np.argsort(np.argsort(self.gather_by_cell(order)))
-
     def vertices(self) -> Ints:
         """The global indices of each cell's vertices. Collective."""
         topology = self.mesh.topology
