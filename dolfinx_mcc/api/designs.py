@@ -108,6 +108,7 @@ def write_stl(
     *,
     level: float | Sequence[float] | None = None,
     thickness: float | None = None,
+    origin: Sequence[float] | None = None,
 ) -> None:
     """Write the surface of a design's solid, with its normals outward. Collective.
 
@@ -118,6 +119,8 @@ def write_stl(
         filename: It must end in `.stl`.
         level: The value of the solid. By default the greater one, if the design has two.
         thickness: That of a plate, which a design in 2D becomes. By default the size of a cell.
+        origin: The point of the mesh that becomes the file's origin. STL has single precision, so
+            a mesh far from its own origin is refused without one.
     """
     mesh = arguments.instance("control", control, fem.Function).function_space.mesh
     with (team := Team(mesh.comm)).guard():
@@ -130,6 +133,9 @@ def write_stl(
         storage.check_writable(team, filename)
         cells, is_solid = _solid(control, level)
         corners, vertices = cells.corners()[is_solid], cells.vertices()[is_solid]
+        if origin is not None:
+            corners[..., :dim] -= arguments.array("origin", origin, dim)
+        surfaces.check_precision(corners[..., :dim])
         if dim == 2:
             height = np.median(cells.volumes) ** 0.5 if thickness is None else thickness
             corners, vertices = surfaces.extruded(

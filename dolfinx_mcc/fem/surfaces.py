@@ -6,6 +6,7 @@ import numpy as np
 
 from dolfinx_mcc._environment import library
 from dolfinx_mcc.model import Floats, Ints
+from dolfinx_mcc.model.features import point
 
 # By the number of vertices: VTK's type of cell, and its order of DOLFINx's vertices.
 _VTK = {
@@ -21,6 +22,16 @@ def extruded(corners: Floats, vertices: Ints, height: float) -> tuple[Floats, In
     return np.hstack([corners, corners + np.array([0, 0, height])]), np.hstack(
         [2 * vertices, 2 * vertices + 1]
     )
+
+
+def check_precision(corners: Floats) -> None:
+    """Raise if single precision would move a vertex by a thousandth of its cell."""
+    errors = np.abs(corners.astype(np.float32) - corners).max(axis=1)
+    if np.any(errors > 1e-3 * np.ptp(corners, axis=1)):
+        raise ValueError(
+            "The mesh is too far from its origin for the single precision of an STL file. Give a "
+            f"point near it, such as origin={point(corners.min(axis=(0, 1)))}."
+        )
 
 
 def write(corners: Floats, vertices: Ints, path: Path) -> int:

@@ -154,3 +154,13 @@ def test_a_level_is_chosen_and_hinges_get_a_warning(tmp_path):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_part_in_map_coordinates_needs_an_origin(tmp_path):
+    corner, path = np.array([5e5, 5.4e6]), tmp_path / "part.stl"
+    domain = mesh.create_rectangle(MPI.COMM_SELF, [corner, corner + 4], [20, 20])
+    design = design_on(domain, lambda x: x[0] < corner[0] + 2)
+    with pytest.raises(ValueError, match=r"single precision.*origin=\(500000, 5.4e\+06\)"):
+        mcc.write_stl(design, path, thickness=1)
+    mcc.write_stl(design, path, thickness=1, origin=corner)
+    assert enclosed_volume(path) == pytest.approx(8, rel=1e-6)
