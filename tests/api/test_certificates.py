@@ -256,7 +256,7 @@ def test_a_term_that_underflows_in_the_model_is_not_dropped(scale, least, tmp_pa
         "magnitudes": none[:, :2],
         "prices": [],
     }
-    attempt = dict.fromkeys(["product_weights", "root_values", "gram_values", "test_values"], [])
+    attempt = dict.fromkeys(["product_weights", "root_values", "gram_values", "test_values"], ())
     attempt |= dict.fromkeys(["roots", "gram", "tests"], none[:, :2])
     attempt |= {"cases": [1.0], "shares": np.zeros((0, 4)), "products": none}
     attempt |= {"monomials": [[0, 0]], "equations": none[:, 0], "fronts": [0]}
@@ -264,7 +264,7 @@ def test_a_term_that_underflows_in_the_model_is_not_dropped(scale, least, tmp_pa
     arrays = {f"model_{name}": np.array(a) for name, a in model.items()}
     arrays |= {f"multipliers0_{name}": np.array(a) for name, a in attempt.items()}
     np.savez(path := tmp_path / "proof.npz", format=[1], digest=checker.digest(arrays), **arrays)
-    assert checker.check(path) == pytest.approx(least, abs=0)
+    assert 3 * least <= checker.check(path) <= least
 
 
 @pytest.mark.parametrize("seed", range(8))

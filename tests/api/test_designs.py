@@ -62,7 +62,7 @@ def test_a_picture_of_any_resolution_is_read_and_its_transpose_is_not(shape):
     problem = plate(12, 4, 12, 4).problem()
     assert mcc.read_design(problem, np.ones(shape)).x.array.all()
     if min(shape) > 1:
-        with pytest.raises(ValueError, match="stretched to 12 × 4.*transposed"):
+        with pytest.raises(ValueError, match=r"stretched to 12 × 4.*transposed"):
             mcc.read_design(problem, np.ones(shape).T)
 
 

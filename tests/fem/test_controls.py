@@ -28,7 +28,7 @@ def test_one_number_is_a_control_that_is_constant_on_the_whole_mesh():
     simple = Simple(parts=1)
     w = numbers(simple, ())
     problem = simple.problem(
-        F=ufl.replace(simple.F, {simple.w: w}), w=w, partition=None, bounds=(-2, 2)
+        F=ufl.replace(simple.F, {simple.w: w}), w=w, partition=None, bounds=(-2, 2), alpha=0
     )
     result = solve(problem)
     assert_solved(result, simple.optimum(range(-2, 3)))
@@ -44,7 +44,7 @@ def test_which_actuators_to_switch_on():
     )
     two = mcc.Constraint(sum(w[k] for k in range(6)) * dx, upper=2)
     bounds = 0, [1, 1, 1, 1, 1, 0]
-    problem = s.problem(F=F, w=w, partition=None, bounds=bounds, constraints=[two], alpha=1e3)
+    problem = s.problem(F=F, w=w, partition=None, bounds=bounds, constraints=[two], alpha=0)
     choices = [(0, 1)] * 5 + [(0,)]
     found = Plain(F, s.J, s.u, w, s.bcs).enumerate(
         np.arange(6), choices, lambda: sum(w.x.array) <= 2
