@@ -34,11 +34,12 @@ class Constraint:
     Attributes:
         form: Anything that `J` may be. Or an expression without a measure, of which each component
             is limited at each interpolation point.
-        space: Has those points. By default DG0, whose points are the cells' midpoints.
+        space: Has those points. By default they are the cells' midpoints, and also the nodes of a
+            Lagrange state if the component has that state and no derivative of one.
 
     Example:
         `Constraint(w * dx, upper=0.3)` limits the volume of a binary control, and
-        `Constraint(u, upper=80, space=u.function_space)` the temperature at each node.
+        `Constraint(u, upper=80)` the temperature at each node.
     """
 
     form: ufl.Form | Objective | Expr

@@ -112,7 +112,9 @@ class Discretisation:
         if _has_two_values(*self._values()):
             forms = self._with_secants()
         else:
-            forms = without_magnitudes(statement.forms, statement.states, statement.control)
+            forms = without_magnitudes(
+                statement.forms, statement.states, statement.control, statement.submeshes
+            )
         self._compile(forms)
 
     def runtime(self, time_limit: float | None = None) -> Runtime:

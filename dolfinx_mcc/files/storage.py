@@ -17,6 +17,10 @@ from dolfinx_mcc.runtime import Team
 
 FORMAT = 3
 BOX_FIELDS = ("state_lower", "state_upper", "control_lower", "control_upper")
+_POINTS_OF_LIMITS = (
+    " If it is from version 0.3.0, a limit without a space held only at the cells' midpoints: give "
+    "it a DG0 space."
+)
 
 type PathLike = str | os.PathLike[str]
 
@@ -82,7 +86,10 @@ def load(team: Team, path: PathLike, kind: str, subject: Subject) -> tuple[dict[
         else:
             part = subject.difference(signature)
         if part:
-            raise ValueError(f"{path} was made for another problem: they differ in the {part}.")
+            hint = _POINTS_OF_LIMITS if part == "responses" else ""
+            raise ValueError(
+                f"{path} was made for another problem: they differ in the {part}.{hint}"
+            )
         return header, arrays
 
     return team.on_first(read)

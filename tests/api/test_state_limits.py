@@ -43,6 +43,17 @@ def test_a_cap_follows_its_constant_from_idle_to_impossible():
     assert mcc.verify(problem, result)
 
 
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("with_slope", [False, True])
+def test_a_limit_on_a_state_holds_at_its_nodes_by_default(degree, with_slope):
+    s = Simple("triangle", 2, degree=degree, source=3)
+    cap = 0.999 * mcc.solve(s.problem()).state.x.array.max()
+    expression = ufl.as_vector([s.u.dx(0) - 99, s.u]) if with_slope else s.u
+    result = mcc.solve(s.problem(constraints=[mcc.Constraint(expression, upper=cap)]), rel_gap=1e-8)
+    assert_solved(result, s.optimum(admissible=lambda _: s.u.x.array.max() <= cap))
+    assert result.constraint_values == pytest.approx([result.state.x.array.max()])
+
+
 def test_verify_refutes_a_design_beyond_a_limit_and_a_bound_above_one_within():
     s = Simple(source=3)
     problem, idle = capped(s, 0.4), mcc.solve(capped(s, 1.0))
@@ -234,6 +245,8 @@ def test_thousands_of_pointwise_limits_stay_sparse_and_single():
         (lambda s: {"J": mcc.Maximum([s.J], space=s.u.function_space)}, "without a measure"),
         (lambda s: {"J": mcc.Maximum([mcc.Maximum(s.u) + mcc.Maximum(s.w)])}, "sums of their"),
         (lambda s: {"J": mcc.Maximum(s.u, space=Simple().u.function_space)}, "on the mesh of u"),
+        (lambda s: {"constraints": [mcc.Constraint(ufl.jump(s.w), lower=0)]}, "over dS or ds"),
+        (lambda s: {"J": mcc.Maximum(s.u * ufl.FacetNormal(s.mesh))}, "over dS or ds"),
         (lambda s: {"max_switches": 2}, "with tv_budget"),
     ],
 )

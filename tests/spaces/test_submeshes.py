@@ -5,7 +5,8 @@ from dolfinx import fem, mesh
 from ufl import grad, inner
 
 import dolfinx_mcc as mcc
-from tests.plain import QUICK_JIT, unit_mesh, unknowns
+from tests.plain import QUICK_JIT, Plain, unit_mesh, unknowns
+from tests.simple import assert_solved
 
 
 class Plate:
@@ -96,3 +97,53 @@ def test_a_control_on_the_faces_of_a_cube(tmp_path):
     for draw in (mcc.plot.summary, mcc.plot.control):
         draw(result, path := tmp_path / f"{draw.__name__}.png")
         assert path.stat().st_size > 5000
+
+
+def rod(cells):
+    """Heat flows to the left end. The submesh is the left half."""
+    domain = unit_mesh("interval", cells)
+    left = mesh.locate_entities(domain, 1, lambda x: x[0] < 0.51)
+    part, to_whole, *_ = mesh.create_submesh(domain, 1, left)
+    u, w, v = unknowns(domain)
+    held = fem.locate_dofs_geometrical(u.function_space, lambda x: x[0] < 1e-9)
+    options = {"bcs": [fem.dirichletbc(0.0, held, u.function_space)], "entity_maps": [to_whole]}
+    return u, w, v, fem.Function(fem.functionspace(part, ("DG", 0))), options
+
+
+@pytest.mark.parametrize(
+    ("space", "optimum"),
+    [
+        (lambda u, w: u.function_space, 0.375),
+        (lambda u, w: None, 0.375),
+        (lambda u, w: fem.functionspace(w.function_space.mesh, ("Lagrange", 1)), 0.125),
+    ],
+)
+def test_a_pointwise_limit_holds_on_the_mesh_of_its_space(space, optimum):
+    u, _, v, w, options = rod(8)
+    dx, limit = (
+        ufl.dx(u.function_space.mesh),
+        mcc.Constraint((1 - w) * u, upper=0.3, space=space(u, w)),
+    )
+    F = ((1 + 9 * w) * inner(grad(u), grad(v)) - v) * dx
+    problem = mcc.ControlProblem(F, w * dx, u, w, levels=[0, 1], constraints=[limit], **options)
+    assert_solved(result := mcc.solve(problem), optimum)
+    assert mcc.verify(problem, result)
+
+
+def test_a_limit_that_vanishes_with_the_control_stays_on_its_submesh():
+    u, _, v, w, options = rod(8)
+    dx, limit = ufl.dx(u.function_space.mesh), mcc.Constraint(w * (1 + u), lower=0.5)
+    F = ((1 + 9 * w) * inner(grad(u), grad(v)) - v) * dx
+    problem = mcc.ControlProblem(F, w * dx, u, w, levels=[0, 1], constraints=[limit], **options)
+    assert_solved(mcc.solve(problem), 0.5)
+
+
+def test_data_on_a_submesh_in_an_abs_is_zero_beyond_it():
+    u, w, v, data, options = rod(5)
+    data.x.array[:], dx, extended = 1, ufl.dx(u.function_space.mesh), w.copy()
+    extended.interpolate(lambda x: 1.0 * (x[0] < 0.4))
+    F = (inner(grad(u), grad(v)) - w * v) * dx
+    J, plain = (((u - 0.2) ** 2 + 0.01 * abs(w - d)) * dx for d in (data, extended))
+    values = Plain(F, plain, u, w, options["bcs"]).enumerate(np.arange(5), [(-1, 0, 1)] * 5)
+    result = mcc.solve(mcc.ControlProblem(F, J, u, w, levels=[-1, 0, 1], **options))
+    assert_solved(result, min(value for value, _ in values))

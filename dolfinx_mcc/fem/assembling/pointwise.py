@@ -7,11 +7,12 @@ degree of freedom of a cell, in a direction whose cells have degrees of freedom 
 from collections.abc import Iterator
 from functools import cache
 from itertools import product
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from ufl.algorithms import extract_type
 
 from dolfinx_mcc.fem.arguments import is_real
@@ -28,34 +29,53 @@ type _Compiled = tuple[fem.Expression | None, Ints]
 class PointValues:
     """Evaluates at the present values of the stand-ins. All methods are collective.
 
+    DOLFINx evaluates a Function on a submesh only there. So an expression with one has two pieces:
+    the submesh, and the cells beyond it, where that Function is zero.
+
     Attributes:
-        is_uniform: Whether the expression is the same everywhere. One cell then stands for all.
+        size: The number of rows. If the expression is the same everywhere, one cell stands for all.
     """
 
-    def __init__(self, layout: Layout, given: AtPoints, compiler: Compiler) -> None:
-        self._layout, self._given, self._compiler, form = layout, given, compiler, given.form
-        self._mesh = layout.statement.mesh_of(given)
-        cells = layout.cells_of(self._mesh)
-        self.is_uniform = all(is_real(f.function_space) for f in form.coefficients())
-        self.is_uniform &= not extract_type(form, ufl.classes.GeometricQuantity)
-        numbers = cells.of_cell[: cells.num_owned, 0]
-        self._cells = np.flatnonzero((numbers == 0) | (not self.is_uniform)).astype(np.int32)
-        self._points = (given.space or cells.space).element.interpolation_points
-        count = len(self._points)
-        self._first_rows = (numbers[self._cells, None] * count + np.arange(count)) * given.width
-        self.size = count * given.width * (1 if self.is_uniform else cells.size)
-        self._expression = self._compiled(form)
+    def __init__(
+        self, layout: Layout, given: AtPoints, compiler: Compiler, *, is_beyond: bool = False
+    ) -> None:
+        assert given.mesh is not None and given.points is not None
+        self._layout, self._compiler, self._points = layout, compiler, given.points
+        self._form, self._mesh = given.form, given.mesh
+        cells, submeshes = layout.cells_of(given.mesh), layout.statement.submeshes
+        functions = given.form.coefficients()
+        others = [f for f in functions if f.function_space.mesh is not given.mesh]
+        others = others if submeshes.is_whole(given.mesh) else []
+        is_uniform = not others and all(is_real(f.function_space) for f in functions)
+        is_uniform &= not extract_type(given.form, ufl.classes.GeometricQuantity)
+        own = hosts = np.flatnonzero((cells.of_cell[: cells.num_owned, 0] == 0) | (not is_uniform))
+        self._beyond: Self | None = None
+        if others:
+            submesh = others[0].function_space.mesh
+            inside = np.arange(submesh.topology.index_map(submesh.topology.dim).size_local)
+            if is_beyond:
+                own = hosts = np.setdiff1d(own, submeshes.hosts(submesh, inside))
+                self._form = ufl.replace(given.form, {f: _zero_like(f, given.mesh) for f in others})
+            else:
+                self._mesh, own, hosts = submesh, inside, submeshes.hosts(submesh, inside)
+                self._beyond = type(self)(layout, given, compiler, is_beyond=True)
+        self._cells, count = own.astype(np.int32), len(self._points)
+        self._first_rows = (cells.of_cell[hosts, :1] * count + np.arange(count)) * given.width
+        self.size = count * given.width * (1 if is_uniform else cells.size)
+        self._expression = self._compiled(self._form)
 
     def values(self) -> np.ndarray:
         """One for each row."""
-        values: np.ndarray = np.zeros(self.size, dtype=self._compiler.dtype)
+        values = (
+            self._beyond.values() if self._beyond else np.zeros(self.size, self._compiler.dtype)
+        )
         for rows, part in self._layout.team.gather(self._evaluated(self._expression)):
             values[rows] = part[:, :, 0]
         return values
 
     def _compiled(self, form: ufl.Form) -> _Compiled:
         """Without the components that vanish, the steps of a time scheme share their code."""
-        if not (parts := self._given.components(form)):
+        if not (parts := AtPoints.components(form)):
             return None, np.zeros(0, dtype=int)
         expression = ufl.as_vector(list(parts.values()))
         return self._compiler.expression(expression, self._points, self._mesh), np.array(
@@ -75,9 +95,11 @@ class PointValues:
 class PointPolynomials(PointValues):
     """Also expands about those values, in all sites and all degrees of freedom."""
 
-    def __init__(self, layout: Layout, given: AtPoints, compiler: Compiler) -> None:
-        super().__init__(layout, given, compiler)
-        dofs, sites, used = layout.dofs, layout.sites, given.form.coefficients()
+    def __init__(
+        self, layout: Layout, given: AtPoints, compiler: Compiler, *, is_beyond: bool = False
+    ) -> None:
+        super().__init__(layout, given, compiler, is_beyond=is_beyond)
+        dofs, sites, used = layout.dofs, layout.sites, self._form.coefficients()
         self._numberings = [*dofs.spaces, sites]
         firsts = [*(1 + sites.size + dofs.starts[:-1]), 1]
         self._variables, self._turns, self._hosts = {}, {}, {}
@@ -91,13 +113,18 @@ class PointPolynomials(PointValues):
         self._direction = cache(self._new_direction)
         self._derivatives = {
             places: self._compiled(part)
-            for place, first in derivatives(given.form, layout.unknowns).items()
+            for place, first in derivatives(self._form, layout.unknowns).items()
             for places, part in self._further((place,), first)
         }
 
     def expansion(self) -> Polynomials:
         """One polynomial for each row."""
-        groups: list[Any] = []
+        own = [*self._terms(), *(self._beyond._terms() if self._beyond else ())]  # noqa: SLF001
+        groups = [group for of_rank in self._layout.team.gather(own) for group in of_rank]
+        return Polynomials.of(self.size, self._layout.sites.size, *groups).plus(self.values())
+
+    def _terms(self) -> Iterator[tuple[Any, ...]]:
+        """Those that are not constant, on this rank's cells of this piece."""
         for (first, *others), expression in self._derivatives.items():
             counts = (range(self._variables[place].shape[1]) for place in others)
             for local in product(*counts):
@@ -112,9 +139,7 @@ class PointPolynomials(PointValues):
                     self._variables[p][cell, k] for p, k in zip(others, local, strict=True)
                 )
                 own = rows[cell, row], self._variables[first][cell, dof]
-                groups.append((*own, *variables, slopes[cell, row, dof]))
-        groups = [group for of_rank in self._layout.team.gather(groups) for group in of_rank]
-        return Polynomials.of(self.size, self._layout.sites.size, *groups).plus(self.values())
+                yield *own, *variables, slopes[cell, row, dof]
 
     def _point_along(self, place: int, index: int) -> None:
         """Make an unknown's direction the basis function of that index in each cell."""
@@ -138,3 +163,7 @@ class PointPolynomials(PointValues):
         space, is_state = self._numberings[place].space, place < len(self._layout.dofs.spaces)
         self._layout.team.check()
         return fem.Function(broken(space) if is_state else space, dtype=np.float64)
+
+
+def _zero_like(function: fem.Function, mesh: Mesh) -> fem.Function:
+    return fem.Function(fem.functionspace(mesh, function.ufl_element()), dtype=function.dtype)

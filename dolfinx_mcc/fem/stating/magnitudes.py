@@ -12,18 +12,20 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from dolfinx_mcc.fem.assembling.integrals import self_contained
 from dolfinx_mcc.fem.stating.forms import Forms, Magnitudes, derivative
+from dolfinx_mcc.fem.stating.points import midpoint
 from dolfinx_mcc.fem.stating.quantities import AtPoints
+from dolfinx_mcc.fem.stating.submeshes import Submeshes
 from dolfinx_mcc.fem.stating.terms import Monomial, polynomials
 
 
 def without_magnitudes(
-    forms: Forms, states: Sequence[fem.Function], control: fem.Function
+    forms: Forms, states: Sequence[fem.Function], control: fem.Function, submeshes: Submeshes
 ) -> Forms:
     """Any other `abs` stays, to be refused as it was written. Collective."""
     rests = []
     found: dict[int, Magnitudes] = {}
     for owner, form in enumerate([forms.objective, *(q.form for q in forms.quantities)], -1):
-        rest, magnitudes = _split(form, {*states, control}, control)
+        rest, magnitudes = _split(form, {*states, control}, control, submeshes)
         rests.append(rest)
         found |= {owner: magnitudes} if magnitudes else {}
     quantities = [
@@ -33,14 +35,16 @@ def without_magnitudes(
 
 
 def _split(
-    given: ufl.Form, unknowns: set[fem.Function], control: fem.Function
+    given: ufl.Form, unknowns: set[fem.Function], control: fem.Function, submeshes: Submeshes
 ) -> tuple[ufl.Form, Magnitudes | None]:
     form = expand_derivatives(self_contained(given))
     nodes = (node for part in form.integrals() for node in unique_post_traversal(part.integrand()))
     found = list(dict.fromkeys(node for node in nodes if _is_magnitude(node, unknowns, control)))
-    if not found:
+    mesh = control.function_space.mesh
+    meshes = {f.function_space.mesh for node in found for f in extract_coefficients(node)}
+    if not (found and submeshes.can_meet(meshes)):
         return given, None
-    space = fem.functionspace(control.function_space.mesh, ("DG", 0, (len(found),)))
+    space = fem.functionspace(mesh, ("DG", 0, (len(found),)))
     values = fem.Function(space)
     marked = ufl.replace(
         form, {node: values[(k,) * len(values.ufl_shape)] for k, node in enumerate(found)}
@@ -49,6 +53,7 @@ def _split(
     if {values, *unknowns} & set(weights.coefficients()):
         return given, None
     operands = AtPoints.of(ufl.as_vector([node.ufl_operands[0] for node in found]), None)
+    operands = replace(operands, mesh=mesh, points=midpoint(mesh))
     return ufl.replace(form, _beyond(form, found, control)), Magnitudes(operands, values, weights)
 
 

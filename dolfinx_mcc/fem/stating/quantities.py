@@ -7,8 +7,13 @@ from typing import Self
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
+from ufl.algorithms import extract_type
+from ufl.classes import GeometricFacetQuantity, Restricted
 from ufl.core.expr import Expr
+
+from dolfinx_mcc.model import Floats
 
 
 @dataclass(eq=False)
@@ -23,18 +28,22 @@ class Measured:
 
 @dataclass(frozen=True, eq=False)
 class AtPoints:
-    """An expression at the interpolation points of a space, as each cell has it.
+    """An expression at some points in each cell, as that cell has it.
 
     Attributes:
         form: Has each component as the integrand on the subdomain of its number. It is never
             integrated, but can be checked and changed like any other.
         width: The number of components.
-        space: None for DG0.
+        space: As the user gave it, or None for the default.
+        mesh: On whose cells it is evaluated. Like `points`, it is known once the problem is stated.
+        points: Those in the reference cell.
     """
 
     form: ufl.Form
     width: int
     space: fem.FunctionSpace | None
+    mesh: Mesh | None = None
+    points: Floats | None = None
 
     @classmethod
     def of(cls, expression: Expr, space: fem.FunctionSpace | None) -> Self:
@@ -44,9 +53,20 @@ class AtPoints:
             raise ValueError(
                 "An expression to be limited must depend on u or w, with no free index."
             )
+        if extract_type(expression, (Restricted, GeometricFacetQuantity)):
+            raise ValueError(
+                "An expression without a measure is evaluated within each cell, so it cannot have "
+                "a jump, a side or a normal of a facet. Limit an integral of it over dS or ds."
+            )
         parts = [expression[index] for index in np.ndindex(expression.ufl_shape)]
         integrals = [ufl.Integral(e, "cell", domains[0], k, {}, None) for k, e in enumerate(parts)]
         return cls(ufl.Form(integrals), len(parts), space)
+
+    def only(self, numbers: Sequence[int]) -> Self:
+        """Some of the components."""
+        own = [i for i in self.form.integrals() if i.subdomain_id() in numbers]
+        form = ufl.Form([i.reconstruct(subdomain_id=numbers.index(i.subdomain_id())) for i in own])
+        return replace(self, form=form, width=len(numbers))
 
     @staticmethod
     def components(form: ufl.Form) -> dict[int, Expr]:

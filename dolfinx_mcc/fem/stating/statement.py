@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 from ufl.algorithms import extract_type
 from ufl.classes import ComplexValue, Imag
 from ufl.core.expr import Expr
@@ -18,7 +17,7 @@ from dolfinx_mcc.fem.assembling.integrals import untagged_subdomains
 from dolfinx_mcc.fem.compat import compiled, scalar_type
 from dolfinx_mcc.fem.stating import well_formed
 from dolfinx_mcc.fem.stating.forms import Forms
-from dolfinx_mcc.fem.stating.quantities import AtPoints, Measured
+from dolfinx_mcc.fem.stating.quantities import Measured
 from dolfinx_mcc.fem.stating.submeshes import Submeshes
 from dolfinx_mcc.fem.stating.terms import is_differentiated
 from dolfinx_mcc.model import Floats, Levels, Mask
@@ -156,12 +155,6 @@ class Statement:
                 "of DOLFINx, or make u with dtype=numpy.complex128."
             )
         return found
-
-    def mesh_of(self, points: AtPoints) -> Mesh:
-        """On whose cells an expression is evaluated: a submesh, if it has anything on one."""
-        meshes = [f.function_space.mesh for f in points.form.coefficients()]
-        smaller = (mesh for mesh in meshes if not self.submeshes.is_whole(mesh))
-        return next(smaller, points.space.mesh if points.space else self.submeshes.mesh)
 
     def _measured(self) -> list[Measured]:
         sets = self.readings, *(quantity.readings for quantity in self.forms.quantities)

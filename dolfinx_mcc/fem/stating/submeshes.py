@@ -1,5 +1,7 @@
 """The submeshes that `entity_maps` tie to the mesh of the states."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import ufl
 from dolfinx.mesh import EntityMap, Mesh
@@ -57,6 +59,12 @@ class Submeshes:
         """Whether its cells are facets of the whole."""
         found = self._map(mesh)
         return found is not None and found.dim < self.mesh.topology.dim
+
+    def can_meet(self, meshes: Iterable[Mesh | ufl.Mesh]) -> bool:
+        """Whether Functions on some distinct meshes can be evaluated at the same points."""
+        listed = list(meshes)
+        smaller = [mesh for mesh in listed if not self.is_whole(mesh)]
+        return len(listed) < 2 or (len(smaller) == 1 and not self.has_facets(smaller[0]))
 
     def hosts(self, mesh: Mesh, cells: Ints) -> Ints:
         """For some local cells of a submesh, the local cell of the whole that holds each."""

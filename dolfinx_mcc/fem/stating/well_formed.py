@@ -13,6 +13,7 @@ from ufl.core.expr import Expr
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.numbering.components import is_nodal, leaves
 from dolfinx_mcc.fem.stating.forms import Forms
+from dolfinx_mcc.fem.stating.points import located
 from dolfinx_mcc.fem.stating.quantities import Quantity
 from dolfinx_mcc.fem.stating.submeshes import Submeshes
 from dolfinx_mcc.fem.stating.terms import with_plain_squares
@@ -102,7 +103,9 @@ def checked_forms(
                     "for a part, or give that Function a copy."
                 )
     for quantity in forms.quantities:
-        _check_quantity(quantity, set(unknowns), submeshes)
+        _check_quantity(quantity, set(unknowns))
+    quantities = [p for q in forms.quantities for p in located(q, states, control, submeshes)]
+    forms = replace(forms, quantities=quantities)
     named = [*(("F", form) for form in forms.residuals), ("J", forms.objective)]
     for name, form in [*named, *((q.name.capitalize(), q.form) for q in forms.quantities)]:
         for integral in form.integrals() if submeshes.maps else ():
@@ -111,29 +114,13 @@ def checked_forms(
     return forms
 
 
-def _check_quantity(quantity: Quantity, unknowns: set[fem.Function], submeshes: Submeshes) -> None:
+def _check_quantity(quantity: Quantity, unknowns: set[fem.Function]) -> None:
     functions = {f for form in quantity.forms for f in form.coefficients()}
-    if (quantity.is_limited or quantity.points) and not (quantity.readings or functions & unknowns):
+    is_new = not quantity.points.mesh if quantity.points else quantity.is_limited
+    if is_new and not (quantity.readings or functions & unknowns):
         raise ValueError(
             f"The form of {quantity.name} depends on neither u nor w. Write it in the Functions "
             "that the problem is given."
-        )
-    if not quantity.points:
-        return
-    meshes = {f.ufl_function_space().ufl_domain() for f in quantity.points.form.coefficients()}
-    if space := quantity.points.space:
-        meshes.add(space.ufl_domain())
-        is_known = submeshes.knows(space.mesh)
-        if not is_known or space.ufl_element().is_mixed or not space.element.interpolation_ident:
-            raise ValueError(
-                f"The space of {quantity.name} must be a Lagrange or Quadrature space on the mesh "
-                "of u. For a part of a mixed space, collapse it."
-            )
-    smaller = [mesh for mesh in meshes if not submeshes.is_whole(mesh)]
-    if len(smaller) > 1 or (len(meshes) > 1 and submeshes.has_facets(smaller[0])):
-        raise ValueError(
-            f"The expression of {quantity.name} joins two submeshes, or one of facets and the "
-            "whole mesh. Limit an integral of it."
         )
 
 
