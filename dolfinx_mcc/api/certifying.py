@@ -110,7 +110,7 @@ def _control(source: Discretisation, design: object, *, rounds: bool) -> Floats:
 def _design(source: Discretisation, stated: Floats, clock: Clock, *, rounds: bool) -> Design:
     model = source.model
 
-    def examine() -> tuple[Design, str | None]:
+    def examine() -> Design:
         own, repair = (
             model.frame.own_control(stated),
             Subproblem(model.admissible, model.volumes, 0),
@@ -124,23 +124,10 @@ def _design(source: Discretisation, stated: Floats, clock: Clock, *, rounds: boo
         if found is None:
             raise ValueError("The state equation is singular for this design.")
         found = restored(found, clock) if rounds else found
-        reason = model.admissible.violation(found.control)
-        return Design.of(found, "given"), reason or (
-            None if found.is_feasible else "it breaks a limit"
-        )
+        return Design.of(found, "given")
 
-    design, reason = source.runtime().lead(examine)
-    if reason:
-        values = np.array(
-            source.constraint_values(*source.as_stated(design.control, design.state)[1:])
-        )
-        excesses = np.array([[-1], [1]]) * (values - source.discrete.limits)
-        for side, number in np.argwhere(excesses > source.allowance(1.0) / 2)[:1]:
-            reason = (
-                f"constraint {number} has the value {values[number]:.10g}, which is "
-                f"{excesses[side, number]:.4g} {('below its lower', 'above its upper')[side]} "
-                f"limit of {source.discrete.limits[side, number]:.10g}"
-            )
+    design = source.runtime().lead(examine)
+    if reason := source.breach(design) or model.admissible.violation(design.control):
         raise ValueError(
             f"The design is not admissible: {reason}. {'' if rounds else _CURE}".strip()
         )

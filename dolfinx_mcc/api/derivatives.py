@@ -93,8 +93,10 @@ class ReducedFunctional(Sealed):
                 )
             if self._exact.responses.prices.any():
                 found = in_model(discrete, source.units[0], with_fixed=True)
-                of_objective = [quantity for quantity in found if not quantity.is_limited]
-                responses = responses_of(of_objective, discrete.limits, self._model, np.zeros(0))[0]
+                of_objective = [
+                    replace(q, rows=q.rows[q.needed]) for q in found if not q.is_limited
+                ]
+                responses = responses_of(of_objective, self._model)
                 self._model = replace(self._model, responses=responses)
         else:
             projection, self._base = means.mean_of(source.dofs.spaces[0]), 0 * discrete.base

@@ -118,16 +118,14 @@ def solve_local(
                         best, clock, radius=radius, tolerance=tolerance, max_iterations=most
                     )
                 best, iterations = end.best, iterations + end.iterations
-            if not best.is_feasible:
-                limits = model.responses.limits
-                worst = model.responses.names[limits][np.argmax(best.responses[limits])]
-                raise ValueError(
-                    f"No control near start meets constraint {worst}. Try another start. "
-                    "solve() tells if any control does."
-                )
             return Design.of(best), iterations, end.converged
 
         design, iterations, converged = runtime.lead(descend)
+        if breach := source.breach(design):
+            raise ValueError(
+                f"No control near start meets constraint {breach.number}. Try another start. "
+                "solve() tells if any control does."
+            )
         source.warn_of_hinges(design.control)
         value, control, state = source.as_stated(design.control, design.state)
         functions = source.parts.function(control), source.nodal_function(state, "u")

@@ -85,7 +85,9 @@ def make_result(source: Discretisation, record: Record) -> Result:
     if "control" in record.arrays:
         control = source.parts.function(record.arrays["control"])
         state = source.nodal_function(record.arrays["state"], "u")
-        values = source.constraint_values(record.arrays["control"], record.arrays["state"])
+        values = source.judge.nearest_values(
+            source.point(record.arrays["control"], record.arrays["state"])
+        )
     enclosure, history = record.enclosure, record.history
     return Result(
         history[-1].lower_bound,

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from dolfinx_mcc.api.progress import ProgressLine
 from dolfinx_mcc.bounds.evidence import Evidence
 from dolfinx_mcc.bounds.relaxed import plan_solvers, solvers_for
@@ -93,7 +95,7 @@ class Call:
         if start is not None:
             first = model.frame.own_control(source.control_values("start", start))
 
-        def search(runtime: Runtime) -> tuple[Status, bool, Design | None, Arrays]:
+        def search(runtime: Runtime) -> tuple[Status, bool, list[Design], float, Arrays]:
             incumbent, team = Incumbent(model, assumed), runtime.team
             tree = Tree() if resume is None else restore(team, resume, subject, incumbent)
             for known in filter(None, (given, source.reference if model.has_large_mesh else None)):
@@ -118,15 +120,19 @@ class Call:
                 ).run()
             if saver:
                 saver.save()
-            return status, incumbent.assumed is not None, incumbent.best, pack_tree(tree, model)
+            found = incumbent.candidates(team), incumbent.value, pack_tree(tree, model)
+            return status, incumbent.assumed is not None, *found
 
         # Where one factorisation is work for all ranks, they take every step together.
-        status, assumes, design, arrays = (
+        status, assumes, candidates, upper, arrays = (
             runtime.lead(lambda: search(runtime.alone()))
             if model.has_huge_mesh
             else search(runtime)
         )
         record = Record(subject, status, assumes, self._target, arrays)
+        design = next((each for each in candidates if not source.breach(each)), None)
+        if (value := design.value if design else np.inf) != upper:
+            record = record.overruled(value, target.allowed(design))
         if certificate is not None and evidence:
             lower = record.history[-1].lower_bound
             try:

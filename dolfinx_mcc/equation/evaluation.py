@@ -49,16 +49,34 @@ class Evaluation:
         """The value of each."""
         return self.model.responses(self.point)
 
+    @cached_property
+    def doubts(self) -> Floats:
+        """How far each limit's response may be from the user's expression, by rounding."""
+        responses = self.model.responses
+        doubts = SHORT_EXPRESSION * responses.rows.term_sizes(self.point)
+        doubts[: responses.starts[-1]] = 0
+        return doubts
+
+    @cached_property
+    def excess(self) -> float:
+        """The most by which a limit may be exceeded beyond its tolerance."""
+        responses = self.model.responses
+        return responses.excess(self.responses + self.doubts) if responses.has_limits else -np.inf
+
     @property
     def is_feasible(self) -> bool:
-        """Whether the responses meet their limits."""
-        responses = self.model.responses
-        return not responses or responses.excess(self.responses) <= 0
+        """Whether the responses surely meet their limits."""
+        return self.excess <= 0
+
+    @property
+    def may_be_feasible(self) -> bool:
+        """Whether they meet them but for rounding. Only the user's own expressions can tell."""
+        return self.is_feasible or self.model.responses.excess(self.responses - self.doubts) <= 0
 
     @property
     def rank(self) -> tuple[float, float]:
         """Orders controls by how far they exceed a limit, and then by their value."""
-        return 0.0 if self.is_feasible else self.model.responses.excess(self.responses), self.value
+        return max(self.excess, 0.0), self.value
 
     @cached_property
     def weights(self) -> Floats:

@@ -15,10 +15,12 @@ from dolfinx_mcc.fem.assembling.integrals import as_given
 from dolfinx_mcc.fem.assembling.layout import Layout
 from dolfinx_mcc.fem.assembling.plain import PlainForms
 from dolfinx_mcc.fem.assembling.secants import Secants
+from dolfinx_mcc.fem.judge import Breach, Judge, Point
 from dolfinx_mcc.fem.modelling import soundness
 from dolfinx_mcc.fem.modelling.conditions import admissible_set
 from dolfinx_mcc.fem.modelling.expansion import expand
 from dolfinx_mcc.fem.modelling.export import Discrete, exact_model
+from dolfinx_mcc.fem.modelling.responses import stated_point, typical_point
 from dolfinx_mcc.fem.numbering import partitioning
 from dolfinx_mcc.fem.numbering.cells import Cells
 from dolfinx_mcc.fem.numbering.discs import features_of, stars_of
@@ -60,6 +62,7 @@ class Discretisation:
         parts: The sites on which it is. Each part is one control of the model.
         discrete: The assembled problem, as of the last `refresh`.
         model: Its working model. Both are new objects whenever any data has changed.
+        judge: Tells whether a design keeps the limits of that problem.
         solve_cost: That of one factorisation of the state equation.
         reference: The design of some control within the bounds, if its state is reliable.
     """
@@ -67,6 +70,7 @@ class Discretisation:
     reference: Design | None
     discrete: Discrete
     model: Model
+    judge: Judge
     solve_cost: Cost
     _digest: bytes
 
@@ -171,6 +175,7 @@ class Discretisation:
             self.layout.scalars.refresh()
             forms = self._assembler.assemble()
             soundness.check_assembled(forms)
+            soundness.check_infinite_entries(self._forms.quantities, self._assembler.plain, limits)
             admissible = admissible_set(
                 self.layout, self.parts, forms, (lower, upper, levels), limits, budget, switches
             )
@@ -183,7 +188,7 @@ class Discretisation:
             self.discrete, self.model, self.reference, self.solve_cost = expand(
                 stated, self._assembler, self._stated, self.runtime()
             )
-            self._digest = digest.digest()
+            self.judge, self._digest = self._new_judge(), digest.digest()
         return self.model
 
     @property
@@ -216,22 +221,15 @@ class Discretisation:
         """With any hidden components set from the others."""
         return completed(self.sites, control, self.discrete.admissible)
 
-    def constraint_values(self, control: Floats, state: Floats) -> list[float]:
-        """Each constraint's value in the user's own forms. Of many, the one with the least room."""
-        plain, found = self._stated or self._assembler.plain, []
-        plain.move_to(self.discrete.all_dofs(state), control[self.parts.labels])
-        every = zip(plain.values(is_limited=True), *self.discrete.limits, strict=True)
-        for values, lower, upper in every:
-            found.append(float(values[np.argmax(np.maximum(lower - values, values - upper))]))
-        return self.team.agree(found)
+    def point(self, control: Floats, state: Floats) -> Point:
+        """The user's values of the controls and of the free dofs, on all dofs and all sites."""
+        return self.discrete.all_dofs(state), control[self.parts.labels]
 
-    def allowance(self, multiple: Floats | float) -> Floats:
-        """For each limit, twice the slack of a linear constraint, or a multiple of any other's."""
-        discrete, count = self.discrete, len(self.discrete.forms.constraint_offsets)
-        names, slack = discrete.admissible.row_names, discrete.admissible.row_slack
-        assert names is not None
-        of_rows = maxima_by(names[:count], 2 * slack[:count], discrete.limits.shape[1])
-        return of_rows + (multiple * discrete.tolerances if discrete.quantities else 0.0)
+    def breach(self, design: Design) -> Breach | None:
+        """A limit that a design of the model breaks, by the user's own expressions."""
+        if not self.statement.limits:
+            return None
+        return self.judge.breach(self.point(*self.as_stated(design.control, design.state)[1:]))
 
     def warn_between_values(self, control: Floats) -> None:
         """Warn if the model has a secant where the forms have their own function of a control."""
@@ -332,6 +330,17 @@ class Discretisation:
             )
         lower = means.function(box.state_lower[-means.size :], "u_lower")
         return lower, means.function(box.state_upper[-means.size :], "u_upper")
+
+    def _new_judge(self) -> Judge:
+        discrete, model, runtime = self.discrete, self.model, self.runtime()
+        quantities, stated = self._forms.quantities, self._stated or self._assembler.plain
+        return Judge(
+            discrete,
+            {place: q.number for place, q in enumerate(quantities) if q.is_limited},
+            stated,
+            self._assembler.plain if self._secants else stated,
+            lambda: stated_point(discrete, model, runtime.lead(lambda: typical_point(model))),
+        )
 
     def _solved_anew(self, on_sites: Floats, fallback: Floats) -> Floats:
         """The state from the residual as it assembles at a control, where no terms cancel."""

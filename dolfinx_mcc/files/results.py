@@ -59,6 +59,24 @@ class Record:
         arrays = self.arrays | {_BETTER + name: values for name, values in others.items()}
         storage.save(team, path, "result", self.subject, header, arrays)
 
+    def overruled(self, value: float, allowed: float) -> Self:
+        """The record with another upper bound, since the user's expressions chose another design.
+
+        Args:
+            value: That design's objective, or ∞ if there is none.
+            allowed: The gap that it may have.
+        """
+        *history, last = self.history
+        history = [
+            record._replace(upper_bound=max(record.upper_bound, value)) for record in history
+        ]
+        arrays = {"history": pack_history([*history, last._replace(upper_bound=value)])}
+        status = "precision_limit" if self.status == "optimal" else self.status
+        status = "optimal" if value - last.lower_bound <= allowed else status
+        # The envelope is for controls as good as the search's own design.
+        arrays = self.arrays | arrays if value < last.upper_bound else arrays
+        return replace(self, status=status, arrays=arrays)
+
     def for_given(self, design: Design, *, is_beaten: bool) -> Self:
         """The record for a design that the search began with, whatever it has found since."""
         history = [record._replace(upper_bound=design.value) for record in self.history]

@@ -130,9 +130,11 @@ class Subject:
         control, values, tolerances = probes["control"][problem.parts.labels], [], []
         for size in (0.0, 1.0, 2.0**20):
             step = np.append(probes["origin"] + size * probes["reach"] * u, control) - anchor
+            # A slope is rounded like the largest of its cell, which the probes' reach stands for.
+            reach = np.abs(step) + np.abs(anchor) + np.append(probes["reach"], 0 * control)
             for quantity in problem.quantities:
                 values.append(quantity(step))
-                noise = largest(quantity.term_sizes(np.abs(step) + np.abs(anchor)))
+                noise = quantity.term_sizes(reach)
                 tolerances.append(SAME * quantity.term_sizes(step) + 10 * ROUNDING * noise)
         yield "responses' values", np.concatenate(values), np.concatenate(tolerances)
 

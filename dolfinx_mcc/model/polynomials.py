@@ -127,6 +127,11 @@ class Polynomials:
         return np.sum(self.factors > self.num_controls, axis=0)
 
     @property
+    def constants(self) -> Floats:
+        """That of each row."""
+        return self._sums(self.coefficients * (self.degrees == 0))
+
+    @property
     def states(self) -> Ints:
         """Those that any term has."""
         return np.unique(self.factors[self.factors > self.num_controls]) - 1 - self.num_controls

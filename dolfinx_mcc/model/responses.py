@@ -34,9 +34,10 @@ class Responses:
         rows: Those of limits are in units of their own size.
         starts: The first response of each maximum, and then the first limit.
         num_magnitudes: How many of the maxima are.
-        slack: By how much each limit may be exceeded. Zero for the other responses.
+        slack: A bound must hold for designs that exceed each limit by this. Zero for the others.
         is_convex: Whether each row is.
         names: For each limit, the number of the user's constraint.
+        rounding: The part of the slack that pays for the rows' own rounding. No design may use it.
     """
 
     rows: Polynomials
@@ -47,6 +48,7 @@ class Responses:
     slack: Floats
     is_convex: Mask
     names: Ints
+    rounding: Floats | float = 0.0
 
     @classmethod
     def none(cls) -> Self:
@@ -80,6 +82,11 @@ class Responses:
         return not np.any(self.rows.degrees > 1)
 
     @cached_property
+    def tolerance(self) -> Floats:
+        """By how much a design may exceed each limit."""
+        return self.slack - self.rounding
+
+    @cached_property
     def maximum(self) -> Ints:
         """That of each response before the limits."""
         return np.repeat(np.arange(len(self.prices)), np.diff(self.starts))
@@ -98,8 +105,8 @@ class Responses:
         return float(self.prices @ self.maxima(values))
 
     def excess(self, values: Floats) -> float:
-        """The most by which a limit is exceeded beyond its slack. Positive only if one is."""
-        return float(np.max((values - self.slack)[self.limits], initial=-np.inf))
+        """The most by which a limit is exceeded beyond its tolerance. Positive only if one is."""
+        return float(np.max((values - self.tolerance)[self.limits], initial=-np.inf))
 
     def active_weights(self, values: Floats, of_limits: Floats | float = 0.0) -> Floats:
         """The weights that are shared by the largest responses of each maximum."""
@@ -135,6 +142,7 @@ class Responses:
             self.slack[index],
             self.is_convex[index],
             self.names[index],
+            np.broadcast_to(self.rounding, len(self))[index],
         )
 
     def below(self, box: Box, *points: Floats) -> Self:
@@ -162,6 +170,7 @@ class Responses:
             prices=np.append(0 * kept.prices, 1.0),
             sums=sp.hstack([kept.sums, sp.csr_array((len(kept), 1))], format="csr"),
             slack=0 * kept.slack,
+            rounding=0.0,
         )
 
     def on_states(self, kept: Ints) -> Self:

@@ -15,7 +15,7 @@ from dolfinx_mcc.search.local.subproblem import Subproblem
 
 logger = logging.getLogger("dolfinx_mcc")
 
-_MOST_REMEMBERED = 100_000
+_MOST_REMEMBERED, _MOST_CANDIDATES = 100_000, 16
 # Up to this relative error of a state, its effect on the objective is of first order.
 _USABLE = 1e-3
 # A gain is beyond doubt if rounding can explain only this part of it.
@@ -88,6 +88,8 @@ class Incumbent:
         self.best: Design | None = None
         self.nearest: Design | None = None
         self._least_excess = np.inf
+        self._doubtful: list[Design] = []
+        self._former: list[Design] = []
         self._tried: set[int] = set()
         self._least_error = self._usual_size = np.inf
 
@@ -128,13 +130,17 @@ class Incumbent:
                 self.offer(evaluation.control, method)
             return
         if not evaluation.is_feasible:
-            excess = self.model.responses.excess(evaluation.responses)
-            if not self.best and excess < self._least_excess:
-                self.nearest, self._least_excess = Design.of(evaluation, method), excess
+            if not self.best and evaluation.excess < self._least_excess:
+                self.nearest, self._least_excess = Design.of(evaluation, method), evaluation.excess
+            is_better = evaluation.may_be_feasible and evaluation.value < self.value
+            if is_better and self._is_reliable(evaluation):
+                self._doubtful = _best_few([*self._doubtful, Design.of(evaluation, method)])
             return
         self._check(evaluation.state)
         if evaluation.value < self.value and self._is_reliable(evaluation):
             self.best = Design.of(evaluation, method)
+            if self.model.responses.has_limits:
+                self._former = _best_few([*self._former, self.best])
 
     def adopt(self, design: Design) -> None:
         """Like `offer`, for a control whose state is known and reliable."""
@@ -174,6 +180,15 @@ class Incumbent:
         is_harmless = error < _USABLE and evaluation.adjoint_error <= harmless
         return error <= max(RELIABLE, 1e3 * self._least_error) or is_harmless
 
+    def candidates(self, team: Team) -> list[Design]:
+        """Designs of all ranks for the user's own expressions to judge, best first. Collective.
+
+        Besides the best, they are those that rounding leaves in doubt, and those that were best.
+        """
+        own = [*self._doubtful, *self._former, *filter(None, [self.best])]
+        every = {d.control.tobytes(): d for designs in team.gather(own) for d in designs}
+        return sorted(every.values(), key=lambda design: design.value)
+
     def merge(self, team: Team) -> None:
         """Give every rank the best design of all. Collective."""
         values = team.gather(self.value)
@@ -181,6 +196,10 @@ class Incumbent:
             winner = int(np.argmin(values))
             best = team.gather(self.best if team.rank == winner else None)[winner]
             self.best = best if self.value > values[winner] else self.best
+
+
+def _best_few(designs: list[Design]) -> list[Design]:
+    return sorted(designs, key=lambda design: design.value)[:_MOST_CANDIDATES]
 
 
 def _check_within(frame: Frame, assumed: Box, state: Floats) -> None:

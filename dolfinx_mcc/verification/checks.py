@@ -9,10 +9,11 @@ from dolfinx import fem
 
 from dolfinx_mcc.equation.evaluation import RELIABLE, evaluate
 from dolfinx_mcc.fem.discretisation import Discretisation
+from dolfinx_mcc.fem.judge import Breach
 from dolfinx_mcc.fem.modelling.responses import typical_point
 from dolfinx_mcc.fem.numbering.states import State
 from dolfinx_mcc.model import Floats, Ints
-from dolfinx_mcc.model.arrays import TINY, largest, maxima_by
+from dolfinx_mcc.model.arrays import TINY, largest
 from dolfinx_mcc.search.target import Target, relative_gap, rounded_down
 from dolfinx_mcc.verification.certificate import checked
 from dolfinx_mcc.verification.plain import PlainProblem
@@ -75,42 +76,47 @@ def check_claim(
 ) -> Verification:
     """Recompute the design, and try so many other controls against the lower bound. Collective."""
     admissible, plain, failures = source.discrete.admissible, PlainProblem(source), []
-    upper, control, tolerance, noise, size = np.inf, None, 0.0, 0.0, 0.0
+    upper, least, control, tolerance, noise, size = np.inf, np.inf, None, 0.0, 0.0, 0.0
     if claim.control is not None and claim.state is not None:
         on_cells = source.sites.read("The result's control", claim.control)
         control = source.parts.cell_means(on_cells)
         if not np.array_equal(on_cells, control[source.parts.labels]):
             failures.append("The control is not constant on the parts of the partition.")
         control = source.completed(control)
-        value_error, state_error, allowance = source.runtime().lead(
-            partial(_errors, source, control)
+        value_error, state_error = source.runtime().lead(partial(_errors, source, control))
+        upper, state = (
+            plain.objective(control),
+            source.dofs.values("The result's state", claim.state),
         )
-        upper = plain.objective(control)
-        if reason := admissible.violation(control) or plain.violation(allowance):
+        is_solution = _is_near(plain.state, state, 32 * state_error, source.discrete.forms.fields)
+        # Two solutions differ by their rounding, so a limit is judged at the result's own.
+        breach = source.judge.breach((state, plain.point[1]) if is_solution else plain.point)
+        if reason := admissible.violation(control) or (breach and _violates(breach)):
             failures.append(f"The control is not admissible: {reason}.")
+        else:
+            least = upper
         noise, size = 16 * plain.noise(), plain.size()
         tolerance = 1e-8 * abs(claim.upper_bound) + 32 * value_error + noise
         if not abs(upper - claim.upper_bound) <= tolerance:
             failures.append(
                 f"The control's objective is {upper:.10g}, not {claim.upper_bound:.10g}."
             )
-        state = source.dofs.values("The result's state", claim.state)
-        if not _is_near(plain.state, state, 32 * state_error, source.discrete.forms.fields):
+        if not is_solution:
             failures.append("The state does not solve the state equation for the control.")
 
     samples = map(source.completed, sample_controls(admissible, control, count, generator))
     tried = (plain.objective(c) for c in samples if not admissible.violation(c))
-    within = source.allowance(0.0)
-    values = [value for value in tried if np.isfinite(value) and not plain.violation(within)]
-    best = min(values, default=np.inf)
+    breach_of = partial(source.judge.breach, is_strict=True)
+    values = [value for value in tried if np.isfinite(value) and not breach_of(plain.point)]
+    least = min(least, best := min(values, default=np.inf))
     # Zero is what is negligible both beside the design's own terms and beside other designs.
     sizes = size, float(np.median(np.abs(values))) if values else 0.0
     zero = noise + _NEGLIGIBLE * min(filter(None, sizes), default=TINY)
     if reason := _false_status(claim, upper < np.inf, zero):
         failures.append(f"The status is {claim.status!r}, but {reason}.")
-    if min(best, upper) < claim.lower_bound - tolerance:
+    if least < claim.lower_bound - tolerance:
         failures.append(
-            f"An admissible control has the objective {min(best, upper):.10g}, below the "
+            f"An admissible control has the objective {least:.10g}, below the "
             f"lower bound {claim.lower_bound:.10g}."
         )
     proved = None
@@ -118,27 +124,27 @@ def check_claim(
         runtime = source.runtime()
         proved, fault = runtime.lead(lambda: checked(path, source.model, runtime.memory_budget))
         failures += [fault] if fault else []
-        if min(best, upper) < proved - tolerance:
+        if least < proved - tolerance:
             failures.append(f"An admissible control is below the checked bound {proved:.10g}.")
             proved = -np.inf
     return Verification(tuple(failures), upper, best, len(values), claim.lower_bound, proved)
 
 
-def _errors(source: Discretisation, control: Floats) -> tuple[float, Floats, Floats]:
-    """How far rounding may move the objective of a control, each dof, and each constraint."""
-    model, all_dofs, allowance = source.model, source.discrete.all_dofs, source.allowance(2.0)
+def _violates(breach: Breach) -> str:
+    number, value, limit = breach
+    return f"it violates constraint {number}, with {value:.10g} for a limit of {limit:.10g}"
+
+
+def _errors(source: Discretisation, control: Floats) -> tuple[float, Floats]:
+    """How far rounding may move the objective of a control, and each dof."""
+    model, all_dofs = source.model, source.discrete.all_dofs
     if (evaluation := evaluate(model, model.frame.own_control(control))) is None:
-        return 0.0, all_dofs(np.zeros(model.num_states), lifted=False), allowance
-    if (responses := model.responses).has_limits:
-        slopes = abs(responses.rows.jacobian(evaluation.point))[:, : model.num_states]
-        errors = (slopes @ evaluation.state_error / (responses.slack + TINY))[responses.limits]
-        in_slacks = maxima_by(responses.names[responses.limits], errors, allowance.shape[1])
-        allowance = source.allowance(2 + 32 * in_slacks)
+        return 0.0, all_dofs(np.zeros(model.num_states), lifted=False)
     # Where the loads cancel, the state is only the rounding of that of other controls.
     other = evaluate(model, typical_point(model)[model.num_states :])
     noise = other.state_error if other and other.relative_error <= RELIABLE else 0.0
     state_error = all_dofs(model.frame.unit * (evaluation.state_error + noise), lifted=False)
-    return evaluation.value_error, state_error, allowance
+    return evaluation.value_error, state_error
 
 
 def _is_near(computed: Floats, claimed: Floats, errors: Floats, fields: Ints) -> bool:

@@ -11,6 +11,7 @@ from dolfinx_mcc.fem.assembling import assembly
 from dolfinx_mcc.fem.assembling.integrals import self_contained
 from dolfinx_mcc.fem.assembling.plain import PlainForms
 from dolfinx_mcc.fem.discretisation import Discretisation
+from dolfinx_mcc.fem.judge import Point
 from dolfinx_mcc.fem.numbering.cells import CURVED_DEGREE
 from dolfinx_mcc.fem.stating.forms import derivatives
 from dolfinx_mcc.model import Floats, Sparse
@@ -68,6 +69,11 @@ class PlainProblem:
             variation = assembly.scalar(source.team, self._variation).real
         return self._forms.whole_objective() + source.model.alpha * variation
 
+    @property
+    def point(self) -> Point:
+        """The last state and control."""
+        return self.state, self._on_sites
+
     def noise(self) -> float:
         """How much the assembled `J` jitters when the last state changes in its last digits."""
         values = []
@@ -83,14 +89,6 @@ class PlainProblem:
             self._forms.move_to(factor * self.state, self._on_sites)
             values.append(self._forms.whole_objective())
         return float(np.abs(np.subtract(values, values[-1])).sum())
-
-    def violation(self, allowance: Floats | float = 0.0) -> str | None:
-        """Which constraint the last control exceeds by more than an allowance for each limit."""
-        lower, upper = self._source.discrete.limits + np.array([[-1], [1]]) * allowance
-        for number, values in enumerate(self._forms.values(is_limited=True)):
-            if not np.all((lower[number] <= values) & (values <= upper[number])):
-                return f"it violates constraint {number}"
-        return None
 
     def _factorise(self, matrix: Sparse) -> bool:
         try:

@@ -69,10 +69,15 @@ class Assembled:
         An entry is rounded like the largest one of its cell. So where a basis function nearly
         vanishes at a point that `J` reads, its own entries are mostly noise.
         """
-        diagonal, largest = np.abs(self.hessian.diagonal()), np.zeros(self.hessian.shape[0])
+        is_seen = abs(self.hessian).sum(axis=1) > 0
+        return self.largest_nearby(self.hessian.diagonal()) * is_seen
+
+    def largest_nearby(self, values: Floats) -> Floats:
+        """For each dof, the largest magnitude of its field in its cells. Later entries get zero."""
+        found = np.zeros(len(values))
         for dofs in self.cell_dofs:
-            np.maximum.at(largest, dofs, diagonal[dofs].max(axis=1, keepdims=True))
-        return largest * (abs(self.hessian).sum(axis=1) > 0)
+            np.maximum.at(found, dofs, np.abs(values[dofs]).max(axis=1, keepdims=True))
+        return found
 
     def products(self, state: Floats, control: Floats) -> Floats:
         """`z`."""
@@ -159,7 +164,7 @@ class Assembler:
 
     def _linear_constraints(self) -> tuple[Polynomials, Ints]:
         found = [each.expand() for each in self._quantities if each.is_linear]
-        kept = [(quantity, quantity.rows.distinct()[0]) for quantity in found]
+        kept = [(quantity, quantity.needed) for quantity in found]
         rows = Polynomials.stacked(self._sites.size, [q.rows[index] for q, index in kept])
         entries = [np.broadcast_arrays(quantity.place, index) for quantity, index in kept]
         return rows, np.hstack([np.zeros((2, 0), dtype=int), *entries])

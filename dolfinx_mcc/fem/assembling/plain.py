@@ -9,6 +9,7 @@ from dolfinx_mcc.fem.assembling.compiler import Compiler
 from dolfinx_mcc.fem.assembling.layout import Layout
 from dolfinx_mcc.fem.assembling.pointwise import PointValues
 from dolfinx_mcc.fem.stating.forms import Forms
+from dolfinx_mcc.fem.stating.quantities import is_unlimited
 from dolfinx_mcc.model import Floats
 
 
@@ -63,7 +64,7 @@ class PlainForms:
 
     def whole_objective(self) -> float:
         """`J`."""
-        return self.objective() + sum(part.max() for part in self.values(is_limited=False))
+        return self.objective() + sum(map(np.nanmax, self.values(is_limited=False)))
 
     def complex_functional(self, place: int) -> complex:
         """A quantity's form and readings."""
@@ -75,10 +76,15 @@ class PlainForms:
         points = self._points[place]
         return self.complex_functional(place) + (points.values() if points else np.zeros(1))
 
+    def quantity(self, place: int) -> Floats:
+        """Their real parts, with NaN where an infinite entry says that there is no limit."""
+        values = self.complex_quantity(place).real
+        return np.where(is_unlimited(values), np.nan, values) if self._points[place] else values
+
     def values(self, *, is_limited: bool) -> list[Floats]:
         """All those of each constraint, or of each `Maximum`."""
         found = defaultdict(list)
         for place, quantity in enumerate(self._quantities):
             if quantity.is_limited == is_limited:
-                found[quantity.number].append(self.complex_quantity(place).real)
+                found[quantity.number].append(self.quantity(place))
         return [np.concatenate(parts) for parts in found.values()]

@@ -7,7 +7,7 @@ degree of freedom of a cell, in a direction whose cells have degrees of freedom 
 from collections.abc import Iterator
 from functools import cache
 from itertools import product
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import ufl
@@ -41,21 +41,24 @@ class PointValues:
     ) -> None:
         assert given.mesh is not None and given.points is not None
         self._layout, self._compiler, self._points = layout, compiler, given.points
-        self._form, self._mesh = given.form, given.mesh
+        data = [*given.form.coefficients(), *given.form.constants()]
+        finite = {d: layout.scalars.finite(d) for d in data if d not in compiler.stand_ins}
+        self._form, self._mesh = ufl.replace(given.form, finite), given.mesh
         cells, submeshes = layout.cells_of(given.mesh), layout.statement.submeshes
-        functions = given.form.coefficients()
+        functions = self._form.coefficients()
         others = [f for f in functions if f.function_space.mesh is not given.mesh]
         others = others if submeshes.is_whole(given.mesh) else []
         is_uniform = not others and all(is_real(f.function_space) for f in functions)
         is_uniform &= not extract_type(given.form, ufl.classes.GeometricQuantity)
-        own = hosts = np.flatnonzero((cells.of_cell[: cells.num_owned, 0] == 0) | (not is_uniform))
-        self._beyond: Self | None = None
+        own: Ints = np.flatnonzero((cells.of_cell[: cells.num_owned, 0] == 0) | (not is_uniform))
+        hosts = own
+        self._beyond: Any = None
         if others:
             submesh = others[0].function_space.mesh
             inside = np.arange(submesh.topology.index_map(submesh.topology.dim).size_local)
             if is_beyond:
                 own = hosts = np.setdiff1d(own, submeshes.hosts(submesh, inside))
-                self._form = ufl.replace(given.form, {f: _zero_like(f, given.mesh) for f in others})
+                self._form = ufl.replace(self._form, {f: _zero_like(f, given.mesh) for f in others})
             else:
                 self._mesh, own, hosts = submesh, inside, submeshes.hosts(submesh, inside)
                 self._beyond = type(self)(layout, given, compiler, is_beyond=True)

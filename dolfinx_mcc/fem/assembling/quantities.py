@@ -12,8 +12,9 @@ from dolfinx_mcc.fem.assembling.plain import PlainForms
 from dolfinx_mcc.fem.assembling.pointwise import PointPolynomials
 from dolfinx_mcc.fem.numbering.sites import Sites
 from dolfinx_mcc.fem.stating.forms import Forms
+from dolfinx_mcc.fem.stating.quantities import is_unlimited
 from dolfinx_mcc.fem.stating.terms import check_terms
-from dolfinx_mcc.model import Floats, Ints, Polynomials
+from dolfinx_mcc.model import Floats, Ints, Mask, Polynomials
 
 # The place of the objective's own magnitudes, before all quantities.
 OBJECTIVE = -1
@@ -27,6 +28,7 @@ class Expanded:
         place: Among the statement's quantities, or `OBJECTIVE`.
         is_limited: Whether it belongs to a constraint, and not to `J`.
         number: Of its constraint or its maximum.
+        has_points: Whether its rows are the values of an expression at points.
     """
 
     place: int
@@ -35,11 +37,23 @@ class Expanded:
     rows: Polynomials
     operands: Polynomials
     weights: Floats
+    has_points: bool
 
     @property
     def name(self) -> str:
         """For messages."""
         return f"constraint {self.number}" if self.is_limited else "J"
+
+    @property
+    def is_idle(self) -> Mask:
+        """The rows that an infinite entry of the data has freed from the limit or the maximum."""
+        return is_unlimited(self.rows.constants) & self.has_points
+
+    @property
+    def needed(self) -> Ints:
+        """The other rows, without any that repeat an earlier one."""
+        distinct = self.rows.distinct()[0]
+        return distinct[~self.is_idle[distinct]]
 
     def __call__(self, point: Floats) -> Floats:
         """Its values."""
@@ -102,7 +116,7 @@ class QuantityAssembler:
         if self._operands:
             operands = self._operands.expansion()
             weights = vector(self._weights, self._sites).reshape(-1, operands.size).sum(axis=0)
-        expanded = Expanded(self._place, *self._role, rows, operands, weights)
+        expanded = Expanded(self._place, *self._role, rows, operands, weights, bool(self._points))
         if not all(
             np.isfinite(v).all() for v in (rows.coefficients, operands.coefficients, weights)
         ):

@@ -11,6 +11,7 @@ import ufl
 from dolfinx import fem, la
 
 from dolfinx_mcc.fem.stating.cartesian import Complex, split
+from dolfinx_mcc.fem.stating.quantities import INFINITE
 from dolfinx_mcc.fem.stating.statement import Statement
 from dolfinx_mcc.runtime import Team
 
@@ -51,6 +52,10 @@ class Scalars:
         if data.dtype == dtype:
             return data
         return self._copy(data, _real if dtype is np.float64 else _complex)
+
+    def finite(self, data: Data) -> Data:
+        """Some data with a huge number for each infinite entry."""
+        return self._copy(data, _finite)
 
     def refresh(self) -> None:
         """Give the copies the user's present values."""
@@ -93,3 +98,7 @@ def _imaginary(values: np.ndarray) -> np.ndarray:
 
 def _complex(values: np.ndarray) -> np.ndarray:
     return np.array(values, dtype=np.complex128)
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.array(np.nan_to_num(values, nan=np.nan, posinf=INFINITE, neginf=-INFINITE))

@@ -266,11 +266,13 @@ class _Comparison:
                 plain.move_to(*self._stated(moved))
             if quantity.place == OBJECTIVE:
                 return values + rewritten.objective() - self._plain.complex_objective()
-            return values - self._plain.complex_quantity(quantity.place)
+            return (values - self._plain.complex_quantity(quantity.place)) * ~quantity.is_idle
 
         offset = np.append(self._problem.origin / self._unit, self._problem.base)
         size = quantity.term_sizes(point)
-        total = largest(quantity.term_sizes(np.abs(point) + np.abs(offset)))
+        # A slope is rounded like the largest of its cell, but a constant only like itself.
+        total = quantity.term_sizes(np.abs(point) + np.abs(offset))
+        total += largest((total - np.abs(quantity.rows.constants))[~quantity.is_idle])
         if quantity.place == OBJECTIVE:
             total += self._model.objective.term_size(point, np.abs(offset))
         return _Probe(quantity.name, "value", error, size, _TOLERANCE * size + _ROUNDING * total)

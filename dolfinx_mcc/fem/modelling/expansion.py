@@ -92,8 +92,8 @@ def expand(
     model = replace(model, admissible=admissible, factor_entries=entries)
     if quantities:
         typical = runtime.lead(lambda: responses.typical_point(model))
-        found, tolerances = responses.responses_of(quantities, problem.limits, model, typical)
-        model, problem = replace(model, responses=found), replace(problem, tolerances=tolerances)
+        limits = responses.limits_of(problem, quantities, model, typical)
+        model = replace(model, responses=responses.responses_of(quantities, model, limits))
         design = None
     usual = usual and (model.frame.stated_control(usual[0]), model.frame.stated_control(usual[1]))
     admissible = replace(problem.admissible, usual=usual)

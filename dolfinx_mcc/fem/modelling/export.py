@@ -30,7 +30,6 @@ class Discrete:
         at_base: The forms with the residual's `w` counted from `base`, if that is not zero.
         quantities: All but the linear constraints, on all sites and dofs less their `anchor`.
         limits: The lower limit of each constraint, and in a second row the upper one.
-        tolerances: By how much each of those may be exceeded, if it is not in `admissible`.
     """
 
     forms: Assembled
@@ -43,7 +42,6 @@ class Discrete:
     at_base: Assembled | None = None
     quantities: Sequence[Expanded] = ()
     limits: Floats = field(default_factory=lambda: np.zeros((2, 0)))
-    tolerances: Floats = field(default_factory=lambda: np.zeros((2, 0)))
 
     @classmethod
     def about_zero(

@@ -1,6 +1,6 @@
 """Turn a problem's quantities into the responses of its model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -11,26 +11,30 @@ from dolfinx_mcc.backends.factor import is_positive_definite
 from dolfinx_mcc.equation.evaluation import evaluate
 from dolfinx_mcc.fem.assembling.quantities import OBJECTIVE, Expanded
 from dolfinx_mcc.fem.modelling.export import Discrete
+from dolfinx_mcc.fem.modelling.tolerances import ROUNDING, Scales
 from dolfinx_mcc.model import Floats, Ints, Model, Polynomials, Responses
 from dolfinx_mcc.model.admissible import WIDE
-from dolfinx_mcc.model.arrays import from_entries, largest, power_of_two, sum_by
+from dolfinx_mcc.model.arrays import from_entries, power_of_two, sum_by
 from dolfinx_mcc.model.cubic import energy_as_work
 from dolfinx_mcc.model.responses import INDEFINITENESS
 
-# A limit may be exceeded by the first fraction of itself, and by the second of all its terms.
-TOLERANCE, _ROUNDING = 1e-8, 1e-13
-# A limit this near to the value at the origin, beside a typical value, sets no scale.
-_NEGLIGIBLE = 1e-6
-
 
 @dataclass(frozen=True, eq=False)
-class _Block:
-    """Responses that all have the same multiples of one quantity's magnitudes."""
+class Block:
+    """The responses of one quantity, or of one of its limits.
+
+    Attributes:
+        place: That of the quantity.
+        factors: Each row's multiple of the quantity's magnitudes.
+        slack: As in `Responses`, like `rounding`.
+        name: The number of the constraint.
+    """
 
     rows: Polynomials
     place: int
-    factor: float = 1.0
-    slack: float = 0.0
+    factors: Floats | float = 1.0
+    slack: Floats | float = 0.0
+    rounding: Floats | float = 0.0
     name: int = OBJECTIVE
 
 
@@ -46,9 +50,9 @@ def in_model(problem: Discrete, unit: Floats, *, with_fixed: bool = False) -> li
 
 
 def simplified(quantity: Expanded, model: Model, fields: Ints) -> Expanded:
-    """Without repeated rows or operands, and with the equation's energy as the work of its load."""
-    rows, (firsts, labels) = quantity.rows, quantity.operands.distinct()
-    rows = energy_as_work(model, rows, fields) if rows.size == 1 else rows[rows.distinct()[0]]
+    """With only the needed rows and operands, and the equation's energy as its load's work."""
+    rows, (firsts, labels) = quantity.rows[quantity.needed], quantity.operands.distinct()
+    rows = energy_as_work(model, rows, fields) if quantity.rows.size == rows.size == 1 else rows
     weights = sum_by(labels, quantity.weights, len(firsts))
     used = np.flatnonzero(weights)
     return replace(
@@ -65,25 +69,46 @@ def typical_point(model: Model) -> Floats:
     return found.point if found else np.append(np.ones(model.num_states), control)
 
 
+def stated_point(problem: Discrete, model: Model, point: Floats) -> tuple[Floats, Floats]:
+    """A point of the model as the user's values of all degrees of freedom and of all sites."""
+    state, control = np.split(point, [model.num_states])
+    dofs = problem.all_dofs(model.frame.stated_state(state)[model.probes])
+    return dofs, model.frame.stated_control(control)[problem.parts.labels]
+
+
+def limits_of(
+    problem: Discrete, quantities: Sequence[Expanded], model: Model, typical: Floats
+) -> list[Block]:
+    """A block for each finite limit of the problem's quantities, which are given simplified."""
+    (state, control), (origin, base) = stated_point(problem, model, typical), problem.anchor
+    step = np.append(state - origin, control - base)
+    # A state that vanishes at one node is still rounded like its neighbours.
+    reach = np.append(problem.forms.largest_nearby(state - origin), np.abs(control - base))
+    blocks = []
+    for stated, own in zip(problem.quantities, quantities, strict=True):
+        if not own.is_limited:
+            continue
+        slopes = abs(stated.rows[stated.needed].jacobian(step)) @ reach
+        of_magnitudes = stated.weights @ stated.operands.term_sizes(step)
+        scales = Scales(own(0 * typical), own(typical), slopes + of_magnitudes)
+        for sign, limit in zip((-1, 1), problem.limits[:, own.number], strict=True):
+            if np.isfinite(limit) and own.rows.size:
+                blocks.append(_limit(own, sign, limit, scales, own.term_sizes(typical)))
+    return blocks
+
+
 def responses_of(
-    quantities: Sequence[Expanded], limits: Floats, model: Model, typical: Floats
-) -> tuple[Responses, Floats]:
-    """The responses, and by how much each limit of each constraint may be exceeded."""
-    count, tolerances = model.num_controls, np.zeros(limits.shape)
+    quantities: Sequence[Expanded], model: Model, limits: Sequence[Block] = ()
+) -> Responses:
+    """The magnitudes and the worst cases of some quantities, and then their limits."""
+    count = model.num_controls
     cases = [quantity for quantity in quantities if not quantity.is_limited]
     worst = [
-        [_Block(quantity.rows, quantity.place) for quantity in group]
+        [Block(quantity.rows, quantity.place) for quantity in group]
         for number, group in groupby(cases, lambda quantity: quantity.number)
         if number != OBJECTIVE
     ]
-    blocks = [block for group in worst for block in group]
-    for quantity in (quantity for quantity in quantities if quantity.is_limited):
-        for side in np.flatnonzero(np.isfinite(limits[:, quantity.number])).tolist():
-            block, tolerance = _limit(
-                quantity, 2 * side - 1, limits[side, quantity.number], typical
-            )
-            blocks.append(block)
-            tolerances[side, quantity.number] = max(tolerances[side, quantity.number], tolerance)
+    blocks = [*(block for group in worst for block in group), *limits]
 
     reach = np.append(np.zeros(model.num_states), np.abs(model.admissible.scale_bounds).max(axis=0))
     operands = Polynomials.stacked(count, [quantity.operands for quantity in quantities])
@@ -92,41 +117,46 @@ def responses_of(
     weights = units * np.concatenate([[], *(quantity.weights for quantity in quantities)])
     owners = np.repeat([q.place for q in quantities], [len(q.weights) for q in quantities])
     sizes = [signed.size, *(block.rows.size for block in blocks)]
-    entries = [(each[:0], each[:0], 0.0)]
+    entries = [(each[:0], each[:0], weights[:0])]
     for block, first in zip(blocks, np.cumsum(sizes), strict=False):
         grid = np.meshgrid(
             first + np.arange(block.rows.size), np.flatnonzero(owners == block.place)
         )
-        entries.append((grid[0].ravel(), grid[1].ravel(), block.factor * weights[grid[1].ravel()]))
+        entries.append(
+            (grid[0].ravel(), grid[1].ravel(), np.ravel(block.factors * weights[grid[1]]))
+        )
     counts = [0, *[2] * operands.size, *(sum(b.rows.size for b in group) for group in worst)]
-    responses = Responses(
+
+    def by_row(values: Iterable[Floats | float]) -> Floats:
+        return np.concatenate([*map(np.broadcast_to, [0.0, *values], sizes)])
+
+    return Responses(
         Polynomials.stacked(count, [signed, *(block.rows for block in blocks)]),
         np.cumsum(counts),
         operands.size,
         np.append(weights * (owners == OBJECTIVE), np.ones(len(worst))),
         from_entries((sum(sizes), len(counts) - 1), *entries),
-        np.repeat([0.0, *(block.slack for block in blocks)], sizes),
+        by_row(block.slack for block in blocks),
         np.repeat([True, *(_is_convex(block.rows, model.is_3d) for block in blocks)], sizes),
         np.repeat([OBJECTIVE, *(block.name for block in blocks)], sizes),
+        by_row(block.rounding for block in blocks),
     )
-    return responses, tolerances
 
 
-def _limit(quantity: Expanded, sign: int, limit: float, typical: Floats) -> tuple[_Block, float]:
-    """`sign·(quantity − limit)` in units of its own size, and its tolerance."""
+def _limit(quantity: Expanded, sign: int, limit: float, scales: Scales, terms: Floats) -> Block:
+    """`sign·(quantity − limit)`, with each row in a unit of its own size."""
     if sign < 0 and len(quantity.weights):
         raise ValueError(
             f"The lower limit of {quantity.name} asks for a large abs of w, of either sign. That "
             "is accepted only if w has two values: limit w**2, or two components for its signs."
         )
-    constants, terms = quantity(0 * typical), largest(quantity.term_sizes(typical))
-    movement = max(largest(quantity(typical) - constants), _NEGLIGIBLE * terms)
-    distance = largest(limit - constants)
-    size = distance if distance > _NEGLIGIBLE * movement else movement
-    tolerance = TOLERANCE * min(size, abs(limit) or np.inf) + _ROUNDING * (terms + abs(limit))
-    unit = power_of_two(size)
-    rows = quantity.rows.plus(-limit).times(sign / unit)
-    return _Block(rows, quantity.place, 1 / unit, tolerance / unit, quantity.number), tolerance
+    # A row whose limit is near its origin by chance would outweigh the others.
+    size = scales.size(limit)
+    unit = power_of_two(np.maximum(size, np.minimum(scales.change, np.median(size))))
+    # The square of a small difference has far larger terms than DOLFINx, which subtracts first.
+    rounding = ROUNDING * np.maximum(terms - scales.sensitivity - np.abs(scales.at_origin), 0)
+    rows, slack = quantity.rows.plus(-limit).times(sign / unit), scales.tolerance(limit) + rounding
+    return Block(rows, quantity.place, 1 / unit, slack / unit, rounding / unit, quantity.number)
 
 
 def _is_convex(rows: Polynomials, is_3d: bool) -> bool:

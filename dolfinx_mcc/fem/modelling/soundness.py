@@ -1,5 +1,6 @@
 """Checks of an assembled problem, with errors that name the cause and the cure."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,12 +9,32 @@ import scipy.sparse as sp
 from dolfinx_mcc.backends.factor import is_positive_definite
 from dolfinx_mcc.equation.evaluation import RELIABLE, Evaluation, evaluate
 from dolfinx_mcc.fem.assembling.assembler import Assembled
+from dolfinx_mcc.fem.assembling.plain import PlainForms
 from dolfinx_mcc.fem.modelling.export import Discrete
+from dolfinx_mcc.fem.stating.quantities import Quantity, is_unlimited
 from dolfinx_mcc.model import Floats, Model
 from dolfinx_mcc.model.arrays import largest
 
 # How far from positive semidefinite rounding may leave a Hessian, relative to its diagonal.
 _INDEFINITENESS = 1e-12
+
+
+def check_infinite_entries(
+    quantities: Sequence[Quantity], plain: PlainForms, limits: Floats
+) -> None:
+    """Raise if infinite data, which should lift a limit, is all on its wrong side. Collective."""
+    for place, quantity in enumerate(quantities):
+        values = plain.complex_quantity(place).real if quantity.points else np.zeros(0)
+        if not len(infinite := values[is_unlimited(values)]):
+            continue
+        lower, upper = limits[:, quantity.number] if quantity.is_limited else (-np.inf, 0.0)
+        if not np.any(np.where(infinite > 0, lower > -np.inf, upper < np.inf)):
+            raise ValueError(
+                f"The expression of {quantity.name} is infinite on the wrong side. To leave some "
+                "points out, write u - limit with an infinite limit there."
+            )
+        if len(infinite) == len(values) and not quantity.is_limited:
+            raise ValueError("The expression of a Maximum is infinite at all of its points.")
 
 
 def check_assembled(forms: Assembled) -> None:

@@ -13,7 +13,16 @@ from ufl.algorithms import extract_type
 from ufl.classes import GeometricFacetQuantity, Restricted
 from ufl.core.expr import Expr
 
-from dolfinx_mcc.model import Floats
+from dolfinx_mcc.model import Floats, Mask
+
+# An infinite entry of the data in an expression is evaluated as the first number, since ∞·0 is NaN.
+# A value beyond the second one has come from such an entry, and is not limited or compared.
+INFINITE, _UNLIMITED = 2.0**300, 2.0**200
+
+
+def is_unlimited(values: Floats) -> Mask:
+    """Which values of an expression stand for an infinite entry of its data."""
+    return np.abs(values) >= _UNLIMITED
 
 
 @dataclass(eq=False)

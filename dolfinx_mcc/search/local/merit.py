@@ -59,10 +59,12 @@ class Merit:
         sums = part.sums.tocsc()
         by_maximum = sums.indptr.astype(np.int64), sums.indices.astype(np.int64), sums.data
         multipliers = self._multipliers[index]
-        return Penalties(part.starts, part.prices, *by_maximum, part.slack, multipliers, penalties)
+        return Penalties(
+            part.starts, part.prices, *by_maximum, part.tolerance, multipliers, penalties
+        )
 
     def _evaluated(self, at: Evaluation) -> tuple[float, Floats]:
         """What the responses add, and the next multipliers."""
         responses = self._responses
-        values = np.tile(responses.rows(at.point), (3, 1))
+        values = np.tile(responses.rows(at.point) + at.doubts, (3, 1))
         return augmented(self.penalties(responses, np.arange(len(responses))), values)[0], values[2]

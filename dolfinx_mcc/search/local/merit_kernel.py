@@ -14,7 +14,7 @@ class Penalties(NamedTuple):
         starts: Of the maxima, and of the limits.
         prices: Of the maxima.
         sum_starts: With `sum_rows` and `sum_factors`, the responses to which each maximum is added.
-        slack: Of each response.
+        tolerance: Of each response.
         multipliers: Those of a maximum add up to one.
         penalties: Of each response. Those of a maximum are equal.
     """
@@ -24,7 +24,7 @@ class Penalties(NamedTuple):
     sum_starts: Ints
     sum_rows: Ints
     sum_factors: Floats
-    slack: Floats
+    tolerance: Floats
     multipliers: Floats
     penalties: Floats
 
@@ -63,5 +63,5 @@ def augmented(given: Penalties, values: Floats) -> tuple[float, float, float]:
         multiplier, penalty = given.multipliers[row], given.penalties[row]
         updated[row] = max(multiplier + penalty * smooth[row], 0.0)
         merit += (updated[row] - multiplier) * (updated[row] + multiplier) / (2 * penalty)
-        excess = max(excess, exact[row] - given.slack[row])
+        excess = max(excess, exact[row] - given.tolerance[row])
     return merit, cost, excess

@@ -46,7 +46,7 @@ def linearisation(at: Evaluation) -> tuple[AdmissibleSet, Floats]:
 
 def _tangents(at: Evaluation) -> tuple[Floats, Floats]:
     """The gradients in the control and the values of those limits."""
-    responses, values = at.model.responses, at.responses
+    responses, values = at.model.responses, at.responses + at.doubts
     limits = np.arange(len(values))[responses.limits]
     nearest = limits[np.argsort(-values[limits], kind="stable")[: settings().linearised_limits]]
     weights = selection(nearest, len(values))

@@ -37,7 +37,9 @@ def watched(
     )
     factors = np.concatenate([[1.0], start.control, np.ones(model.num_states)])
     variables[1 + window], factors[1 + window] = 1 + np.arange(count), 1.0
-    rows = part.rows.plus(start.responses[index] - part(np.append(state, start.control)))
+    rows = part.rows.plus(
+        (start.responses + start.doubts)[index] - part(np.append(state, start.control))
+    )
     rows, forms = _compressed(rows.substituted(variables, factors, count), model.num_states)
     values = np.append(start.control[window], forms @ state)
     return _packed(rows, part, index, merit, values, forms @ response)
