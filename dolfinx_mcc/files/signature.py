@@ -8,7 +8,7 @@ vectors follow from a seed that each file draws anew, so no change can be made t
 import hashlib
 import secrets
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -58,6 +58,8 @@ class Subject:
             state = typical_point(self.model)[: self.model.num_states]
             probes["origin"] = self.problem.anchor[0]
             probes["reach"] = self._units * (largest(state[self.model.probes]) or 1.0)
+        if self.problem.limits.size or self.problem.quantities:
+            probes["by variable"] = np.ones(1)
         return probes | {name: values for name, values, _ in self._parts(probes)}
 
     def difference(self, stored: Arrays) -> str | None:
@@ -103,12 +105,14 @@ class Subject:
                 forms.slot_sites,
             )
             products = (u * probes.get("units", 1.0))[dofs] * w[sites]
-            yield _applied("objective's cubic term", matrix, products, forms.fields)
+            yield _applied("objective's cubic term", matrix, products, forms.largest_nearby)
         if "units" in probes:
             yield from self._across_units(u * probes["units"], w)
         yield from self._conditions(_numbers(probes["seed"], b"parts", sizes[3]))
         if problem.quantities or "responses" in probes:
             yield from self._responses(u, probes)
+        if "by variable" in probes:
+            yield from self._by_variable(u, probes)
         if (switches := problem.admissible.most_switches) < np.inf or "switches" in probes:
             yield "switches", np.array([switches], dtype=float), 0.0
         if problem.admissible.features or "smallest feature" in probes:
@@ -138,25 +142,55 @@ class Subject:
                 tolerances.append(SAME * quantity.term_sizes(step) + 10 * ROUNDING * noise)
         yield "responses' values", np.concatenate(values), np.concatenate(tolerances)
 
+    def _by_variable(self, u: Floats, probes: Arrays) -> Iterator[Part]:
+        """The limits' slopes. In the value of a row, one large entry would hide all others."""
+        problem, anchor = self.problem, np.concatenate(self.problem.anchor)
+        rows, labels = problem.forms.constraint_rows, problem.parts.labels
+        weights = _numbers(probes["seed"], b"rows", rows.shape[0])
+        yield _applied("constraints' entries", rows.T, weights, self._among_sites)
+        for place, quantity in enumerate(problem.quantities):
+            state = probes["origin"] + probes["reach"] * u
+            step = np.append(state, probes["control"][labels]) - anchor
+            weights = _numbers(probes["seed"], b"rows", quantity.rows.size) * ~quantity.is_idle
+            terms = replace(quantity.rows, coefficients=np.abs(quantity.rows.coefficients))
+            sizes = terms.gradient(weights, np.abs(step) + np.abs(anchor))
+            tolerance = SAME * sizes + 10 * ROUNDING * self._among_both(sizes)
+            yield f"slopes of response {place}", quantity.rows.gradient(weights, step), tolerance
+
     def _across_units(self, u: Floats, w: Floats) -> Iterator[Part]:
         """In a row that ties fields of different sizes, a small entry may have a large effect."""
         forms, free, size = self.problem.forms, self.problem.free, len(u)
-        hessian, fields = self.problem.objective.hessian, forms.fields
-        yield _applied("coupling of the states", forms.operator[free], u, fields[free])
+        hessian, nearby = self.problem.objective.hessian, self._among_free
+        yield _applied("coupling of the states", forms.operator[free], u, nearby)
         products = forms.products(u, w)
-        yield _applied(
-            "coupling in the products", forms.cell_coupling[free], products, fields[free]
-        )
-        yield _applied("objective's coupling of the states", hessian[:size, :size], u, fields)
+        yield _applied("coupling in the products", forms.cell_coupling[free], products, nearby)
+        of_states = hessian[:size, :size]
+        yield _applied("objective's coupling of the states", of_states, u, forms.largest_nearby)
+
+    def _among_free(self, sizes: Floats) -> Floats:
+        """For each free dof, the largest size in its cells."""
+        problem = self.problem
+        return problem.forms.largest_nearby(problem.all_dofs(sizes, lifted=False))[problem.free]
+
+    def _among_sites(self, sizes: Floats) -> Floats:
+        """For each site, the largest size among it and its neighbours."""
+        found, pairs = sizes.copy(), self.problem.parts.cells.neighbours
+        np.maximum.at(found, pairs, sizes[pairs[:, ::-1]])
+        return found
+
+    def _among_both(self, sizes: Floats) -> Floats:
+        """The same for all dofs, and then all sites."""
+        of_dofs, of_sites = np.split(sizes, [len(self.problem.lifting)])
+        return np.append(self.problem.forms.largest_nearby(of_dofs), self._among_sites(of_sites))
 
     def _equation(self, u: Floats, w: Floats) -> Iterator[Part]:
         problem, forms, free = self.problem, self.problem.forms, self.problem.free
-        lifting, fields = problem.lifting, problem.fields
+        lifting, fields, nearby = problem.lifting, problem.fields, self._among_free
         yield "boundary conditions", free.astype(float), 0.0
         yield "boundary values", lifting, SAME * _maxima(forms.fields, lifting)
-        yield _applied("operator", forms.operator[free], u, fields)
-        yield _applied("product term", forms.cell_coupling[free], forms.products(u, w), fields)
-        yield _applied("linear control term", forms.control_coupling[free], w, fields)
+        yield _applied("operator", forms.operator[free], u, nearby)
+        yield _applied("product term", forms.cell_coupling[free], forms.products(u, w), nearby)
+        yield _applied("linear control term", forms.control_coupling[free], w, nearby)
         # A load counts by the state that it makes, so it is judged beside its row of the operator.
         source, rows = forms.source[free], row_maxima(forms.operator[free])
         states = np.divide(source, rows, out=np.zeros(len(rows)), where=rows > 0)
@@ -170,23 +204,24 @@ class Subject:
     def _objective(self, u: Floats, w: Floats, anchor: Floats) -> Iterator[Part]:
         objective, states, controls = self.problem.objective, slice(len(u)), slice(len(u), None)
         hessian, fields = objective.hessian, self.problem.forms.fields
-        components = self.problem.parts.cells.labels
-        yield _applied("objective's quadratic part in u", hessian[states, states], u, fields)
+        components, nearby = self.problem.parts.cells.labels, self.problem.forms.largest_nearby
+        yield _applied("objective's quadratic part in u", hessian[states, states], u, nearby)
         yield _applied(
-            "objective's quadratic part in w", hessian[controls, controls], w, components
+            "objective's quadratic part in w", hessian[controls, controls], w, self._among_sites
         )
-        yield _applied("objective's product term", hessian[states, controls], w, fields)
+        yield _applied("objective's product term", hessian[states, controls], w, nearby)
 
         # J's data is as uncertain as the anchor, of which an offset counts only by its rounding.
         groups = np.append(fields, components + fields.max() + 1)
         doubt = SAME * _ranges(groups, anchor) + 10 * ROUNDING * _maxima(groups, anchor)
         doubt += ROUNDING * np.abs(anchor - objective.anchor)
         gradient, moved = objective.gradient(anchor), objective.magnitudes @ doubt
-        noise = ROUNDING * _maxima(groups, np.abs(gradient) + moved)
+        noise = ROUNDING * self._among_both(np.abs(gradient) + moved)
         tolerances = moved + SAME * np.abs(gradient) + noise
         for name, block in (("u", states), ("w", controls)):
             yield f"objective's linear part in {name}", gradient[block], tolerances[block]
-        tolerance = SAME * objective.term_size(anchor) + (np.abs(gradient) + moved) @ doubt
+        tolerance = SAME * objective.term_size(anchor)
+        tolerance += (np.abs(gradient) * (moved > 0) + moved) @ doubt
         yield "objective's constant", np.array([objective(anchor)]), tolerance
         yield "weight alpha", np.array([self.problem.alpha]), SAME * self.problem.alpha
 
@@ -230,9 +265,10 @@ def first_difference(parts: Iterator[Part], stored: Arrays) -> str | None:
     return None
 
 
-def _applied(name: str, matrix: Sparse, vector: Floats, groups: Ints) -> Part:
+def _applied(name: str, matrix: Sparse, vector: Floats, nearby: Callable[[Floats], Floats]) -> Part:
+    """A row that cancels is rounded like those next to it. A distant large one must not count."""
     sizes = abs(matrix) @ vector
-    return name, matrix @ vector, SAME * sizes + 0.1 * ROUNDING * _maxima(groups, sizes)
+    return name, matrix @ vector, SAME * sizes + 0.1 * ROUNDING * nearby(sizes)
 
 
 def _of_features(features: Features | None, seed: np.ndarray) -> Floats:

@@ -138,3 +138,27 @@ def test_a_design_that_only_the_model_accepts_is_not_returned(monkeypatch):
     assert result.state.x.array.max() <= 0.2 and result.state_bounds is None
     assert mcc.verify(problem, result, samples=0)
     assert min(record.upper_bound for record in result.history) == result.upper_bound
+
+
+@pytest.mark.parametrize(
+    "state",
+    [
+        lambda s, a, b: s.problem(J=mcc.Maximum(s.u - a, space=s.space) + 0.3 * s.w * dx),
+        lambda s, a, b: s.problem(mcc.Constraint(s.u - a, upper=0)),
+        lambda s, a, b: s.problem(J=(s.u + b * s.w) * dx),
+        lambda s, a, b: s.problem(J=(s.u + b * s.w**2) * dx),
+        lambda s, a, b: s.problem(mcc.Constraint(b * s.w * dx, upper=0.1), J=s.u * dx),
+        lambda s, a, b: s.problem(mcc.Constraint((s.u + b * s.w) * dx, upper=0.5)),
+    ],
+)
+def test_a_large_entry_hides_no_change_from_a_stored_file(state, tmp_path):
+    s, path = Rod(), tmp_path / "result.mcc"
+    data = s.u.copy(), s.w.copy()
+    for each in data:
+        each.interpolate(lambda x: np.where(x[0] > 0.2, 0.4, 1e20))
+    mcc.solve(problem := state(s, *data), node_limit=0).save(path)
+    assert mcc.load_result(path, problem).status
+    for each in data:
+        each.interpolate(lambda x: np.where(x[0] > 0.2, 0.4 + 1e-3 * x[0], 1e20))
+    with pytest.raises(ValueError, match="another problem"):
+        mcc.load_result(path, problem)
