@@ -1,5 +1,6 @@
 """How good a given design is."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,17 +13,21 @@ from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.fem.arguments import Control, Field
 from dolfinx_mcc.fem.discretisation import Discretisation
 from dolfinx_mcc.files import storage
-from dolfinx_mcc.model import Floats
+from dolfinx_mcc.model import AdmissibleSet, Floats
 from dolfinx_mcc.model.arrays import largest
+from dolfinx_mcc.model.rounding import TYPICAL
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.heuristics import Constants, Rounding
 from dolfinx_mcc.search.incumbent import Design
 from dolfinx_mcc.search.local.restoration import restored
 from dolfinx_mcc.search.local.subproblem import Subproblem
 from dolfinx_mcc.settings import changed, settings
+from dolfinx_mcc.verification.plain import PlainProblem
 
-# Another program's value may miss a level or a bound by this fraction of the control's range.
+# Another program's value may miss a level or a bound by this fraction of its own scale.
 _NOISE = 1e-9
+# Rounding that costs more than this fraction of the objective gets a warning.
+_DEAR = 0.1
 _CURE = "With round=True, the nearest admissible design is certified instead."
 
 
@@ -54,7 +59,8 @@ def certify(
         time_limit: In seconds.
         node_limit: The most nodes of branch and bound.
         round: Whether to replace a design that is grey, or breaks a limit, by an admissible one
-            near it. The result's `control` is then that one.
+            near it. The result's `control` is then that one, and its `unrounded_objective` says
+            what the design had before. A loss of more than a tenth gets a warning.
         state_bounds: As for `solve`.
         certificate: As for `solve`.
         verbose: As for `solve`.
@@ -62,12 +68,21 @@ def certify(
 
     Raises:
         ValueError: If the design is not admissible. The message has the limit and the amount.
+            Values far outside the control's range are refused even with `round`.
     """
     source = discretisation_of(problem)
     call = Call(source, rel_gap, abs_gap, time_limit, node_limit, seed, verbose)
     with call.running():
         control = _control(source, design, rounds=round)
         given = _design(source, control, call.runtime.clock, rounds=round)
+        before = _unrounded(source, control, given) if round else None
+        if before is not None and given.value > before + _DEAR * abs(before):
+            warnings.warn(
+                f"Rounding has raised the design's objective from {before:.6g} to "
+                f"{given.value:.6g}, and the result is for the rounded one. solve(start=design) "
+                "looks for a better one.",
+                stacklevel=2,
+            )
         with changed(heuristics=settings().heuristics or (Constants, Rounding)):
             record, best = call.search(
                 given=given, state_bounds=state_bounds, certificate=certificate
@@ -75,6 +90,8 @@ def certify(
         is_better = best is not None and best.value < given.value - given.resolution
         better = call.with_design(record, best) if is_better else None
         own = call.with_design(record.for_given(given, is_beaten=is_better), given)
+        if before is not None:
+            own = replace(own, arrays=own.arrays | {"unrounded": np.array(before)})
         source.warn_of_hinges(given.control)
         return make_result(source, replace(own, better=better))
 
@@ -91,20 +108,61 @@ def _control(source: Discretisation, design: object, *, rounds: bool) -> Floats:
             "read_design makes one from a picture, or from values at points."
         )
     admissible, on_sites = source.discrete.admissible, source.sites.read("design", design)
-    control, noise = source.parts.cell_means(on_sites), _NOISE * largest(admissible.span)
+    control, labels = source.parts.cell_means(on_sites), source.parts.labels
+    _check_scale(source, on_sites)
     if rounds:
         return source.completed(control)
     within = np.clip(control, admissible.lower, admissible.upper)
+    nearest = admissible.clip(within)
+    noise = _noise(admissible, nearest, source.sites.width)
     checks = {
-        "is not constant on the parts of the partition": on_sites - control[source.parts.labels],
-        "lies outside its bounds": control - within,
-        "is grey, between the levels": within - admissible.clip(within),
+        "is not constant on the parts of the partition": (
+            on_sites - control[labels],
+            noise[labels],
+        ),
+        "lies outside its bounds": (control - within, noise),
+        "is grey, between the levels": (within - nearest, noise),
     }
-    for fault, errors in checks.items():
-        if count := np.count_nonzero(np.abs(errors) > noise):
-            amount = f"{count} of its values are off, by up to {largest(errors):.6g}"
+    for fault, (errors, allowed) in checks.items():
+        if len(off := errors[np.abs(errors) > allowed]):
+            amount = f"{len(off)} of its values are off, by up to {largest(off):.6g}"
             raise ValueError(f"The design {fault}: {amount}. {_CURE}")
-    return source.completed(admissible.clip(control))
+    return source.completed(nearest)
+
+
+def _noise(admissible: AdmissibleSet, control: Floats, width: int) -> Floats:
+    """By how much another program may miss each value of an admissible control."""
+    spans = np.resize(admissible.span.reshape(-1, width).max(axis=0), len(control))
+    scales = np.minimum(spans, np.where(control == 0, np.inf, np.abs(control)))
+    if admissible.integer:
+        steps = np.abs([admissible.levels.moved(control, way) - control for way in (-1, 1)])
+        scales = np.minimum(spans, np.where(steps > 0, steps, np.inf).min(axis=0))
+    return _NOISE * scales + TYPICAL * np.abs(control)
+
+
+def _check_scale(source: Discretisation, on_sites: Floats) -> None:
+    """Refuse values on another scale, such as an image's, of which clipping would leave nothing."""
+    admissible, width = source.discrete.admissible, source.sites.width
+    lower, upper = (ends.reshape(-1, width) for ends in (admissible.lower, admissible.upper))
+    ranges = zip(lower.min(axis=0), upper.max(axis=0), strict=True)
+    for values, (least, most) in zip(on_sites.reshape(-1, width).T, ranges, strict=True):
+        within = np.clip(values, least, most)
+        is_flattened = np.ptp(within) == 0 < np.ptp(values)
+        if largest(values - within) > (most - least) / (1 + is_flattened) > 0:
+            raise ValueError(
+                f"The design has values from {values.min():g} to {values.max():g}, far outside the "
+                f"control's {least:g} to {most:g}. Scale it first: divide an image of 8 bits by 255 "
+                "before you subtract it from anything."
+            )
+
+
+def _unrounded(source: Discretisation, control: Floats, given: Design) -> float | None:
+    """The objective of a design within its bounds, or None if rounding has not changed that."""
+    admissible = source.discrete.admissible
+    within = np.clip(control, admissible.lower, admissible.upper)
+    change = np.abs(source.model.frame.own_control(within) - given.control)
+    is_same = np.all(change <= _noise(admissible, admissible.clip(within), source.sites.width))
+    return None if is_same else PlainProblem(source).objective(within)
 
 
 def _design(source: Discretisation, stated: Floats, clock: Clock, *, rounds: bool) -> Design:

@@ -35,6 +35,7 @@ class Result:
         assumes_state_bounds: Whether `lower_bound` rests on state bounds that the user gave.
         history: Records of `time`, `nodes`, `lower_bound` and `upper_bound`.
         better: From `certify`, the result for a better design that it has met, or None.
+        unrounded_objective: From `certify`, that of the design before it was rounded, or None.
     """
 
     lower_bound: float
@@ -47,6 +48,7 @@ class Result:
     history: list[Progress]
     constraint_values: list[float] | None = field(default=None, kw_only=True)
     better: "Result | None" = field(default=None, kw_only=True)
+    unrounded_objective: float | None = field(default=None, kw_only=True)
     _source: Discretisation = field(kw_only=True)
     _record: Record = field(kw_only=True)
 
@@ -73,6 +75,8 @@ class Result:
     def __repr__(self) -> str:
         notes = ", assuming the given state bounds" if self.assumes_state_bounds else ""
         notes += f", beaten by {self.better.upper_bound:.8g}" if self.better else ""
+        if self.unrounded_objective is not None:
+            notes += f", rounded from {self.unrounded_objective:.8g}"
         return (
             f"<Result {self.status}: lower bound {rounded_down(self.lower_bound)}, "
             f"upper bound {self.upper_bound:.8g}, gap {self.gap:.2g}{notes}>"
@@ -88,7 +92,7 @@ def make_result(source: Discretisation, record: Record) -> Result:
         values = source.judge.nearest_values(
             source.point(record.arrays["control"], record.arrays["state"])
         )
-    enclosure, history = record.enclosure, record.history
+    enclosure, history, unrounded = record.enclosure, record.history, record.arrays.get("unrounded")
     return Result(
         history[-1].lower_bound,
         history[-1].upper_bound,
@@ -100,6 +104,7 @@ def make_result(source: Discretisation, record: Record) -> Result:
         history,
         constraint_values=values,
         better=make_result(source, record.better) if record.better else None,
+        unrounded_objective=None if unrounded is None else float(unrounded),
         _source=source,
         _record=record,
     )

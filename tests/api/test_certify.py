@@ -1,3 +1,4 @@
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -104,6 +105,40 @@ def test_rounding_takes_the_nearest_levels_and_noise_needs_none(s):
     ):
         result = mcc.certify(problem, s.partition.function(values), round=rounds, node_limit=0)
         assert s.partition.means(result.control) == pytest.approx([-1, 1, 0, 0], abs=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("changes", "value", "message"),
+    [
+        ({"levels": [1, 2, 1e9], "bounds": None}, 1.4, "grey"),
+        ({"levels": [1e9, 1e9 + 1], "bounds": None}, 1e9 + 0.4, "grey"),
+        ({"bounds": (1, 1e9), "integer": False}, 0.5, "outside its bounds"),
+    ],
+)
+def test_a_distant_level_makes_no_grey_value_pass_for_noise(s, changes, value, message):
+    with pytest.raises(ValueError, match=message):
+        mcc.certify(s.problem(**changes), value, node_limit=0)
+
+
+@pytest.mark.parametrize("rounds", [False, True])
+@pytest.mark.parametrize("values", [[25, 229, 229, 25], 1 - np.uint8([0, 255, 255, 0]), [255] * 4])
+def test_the_values_of_an_image_are_not_clipped(s, values, rounds):
+    with pytest.raises(ValueError, match="far outside the control's 0 to 1") as refusal:
+        mcc.certify(s.problem(bounds=(0, 1)), s.partition.function(values), round=rounds)
+    assert "round=True" not in str(refusal.value)
+
+
+def test_the_result_says_what_rounding_cost(s, tmp_path):
+    F = ((1e-6 + s.w**3) * s.u.dx(0) * s.v.dx(0) - s.v) * dx
+    problem = s.problem(F=F, J=s.u * dx, bounds=(0, 1), alpha=0)
+    with pytest.warns(UserWarning, match="Rounding has raised the design's objective from 1.29"):
+        result = mcc.certify(problem, 0.4, round=True, node_limit=0)
+    assert result.unrounded_objective == pytest.approx(result.upper_bound * 1e-6 / 0.064001)
+    result.save(tmp_path / "result")
+    assert "rounded from 1.29" in repr(mcc.load_result(tmp_path / "result", problem))
+    with warnings.catch_warnings(action="error"):
+        assert mcc.certify(problem, 0.9, round=True, node_limit=0).unrounded_objective > 0
+        assert mcc.certify(problem, 1.0, round=True, node_limit=0).unrounded_objective is None
 
 
 def test_a_design_must_be_a_function_on_the_parts(s):
