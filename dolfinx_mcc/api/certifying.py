@@ -151,8 +151,8 @@ def _check_scale(source: Discretisation, on_sites: Floats) -> None:
         if largest(values - within) > (most - least) / (1 + is_flattened) > 0:
             raise ValueError(
                 f"The design has values from {values.min():g} to {values.max():g}, far outside the "
-                f"control's {least:g} to {most:g}. Scale it first: divide an image of 8 bits by 255 "
-                "before you subtract it from anything."
+                f"control's {least:g} to {most:g}. Scale it first: divide an image of 8 bits by "
+                "255 before you subtract it from anything."
             )
 
 

@@ -158,7 +158,7 @@ def solve_slip_subproblem(
         edge_weights: What a unit jump on each edge adds to the total variation.
         method: `"dp"`, the dynamic program for a chain of equal cells; `"milp"`; or `"auto"`.
         time_limit: In seconds. The result is then the best step found in that time, by minimum
-            cuts and by the MILP if that is small enough to stop in time.
+            cuts, by greedy walks, and by the MILP if that is small enough to stop in time.
     """
     clock = Clock(arguments.limit("time_limit", time_limit))
     size = np.size(gradient)

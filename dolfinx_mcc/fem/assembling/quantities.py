@@ -1,6 +1,7 @@
 """The quantities of constraints and of maxima, as polynomials."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -49,7 +50,7 @@ class Expanded:
         """The rows that an infinite entry of the data has freed from the limit or the maximum."""
         return is_unlimited(self.rows.constants) & self.has_points
 
-    @property
+    @cached_property
     def needed(self) -> Ints:
         """The other rows, without any that repeat an earlier one."""
         distinct = self.rows.distinct()[0]

@@ -80,6 +80,7 @@ def expand(
     problem = replace(problem, quantities=assembler.quantities(*problem.anchor))
     quantities = responses.in_model(problem, scales[0])
     check_agreement(problem, model, cubic, quantities, assembler.plain, as_stated)
+    needed = [quantity.needed for quantity in quantities]
     quantities = [responses.simplified(quantity, model, fields) for quantity in quantities]
     model = with_cubic(model, cubic, fields) if cubic else model
     if slack is None:
@@ -92,7 +93,7 @@ def expand(
     model = replace(model, admissible=admissible, factor_entries=entries)
     if quantities:
         typical = runtime.lead(lambda: responses.typical_point(model))
-        limits = responses.limits_of(problem, quantities, model, typical)
+        limits = responses.limits_of(problem, quantities, needed, model, typical)
         model = replace(model, responses=responses.responses_of(quantities, model, limits))
         design = None
     usual = usual and (model.frame.stated_control(usual[0]), model.frame.stated_control(usual[1]))

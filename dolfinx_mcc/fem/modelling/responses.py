@@ -77,18 +77,22 @@ def stated_point(problem: Discrete, model: Model, point: Floats) -> tuple[Floats
 
 
 def limits_of(
-    problem: Discrete, quantities: Sequence[Expanded], model: Model, typical: Floats
+    problem: Discrete,
+    quantities: Sequence[Expanded],
+    needed: Sequence[Ints],
+    model: Model,
+    typical: Floats,
 ) -> list[Block]:
-    """A block for each finite limit of the problem's quantities, which are given simplified."""
+    """A block for each finite limit, from the simplified quantities and the rows that they keep."""
     (state, control), (origin, base) = stated_point(problem, model, typical), problem.anchor
     step = np.append(state - origin, control - base)
     # A state that vanishes at one node is still rounded like its neighbours.
     reach = np.append(problem.forms.largest_nearby(state - origin), np.abs(control - base))
     blocks = []
-    for stated, own in zip(problem.quantities, quantities, strict=True):
+    for stated, own, rows in zip(problem.quantities, quantities, needed, strict=True):
         if not own.is_limited:
             continue
-        slopes = abs(stated.rows[stated.needed].jacobian(step)) @ reach
+        slopes = abs(stated.rows[rows].jacobian(step)) @ reach
         of_magnitudes = stated.weights @ stated.operands.term_sizes(step)
         scales = Scales(own(0 * typical), own(typical), slopes + of_magnitudes)
         for sign, limit in zip((-1, 1), problem.limits[:, own.number], strict=True):
