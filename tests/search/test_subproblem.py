@@ -119,3 +119,17 @@ def test_a_time_limit_gives_the_best_step_so_far(time_limit):
     data = {"bounds": (0, 1), "radius": 2, "alpha": 0.1, "edges": [(0, 1), (1, 2), (2, 0)]}
     step = mcc.solve_slip_subproblem([-1, -3, -2], [0, 0, 0], time_limit=time_limit, **data)
     assert step.tolist() == ([0, 1, 1] if time_limit else [0, 0, 0])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_walks_grow_a_patch_of_which_no_single_cell_pays(seed):
+    subproblem, noise, _ = on_a_grid(seed, 12, np.array([0.0, 1.0]))
+    rows, columns = np.divmod(np.arange(144), 12)
+    control = 1.0 * ((abs(rows - 5.5) < 4) & (columns > 8))
+    gradient = -0.12 * (1 + 0.2 * noise)
+    cuts = Cuts(subproblem.admissible, subproblem.volumes, 0.3, gradient, control)
+    exact = cuts.trial(subproblem.by_linear_program(gradient, control, 17, Clock())).change
+    (walks := cuts.walks(17)).search(-np.inf, Clock())
+    found = cuts.trial(walks.best)
+    assert found.distance <= 17 and found.change == pytest.approx(walks.change)
+    assert exact - 1e-9 <= found.change <= 0.95 * exact < 0

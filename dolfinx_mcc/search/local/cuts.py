@@ -5,7 +5,6 @@ cut. A search on that price ends between a step within the radius and one beyond
 the best decrease. Peeling cells off the longer one gives steps that use the whole radius.
 """
 
-import heapq
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +14,7 @@ from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 from dolfinx_mcc.model import AdmissibleSet, Floats, Mask
 from dolfinx_mcc.model.arrays import largest
 from dolfinx_mcc.runtime import Clock, work
+from dolfinx_mcc.search.local.walks import Walks
 
 # SciPy's flows are 32-bit integers.
 _CAPACITY = 2.0**24
@@ -78,10 +78,15 @@ class Cuts:
             if not short.distance < new.distance < long.distance:
                 break
             short, long = (new, long) if new.distance <= radius else (short, new)
-        peeled = [
-            self._peeled(start, radius, clock) for start in (long, free)[: 1 + (long is not free)]
-        ]
-        return Found(min(short, *peeled, key=_change), long, limit)
+        walks = self.walks(radius)
+        for start in (long, free)[: 1 + (long is not free)]:
+            walks.peel(start.control, clock)
+        return Found(min(short, self.trial(walks.best), key=_change), long, limit)
+
+    def walks(self, radius: float) -> Walks:
+        """Those from the same centre."""
+        given = self._admissible, self._volumes, self._prices, self._gradient, self._centre
+        return Walks(*given, radius)
 
     def _at_price(self, price: float) -> Trial:
         admissible, levels = self._admissible, self._admissible.levels
@@ -96,48 +101,6 @@ class Cuts:
             position[_cheapest_set(costs, self._prices) & (level > lowest)] = level
             work.count("minimum cut", len(position))
         return self.trial(levels.at(position))
-
-    def _peeled(self, start: Trial, radius: float, clock: Clock) -> Trial:
-        """Take back the move that costs least for its distance, again and again."""
-        levels, prices, control = self._admissible.levels, self._prices, start.control.copy()
-        starts, others, weights = (a.tolist() for a in (prices.indptr, prices.indices, prices.data))
-        position, centre = (
-            levels.position(c).astype(int).tolist() for c in (control, self._centre)
-        )
-        values = {
-            p: float(levels.at(np.array(float(p))))
-            for p in range(min(position + centre), max(position + centre) + 1)
-        }
-        gradient, volumes = self._gradient.tolist(), self._volumes.tolist()
-
-        def taken_back(cell: int) -> tuple[float, int, int]:
-            before = values[position[cell]]
-            end = position[cell] + (1 if position[cell] < centre[cell] else -1)
-            cost = gradient[cell] * (values[end] - before)
-            for entry in range(starts[cell], starts[cell + 1]):
-                other = values[position[others[entry]]]
-                cost += weights[entry] * (abs(values[end] - other) - abs(before - other))
-            return cost / (volumes[cell] * abs(values[end] - before)), cell, end
-
-        queue = [taken_back(cell) for cell in np.flatnonzero(control != self._centre).tolist()]
-        heapq.heapify(queue)
-        change, distance, moves, best = start.change, start.distance, [], (0.0, -1)
-        while queue and not clock.expired:
-            rate, cell, end = entry = heapq.heappop(queue)
-            if position[cell] == centre[cell] or entry != taken_back(cell):
-                continue
-            length = volumes[cell] * abs(values[end] - values[position[cell]])
-            change, distance, position[cell] = change + rate * length, distance - length, end
-            moves.append((cell, values[end]))
-            if distance <= radius * (1 + 1e-12) and change < best[0]:
-                best = change, len(moves)
-            for near in (cell, *others[starts[cell] : starts[cell + 1]]):
-                if position[near] != centre[near]:
-                    heapq.heappush(queue, taken_back(near))
-        work.count("peeling", len(control), len(moves))
-        for cell, value in moves[: best[1]]:
-            control[cell] = value
-        return self.trial(control if best[1] >= 0 else self._centre)
 
 
 def _change(trial: Trial) -> float:

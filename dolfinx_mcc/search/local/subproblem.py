@@ -65,8 +65,7 @@ class Subproblem:
         admissible = self.admissible
         cuts = Cuts(admissible, self.volumes, self.alpha, gradient, control)
         best, is_wanted = cuts.trial(control), np.zeros(len(control))
-        ends = admissible.levels.position(np.append(admissible.lower, admissible.upper))
-        if np.ptp(ends) <= MOST_LEVELS:
+        if self._suits_cuts:
             found = cuts.search(radius, clock)
             if not admissible.violation(found.best.control):
                 best = found.best
@@ -84,8 +83,20 @@ class Subproblem:
     def best_in_time(
         self, gradient: Floats, control: Floats, radius: float, clock: Clock
     ) -> Floats:
-        """The discrete minimiser if there is time for it, and else the best step found."""
-        candidates = [self.by_cuts(gradient, control, radius, clock)]
+        """Within bounds alone: the minimiser if there is time for it, or the best step found."""
+        cuts = Cuts(self.admissible, self.volumes, self.alpha, gradient, control)
+        walks, candidates, limit = cuts.walks(radius), [control], -np.inf
+        if self._suits_cuts:
+            found = cuts.search(radius, clock)
+            candidates, limit = [found.best.control], found.limit
+            if found.best.change <= limit:
+                return found.best.control
+            walks.peel(found.best.control, clock)
+        is_stoppable = _is_stoppable(len(control), clock.part(0.5))
+        walking = clock.part(0.5) if is_stoppable else clock
+        walks.grow(walking)
+        walks.search(limit, walking)
+        candidates.append(walks.best)
         if _is_stoppable(len(control), clock) and not clock.expired:
             exact = self.by_linear_program(gradient, control, radius, clock)
             candidates += [] if exact is None else [exact]
@@ -200,6 +211,13 @@ class Subproblem:
             ranks.append(np.argsort(np.lexsort((costs, -wanted * (room > 0)))))
         is_free = (np.minimum(*ranks) < settings().milp_cells) | (step != control)
         return replace(self, admissible=_fixed_but_for(admissible, is_free, control))
+
+    @property
+    def _suits_cuts(self) -> bool:
+        """Each level takes a cut."""
+        admissible = self.admissible
+        ends = admissible.levels.position(np.append(admissible.lower, admissible.upper))
+        return bool(np.ptp(ends) <= MOST_LEVELS)
 
     def _budget(self, radius: float) -> int:
         longest = np.sum(self.admissible.upper - self.admissible.lower)
