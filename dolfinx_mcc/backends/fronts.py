@@ -2,7 +2,8 @@
 
 Each front diagonalises its block of pivots by an orthogonal matrix. A direction is eliminated if
 its eigenvalue is large enough beside its column, and is otherwise delayed to the parent front. By
-Sylvester's law, the signs of the eliminated eigenvalues are those of the whole matrix.
+Sylvester's law, the signs of the eliminated eigenvalues are those of the whole matrix. Where too
+many would wait, small pivots are taken, so a user must measure the backward error.
 """
 
 from dataclasses import dataclass
@@ -102,7 +103,10 @@ class Fronts:
             if failed:
                 break
             columns = matrix[size:, :size] @ rotation
-            is_stable = np.abs(values) > _THRESHOLD * np.abs(columns).max(axis=0, initial=0.0)
+            ratios = np.abs(values) / np.abs(columns).max(axis=0, initial=0.0)
+            is_stable = ratios > _THRESHOLD
+            # Only the worst pivots may wait, so that the pattern bounds the size of each front.
+            is_stable[np.argsort(ratios)[_PIVOTS + len(front.border) :]] = True
             order, count = np.argsort(~is_stable, kind="stable"), int(is_stable.sum())
             values, rotation, columns = values[order], rotation[:, order], columns[:, order]
             multipliers, delayed = columns[:, :count] / values[:count], size - count

@@ -32,6 +32,10 @@ _CONTROLS: dict[Method, tuple[dict[int, int], dict[int, float]]] = {
 _SCOTCH, _AUTOMATIC = 3, 7
 # The errors of a working space that was estimated too small, and how often it is then enlarged.
 _OUT_OF_ROOM, _ENLARGEMENTS = (-8, -9, -14, -15, -17, -20), 4
+# A saddle point with a small diagonal may put off most of its pivots, and then takes a thousand
+# times as long. So a count of inertia gets no more room, which bounds its work. It accepts smaller
+# pivots by this factor instead, and its user measures the backward error.
+_LOWER_THRESHOLD = 1 / 200
 # Keeps the options that users give their own solvers away from ours.
 _PREFIX = "dolfinx_mcc_"
 
@@ -109,6 +113,7 @@ class SpreadFactors:
 
         self._team, self._method, self._rows = team, method, (num_owned, size)
         self._ordering, self._room = ordering, _CONTROLS[method][0].get(14, 20)
+        self._reals = dict(_CONTROLS[method][1])
         self._scalar = PETSc.ScalarType
         self._matrix, self._solver, self._factors = PETSc.Mat(), PETSc.PC(), PETSc.Mat()
         self._rhs, self._solution = (
@@ -128,7 +133,10 @@ class SpreadFactors:
             self._forget()
             if error not in _OUT_OF_ROOM:
                 break
-            self._room = 4 * self._room + 20
+            if self._method == "inertia":
+                self._reals[1] *= _LOWER_THRESHOLD
+            else:
+                self._room = 4 * self._room + 20
         return 0
 
     def inertia(self) -> tuple[int, int, int]:
@@ -219,12 +227,12 @@ class SpreadFactors:
         solver.setFactorSetUpSolverType()
         self._factors = solver.getFactorMatrix()
         self._factors.setOptionsPrefix(_PREFIX)
-        integers, reals = _CONTROLS[self._method]
+        integers = _CONTROLS[self._method][0]
         # With ScaLAPACK on the last block, MUMPS would not count that block's negative pivots.
         chosen = {7: self._ordering, 13: int(24 in integers), 14: self._room}
         for index, value in (integers | chosen).items():
             self._factors.setMumpsIcntl(index, value)
-        for index, number in reals.items():
+        for index, number in self._reals.items():
             self._factors.setMumpsCntl(index, number)
 
 

@@ -5,6 +5,7 @@ from petsc4py import PETSc
 
 import dolfinx_mcc as mcc
 from dolfinx_mcc.backends import mumps
+from dolfinx_mcc.backends.fronts import Fronts
 from dolfinx_mcc.backends.mumps import Factors
 from tests.simple import Simple
 
@@ -62,3 +63,22 @@ def test_a_factorisation_that_runs_out_of_room_gets_more(monkeypatch):
         assert not cramped.factorise(matrix := sp.csr_array(ties + 1e-3 * unit))
     assert factors.factorise(matrix)
     assert matrix @ factors.solve(np.ones(3600)) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("make", [lambda size: Factors(size, "inertia", False), lambda _: Fronts()])
+def test_a_count_of_inertia_stays_sparse_where_most_pivots_would_wait(make):
+    """Each cell has six variables with a tiny diagonal, and one equation that ties it to others."""
+    rng, side = np.random.default_rng(0), 60
+    line = sp.diags_array([1.0, 1.0], offsets=[0, 1], shape=(side, side))
+    equations = sp.csr_array(sp.kron(sp.kronsum(line, line), np.ones((1, 6))))
+    equations.data = rng.normal(size=equations.nnz)
+    count, entries = equations.shape[1], []
+    for size in (1.0, 1e-5):
+        diagonal = sp.diags_array(size * rng.uniform(1, 2, count))
+        matrix = sp.block_array(
+            [[diagonal, equations.T], [equations, -1e-12 * sp.eye_array(side**2)]]
+        )
+        factors = make(matrix.shape[0])
+        assert factors.count_positive(sp.csr_array(matrix)) == count
+        entries.append(factors.num_entries)
+    assert entries[1] < 8 * entries[0]
