@@ -176,7 +176,8 @@ def _design(source: Discretisation, stated: Floats, clock: Clock, *, rounds: boo
         control = repair.nearest_admissible(own, clock) if rounds else own
         if control is None:
             raise ValueError(
-                "No admissible design was found near this one. solve() tells if any exists."
+                f"No admissible design was found near this one{' in time' * clock.expired}. "
+                "solve() tells if any exists."
             )
         found: Evaluation | None = evaluate(model, control)
         if found is None:

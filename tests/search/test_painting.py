@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from ufl import dx
@@ -9,6 +11,7 @@ from dolfinx_mcc.equation.evaluation import Evaluation
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.local import painting
 from dolfinx_mcc.search.local.flips import Annealer
+from dolfinx_mcc.search.local.painting import Painter
 from dolfinx_mcc.search.local.penalisation import Penaliser, continuations
 from tests.rule import keep_the_rule
 from tests.simple import Simple
@@ -73,3 +76,29 @@ def test_a_window_knows_the_exact_gain_of_its_moves(make, size, monkeypatch):
             checked += gain > 0
         assert model.admissible.violation(current.control) is None
     assert checked
+
+
+def grey_plate(count, size):
+    problem = Simple("quadrilateral", count).problem(
+        partition=None, bounds=(0, 1), min_feature=size
+    )
+    model = discretisation_of(problem).model
+    return Painter(model.admissible, model.volumes, 0.0), np.random.default_rng(0).random(count**2)
+
+
+def test_pauses_change_neither_the_design_nor_the_work(monkeypatch):
+    (painter, grey), found = grey_plate(12, 0.25), []
+    for first, seconds in ((1e12, 0.1), (1, 1e-4)):
+        monkeypatch.setattr(painting, "_FIRST_BURST", first)
+        monkeypatch.setattr(painting, "_BURST", seconds)
+        clock = Clock()
+        found.append((painter.nearest(grey, clock).tolist(), clock.spent))
+    assert found[0] == found[1]
+
+
+def test_a_signal_cuts_a_long_run_short(change):
+    change(paints_per_part=(10**9, 10**9))
+    (painter, grey), clock, looks = grey_plate(12, 0.25), Clock(), itertools.count()
+    with clock.listening(lambda: next(looks) > 2):
+        assert painter.nearest(grey, clock) is not None
+    assert clock.interrupted

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_mcc.backends.jit import kernel
-from dolfinx_mcc.model import Floats, Ints
+from dolfinx_mcc.model import Floats, Ints, Mask
 from dolfinx_mcc.search.local.disc_kernel import (
     CHANGES,
     FAULTS,
@@ -64,40 +64,71 @@ class Ledger(NamedTuple):
     slots: Ints
 
 
+class Course(NamedTuple):
+    """Where a run stands, so that it can pause. `paint` updates all but the schedule.
+
+    Attributes:
+        schedule: For each stage, its temperature and its factors of the penalties and of the fines.
+            With infinite fines, no move may leave a fault.
+        penalties: The sums' own, before those factors.
+        place: The present stage, and the moves that it has had.
+        levels: The change of the cost so far, and the responses' merit and cost at the start.
+        best: Among the admissible designs, the colours of the one of least merit, and of the best
+            one within the responses' limits.
+        least: The change in merit of the first and in value of the second, or ∞ if there is none.
+        effort: The parts painted, and the controls tried and moved in a window.
+        is_fault: Which needs and stars were faults when the stage began.
+    """
+
+    schedule: Floats
+    penalties: Floats
+    place: Ints
+    levels: Floats
+    best: Ints
+    least: Floats
+    effort: Ints
+    is_fault: Mask
+
+    @classmethod
+    def new(cls, schedule: Floats, sums: Floats, canvas: Canvas, num_parts: int) -> "Course":
+        """One that has not begun."""
+        best, least = np.empty((2, num_parts), np.int64), np.full(2, np.inf)
+        place, effort = np.zeros(2, np.int64), np.zeros(3, np.int64)
+        return cls(
+            schedule, sums[:, 4].copy(), place, np.zeros(3), best, least, effort, canvas.tally < 0
+        )
+
+
 @_compiled
 def paint(
     rule: Rule,
     canvas: Canvas,
     ledger: Ledger,
     state: State,
+    course: Course,
     places: tuple[Ints, Ints],
-    schedule: Floats,
     moves: int,
+    budget: int,
     seed: int,
-) -> tuple[Ints, Floats, Ints]:
-    """Try so many moves on some parts in each stage.
+) -> None:
+    """Go on with a run. Where it pauses has no effect on its result.
 
     Args:
         rule: The smallest feature.
         canvas: The design.
         ledger: Its costs and limits.
         state: Its window, which may be empty.
+        course: The run so far.
         places: The parts that may change, and those at which moves start.
-        schedule: For each stage, its temperature and its factors of the penalties and of the fines.
-            With infinite fines, no move may leave a fault.
         moves: Of each stage.
+        budget: The moves until it pauses.
         seed: For all random choices.
-
-    Returns:
-        Among the admissible designs, the colours of the one of least merit, and of the best one
-        within the responses' limits. Then what the first gains in merit and the second in value, or
-        −∞ if there is none. Last, the parts painted, and the controls tried and moved in a window.
     """
-    start(seed)
     parts, starts = places
     (window, at, watched), sums, counts = state, ledger.sums, canvas.counts
     is_exact, is_watched = len(window.nodes) > 0, len(watched.starts) > 1
-    trial, effort = new_trial(window, watched, MOST_EXACT), np.zeros(3, np.int64)
+    trial = new_trial(window, watched, MOST_EXACT)
+    schedule, penalties, place, levels, best, least, effort, _ = course
     most = len(canvas.changes) * ledger.palette.shape[1]
     controls, olds, cells, deltas = (
         np.zeros(most, np.int64),
@@ -105,13 +136,21 @@ def paint(
         np.zeros(most, np.int64),
         np.zeros(most),
     )
-    first = now = after = responses_after(watched, trial, cells[:0], deltas)
-    best, least, level = np.empty((2, len(parts)), np.int64), np.full(2, np.inf), 0.0
+    now = after = responses_after(watched, trial, cells[:0], deltas)
+    if not place.any():
+        start(seed)
+        recount(rule, canvas)
+        levels[1], levels[2] = now[0], now[1]
+    level, first, effects = levels[0], levels[1:], np.zeros(3)
     exceeded = np.count_nonzero((sums[:, 0] < sums[:, 1]) | (sums[:, 0] > sums[:, 2]))
-    faults, penalties, effects = recount(rule, canvas), sums[:, 4].copy(), np.zeros(3)
-    for temperature, stiffening, fine in schedule:
+    while place[0] < len(schedule) and budget > 0:
+        temperature, stiffening, fine = schedule[place[0]]
         sums[:, 4] = stiffening * penalties
-        for move in range(moves):
+        if place[1] == 0:
+            course.is_fault[:] = False
+            course.is_fault[faults_of(rule, canvas)] = True
+        faults, end = np.flatnonzero(course.is_fault), min(moves, place[1] + budget)
+        for move in range(place[1], end):
             fault = faults[int(random() * len(faults))] if len(faults) and random() < 0.2 else -1
             fines, count = canvas.fines[-1], 0
             propose(rule, canvas, starts[int(random() * len(starts))], fault)
@@ -147,11 +186,13 @@ def paint(
                     least[0], best[0] = level + now[0] - first[0], canvas.colours[parts]
                 if is_watched and now[2] <= 0 and level + now[1] - first[1] < least[1]:
                     least[1], best[1] = level + now[1] - first[1], canvas.colours[parts]
+        budget, place[1], levels[0] = budget - max(end - place[1], 0), end, level
+        if end < moves:
+            break
+        place[0], place[1] = place[0] + 1, 0
         for row in range(len(sums) if stiffening == 1 else 0):
             sums[row, 3] += _UPDATE * (sums[row, 4] * _beyond(sums, row) - sums[row, 3])
         canvas.fines[faults_of(rule, canvas)] *= _GROWTH
-        faults = faults_of(rule, canvas)
-    return best, -least, effort
 
 
 @_inlined

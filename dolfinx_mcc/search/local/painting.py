@@ -4,7 +4,9 @@ One method serves three costs: the distance to a given control, a linear model o
 within a trust region, and the objective itself on a window.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from dolfinx_mcc.model import AdmissibleSet, Floats, Ints, Mask
 from dolfinx_mcc.model.arrays import TINY
 from dolfinx_mcc.runtime import Clock, work
 from dolfinx_mcc.search.local.canvas import canvas_of, rule_of, sums_of, table_and_entries
-from dolfinx_mcc.search.local.paint_kernel import Ledger, paint
+from dolfinx_mcc.search.local.paint_kernel import Course, Ledger, paint
 from dolfinx_mcc.search.local.watching import count_watching, nothing_watched
 from dolfinx_mcc.search.local.window_kernel import Condensed, State, Window
 from dolfinx_mcc.settings import settings
@@ -25,6 +27,9 @@ _ROUNDING, _STEPPING, _FINES = 0.15, 0.2, (0.2, 10.0)
 # The chance that moves start at a part without a jump, unless that leaves only so few parts.
 _INSIDE, _FEW_STARTS = 0.25, 100
 _LEAST_MOVES = 50
+# Seconds between two looks at the clock, and after its end. A move costs up to the square of a
+# disc's parts, so the first look comes after this many moves over that square.
+_BURST, _GRACE, _FIRST_BURST = 0.1, 0.5, 1e7
 
 # The design of least merit and the best one within the limits of the responses, and their gains.
 type Found = tuple[list[Floats | None], Floats]
@@ -135,11 +140,11 @@ class Painter:
 
         starts, moves = self._starts(control, movable, run)
         rule = rule_of(features, admissible.variation)
-        best, gains, effort = paint(
-            rule, canvas, ledger, state, (parts, starts), run.schedule, moves, run.seed
-        )
-        prices[:] = sums[:-1, 3]
-        self._count(moves, effort, state)
+        course = Course.new(run.schedule, sums, canvas, len(parts))
+        go_on = partial(paint, rule, canvas, ledger, state, course, (parts, starts))
+        tried = self._in_time(go_on, course, moves, run)
+        best, gains, prices[:] = course.best, -course.least, sums[:-1, 3]
+        self._count(tried, course.effort, state)
 
         def design(colours: Ints, gain: float) -> Floats | None:
             if gain == -np.inf:
@@ -156,19 +161,28 @@ class Painter:
         starts = movable[np.random.default_rng(run.seed).random(len(movable)) < chances]
         starts = (starts if len(starts) > _FEW_STARTS else movable) // self._features.width
         moves = settings().paints_per_part[run.window is not None] * len(starts)
-        # A run cannot pause, so a time limit shortens it.
-        seconds = work.price(
-            "painting", _STAGES * moves, _STAGES * moves * self._features.members, 0, 0
-        )
-        return starts, max(int(moves * min((run.clock.remaining + 1) / seconds, 1)), _LEAST_MOVES)
+        return starts, max(int(moves), _LEAST_MOVES)
+
+    def _in_time(
+        self, go_on: Callable[[int, int, int], None], course: Course, moves: int, run: _Run
+    ) -> int:
+        """Paint with pauses, and shorten the stages if time is short. Return the moves tried."""
+        go_on(moves, 0, run.seed)  # This loads the kernel, which says nothing about its speed.
+        allowed, tried = Clock(run.clock.remaining + _GRACE), 0
+        budget = 1 + int(_FIRST_BURST / self._features.members**2)
+        while (stages := _STAGES - course.place[0]) and allowed.remaining:
+            burst, budget = Clock(), min(budget, stages * moves - min(course.place[1], moves - 1))
+            go_on(moves, budget, run.seed)
+            tried, rate = tried + budget, budget / burst.elapsed
+            fitting = 0.8 * rate * min(allowed.remaining, run.clock.remaining + _GRACE) / stages
+            moves, budget = int(min(moves, 1 + fitting)), 1 + int(min(rate * _BURST, 4 * budget))
+        return tried
 
     def _count(self, moves: int, effort: Ints, state: State) -> None:
         (painted, tried, taken), (window, at, watched) = effort, state
         width = window.nodes.shape[1]
         updated = taken * width * len(at.state) ** 2 / (1 if at.curvature.size else 3)
-        work.count(
-            "painting", _STAGES * moves, painted * self._features.members, tried * width**2, updated
-        )
+        work.count("painting", moves, painted * self._features.members, tried * width**2, updated)
         count_watching(watched, tried / 4, taken / 4, width)
 
 
