@@ -27,8 +27,8 @@ def propagated(admissible: AdmissibleSet, box: Box) -> Box:
 
 def _by_stars(features: Features, levels: Levels, box: Box) -> Box:
     """A cell cannot take the value of a fixed one if no cells of their star could link them."""
-    stars, shape = features.stars, (-1, features.width)
-    lower, upper = (ends.reshape(shape).copy() for ends in (box.control_lower, box.control_upper))
+    stars, bounds = features.stars, (box.control_lower.copy(), box.control_upper.copy())
+    lower, upper = map(features.values, bounds)
     is_fixed = np.all(lower == upper, axis=1)
     for value in np.unique(lower[is_fixed], axis=0)[:_MOST_VALUES]:
         may_have = np.all((lower <= value) & (value <= upper), axis=1)
@@ -44,7 +44,7 @@ def _by_stars(features: Features, levels: Levels, box: Box) -> Box:
             beyond = levels.nearest(levels.moved(value, way))
             beyond = np.where(beyond == value, way * np.inf, beyond)
             ends[parts] = np.where(is_last & (ends[parts] == value), beyond, ends[parts])
-    return box.with_controls(lower.ravel(), upper.ravel())
+    return box.with_controls(*bounds)
 
 
 def _by_discs(features: Features, box: Box) -> Box:
@@ -55,8 +55,8 @@ def _by_discs(features: Features, box: Box) -> Box:
     least = np.minimum.reduceat(np.where(is_possible, least, np.inf)[discs], starts)
     most = np.maximum.reduceat(np.where(is_possible, most, -np.inf)[discs], starts)
     lower, upper = box.control_lower.copy(), box.control_upper.copy()
-    np.maximum.at(lower, controls := features.controls(features.needy), least.ravel())
-    np.minimum.at(upper, controls, most.ravel())
+    np.maximum.at(features.values(lower), features.needy, least)
+    np.minimum.at(features.values(upper), features.needy, most)
     return box.with_controls(lower, upper)
 
 

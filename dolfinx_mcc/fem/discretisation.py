@@ -25,7 +25,7 @@ from dolfinx_mcc.fem.numbering import partitioning
 from dolfinx_mcc.fem.numbering.cells import Cells
 from dolfinx_mcc.fem.numbering.discs import features_of, stars_of
 from dolfinx_mcc.fem.numbering.lattice import Lattice
-from dolfinx_mcc.fem.numbering.pairs import SitesWithPairs, completed, widened
+from dolfinx_mcc.fem.numbering.pairs import SitesWithPairs, completed, num_compared, widened
 from dolfinx_mcc.fem.numbering.parts import Parts
 from dolfinx_mcc.fem.numbering.sites import Sites
 from dolfinx_mcc.fem.numbering.states import State
@@ -180,7 +180,8 @@ class Discretisation:
                 self.layout, self.parts, forms, (lower, upper, levels), limits, budget, switches
             )
             if feature is not None:
-                features = features_of(self.partition, feature, lower < upper, self._memory_budget)
+                given = feature, lower < upper, num_compared(self.sites, admissible)
+                features = features_of(self.partition, *given, self._memory_budget)
                 admissible = replace(admissible, features=features)
             stated = replace(
                 Discrete.about_zero(forms, self.parts, admissible, alpha), limits=limits

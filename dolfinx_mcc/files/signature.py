@@ -279,7 +279,8 @@ def _of_features(features: Features | None, seed: np.ndarray) -> Floats:
     values = _numbers(seed, b"features", size)
     of_needs = np.sqrt(features.needs @ np.sqrt(features.discs @ values))
     of_stars = sum_by(stars.star, values[stars.part], 0)[stars.star]
-    return sum_by(features.needy, of_needs, size) + sum_by(stars.part, of_stars, size)
+    sums = sum_by(features.needy, of_needs, size) + sum_by(stars.part, of_stars, size)
+    return sums * (features.compared / features.width)
 
 
 def _maxima(groups: Ints, values: Floats) -> Floats:

@@ -53,6 +53,7 @@ class Features:
 
     Attributes:
         width: The number of controls on each part.
+        compared: How many of those make up its value. The others are hidden products.
         cells_across: About how many parts lie across a disc. A hint for filters.
         discs: For each, a row with ones at its parts.
         needs: For each, a row with ones at its discs.
@@ -61,6 +62,7 @@ class Features:
     """
 
     width: int
+    compared: int
     cells_across: float
     discs: Sparse
     needs: Sparse
@@ -82,10 +84,14 @@ class Features:
         """Those on some parts."""
         return (parts[:, None] * self.width + np.arange(self.width)).ravel()
 
+    def values(self, control: Floats) -> Floats:
+        """A view of a control, with each part's value in a row."""
+        return control.reshape(-1, self.width)[:, : self.compared]
+
     def common_bounds(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         """For each disc, a row with the bounds that hold on all of its parts."""
         members, starts = self.discs.indices, self.discs.indptr[:-1]
-        least, most = (ends.reshape(-1, self.width)[members] for ends in (lower, upper))
+        least, most = (self.values(ends)[members] for ends in (lower, upper))
         return np.maximum.reduceat(least, starts), np.minimum.reduceat(most, starts)
 
     def violation(self, control: Floats) -> str | None:
@@ -96,7 +102,7 @@ class Features:
                 f"it breaks min_feature: {len(unmet)} of its cells are in no disc of their own "
                 f"value, such as the one at {point(self.places[unmet[0]])}"
             )
-        rows = control.reshape(-1, self.width)
+        rows = self.values(control)
         values = control if self.width == 1 else np.unique(rows, axis=0, return_inverse=True)[1]
         if len(hinges := np.unique(self.stars.star[self.stars.hinged(values)])):
             return (

@@ -20,10 +20,13 @@ _POLYNOMIALS = {"terms", "coefficients", "roles", "num_states"}
 def checked(path: Path, model: Model, memory: float) -> tuple[float, str | None]:
     """The bound that a file proves for a model, or −∞ and why it is of no use."""
     try:
-        given = checker.with_prefix(checker.read(path, memory), "model_")
-        bound = checker.check(path, memory=memory)
-        part = _difference(given, model)
-    except (OSError, ValueError) as error:
+        arrays, bound = checker.read(path, memory), checker.check(path, memory=memory)
+        part = _difference(checker.with_prefix(arrays, "model_"), model)
+        # The checker takes a smallest feature to hold for all components, also for hidden ones.
+        pinched = (a[:, 3] for name, a in arrays.items() if name.endswith("_pinches"))
+        if (rule := model.admissible.features) and any(np.any(k >= rule.compared) for k in pinched):
+            part = "smallest feature"
+    except (OSError, ValueError, IndexError) as error:
         return -np.inf, f"The certificate cannot be used: {error}"
     if part:
         return -np.inf, f"The certificate is for another problem: they differ in the {part}."

@@ -10,6 +10,7 @@ from dolfinx import fem
 import dolfinx_mcc as mcc
 from benchmarks.standard import beam
 from benchmarks.structures import heat_sink
+from tests.plain import Plain
 from tests.rule import hinges, keep_the_rule
 from tests.simple import Simple, assert_solved
 
@@ -104,3 +105,23 @@ def test_bad_input_is_named():
         Simple(cells=500).problem(min_feature=1, memory_budget=1e7)
     with pytest.raises(ValueError, match="kind 'exact' take this problem"):
         mcc.Relaxation(s.problem(min_feature=0.2), "pointwise")
+
+
+def test_the_rule_does_not_compare_a_hidden_product():
+    """The first cell is fixed at (1, 0), and makes a disc with a free cell of that value."""
+    s = Simple(cells=8)
+    w, lower, upper, wanted = (
+        fem.Function(fem.functionspace(s.mesh, ("DG", 0, (2,)))) for _ in range(4)
+    )
+    lower.interpolate(lambda x: 1.0 * np.array([x[0] < 1 / 8, 0 * x[0]]))
+    upper.interpolate(lambda x: 1.0 * np.array([x[0] > -1, x[0] > 1 / 8]))
+    wanted.interpolate(lambda x: 1.0 * np.array([x[0] < 2 / 8, 0 * x[0]]))
+    F, J = (
+        ufl.replace(s.F, {s.w: w[0] + w[0] * w[1]}),
+        s.J + ufl.inner(w - wanted, w - wanted) * ufl.dx,
+    )
+    given = {"bounds": (lower, upper), "min_feature": 0.25, "partition": None, "alpha": 0}
+    problem = s.problem(F=F, J=J, w=w, **given)
+    optimum = Plain(F, J, s.u, w, s.bcs).objective(wanted.x.array)
+    assert_solved(result := mcc.solve(problem), optimum)
+    assert mcc.verify(problem, result) and mcc.certify(problem, wanted).status == "optimal"

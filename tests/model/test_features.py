@@ -29,7 +29,9 @@ class Ruled:
             self.parts.labels[cells.of_cell[:, 0]],
             np.full(self.parts.size, is_free),
         )
-        self.features = features_of(self.parts, size, self.is_free, np.inf)
+        self.features = features_of(
+            self.parts, size, self.is_free, len(self.is_free) // self.parts.size, np.inf
+        )
 
     def by_force(self, designs):
         return keep_the_rule(

@@ -26,7 +26,7 @@ def of_features(lifting: Lifting) -> list[Family]:
         (features := admissible.features) and switches.are_binary and settings().uses("patterns")
     ):
         return []
-    components = np.arange(features.width)[:, None, None]
+    components = np.arange(features.compared)[:, None, None]
     triples = (pinches(features) * features.width + components).reshape(-1, 3)
     found = [_family("pinch", "zero", triples[:, [0, 1, 0, 2]], switches)]
     span = np.ptp(admissible.levels.position(np.append(admissible.lower, admissible.upper)))

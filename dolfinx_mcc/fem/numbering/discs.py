@@ -20,7 +20,7 @@ from dolfinx_mcc.runtime import memory
 _PER_MEMBER = 100.0
 
 
-def features_of(parts: Parts, size: float, is_free: Mask, budget: float) -> Features:
+def features_of(parts: Parts, size: float, is_free: Mask, compared: int, budget: float) -> Features:
     """The rule for discs of a diameter, from whether each control is free. Collective."""
     cells, width = cast(Cells, parts.cells), len(is_free) // parts.size
     tree, dim = KDTree(cells.points), cells.mesh.topology.dim
@@ -46,6 +46,7 @@ def features_of(parts: Parts, size: float, is_free: Mask, budget: float) -> Feat
     members = np.median(np.diff(discs.indptr)) * gamma(dim / 2 + 1) / pi ** (dim / 2)
     return Features(
         width,
+        compared,
         float(2 * members ** (1 / dim)),
         discs,
         needs[:, parts.size :],

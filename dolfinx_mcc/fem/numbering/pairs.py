@@ -5,6 +5,7 @@ Three linear constraints say so (Fortet's linearisation). The forms are then aff
 """
 
 from collections.abc import Sequence
+from itertools import product
 
 import basix.ufl
 import numpy as np
@@ -100,6 +101,26 @@ def completed(sites: object, control: Floats, admissible: AdmissibleSet) -> Floa
     is_upper = (control[second] == admissible.upper[second]) & (fraction > 0)
     control[hidden] = np.where(is_upper, control[first], between)
     return control
+
+
+def num_compared(sites: Sites, admissible: AdmissibleSet) -> int:
+    """How many components must agree where two parts have the same shown values.
+
+    A hidden one takes its values from its own part's bounds, so it may differ there.
+    """
+    if not isinstance(sites, SitesWithPairs):
+        return sites.width
+    lower, upper = admissible.lower, admissible.upper
+    for triple in sites.triples(len(lower)).reshape(3, -1, sites.pairs.shape[1]).transpose(2, 0, 1):
+        corners = []
+        for ends in product((lower, upper), repeat=2):
+            control = lower.copy()
+            control[triple[0]], control[triple[1]] = ends[0][triple[0]], ends[1][triple[1]]
+            corners.append(completed(sites, control, admissible)[triple])
+        distinct = np.unique(np.hstack(corners), axis=1)
+        if np.unique(distinct[:2], axis=1).shape[1] < distinct.shape[1]:
+            return sites.own.width
+    return sites.width
 
 
 def linking_rows(sites: Sites, lower: Floats, upper: Floats) -> tuple[Sparse, Floats]:

@@ -29,6 +29,14 @@ def canvas_of(
     )
     others = np.unique(admissible.clip(admissible.mixtures(1)[0]).reshape(shape), axis=0)
     others = others[:: 1 + len(others) // _COLOURS]
+    if features.compared < features.width:
+        # A part that cannot move takes the colour of free ones with its value, whatever it hides.
+        is_still = ~may_move.reshape(shape).any(axis=1)
+        own, free = own.copy(), np.vstack([own[~is_still], own])
+        _, first, label = np.unique(
+            free[:, : features.compared], axis=0, return_index=True, return_inverse=True
+        )
+        own[is_still] = free[first[label[-len(own) :]]][is_still]
     palette, colours = np.unique(np.vstack([own, ends, others]), axis=0, return_inverse=True)
     lower = np.where(may_move, admissible.lower, control).reshape(shape)[:, None]
     upper = np.where(may_move, admissible.upper, control).reshape(shape)[:, None]
