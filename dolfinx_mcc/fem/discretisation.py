@@ -73,6 +73,10 @@ class Discretisation:
     judge: Judge
     solve_cost: Cost
     _digest: bytes
+    _secants: Secants | None
+    _stated: PlainForms | None
+    # Whether the compiled forms hold for a control with two values, with more, or for both.
+    _suits: set[bool]
 
     def __init__(
         self, statement: Statement, parts: Parts | None, budget: float | None, periodic: object
@@ -99,27 +103,8 @@ class Discretisation:
                 bool(labels.max() == np.inf),
             )
         self._lay_out(statement, Sites(self.cells, statement.control))
-        self._secants: Secants | None = None
-        self._stated: PlainForms | None = None
-        try:
-            with self.team.guard():
-                self._compile(statement.forms)
-        except UnsupportedTermError:
-            pass
-        else:
-            # A secant takes a concave term in w alone out of J, and any square out of a limit.
-            of_control = self.discrete.forms.hessian.diagonal()[self.dofs.size :]
-            is_plain = not any(q.rows.has_squares_of_controls for q in self.discrete.quantities)
-            if (is_plain and np.all(of_control >= 0)) or not _has_two_values(*self._values()):
-                return
-        self.team.check()
-        if _has_two_values(*self._values()):
-            forms = self._with_secants()
-        else:
-            forms = without_magnitudes(
-                statement.forms, statement.states, statement.control, statement.submeshes
-            )
-        self._compile(forms)
+        self._given = statement.control, statement.forms, self.sites
+        self._rewrite()
 
     def runtime(self, time_limit: float | None = None) -> Runtime:
         """The ranks and the memory of this problem, with a clock that starts now."""
@@ -141,12 +126,13 @@ class Discretisation:
         alpha = arguments.number("alpha", statement.alpha, least=0)
         budget = arguments.limit("tv_budget", statement.tv_budget)
         limits, (lower, upper, levels) = constraint_limits(statement.limits), self._values()
+        if _has_two_values(lower, upper, levels) not in self._suits:
+            try:
+                self._rewrite()
+            except UnsupportedTermError as error:
+                raise ValueError(f"In these forms w must keep to two values. {error}") from None
+            return self.model
         if self._secants:
-            if not _has_two_values(lower, upper, levels):
-                raise ValueError(
-                    "The forms have a function of w that is not affine, so w must keep to two "
-                    "values in each cell."
-                )
             self._secants.move_to(*(self.sites.shown(b[self.parts.labels]) for b in (lower, upper)))
         switches = statement.most_switches(is_discrete=levels is not None)
         feature = statement.smallest_feature(is_discrete=levels is not None)
@@ -381,6 +367,40 @@ class Discretisation:
         self.statement, self.layout = statement, Layout(statement, self.domain, sites)
         self.dofs, self.sites = self.layout.dofs, sites
         self.parts = Parts(self.sites, self.sites.spread(self.partition.labels))
+
+    def _rewrite(self) -> None:
+        """Compile the forms as they are, with secants or without `abs`, as the levels now ask."""
+        control, forms, sites = self._given
+        if self.sites is not sites:
+            self._lay_out(replace(self.statement, control=control, forms=forms), sites)
+        statement, has_two = self.statement, _has_two_values(*self._values())
+        self._secants, self._suits = None, {has_two}
+        try:
+            if self._compiles_as_given(forms, has_two):
+                return
+            self.team.check()
+            if has_two:
+                self._compile(self._with_secants())
+            else:
+                self._compile(
+                    without_magnitudes(forms, statement.states, control, statement.submeshes)
+                )
+        except BaseException:
+            self._suits = set()
+            raise
+
+    def _compiles_as_given(self, forms: Forms, has_two: bool) -> bool:
+        try:
+            with self.team.guard():
+                self._compile(forms)
+        except UnsupportedTermError:
+            return False
+        # A secant takes a concave term in w alone out of J, and any square out of a limit.
+        of_control = self.discrete.forms.hessian.diagonal()[self.dofs.size :]
+        has_squares = any(q.rows.has_squares_of_controls for q in self.discrete.quantities)
+        if np.all(of_control >= 0) and not has_squares:
+            self._suits = {False, True}
+        return not has_two or False in self._suits
 
     def _with_secants(self) -> Forms:
         """The forms as affine ones. For that, the statement's control may get hidden components."""

@@ -183,3 +183,19 @@ def test_a_real_control_takes_no_budget_and_warns_of_a_price_on_jumps():
     problem.tv_budget = 1
     with pytest.raises(ValueError, match="tv_budget"):
         mcc.solve(problem)
+
+
+@pytest.mark.parametrize("cost", [lambda w: abs(w[0]), lambda w: w[0] ** 2 - w[0] * w[1]])
+def test_levels_that_are_set_later_give_the_problem_that_is_stated_with_them(cost):
+    s = Simple(parts=2, source=3)
+    w = fem.Function(fem.functionspace(s.mesh, ("DG", 0, (2,))))
+    F, J = ufl.replace(s.F, {s.w: 2 * w[0] + w[1]}), s.J + 1e-3 * cost(w) * dx
+    problem, plain = (
+        s.problem(F=F, J=J, w=w, bounds=None, levels=[0, 1]),
+        Plain(F, J, s.u, w, s.bcs, 1e-3),
+    )
+    labels = (2 * labels_of(s.partition)[:, None] + [0, 1]).ravel()
+    for problem.levels in ([-1, 0, 1], [-1, 1], [-1, 0.5, 1]):
+        optimum = min(value for value, _ in plain.enumerate(labels, [problem.levels] * 4))
+        assert_solved(result := solve(problem), optimum)
+        assert mcc.verify(problem, result, samples=2)

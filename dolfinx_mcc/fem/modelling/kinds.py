@@ -19,7 +19,6 @@ class Kind:
 
     Attributes:
         means: The parts on whose means the state is bounded, or None for the nodes.
-        controls: The parts on which the relaxation's control lives.
     """
 
     def __init__(self, source: Discretisation, name: object, parts: Parts | None) -> None:
@@ -33,7 +32,11 @@ class Kind:
         if name != "exact":
             source.require_papers_class(f"The kind {name!r}")
         self.means = None if is_nodal else parts or source.partition
-        self.controls = self.means if self.means and name == "coarse" else source.parts
+
+    @property
+    def controls(self) -> Parts:
+        """The parts on which the relaxation's control lives."""
+        return self.means if self.means and self.name == "coarse" else self._source.parts
 
     @property
     def identity(self) -> Floats:
