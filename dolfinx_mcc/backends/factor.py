@@ -16,6 +16,8 @@ BLOCK_WIDTH = 64
 _SINGULAR_GROWTH = 5e14
 # The least eigenvalue of a matrix with unit diagonal that rounding cannot call into doubt.
 _SAFELY_POSITIVE = 1e-10
+# A singular value whose square is well above that, for rows of unit size.
+_SQUARABLE = 2e-5
 
 
 class Factor:
@@ -47,6 +49,15 @@ class Factor:
     def solve_transposed(self, rhs: Floats) -> Floats:
         """Solve with the transposed matrix."""
         return self._lu.solve(rhs, transposed=True)
+
+    def estimated_singular_value(self, scales: Floats | float = 1.0) -> float:
+        """The least one with the rows multiplied by scales, from above, by inverse iteration."""
+        vector, growth = np.random.default_rng(0).normal(size=len(self.row_scales)), 1.0
+        for _ in range(6):
+            unit = vector / np.linalg.norm(vector)
+            vector = self.solve_transposed(self.solve(unit / scales)) / scales
+            growth = float(np.linalg.norm(vector))
+        return growth**-0.5
 
 
 def blocks(items: Ints) -> list[Ints]:
@@ -84,9 +95,14 @@ def is_positive_definite(matrix: Sparse, shift: float = 0.0, is_3d: bool = False
 def has_singular_values_above(matrix: Sparse, level: float, is_3d: bool = False) -> bool:
     """Whether that is proved, for a level far above the rounding of the entries.
 
-    The eigenvalues of `[[0, K], [Kᵀ, 0]]` are plus and minus the singular values of `K`.
+    The eigenvalues of `[[0, K], [Kᵀ, 0]]` are plus and minus the singular values of `K`. Those of
+    `KᵀK` are their squares: that test needs no pivoting and is quicker, but has half the digits.
     """
-    size = matrix.shape[0]
+    size, lengths = matrix.shape[0], np.diff(matrix.indptr).astype(float)
+    if level > _SQUARABLE and lengths.max() <= 4 * lengths.mean():
+        lowered = sp.csr_array(matrix.T @ matrix - level**2 * sp.eye_array(size))
+        if is_positive_definite(lowered, -2 * _SAFELY_POSITIVE, is_3d):
+            return True
     shift = -2 * level * sp.eye_array(size)
     augmented = sp.block_array([[shift, matrix], [matrix.T, shift]], format="csr")
     factors = counting_factors(2 * size, "inertia", is_3d)
@@ -105,11 +121,7 @@ def least_singular_value(matrix: Sparse, is_3d: bool = False) -> float:
         factor = Factor(matrix, is_3d)
     except SingularMatrixError:
         return 0.0
-    vector, growth = np.random.default_rng(0).normal(size=matrix.shape[0]), 1.0
-    for _ in range(6):
-        vector = factor.solve_transposed(factor.solve(vector / np.linalg.norm(vector)))
-        growth = float(np.linalg.norm(vector))
-    level = growth**-0.5 / 4
+    level = factor.estimated_singular_value() / 4
     return level if level > 1e-9 and has_singular_values_above(matrix, level, is_3d) else 0.0
 
 

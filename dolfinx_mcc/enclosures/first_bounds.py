@@ -14,8 +14,6 @@ from dolfinx_mcc.model.rounding import EPSILON, NESTED_SUM, rounding_matrix
 from dolfinx_mcc.runtime import Runtime
 
 _MOST_TERMS = 300
-# Of an operator with rows of unit size. A residual of rounding over this still gives a useful box.
-_LEAST_SINGULAR_VALUE = 1e-9
 
 
 def prove_bounds(model: Model, runtime: Runtime) -> Box | None:
@@ -30,9 +28,10 @@ def bounds_around(evaluation: Evaluation) -> Box | None:
     of_operator, of_coupling, _ = model.magnitudes
     sizes = scale_rows(of_operator + model.sloped(of_coupling, np.abs(slopes)), scales)
     rounding = rounding_matrix(sizes)
-    level = max(_LEAST_SINGULAR_VALUE, 4 * largest(rounding.sum(axis=0) + rounding.sum(axis=1)))
+    level = evaluation.factor.estimated_singular_value(scales) / 4
+    is_resolved = level >= 4 * largest(rounding.sum(axis=0) + rounding.sum(axis=1))
     matrix = scale_rows(model.linearised(slopes), scales)
-    if not has_singular_values_above(matrix, level, model.is_3d):
+    if not (is_resolved and has_singular_values_above(matrix, level, model.is_3d)):
         return None
     point = np.concatenate([state, control, model.products(state, control)])
     residual = np.abs(model.equation @ point - model.source) + EPSILON * np.abs(model.source)
