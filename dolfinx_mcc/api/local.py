@@ -127,7 +127,7 @@ def solve_local(
                 "solve() tells if any control does."
             )
         source.warn_of_hinges(design.control)
-        value, control, state = source.as_stated(design.control, design.state)
+        value, control, state = source.as_stated(design)
         functions = source.parts.function(control), source.nodal_function(state, "u")
         return LocalResult(design.reported(value), *functions, iterations, converged)
 

@@ -179,7 +179,7 @@ class Call:
         """A record with any design, as the user's own forms have it."""
         if design is None:
             return record
-        return record.with_design(design, *self._source.as_stated(design.control, design.state))
+        return record.with_design(design, *self._source.as_stated(design))
 
 
 @contextmanager

@@ -8,7 +8,6 @@ from typing import cast
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_mcc.equation.evaluation import evaluate
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.assembling.assembler import Assembler
 from dolfinx_mcc.fem.assembling.integrals import as_given
@@ -19,7 +18,7 @@ from dolfinx_mcc.fem.judge import Breach, Judge, Point
 from dolfinx_mcc.fem.modelling import soundness
 from dolfinx_mcc.fem.modelling.conditions import admissible_set
 from dolfinx_mcc.fem.modelling.expansion import expand
-from dolfinx_mcc.fem.modelling.export import Discrete, exact_model
+from dolfinx_mcc.fem.modelling.export import Discrete
 from dolfinx_mcc.fem.modelling.responses import stated_point, typical_point
 from dolfinx_mcc.fem.numbering import partitioning
 from dolfinx_mcc.fem.numbering.cells import Cells
@@ -29,6 +28,7 @@ from dolfinx_mcc.fem.numbering.pairs import SitesWithPairs, completed, num_compa
 from dolfinx_mcc.fem.numbering.parts import Parts
 from dolfinx_mcc.fem.numbering.sites import Sites
 from dolfinx_mcc.fem.numbering.states import State
+from dolfinx_mcc.fem.refinement import solved_anew
 from dolfinx_mcc.fem.stating import well_formed
 from dolfinx_mcc.fem.stating.forms import Forms
 from dolfinx_mcc.fem.stating.magnitudes import without_magnitudes
@@ -216,7 +216,7 @@ class Discretisation:
         """A limit that a design of the model breaks, by the user's own expressions."""
         if not self.statement.limits:
             return None
-        return self.judge.breach(self.point(*self.as_stated(design.control, design.state)[1:]))
+        return self.judge.breach(self.point(*self.as_stated(design)[1:]))
 
     def warn_between_values(self, control: Floats) -> None:
         """Warn if the model has a secant where the forms have their own function of a control."""
@@ -294,16 +294,21 @@ class Discretisation:
         """A control of the working model as a Function."""
         return self.parts.function(self.model.frame.stated_control(control))
 
-    def as_stated(self, control: Floats, state: Floats) -> tuple[float, Floats, Floats]:
+    def as_stated(self, design: Design) -> tuple[float, Floats, Floats]:
         """The objective that the user's own forms give a design, then its control and its state."""
-        frame = self.model.frame
-        stated, dofs = frame.stated_control(control), frame.stated_state(state)[self.model.probes]
-        plain, on_sites = self._stated or self._assembler.plain, stated[self.parts.labels]
-        if self.team.agree(self.model.cancellation(state, control) > _HARMLESS):
-            dofs = self._solved_anew(on_sites, dofs)
-        plain.move_to(self.discrete.all_dofs(dofs), on_sites)
-        jumps = self.model.alpha * self.model.variation(stated)
-        return self.team.agree(plain.whole_objective() + jumps), stated, dofs
+        model, plain = self.model, self._stated or self._assembler.plain
+        control = model.frame.stated_control(design.control)
+        state, on_sites = (
+            model.frame.stated_state(design.state)[model.probes],
+            control[self.parts.labels],
+        )
+        has_cancelled = model.cancellation(design.state, design.control) > _HARMLESS
+        if self.team.agree(has_cancelled or design.is_ill_conditioned):
+            given = self.discrete, self._assembler, plain, self.units, self.runtime()
+            state = solved_anew(*given, on_sites, state)
+        plain.move_to(*self.point(control, state))
+        jumps = model.alpha * model.variation(control)
+        return self.team.agree(plain.whole_objective() + jumps), control, state
 
     def nodal_function(self, values: Floats, name: str, *, lifted: bool = True) -> State:
         """The user's values of the free dofs, completed by the Dirichlet values or by zero."""
@@ -328,19 +333,6 @@ class Discretisation:
             self._assembler.plain if self._secants else stated,
             lambda: stated_point(discrete, model, runtime.lead(lambda: typical_point(model))),
         )
-
-    def _solved_anew(self, on_sites: Floats, fallback: Floats) -> Floats:
-        """The state from the residual as it assembles at a control, where no terms cancel."""
-        discrete = self.discrete
-        forms = self._assembler.about(discrete.forms, on_sites)
-        model = exact_model(replace(discrete, forms=forms))
-        model = model.scaled(*self.units)
-
-        def solve() -> Floats:
-            found = evaluate(model, np.zeros(model.num_controls))
-            return model.frame.stated_state(found.state) if found else fallback
-
-        return self.runtime().lead(solve)
 
     def _require_memory(self) -> None:
         topology, needed = self.mesh.topology, 0.0

@@ -37,6 +37,7 @@ class Design:
         resolution: No proof can be expected to bring a bound nearer to the objective than this.
         method: What found it.
         error_from_state: No evaluation of the objective at this state is more accurate.
+        is_ill_conditioned: Whether the rounding of the matrix shows in the state and the objective.
     """
 
     value: float
@@ -46,6 +47,7 @@ class Design:
     resolution: float
     method: str
     error_from_state: float = 0.0
+    is_ill_conditioned: bool = False
 
     @classmethod
     def of(cls, evaluation: Evaluation, method: str = "") -> Self:
@@ -64,11 +66,16 @@ class Design:
         # A bound covers the designs that use the slack of the limits.
         resolution += 16 * largest(model.responses.slack) * abs(evaluation.value)
         found = evaluation.value, control, evaluation.state
-        return cls(*found, error + cancelled, resolution, method, evaluation.error_from_state)
+        is_ill_conditioned = evaluation.relative_error > RELIABLE and (
+            evaluation.adjoint_error > RELIABLE * abs(evaluation.value)
+        )
+        errors = evaluation.error_from_state, is_ill_conditioned
+        return cls(*found, error + cancelled, resolution, method, *errors)
 
     def reported(self, stated: float) -> float:
         """The value of the user's forms, or its own if they agree: that keeps more digits."""
-        return self.value if abs(stated - self.value) <= self.error_from_state else stated
+        agree = abs(stated - self.value) <= self.error_from_state and not self.is_ill_conditioned
+        return self.value if agree else stated
 
 
 class Incumbent:
