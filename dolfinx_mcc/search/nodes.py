@@ -43,7 +43,7 @@ class NodeSolver:
         if not np.any(node.box.control_width):
             return self._close_leaf(node, runtime)
         node, solution = self.relax(node, runtime)
-        if solution.bound < self._context.incumbent.value:
+        if solution.bound < self._context.incumbent.value and not solution.is_enumerated:
             self._primal.near(solution, runtime, thorough=False)
         shrunk = self.shrink(node, solution, runtime)
         if shrunk is None:

@@ -1,6 +1,6 @@
 """What the search asks of a relaxation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 from dolfinx_mcc.model import Box, Floats
@@ -19,11 +19,13 @@ class NodeSolution:
         bound: Proved for all admissible controls in the node's box. Infinite if there are none.
         control: The relaxation's own, which guides rounding and branching.
         samples: Further controls to round, one in each row, if it has any.
+        is_enumerated: Whether all designs of the box will be evaluated, which needs no heuristic.
     """
 
     bound: float
     control: Floats
     samples: Floats | None = None
+    is_enumerated: bool = field(default=False, kw_only=True)
 
 
 class Relaxator[E: NodeSolution]:

@@ -78,6 +78,9 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
             bound = runtime.lead(lambda: self._first_bound(node.box, runtime))
             if bound > -np.inf:
                 return _Solution(bound, node.box.control_centre, is_preliminary=True)
+        if runtime.team.agree(self._is_sooner_enumerated(node.box, runtime.clock)):
+            self._latest = None
+            return _Solution(least, node.box.control_centre, is_enumerated=True)
         timer = Clock()
         outcome = runtime.lead(lambda: self._solve(node, start, runtime))
         if outcome:  # The root may take many calls, which count together.
@@ -145,22 +148,23 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
             return -np.inf
         return self._bound.without_solver(box, self._design, runtime.clock)
 
-    def _solve(self, node: Node, start: Start | None, runtime: Runtime) -> Outcome | None:
-        box, clock = node.box, runtime.clock
+    def _is_sooner_enumerated(self, box: Box, clock: Clock) -> bool:
+        """Whether all designs of a box may be evaluated sooner than it is relaxed."""
         admissible = self.model.admissible
         steps = admissible.levels.distance(box.control_lower, box.control_upper)
         policy = settings()
         is_dear = self.model.num_states > policy.dear_states
         most = policy.enumerated_switches_if_dear if is_dear else policy.enumerated_switches
-        # All designs of a box may be evaluated sooner than it is relaxed.
         leaves = self._last_work / (clock.solves(policy.solves_per_leaf).work or np.inf)
         # A smallest feature leaves about one choice for each row of a disc.
         choices = np.sum(np.log1p(steps)) / np.sqrt(
             admissible.features.members if admissible.features else 1
         )
         is_few = np.sum(steps) <= most or choices < np.log1p(leaves)
-        if (admissible.integer and is_few) or not np.any(box.control_width):
-            return None
+        return bool(admissible.integer and is_few) or not np.any(box.control_width)
+
+    def _solve(self, node: Node, start: Start | None, runtime: Runtime) -> Outcome | None:
+        box, clock, policy = node.box, runtime.clock, settings()
         at_root = policy.semidefinite_at_root if start else policy.semidefinite_at_first
         effort = Effort(*(policy.semidefinite_below if node.depth else at_root))
         try:
