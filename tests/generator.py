@@ -5,8 +5,8 @@ state, `general` has the other kinds of state, control and objective, and `indef
 those objectives that are not convex. `large` and `condensed` lower the sizes from which the methods
 of those names apply. `limited` adds limits on the state, worst cases, `abs`, switches, and products
 of components. `featured` has a smallest feature. `spaces` has complex numbers, edge elements, Real
-states, periodic cells and submeshes, and may run under `mpirun`. A last argument `once` leaves out
-the restatements, which take half of the time.
+states, periodic cells and submeshes, and may run under `mpirun`. `mixed` draws each of its features
+independently. A last argument `once` leaves out the restatements, which take half of the time.
 """
 
 import sys
@@ -21,6 +21,7 @@ from tempfile import TemporaryDirectory
 from mpi4py import MPI
 
 import numpy as np
+import pytest
 
 import dolfinx_mcc as mcc
 from dolfinx_mcc.api.problem import discretisation_of
@@ -32,6 +33,7 @@ from tests.featured_cases import featured_case
 from tests.form_cache import remembering_forms
 from tests.general_cases import LOCAL_PHYSICS, general_case
 from tests.limited_cases import limited_case
+from tests.mixed_cases import mixed_case
 from tests.plain import flat
 from tests.restating import WAYS, restated
 from tests.scalar_cases import random_case
@@ -253,6 +255,29 @@ def check_spaces(seed):
     return result.status
 
 
+def check_mixed(seed):
+    """Also: `verify`, files, and `certify` on a design within the limits and on one beyond them."""
+    case, within, beyond = mixed_case(seed)
+    options = {"rel_gap": 1e-6} if case.is_complete else {"rel_gap": 1e-3, "node_limit": 100}
+    check_relaxation(case)
+    check_semidefinite(case, in_tree=seed % 4 == 0)
+    with changed(work_limit=np.inf if case.is_complete else 1):
+        result = check_solve(case, options)
+    assert result.status in ("optimal", "infeasible") or not case.is_complete, result
+    with TemporaryDirectory() as folder:
+        result.save(path := f"{folder}/result")
+        loaded = mcc.load_result(path, case.problem)
+    assert (report := mcc.verify(case.problem, loaded, samples=5)), report
+    design = case.arguments["w"].copy()
+    for design.x.array[:] in (values.ravel() for values in within[-1:]):
+        value = mcc.certify(case.problem, design, node_limit=0).upper_bound
+        assert value == pytest.approx(case.plain.objective(design.x.array), rel=1e-8, abs=1e-12)
+    for design.x.array[:] in (values.ravel() for values in beyond[-1:]):
+        with pytest.raises(ValueError, match="not admissible"):
+            mcc.certify(case.problem, design, node_limit=0)
+    return result.status
+
+
 def main(family, first, number):
     outcomes = Counter()
     check = {
@@ -264,6 +289,7 @@ def main(family, first, number):
         "limited": partial(check_case, make=limited_case),
         "featured": check_featured,
         "spaces": check_spaces,
+        "mixed": check_mixed,
     }[family]
     for seed in range(first, first + number):
         try:

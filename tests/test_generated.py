@@ -1,4 +1,5 @@
 from functools import partial
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -9,9 +10,11 @@ from tests.generator import (
     check_case,
     check_condensed,
     check_featured,
+    check_mixed,
     semidefinite_bound,
 )
 from tests.limited_cases import limited_case
+from tests.mixed_cases import CHANCES, RIVALS, features_of
 from tests.scalar_cases import random_case
 
 WIDE_WITH_A_PRODUCT = 18
@@ -62,6 +65,26 @@ def test_limits_on_the_state_and_worst_cases_agree_with_enumeration(seed):
 @pytest.mark.parametrize("seed", seeds(9, quick=(0,)))
 def test_a_smallest_feature_agrees_with_enumeration(seed):
     assert check_featured(seed) in {"optimal", "infeasible"}
+
+
+@pytest.mark.parametrize("seed", seeds(6, quick=(1,)))
+def test_mixed_features_agree_with_enumeration(seed):
+    assert check_mixed(seed) in {"optimal", "infeasible"}
+
+
+def test_three_hundred_mixed_seeds_have_every_pair_of_features_that_can_meet():
+    met = {pair for seed in range(300) for pair in combinations(sorted(features_of(seed)), 2)}
+    assert set(combinations(sorted(CHANCES), 2)) - met == set(RIVALS)
+
+
+@pytest.mark.slow
+def test_a_leaf_gets_a_sharp_bound_in_any_units():
+    assert check_condensed(2033) == "optimal"
+
+
+@pytest.mark.slow
+def test_an_ill_conditioned_optimum_has_dolfinxs_value():
+    assert check_case(29, partial(general_case, indefinite=True)) in {"optimal", "precision_limit"}
 
 
 @pytest.mark.slow

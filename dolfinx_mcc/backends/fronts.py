@@ -106,7 +106,7 @@ class Fronts:
             ratios = np.abs(values) / np.abs(columns).max(axis=0, initial=0.0)
             is_stable = ratios > _THRESHOLD
             # Only the worst pivots may wait, so that the pattern bounds the size of each front.
-            is_stable[np.argsort(ratios)[_PIVOTS + len(front.border) :]] = True
+            is_stable[np.argsort(ratios)[_PIVOTS + len(front.border) // 4 :]] = True
             order, count = np.argsort(~is_stable, kind="stable"), int(is_stable.sum())
             values, rotation, columns = values[order], rotation[:, order], columns[:, order]
             multipliers, delayed = columns[:, :count] / values[:count], size - count
