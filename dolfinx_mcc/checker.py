@@ -87,7 +87,7 @@ def digest(arrays: Arrays) -> Array:
 
 
 def with_prefix(arrays: Arrays, prefix: str) -> Arrays:
-    """Those whose names have it, by the rest of their names."""
+    """The arrays whose names have a prefix, by the rest of their names."""
     return {name[len(prefix) :]: a for name, a in arrays.items() if name.startswith(prefix)}
 
 
@@ -282,7 +282,7 @@ class Model:
         return sp.csr_array((np.ones(len(pairs[0]), dtype=bool), tuple(pairs)), shape=shape)
 
     def equations(self, attempt: Arrays) -> tuple[Polynomials, Polynomials, Array]:
-        """Those that an attempt uses, its monomials, and which of those each term has."""
+        """The equations that an attempt uses, its monomials, and which of those each term has."""
         first, second = _ints(attempt, "monomials", self.size, self.size)
         _require(first[0] == second[0] == 0, "the first monomial is not 1")
         each, (chosen,) = np.arange(len(first)), _ints(attempt, "equations", len(self.roles))

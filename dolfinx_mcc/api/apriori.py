@@ -19,7 +19,7 @@ class AprioriEstimates(Sealed):
 
     Attributes:
         c_1: The coercivity constant of the state equation.
-        c_2: That of the averaged equation.
+        c_2: The coercivity constant of the averaged equation.
         state_bound: A bound on `|u|` and `|u_h|` for all controls.
         lipschitz_state: `L_S`, for the map from `w` in L¹ to `u_h` in H¹₀.
         lipschitz_derivative: `L_S'`, for its derivative.

@@ -55,7 +55,7 @@ def certify(
         design: A control. `read_design` makes one from an array or a picture.
         rel_gap: Stop when the design's gap is at most this. If that cannot be, stop with the status
             `"suboptimal"` when a better design's is.
-        abs_gap: The same for `upper − lower`.
+        abs_gap: Also stop when `upper − lower` is at most this.
         time_limit: In seconds.
         node_limit: The most nodes of branch and bound.
         round: Whether to replace a design that is grey, or breaks a limit, by an admissible one

@@ -118,7 +118,8 @@ def write_stl(
         control: A design, such as `result.control`.
         filename: It must end in `.stl`.
         level: The value of the solid. By default the greater one, if the design has two.
-        thickness: That of a plate, which a design in 2D becomes. By default the size of a cell.
+        thickness: The thickness of the plate that a design in 2D becomes. By default the size of a
+            cell.
         origin: The point of the mesh that becomes the file's origin. STL has single precision, so
             a mesh far from its own origin is refused without one.
     """

@@ -151,9 +151,9 @@ def solve_slip_subproblem(
         gradient: One number per cell.
         control: The integer centre of the trust region.
         bounds: The lower and upper bounds on `v`: numbers, or one per cell.
-        radius: Of the trust region.
+        radius: The radius of the trust region.
         alpha: The weight of the total variation.
-        volumes: Of the cells.
+        volumes: The volume of each cell.
         edges: Pairs of neighbouring cells. By default the cells form a chain.
         edge_weights: What a unit jump on each edge adds to the total variation.
         method: `"dp"`, the dynamic program for a chain of equal cells; `"milp"`; or `"auto"`.

@@ -95,7 +95,7 @@ class Maximum(Objective):
 
 
 def quantities_of(given: object, space: object) -> list[Quantity]:
-    """Those whose largest value is that of a form, an objective or an expression."""
+    """The quantities whose largest value is that of a form, an objective or an expression."""
     if isinstance(given, Expr):
         own = None if space is None else arguments.instance("space", space, fem.FunctionSpace)
         return [Quantity(ufl.Form([]), points=AtPoints.of(given, own))]

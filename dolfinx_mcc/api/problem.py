@@ -123,7 +123,8 @@ class ControlProblem(Sealed):
         partition: The cells on which the control is constant. By default, those of the mesh.
         region: The cells in which to design, by this rank's indices, as from `cell_tags.find`. They
             keep their parts, and all other cells form one last part with a fixed control.
-        outside: That fixed value, or one per component. By default, the admissible one that is
+        outside: The control's value outside the region, or one per component. By default, the
+            admissible one that is
             nearest to zero.
         constraints: Limits on the control and on the state.
         tv_budget: An upper limit on the total variation.

@@ -130,7 +130,8 @@ class Relaxation(Sealed):
 
         Args:
             solver: The one to try first: `"piqp"`, `"clarabel"`, or any that CVXPY knows.
-            max_iterations: Of PIQP and Clarabel. Too few give a bound that is weak but valid.
+            max_iterations: The iteration limit of PIQP and Clarabel. Too few give a bound that is
+                weak but valid.
         """
         runtime = self._source.runtime()
         with runtime.running_to_the_end():

@@ -22,7 +22,7 @@ class TighteningReport:
         linear_programs: LPs solved, on all ranks together.
         time: In seconds.
         width_before: The widest interval of a state at the start.
-        width_after: The same at the end.
+        width_after: The widest interval of a state at the end.
     """
 
     status: str

@@ -63,7 +63,7 @@ class InteriorPoint:
 
     Args:
         cones: The first sets the scale of the start.
-        count: Of the multipliers.
+        count: The number of multipliers.
 
     Attributes:
         primal: `X`, for each cone.
@@ -81,7 +81,7 @@ class InteriorPoint:
 
     @property
     def multipliers(self) -> Floats:
-        """All but the last."""
+        """The dual variables, without the last one."""
         return self._dual[:-1]
 
     @property
@@ -148,7 +148,7 @@ class InteriorPoint:
 
 
 def symmetric(matrix: Floats) -> Floats:
-    """That part of a matrix, or of each in a stack."""
+    """The symmetric part of a matrix, or of each in a stack."""
     return (matrix + matrix.mT) / 2
 
 

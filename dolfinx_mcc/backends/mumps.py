@@ -101,7 +101,7 @@ class Factors:
 
 
 class SpreadFactors:
-    """The same for a matrix of which each rank owns some rows. All methods are collective.
+    """The factors of a matrix of which each rank owns some rows. All methods are collective.
 
     They take and return this rank's rows.
     """
@@ -237,7 +237,7 @@ class SpreadFactors:
 
 
 def upper_triangle(matrix: Sparse) -> Sparse:
-    """With the diagonal, and with any entries that are stored but zero."""
+    """The upper triangle, with the diagonal and with any entries that are stored but zero."""
     matrix = sp.csr_array(matrix)
     return filtered(matrix, matrix.indices >= row_indices(matrix))
 

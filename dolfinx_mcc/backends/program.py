@@ -33,7 +33,7 @@ class Program:
         return 1 / power_of_two(row_maxima(self.rows))
 
     def scaled(self, objective: float, rows: Floats) -> "Program":
-        """The same program, with the objective and the rows multiplied by positive factors."""
+        """The program with the objective and the rows multiplied by positive factors."""
         return Program(
             self.hessian * objective,
             self.linear * objective,

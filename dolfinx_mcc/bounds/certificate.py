@@ -27,7 +27,8 @@ class Multipliers:
         flow: `λ`, for the jumps.
         rows: For the linear constraints on the control, positive at their upper limits.
         budget: For the budget on the total variation.
-        responses: Their weights. They are scaled to valid ones, and all zero if there are none.
+        responses: The responses' weights. They are scaled to valid ones, and all zero if there are
+            none.
     """
 
     adjoint: Floats
@@ -93,7 +94,7 @@ def certify_control(model: Model, box: Box, evaluation: Evaluation) -> float:
 
 
 def multipliers_of(evaluation: Evaluation) -> Multipliers:
-    """Those that make a control's state stationary."""
+    """The multipliers that make a control's state stationary."""
     model, control, adjoint = evaluation.model, evaluation.control, evaluation.adjoint
     return replace(
         no_multipliers(model),
@@ -105,7 +106,7 @@ def multipliers_of(evaluation: Evaluation) -> Multipliers:
 
 
 def _ray_of(evaluation: Evaluation) -> Multipliers:
-    """The same for the limit that the control exceeds most, in place of the objective."""
+    """The multipliers for the limit that the control exceeds most, in place of the objective."""
     model, responses, values = evaluation.model, evaluation.model.responses, evaluation.responses
     excesses = (values - responses.slack)[responses.limits]
     weights = responses.active_weights(values, 1.0 * (excesses == excesses.max()))
@@ -130,7 +131,7 @@ def proves_empty(model: Model, box: Box, ray: Multipliers) -> bool:
 
 
 def no_multipliers(model: Model) -> Multipliers:
-    """All zero: the bound then rests on the box alone."""
+    """Multipliers of zero, with which the bound rests on the box alone."""
     sizes = (model.num_states, model.num_products, len(model.variation.weight))
     adjoint, transfer, flow = (np.zeros(size) for size in sizes)
     return Multipliers(adjoint, transfer, flow, np.zeros(len(model.admissible.row_lower)), 0.0)

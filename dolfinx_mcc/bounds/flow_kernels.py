@@ -28,7 +28,7 @@ def graph_flows(
 
     Args:
         graph: Where each cell's arcs start, the cell that each arc leads to, and its reverse arc.
-        capacity: Of each arc.
+        capacity: The capacity of each arc.
         sinks: How much each cell can absorb.
         wanted: For each cell.
         reach: The most cells in one search tree.

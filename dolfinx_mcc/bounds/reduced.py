@@ -25,7 +25,7 @@ class Reduction:
     """What is proved of a model whose state is condensed away.
 
     Attributes:
-        model: That without a state.
+        model: The model without a state.
         error: The most by which its objective exceeds the whole's.
         box: It holds the state of every control.
     """
@@ -36,7 +36,7 @@ class Reduction:
 
 
 def reduction(condensation: Condensation) -> Reduction | None:
-    """None if some states are kept, or the operator is too near to a singular one."""
+    """The model without a state, or None if some states are kept or the operator is singular."""
     if len(condensation.kept):
         return None
     whole, origin, response = condensation.whole, condensation.origin, condensation.response

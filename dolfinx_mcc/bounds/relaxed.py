@@ -215,12 +215,12 @@ def solve_relaxation(
     Args:
         model: The problem.
         box: The bounds.
-        solvers: Their names.
+        solvers: The solvers' names.
         clock: No further solver starts after it expires.
         objective_size: The order of magnitude of the optimum.
         accuracy: What to ask of the solver, relative to that size.
         cutoff: A bound that reaches this is good enough.
-        max_iterations: Of each solver.
+        max_iterations: The iteration limit of each solver.
         relative_error: This fraction of the optimum is small enough, whatever the accuracy.
         state_size: See `ScaledRelaxation`.
     """

@@ -12,7 +12,7 @@ from dolfinx_mcc.model.arrays import entries_of
 
 
 class Attempt:
-    """It starts with the monomials `1`, `b` and `x`, and with the states' equations.
+    """A proof in the making, which starts with the monomials `1`, `b`, `x` and the state equations.
 
     Args:
         statement: The model.
@@ -111,7 +111,7 @@ class Attempt:
         self._num_products += len(used)
 
     def arrays(self, gram: Sparse) -> Arrays:
-        """With the Lagrangian's matrix in the monomials, and yet without scales and fronts."""
+        """The file's arrays but scales and fronts, from the Lagrangian's matrix."""
         upper = sp.csr_array(2 * sp.triu(gram, 1) + sp.diags_array(gram.diagonal()))
         *pairs, values = entries_of(upper)
         products, weights, *roots, root_values = map(

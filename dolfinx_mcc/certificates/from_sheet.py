@@ -16,7 +16,7 @@ from dolfinx_mcc.model.arrays import TINY, from_entries, scale_rows, selection
 
 
 def from_sheet(statement: Statement, sheet: Sheet, loss: float) -> tuple[Attempt, Sparse, float]:
-    """With its matrix and its scale. It gives up a fraction of the bound to be strictly convex."""
+    """The sheet's attempt, matrix and scale. It gives up a part of the bound for convexity."""
     springs, switches, model = statement.springs, statement.switches, statement.model
     assert springs is not None
     structure, given, proved = (

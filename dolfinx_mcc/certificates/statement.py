@@ -24,7 +24,8 @@ class Statement:
         switches: The solver's, for all controls within their bounds.
         signs: For each control, −1 if its values are listed from the top.
         b: For each of those switches, the checker's variable. It is on where `sign·σ = 1`.
-        sides: Those of the constraints that have a slack, among all lower and then upper limits.
+        sides: The constraints' limits that have a slack, as places among all lower and then upper
+            limits.
         budget: The row of that limit. The slacks' limits follow it.
         slack_equations: The rows of those. Likewise `state_equations` and `strain_equations`.
         slacks: The checker's variables. Likewise `states` and `strains`.
@@ -67,7 +68,7 @@ class Statement:
         return tuple(map(np.append, outer, inner))  # type: ignore[return-value]
 
     def arrays(self) -> Arrays:
-        """Those of the model."""
+        """The file's arrays that state the model."""
         model, edges, (priced, limited) = self.model, self.model.variation, self.num_jumps
         rows = Polynomials.of(self.num_rows, model.num_controls, *self._terms())
         owner, magnitude, prices = self.magnitudes

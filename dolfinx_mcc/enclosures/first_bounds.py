@@ -41,7 +41,7 @@ def bounds_around(evaluation: Evaluation) -> Box | None:
 
 
 def rough_bounds(model: Model, runtime: Runtime) -> Box | None:
-    """Like `prove_bounds`, for a model without products, whose box only pays for rounding.
+    """A cheap box for the states of a model without products, where it only pays for rounding.
 
     The few states in which the objective is not provably convex pay with their squares, so they get
     sharp bounds.

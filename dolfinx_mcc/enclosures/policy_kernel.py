@@ -32,8 +32,8 @@ def choose_policy(
         starts: Where the products of each control begin.
         intervals: The bounds of each product's state, then of its control.
         y: The state of each product.
-        cost: Of each product.
-        control_cost: Of each control.
+        cost: The cost of each product.
+        control_cost: The cost of each control.
 
     Returns:
         Each control as a fraction of its interval, each `z`, and the derivative of the minimum

@@ -35,7 +35,7 @@ class Response:
 
     Args:
         matrix: `K`, then a matrix of the sizes of the terms that each of its entries is made of.
-        inputs: The same pair for the inputs.
+        inputs: The matrix of the inputs, then one of the sizes of its terms.
         rows: The rows that are wanted.
         model: The matrix has its rows for the means: with a unit diagonal, and without inputs.
         runtime: Its ranks share the adjoint solves.

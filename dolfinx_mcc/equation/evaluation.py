@@ -80,7 +80,7 @@ class Evaluation:
 
     @cached_property
     def weights(self) -> Floats:
-        """Those of the responses that make up the value."""
+        """The weights with which the responses make up the value."""
         return self.model.responses.active_weights(self.responses)
 
     @cached_property
@@ -104,7 +104,7 @@ class Evaluation:
         return of_control - self._pull_back(self.factor.solve_transposed(of_state))
 
     def reduced_rows(self, slopes: Sparse) -> Floats:
-        """The same for each row of a matrix."""
+        """The gradients in `w` of functions whose gradients in `(x, w)` are a matrix's rows."""
         model, state = self.model, self.state[self.model.product_state]
         of_state, of_control = slopes[:, : model.num_states], slopes[:, model.num_states :]
         owners = scale_rows(selection(model.product_control, model.num_controls), state)
@@ -127,7 +127,10 @@ class Evaluation:
 
     @property
     def relative_error(self) -> float:
-        """That of the user's state. Loads that cancel, as in a laminate, count by their terms."""
+        """The relative error of the user's state.
+
+        Loads that cancel, as in a laminate, count by their terms.
+        """
         local = largest(self.factor.row_scales * (self.model.magnitudes[2] @ np.abs(self.control)))
         size = max(largest(self.state + self.model.frame.origin), local)
         return largest(self.state_error) / (size or 1.0)
@@ -141,7 +144,7 @@ class Evaluation:
 
     @property
     def value_error(self) -> float:
-        """The same, with the rounding of the model's own terms of `j`."""
+        """An estimate of how far the rounding of the state and of `j`'s terms moves the value."""
         size = self.model.objective.term_size(self.point)
         if responses := self.model.responses:
             size += float(self.weights @ responses.rows.term_sizes(self.point))

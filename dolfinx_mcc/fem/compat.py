@@ -15,7 +15,7 @@ def compiled(value: object) -> Any:  # noqa: ANN401
 
 
 def scalar_type(bc: fem.DirichletBC) -> np.dtype:
-    """That of a condition's values. Its `dtype` cannot be read in version 0.11."""
+    """The type of a Dirichlet condition's values. Its `dtype` cannot be read in version 0.11."""
     return np.dtype(type(compiled(bc)).__name__.rpartition("_")[2])
 
 

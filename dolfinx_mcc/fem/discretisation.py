@@ -55,15 +55,15 @@ class Discretisation:
     Attributes:
         statement: What the user gave.
         dofs: The numbering of the states' degrees of freedom.
-        domain: That of the cells of their mesh.
-        cells: That of the control's cells: the same, or those of a submesh.
-        sites: That of the control's degrees of freedom.
+        domain: The numbering of the cells of the states' mesh.
+        cells: The numbering of the control's cells: the same cells, or those of a submesh.
+        sites: The numbering of the control's degrees of freedom.
         partition: The cells on which the control is constant.
         parts: The sites on which it is. Each part is one control of the model.
         discrete: The assembled problem, as of the last `refresh`.
         model: Its working model. Both are new objects whenever any data has changed.
         judge: Tells whether a design keeps the limits of that problem.
-        solve_cost: That of one factorisation of the state equation.
+        solve_cost: The cost of one factorisation of the state equation.
         reference: The design of some control within the bounds, if its state is reliable.
     """
 
@@ -205,7 +205,7 @@ class Discretisation:
         return self.completed(self.parts.cell_means(self.sites.read(name, control)))
 
     def completed(self, control: Floats) -> Floats:
-        """With any hidden components set from the others."""
+        """A control with any hidden components set from the others."""
         return completed(self.sites, control, self.discrete.admissible)
 
     def point(self, control: Floats, state: Floats) -> Point:

@@ -40,13 +40,14 @@ class Breach(NamedTuple):
 
 
 class Judge:
-    """For a problem with its present data. All methods are collective.
+    """Judges designs of a problem with its present data. All methods are collective.
 
     Args:
-        problem: As assembled.
+        problem: The assembled problem.
         numbers: For the place of each quantity of a constraint, that constraint's number.
         stated: The user's forms.
-        smooth: The same, or ones that agree with them and have a meaning between two levels.
+        smooth: Forms that agree with the user's on the levels, and have a meaning between two
+            levels.
         typical: Gives a mixture of the controls, and its state.
     """
 

@@ -31,10 +31,10 @@ def solved_anew(
     """The free degrees of freedom, or a fallback if the matrix is singular. Collective.
 
     Args:
-        problem: As assembled.
+        problem: The assembled problem.
         assembler: Gives the matrix at the control.
         plain: Gives the residual.
-        units: Of the states and of their equations.
+        units: The units of the states and of their equations.
         runtime: The ranks.
         on_sites: The control.
         fallback: The model's own state.

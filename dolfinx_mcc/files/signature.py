@@ -126,7 +126,7 @@ class Subject:
             yield "state", state, tolerance + 32 * _maxima(problem.fields, error)
 
     def _responses(self, u: Floats, probes: Arrays) -> Iterator[Part]:
-        """Their values at points in the user's units, so that no origin of the model counts."""
+        """The responses at points in the user's units, so that no origin of the model counts."""
         problem, anchor = self.problem, np.concatenate(self.problem.anchor)
         roles = [(q.is_limited, q.number, q.rows.size) for q in problem.quantities]
         yield "responses", np.array(roles, dtype=float), 0.0
@@ -179,7 +179,7 @@ class Subject:
         return found
 
     def _among_both(self, sizes: Floats) -> Floats:
-        """The same for all dofs, and then all sites."""
+        """The largest size nearby, for all dofs and then all sites."""
         of_dofs, of_sites = np.split(sizes, [len(self.problem.lifting)])
         return np.append(self.problem.forms.largest_nearby(of_dofs), self._among_sites(of_sites))
 

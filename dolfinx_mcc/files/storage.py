@@ -41,7 +41,7 @@ def save(
 
 
 def write_arrays(path: PathLike, arrays: dict[str, Any]) -> None:
-    """The same for any arrays, on this rank alone."""
+    """Replace a file of any arrays in one step, on this rank alone."""
     target = Path(path)
     partial = target.with_name(f".{target.name}.{uuid4().hex}.partial")
     try:

@@ -110,17 +110,17 @@ class AdmissibleSet:
 
     @property
     def first_guess(self) -> Floats:
-        """The same, on a level if it must be."""
+        """The control within the bounds that is nearest to zero, on a level if it must be."""
         return self.clip(self.nearest_zero)
 
     def mixtures(self, count: int) -> Floats:
-        """So many pseudo-random controls within the bounds, which need not be on levels."""
+        """Some pseudo-random controls within the bounds, which need not be on levels."""
         fractions = np.random.default_rng(0).uniform(size=(count, len(self.lower)))
         lower, upper = (np.clip(ends, -1e6, 1e6) for ends in self.scale_bounds)
         return np.clip(lower + fractions * (upper - lower), self.lower, self.upper)
 
     def counted_from(self, origin: float) -> "AdmissibleSet":
-        """The same set for `w − origin`."""
+        """The admissible set of `w − origin`."""
         listed, moved = self.levels.listed, self.rows.sum(axis=1) * origin
         rounding = 4 * rounding_factor(np.diff(self.rows.indptr)) * self.row_magnitudes.sum(axis=1)
         return replace(

@@ -52,7 +52,7 @@ class Cubic:
         return self.coupling @ scale_rows(states, control[self.product_control])
 
     def scaled(self, unit: Floats) -> "Cubic":
-        """The same term for states in these units."""
+        """The term for states in these units."""
         return replace(self, coupling=scale_both(self.coupling, unit, unit[self.product_state]))
 
 

@@ -21,8 +21,8 @@ class Stars:
     """Each has a *slot* for each of its cells. Slots and links are in the order of their stars.
 
     Attributes:
-        star: That of each slot.
-        part: That of each slot's cell.
+        star: The star of each slot.
+        part: The part of each slot's cell.
         links: Two rows, with the slots that share a facet.
         places: A point of each star, for messages.
     """
@@ -57,7 +57,7 @@ class Features:
         cells_across: About how many parts lie across a disc. A hint for filters.
         discs: For each, a row with ones at its parts.
         needs: For each, a row with ones at its discs.
-        needy: The part of each need.
+        needy: For each requirement to lie in a disc, the part that it applies to.
         places: The midpoint of each need's cell, for messages.
     """
 
@@ -81,7 +81,7 @@ class Features:
         return float(self.discs.nnz / self.discs.shape[0])
 
     def controls(self, parts: Ints) -> Ints:
-        """Those on some parts."""
+        """The numbers of the controls on some parts."""
         return (parts[:, None] * self.width + np.arange(self.width)).ravel()
 
     def values(self, control: Floats) -> Floats:

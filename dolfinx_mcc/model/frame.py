@@ -59,11 +59,11 @@ class Frame:
         return scaled.shifted(-self.origin)
 
     def shifted(self, origin: Floats) -> "Frame":
-        """With the states counted from these values of the present ones."""
+        """The frame with the states counted from these values of the present ones."""
         return replace(self, origin=self.origin + origin)
 
     def scaled(self, unit: Floats, equation_unit: Floats) -> "Frame":
-        """With the states and the equations in these multiples of the present units."""
+        """The frame with states and equations in these multiples of the present units."""
         return replace(
             self,
             origin=self.origin / unit,

@@ -261,7 +261,7 @@ class Model:
         )
 
     def without_responses(self) -> "Model":
-        """The same equation. Unless it has worst cases, that is a relaxation of the problem."""
+        """The model without its responses. Unless it has worst cases, that is a relaxation."""
         return replace(self, responses=Responses.none()) if self.responses else self
 
     def with_cuts(self, box: Box, *points: Floats) -> "Model":
@@ -270,11 +270,11 @@ class Model:
         return self if below is self.responses else replace(self, responses=below)
 
     def with_control_bounds(self, lower: Floats, upper: Floats) -> "Model":
-        """The same problem within other bounds."""
+        """The problem within other bounds."""
         return replace(self, admissible=replace(self.admissible, lower=lower, upper=upper))
 
     def shifted(self, dofs: Floats) -> "Model":
-        """The same problem, with the states counted from these values of the dofs."""
+        """The problem with the states counted from these values of the dofs."""
         if not np.any(dofs):
             return self
         origin = np.concatenate([dofs, self.means @ dofs + self.source[self.num_dofs :]])
@@ -294,7 +294,7 @@ class Model:
         )
 
     def scaled(self, unit: Floats | float, equation_unit: Floats | float) -> "Model":
-        """The same problem, in these units of its states (powers of two) and of its equations."""
+        """The problem in these units of its states (powers of two) and of its equations."""
         if np.all(unit == 1) and np.all(equation_unit == 1):
             return self
         unit, equation_unit = np.broadcast_arrays(unit, equation_unit, self.source)[:2]
@@ -371,7 +371,7 @@ class Model:
         return self.box(np.full(self.num_states, -np.inf), np.full(self.num_states, np.inf))
 
     def widest_interval(self, box: Box) -> float:
-        """That of a probe, in the user's units."""
+        """The widest interval of a probe, in the user's units."""
         return largest((self.frame.unit * box.state_width)[self.probes])
 
     def product_bounds(self, box: Box) -> tuple[Floats, Floats, Floats, Floats]:

@@ -18,7 +18,7 @@ def pinches(features: Features) -> Ints:
 
 @lru_cache(maxsize=1)
 def pinches_with_needs(features: Features) -> Ints:
-    """The same, with that need in a last column."""
+    """The rows of `pinches`, with the need in a last column."""
     found, generator = [np.zeros((0, 4), int)], np.random.default_rng(0)
     lists = np.split(features.discs.indices, features.discs.indptr[1:-1])
     for need, own in enumerate(features.needy):
@@ -45,7 +45,7 @@ def zigzags(features: Features) -> Ints:
 
 @lru_cache(maxsize=1)
 def zigzag_slots(features: Features) -> Ints:
-    """Their slots."""
+    """The rows of `zigzags`, as slots in place of parts."""
     stars, size = features.stars, len(features.stars.star)
     is_branched = np.isin(
         stars.star, stars.star[np.bincount(stars.links.ravel(), minlength=size) > 2]

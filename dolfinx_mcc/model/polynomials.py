@@ -25,7 +25,7 @@ class Polynomials:
 
     Attributes:
         size: The number of rows.
-        row: That of each term, in ascending order.
+        row: The row of each term, in ascending order.
         factors: The three variables of each term, in ascending order along the first axis.
     """
 
@@ -88,18 +88,18 @@ class Polynomials:
         return self.of(self.size, self.num_controls, self.terms(), other.terms())
 
     def plus(self, constants: Floats | float) -> Self:
-        """With a number added to each row."""
+        """The polynomials with a number added to each row."""
         return self.of(
             self.size, self.num_controls, self.terms(), (np.arange(self.size), constants)
         )
 
     def times(self, factors: Floats | float) -> Self:
-        """With each row multiplied by a number."""
+        """The polynomials with each row multiplied by a number."""
         of_terms = np.broadcast_to(factors, self.size)[self.row]
         return replace(self, coefficients=self.coefficients * of_terms)
 
     def only(self, is_kept: Mask) -> Self:
-        """With only some of the terms."""
+        """The polynomials with only some of their terms."""
         terms = self.row[is_kept], self.factors[:, is_kept], self.coefficients[is_kept]
         return type(self)(self.size, self.num_controls, *terms)
 
@@ -112,28 +112,28 @@ class Polynomials:
         return type(self)(len(rows), self.num_controls, row, *picked)
 
     def substituted(self, variables: Ints, factors: Floats, num_controls: int) -> Self:
-        """With each variable replaced by a multiple of a new one, which may be the constant."""
+        """Replace each variable by a multiple of a new one, which may be the constant."""
         coefficients = self.coefficients * np.prod(factors[self.factors], axis=0)
         return self.of(self.size, num_controls, (self.row, *variables[self.factors], coefficients))
 
     @cached_property
     def degrees(self) -> Ints:
-        """That of each term."""
+        """The degree of each term."""
         return np.sum(self.factors > 0, axis=0)
 
     @cached_property
     def state_degrees(self) -> Ints:
-        """That of each term in the states."""
+        """The degree of each term in the states."""
         return np.sum(self.factors > self.num_controls, axis=0)
 
     @property
     def constants(self) -> Floats:
-        """That of each row."""
+        """The constant term of each row."""
         return self._sums(self.coefficients * (self.degrees == 0))
 
     @property
     def states(self) -> Ints:
-        """Those that any term has."""
+        """The states that occur in any term."""
         return np.unique(self.factors[self.factors > self.num_controls]) - 1 - self.num_controls
 
     @property
@@ -161,7 +161,7 @@ class Polynomials:
         return sp.csr_array(whole[:, np.roll(np.arange(len(point)), -self.num_controls) + 1])
 
     def gradient(self, weights: Floats, point: Floats) -> Floats:
-        """That of a weighted sum of the rows."""
+        """The gradient of a weighted sum of the rows."""
         active = self.only(weights[self.row] != 0)
         return active._gathered(active._slopes(active._at(point)), weights, len(point))  # noqa: SLF001
 
@@ -179,7 +179,7 @@ class Polynomials:
             box: It must bound all variables of the rows that are not affine.
             point: Where to take the tangents.
             is_convex: The rows whose remainder is at worst a fraction of its squares.
-            indefiniteness: That fraction.
+            indefiniteness: The fraction for those rows.
         """
         is_curved = self.has(self.degrees > 1)
         curved = self.only(is_curved[self.row])

@@ -53,11 +53,11 @@ class Quadratic:
         return float(step @ (self.hessian @ step))
 
     def about(self, anchor: Floats) -> Self:
-        """The same function, expanded about another point."""
+        """The function, expanded about another point."""
         return replace(self, linear=self.gradient(anchor), constant=self(anchor), anchor=anchor)
 
     def by_gershgorin(self, units: Floats) -> Self:
-        """The same function, with the `δ` that makes its Hessian diagonally dominant in some units.
+        """The function, with the `δ` that makes its Hessian diagonally dominant in some units.
 
         These must be powers of two.
         """

@@ -28,10 +28,10 @@ INDEFINITENESS = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Responses:
-    """Those in this module's docstring. Magnitudes come first, and limits last.
+    """The responses of this module's docstring. Magnitudes come first, and limits last.
 
     Attributes:
-        rows: Those of limits are in units of their own size.
+        rows: The polynomials. Those of limits are in units of their own size.
         starts: The first response of each maximum, and then the first limit.
         num_magnitudes: How many of the maxima are.
         slack: A bound must hold for designs that exceed each limit by this. Zero for the others.
@@ -88,7 +88,7 @@ class Responses:
 
     @cached_property
     def maximum(self) -> Ints:
-        """That of each response before the limits."""
+        """For each response before the limits, the maximum that it belongs to."""
         return np.repeat(np.arange(len(self.prices)), np.diff(self.starts))
 
     def __call__(self, point: Floats) -> Floats:
@@ -160,7 +160,7 @@ class Responses:
         return replace(self[index[order]], rows=rows, is_convex=np.ones(len(index), dtype=bool))
 
     def largest_excess(self) -> Self:
-        """Those whose cost is `excess`: the limits are the one worst case, and all else is free."""
+        """Responses whose cost is `excess`: the limits are one worst case, and the rest is free."""
         count = 2 * self.num_magnitudes
         kept = self[np.append(np.arange(count), np.arange(len(self))[self.limits])]
         return replace(
@@ -174,7 +174,7 @@ class Responses:
         )
 
     def on_states(self, kept: Ints) -> Self:
-        """The same, for a model that keeps only these states. They must have no others."""
+        """The responses for a model that keeps only these states. They must have no others."""
         if not len(self):
             return self
         first = 1 + self.rows.num_controls

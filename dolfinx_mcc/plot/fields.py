@@ -37,7 +37,7 @@ class Fields:
 
     @cached_property
     def of_control(self) -> "Fields":
-        """The same on the control's mesh."""
+        """The fields on the control's mesh."""
         cells = self._problem.cells
         return self if cells.mesh is self.mesh else Fields(self._source, cells)
 

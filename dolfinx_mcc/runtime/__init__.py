@@ -25,11 +25,11 @@ class Runtime:
     memory_budget: float = 4e9
 
     def alone(self) -> Self:
-        """The same limits, for work that one rank does without the others."""
+        """A runtime with these limits, for work that one rank does without the others."""
         return replace(self, team=Team())
 
     def without_time_limit(self) -> Self:
-        """The same ranks and memory, for work that cannot be left half done."""
+        """A runtime with these ranks and this memory, for work that cannot be left half done."""
         return replace(self, clock=self.clock.unlimited())
 
     def lead[T](self, task: Callable[[], T]) -> T:

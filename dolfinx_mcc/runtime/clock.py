@@ -102,7 +102,7 @@ class Clock:
         return cost.seconds > self.remaining + _GRACE
 
     def allows_solves(self, count: float, model: Model) -> bool:
-        """The same for so many factorisations of the state equation. Small ones always fit."""
+        """Whether to start so many factorisations of the state equation. Small ones always fit."""
         return not model.has_large_mesh or self.allows(self.solves(count))
 
     def room_for(self, cost: Cost) -> float:
@@ -115,11 +115,11 @@ class Clock:
         return Clock(None, self, budget)
 
     def part(self, fraction: float) -> "Clock":
-        """One for a step that must leave the rest of the work and the time to those after it."""
+        """A clock for a step that may take only a fraction of the work and the time left."""
         return Clock(fraction * self.remaining, self, fraction * self.work_left)
 
     def before(self, cost: Cost) -> "Clock":
-        """One that leaves room for a last step of this cost."""
+        """A clock that leaves room for a last step of this cost."""
         return Clock(self.remaining - cost.seconds, self, self.work_left - cost.work)
 
     def set_aside(self, fraction: float) -> float:
@@ -129,19 +129,19 @@ class Clock:
         return seconds
 
     def afterwards(self, seconds: float, budget: float) -> "Clock":
-        """One for the same problem with limits of its own, which still stops at a signal."""
+        """A clock for the same problem with limits of its own, which still stops at a signal."""
         clock = Clock(seconds, budget=budget)
         clock._solve, clock._listener = self._solve, lambda: self.interrupted
         return clock
 
     def for_small_steps(self) -> "Clock":
-        """One for work on a model whose solves cost next to nothing."""
+        """A clock for work on a model whose solves cost next to nothing."""
         clock = Clock(None, self)
         clock._solve = Cost()
         return clock
 
     def unlimited(self) -> "Clock":
-        """One for the same problem that never expires."""
+        """A clock for the same problem that never expires."""
         clock = Clock()
         clock._solve = self._solve
         return clock

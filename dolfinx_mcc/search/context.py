@@ -24,7 +24,7 @@ class Context:
     Attributes:
         solvers: The QP solvers, in the order in which to try them.
         improve: Spends some work on a better design. Collective.
-        clock: That of the whole search.
+        clock: The clock of the whole search.
         seed: For all random choices.
         turns: The work of each turn that a heuristic has had between relaxations.
         may_condense: Whether there is time for that. All ranks must have the same model.
@@ -63,7 +63,7 @@ class Context:
 
     @cached_property
     def sheet(self) -> Compliance | None:
-        """The same, or else that of the means which lie below its peaks."""
+        """The problem as a compliance, or else that of the means which lie below its peaks."""
         model, found = self.model, self.compliance
         return compliance_of_means(model) if model.responses and not found else found
 

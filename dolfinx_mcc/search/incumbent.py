@@ -150,7 +150,7 @@ class Incumbent:
                 self._former = _best_few([*self._former, self.best])
 
     def adopt(self, design: Design) -> None:
-        """Like `offer`, for a control whose state is known and reliable."""
+        """Try a design whose state is known and reliable."""
         if not self.model.admissible.violation(design.control):
             self._check(design.state)
             self._tried.add(hash(design.control.tobytes()))

@@ -20,7 +20,7 @@ _RUNS = 8
 
 
 class LocalPart:
-    """Its variables begin with the core, and its constraints with the kept ones. Collective.
+    """One rank's part. The core's variables come first, and so do the kept constraints. Collective.
 
     Attributes:
         hessian: Its part of `P`. Likewise `rows` of `G`, and `columns` of `Gᵀ`.

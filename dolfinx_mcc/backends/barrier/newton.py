@@ -107,5 +107,5 @@ class Newton:
 
 
 def _ones(matrix: Sparse) -> Sparse:
-    """Its pattern, in whose products and sums no entry can cancel."""
+    """A matrix's pattern, in whose products and sums no entry can cancel."""
     return sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)

@@ -37,11 +37,11 @@ class InteriorPoint:
 
     Args:
         structure: The problem.
-        box: Of its model without a state.
+        box: The bounds of the problem's model without a state.
 
     Attributes:
         control: The present `w`.
-        field: Its state.
+        field: The state of that control.
         size: The order of magnitude of the objective.
         scaled: The program of the first tangent's responses.
     """
@@ -88,7 +88,7 @@ class InteriorPoint:
 
     @property
     def weights(self) -> Floats:
-        """Those of the responses."""
+        """The present weights of the responses."""
         return self._to_responses @ self._multipliers / self._scale
 
     @property

@@ -20,9 +20,9 @@ class Sheet:
     """The best mixture of materials in a box.
 
     Attributes:
-        control: That mixture.
+        control: The mixture's control.
         tangent: A model without a state whose objective lies below the compliance everywhere.
-        relaxed: Its relaxation on the box.
+        relaxed: The tangent model's relaxation on the box.
         field: The displacement at which it is tangent.
     """
 
@@ -56,7 +56,7 @@ def solve_sheet(
 
 
 def bound_at(structure: Compliance, control: Floats, state: Floats) -> float:
-    """That of one control, from its state. It is infinite if a compliance exceeds its limit."""
+    """A bound for one control, from its state. It is infinite if a compliance exceeds its limit."""
     tangent, point = structure.tangent(state), np.append(1.0, control)
     box, responses = Box(point[:1], point[:1], control, control), tangent.responses
     weights = responses.active_weights(responses(point))

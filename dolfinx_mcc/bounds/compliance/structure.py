@@ -54,7 +54,7 @@ class Compliance:
     """The problem in this module's docstring.
 
     Attributes:
-        weights: Of the equations.
+        weights: A factor for each equation.
         base: `K₀`.
         blocks: All `B_c`, as one block-diagonal matrix on the model's products.
         load: `f` at the objective's anchor.
@@ -136,7 +136,7 @@ class Compliance:
         return len(self.rest.responses) == len(self.model.responses)
 
     def total_shares(self, weights: Floats) -> Floats:
-        """Those of the objective plus the responses of `rest`, with these weights."""
+        """Each system's share in the objective plus the weighted responses of `rest`."""
         return np.append(1.0, weights[self.working]) @ self.shares
 
     def thickness(self, control: Floats) -> Floats:
@@ -171,7 +171,7 @@ class Compliance:
         return np.abs(self.load) + abs(self.loads) @ self._reach
 
     def work(self, control: Floats, field: Floats) -> float:
-        """That of a control's load on a displacement."""
+        """The work of a control's load on a displacement."""
         return float(self.load_of(control) @ field)
 
     def local_works(self, control: Floats) -> Floats:
@@ -327,7 +327,7 @@ def _pieces(model: Model, blocks: Sparse) -> Iterator[Sparse]:
 
 
 def _joined(pieces: list[Sparse]) -> Sparse:
-    """Like SciPy's `block_diag`, without its detour through coordinates."""
+    """A block-diagonal matrix, without SciPy's detour through coordinates."""
     starts = np.cumsum([0, *(piece.shape[0] for piece in pieces)]).tolist()
     rows = [
         from_arrays((piece.shape[0], starts[-1]), piece.data, piece.indices + start, piece.indptr)

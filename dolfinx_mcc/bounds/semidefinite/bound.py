@@ -31,7 +31,7 @@ class SemidefiniteBound:
 
     Args:
         model: The problem.
-        compliance: Its structure, if it has that of a compliance.
+        compliance: The problem's structure if it is a compliance, and otherwise None.
         seed: For all random choices.
         condensation: The model's, for the solvers.
         evidence: Keeps the best proof for the whole problem, if one is wanted.
@@ -64,7 +64,7 @@ class SemidefiniteBound:
         return clock.allows_solves(max(solves, policy.solves_for_first_proof), whole)
 
     def mean_state(self, outcome: Outcome) -> Floats:
-        """That of the designs that the relaxation mixes."""
+        """The mean state of the designs that the relaxation mixes."""
         mixed = outcome.mixture
         return self._formulation.condensation.extended(mixed.state, mixed.control)
 

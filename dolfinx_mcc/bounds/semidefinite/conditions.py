@@ -71,7 +71,7 @@ def _power(lifting: ProductLifting) -> dict[str, Floats | float]:
 
 
 def _squares_factor(lifting: Lifting) -> float:
-    """That of the sum of all `y² − s²`."""
+    """The factor in front of the sum of all `y² − s²`."""
     return 0.5 / len(lifting.sigma) ** 0.5
 
 

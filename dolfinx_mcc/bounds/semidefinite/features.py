@@ -20,7 +20,7 @@ FACTOR = 0.3
 
 
 def of_features(lifting: Lifting) -> list[Family]:
-    """None without that rule."""
+    """The conditions that a smallest feature implies. There are none if the problem has none."""
     admissible, switches = lifting.model.admissible, lifting.switches
     if not (
         (features := admissible.features) and switches.are_binary and settings().uses("patterns")

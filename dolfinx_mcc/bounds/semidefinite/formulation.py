@@ -26,7 +26,8 @@ class Formulation:
 
     Attributes:
         model: The one for the solvers.
-        springs: Those of a compliance with a discrete control, which is lifted by its stresses.
+        springs: The springs of a compliance with a discrete control, which is lifted by its
+            stresses.
         on_proof: Is told of each box's bound on the whole model, with its proof and its shifts.
     """
 
@@ -40,7 +41,7 @@ class Formulation:
 
     @cached_property
     def bases(self) -> CellBases:
-        """Those of the products."""
+        """The cells' bases, in which the products are lifted."""
         return CellBases(self.model)
 
     @property
@@ -66,13 +67,13 @@ class Formulation:
         return memory.for_lifting(rows, model.is_3d)
 
     def lifting(self, box: Box, start: Start) -> Lifting:
-        """That of a box, in the scales of a start."""
+        """The lifting of a box, in the scales of a start."""
         if self.springs:
             return StressLifting(self.springs, box, start.scale, start.weights, start.has_pairs)
         return ProductLifting(self.model, box, self.bases, start.reference, start.unit)
 
     def for_proof(self, terms: Terms, box: Box) -> Terms:
-        """The same conditions in the same order, on the whole model."""
+        """A solver's conditions in their order, but on the whole model."""
         condensation, lifting = self.condensation, terms.lifting
         if condensation.is_whole:
             return terms

@@ -38,7 +38,7 @@ def pair_products(first: Ints, second: Ints, point: Floats, step: Floats, out: F
 
 @_compiled
 def condition_slopes(matrix: Matrix, pairs: Floats, linear: Floats, quadratic: Floats) -> None:
-    """The same coefficients for each condition, from the rows, columns and entries of a matrix."""
+    """Each condition's coefficients of `t` and `t²`, from those of the pairs in its matrix."""
     rows, columns, entries = matrix
     linear[:] = quadratic[:] = 0
     for entry in range(len(rows)):
@@ -80,10 +80,10 @@ def line_search(
 
     Args:
         start: The slope of the whole at the start, and the objective's coefficient of `t²`.
-        conditions: Their three coefficients. The first are moved to the end of the step.
-        multipliers: Those of the augmented Lagrangian.
-        penalties: Of each condition.
-        ends: Of the kinds of condition.
+        conditions: Each condition's three coefficients. The first are moved to the end of the step.
+        multipliers: The multipliers of the augmented Lagrangian.
+        penalties: The penalty of each condition.
+        ends: Where each kind of condition ends.
         length: A first guess.
         updated: The multipliers that give that slope. They are replaced by those at the end.
     """

@@ -29,7 +29,7 @@ class Lifting:
 
     Args:
         model: The problem.
-        switches: Of the box.
+        switches: The box's switches.
         owner: For each `s`, its switch.
         slots: For each `s`, a number that tells it from those of other controls in all boxes.
         num_factors: The length of `y`.
@@ -44,7 +44,7 @@ class Lifting:
         slack_sides: For each `ζ`, its place among all lower limits, and then all upper ones.
         slack_units: What it was divided by, to have about unit spread.
         has_margin: Whether the solver has one, and all pairs of products on a cell.
-        responses: Those that get conditions.
+        responses: The responses that get conditions.
         weights: Typical ones for those.
     """
 
@@ -81,7 +81,7 @@ class Lifting:
 
     @cached_property
     def nodal_equation(self) -> tuple[Sparse, Sparse]:
-        """The same in the variables of a proof, and a bound on the error of each entry."""
+        """The matrix `E` in the variables of a proof, and a bound on the error of each entry."""
         states, errors = self._state_equation()
         gap = sp.csr_array((len(self.zeta), len(self.s) + len(self.xi)))
         blocks = [[states, None], [sp.hstack([self._slacks, gap]), -sp.eye_array(len(self.zeta))]]

@@ -34,8 +34,8 @@ class LowRank:
     Attributes:
         point: All blocks. Each rank has them all, and all other attributes too.
         adjoint_size: The size of the equation's multipliers.
-        multipliers: Of the conditions. They need not make the Lagrangian convex.
-        objective: Its value at the point.
+        multipliers: One for each condition. They need not make the Lagrangian convex.
+        objective: The objective's value at the point.
         residual: How far the conditions were from holding at the last update, squared.
         slope: How far the point was from a minimum, in the same measure.
     """
@@ -86,7 +86,7 @@ class LowRank:
 
     @property
     def lagrangian(self) -> float:
-        """Its value at the point: the bound, if the point were its minimiser."""
+        """The Lagrangian at the point: the bound, if the point were its minimiser."""
         return float(self.objective - self.multipliers @ self.conditions)
 
     @property
@@ -184,7 +184,7 @@ class LowRank:
 
 
 def price_of_jump(terms: Terms) -> float:
-    """That of a typical binary one, in the objective's scale."""
+    """The price of a typical binary jump, in the objective's scale."""
     model, switches = terms.lifting.model, terms.lifting.switches
     if not (switches.are_binary and len(model.variation.weight)):
         return 0.0

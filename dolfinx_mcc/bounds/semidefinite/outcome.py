@@ -18,8 +18,8 @@ class Mixture:
     """The designs that a point of the relaxation mixes.
 
     Attributes:
-        control: Their mean.
-        state: Their mean state, in the solver's model.
+        control: The designs' mean.
+        state: The designs' mean state, in the solver's model.
         samples: Controls drawn from them, one in each row, which are yet to be rounded.
         influence: For each control, how much of their spread goes with it.
     """
@@ -60,8 +60,8 @@ def mixture(
     """Round with random hyperplanes, as Goemans and Williamson do.
 
     Args:
-        switches: Of the box.
-        sigma: Their vectors. The first column is their product with the constant.
+        switches: The box's switches.
+        sigma: The switches' vectors. The first column is their product with the constant.
         state: The mean one.
         generator: For the hyperplanes.
         descend: Gives the switches of a local optimum near the projection on a direction.

@@ -122,7 +122,7 @@ class ProductLifting(Lifting):
         return joined(*found, Entries(owner, self.xi[state], self.xi[state], -sizes * self.unit**2))
 
     def _places(self, sigma: Ints, states: Ints) -> Ints:
-        """Those among `s` of some switches' products with some states, or −1 for none."""
+        """The places among `s` of some switches' products with some states, or −1 for none."""
         count = self.model.num_states
         own = self.switch * count + self.model.product_state[self.product]
         places = np.searchsorted(own, wanted := sigma.astype(np.int64) * count + states)

@@ -188,7 +188,7 @@ class Proof:
         return ranges
 
     def weight(self, shifts: Floats) -> float:
-        """That of the objective in `H`."""
+        """The weight of the objective in `H`."""
         return float(np.append(1, shifts) @ self._weights)
 
     def _is_definite(self, shifts: Floats, bound: float, fraction: float = 1.0) -> bool:

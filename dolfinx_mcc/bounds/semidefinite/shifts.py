@@ -31,11 +31,11 @@ _LEAST_GAIN = 0.02
 
 
 class ShiftSearch:
-    """It takes the arguments of a `Proof`.
+    """Searches the shifts of a `Proof`, whose arguments it takes.
 
     Attributes:
-        terms: Its terms.
-        proof: That proof.
+        terms: The proof's terms.
+        proof: The test of the shifted multipliers.
     """
 
     def __init__(self, terms: Terms, multipliers: Floats, adjoint_size: float) -> None:
@@ -43,7 +43,7 @@ class ShiftSearch:
         self._given = multipliers, adjoint_size
 
     def with_terms(self, terms: Terms) -> "ShiftSearch":
-        """One for the same multipliers of the same conditions, on another model."""
+        """A search for the same multipliers of the same conditions, on another model."""
         return ShiftSearch(terms, *self._given)
 
     def best_bound(

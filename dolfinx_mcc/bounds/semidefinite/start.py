@@ -18,9 +18,9 @@ class Start:
 
     Attributes:
         reference: `x̄`.
-        unit: Of `ξ`.
-        scale: Of the objective.
-        penalty: Of the augmented Lagrangian.
+        unit: The unit of `ξ`.
+        scale: The unit of the objective.
+        penalty: The penalty of the augmented Lagrangian.
         penalty_boost: The penalty of the conditions that carry the jumps' price, over that price.
         least_penalty: The penalty does not fall below it.
         margin: The solver lowers the objective by this much of `|s|²`. Its multipliers then leave
@@ -28,11 +28,11 @@ class Start:
         weights: For a compliance, those of its responses in the best sheet.
         has_pairs: Whether that has the products of neighbouring switches.
         rows: The vectors of `σ`, `s` and `ξ`.
-        multipliers: Of each family but the triangles.
-        triangles: These and their multipliers.
-        shifts: Those of the last proof.
+        multipliers: The multipliers of each family but the triangles.
+        triangles: The triangle inequalities and their multipliers.
+        shifts: The shifts of the last proof.
         proof_cost: What it took.
-        lagrangian: Its value after the last round.
+        lagrangian: The Lagrangian's value after the last round.
         rise: By what fraction that round has raised it.
         proved: The best bound so far. A dear proof of a lower one is left out.
         seed: For all random choices.

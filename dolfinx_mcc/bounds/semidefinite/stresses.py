@@ -51,7 +51,7 @@ class Springs:
 
     @classmethod
     def of(cls, structure: Compliance) -> Self | None:
-        """None if a control's cell has too many nodes."""
+        """The springs of a compliance, or None if a control's cell has too many nodes."""
         model, blocks = structure.model, structure.blocks
         groups, remainder = [], np.zeros(model.num_products)
         for index, entries in dense_blocks(blocks, connected_components(blocks)[1], _WIDEST):
@@ -91,15 +91,15 @@ class StressLifting(Lifting):
     """The rows in this module's docstring, for a discrete control.
 
     Args:
-        springs: Those of the problem.
-        box: Its bounds.
-        energy: That of a unit row, with its shares of the objective and of the responses.
+        springs: The problem's springs.
+        box: The controls' bounds.
+        energy: The energy of a unit row, with its shares of the objective and of the responses.
         weights: Typical ones for those, which should all be positive.
         has_pairs: Whether the products of neighbouring switches get rows.
 
     Attributes:
         tau: The first rows of `s`, which are the stresses.
-        modes: Their rows of the springs, and the `energies` of a unit of each.
+        modes: The stresses' rows of the springs, and the `energies` of a unit of each.
         signs: For each of those, the value of its `σ` at which the spring is there.
         pi: The other rows of `s`, which are the products of the rows `neighbours`.
         pair_names: A name for each of those.
@@ -162,7 +162,7 @@ class StressLifting(Lifting):
         return self.model.objective.is_convex
 
     def response_entries(self) -> Entries:
-        """Their terms in the control, and their complementary energies."""
+        """The responses' terms in the control, and their complementary energies."""
         structure, parts = self._structure, [super().response_entries()]
         for row, shares in zip(structure.working, structure.shares[1:], strict=True):
             parts.append(Entries(*np.broadcast_arrays(row, *self._energy(shares))))

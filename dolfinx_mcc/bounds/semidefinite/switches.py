@@ -22,11 +22,11 @@ class Switches:
     Attributes:
         control: The control of each switch.
         step: Which of its control's steps it is, from the lower bound of the model.
-        radius: Of each switch.
+        radius: Half of what each switch adds to its control.
         middle: The control at `σ = 0`.
         first_level: For each control, the position of the level at which its first step is on.
-        positions: Those of the box's lower and upper bounds.
-        levels: Of a discrete control.
+        positions: The positions, among the levels, of the box's lower and upper bounds.
+        levels: The levels of a discrete control.
         are_integer: Whether the controls are.
         are_binary: Whether `σ² = 1`.
         rows: By name: the switch's place from 1, or 0 if the box has fixed it.

@@ -53,7 +53,7 @@ class Terms:
         penalties: Each condition's factor of the solver's penalty.
         typical: Multipliers to start from.
         places: Where the conditions of each family are, by label.
-        names: Their names, likewise.
+        names: The conditions' names, by the label of their family.
     """
 
     def __init__(self, base: BaseTerms, triangles: Ints) -> None:
@@ -100,7 +100,7 @@ class Terms:
         return multipliers
 
     def without_objective(self) -> "Terms":
-        """The same conditions but the maxima, with which any bound above zero proves them empty."""
+        """The conditions without objective or maxima. Any bound above zero proves them empty."""
         terms, kept = copy(self), 1.0 * (np.arange(self.ends[-1]) < self.ends[2])
         terms.cost, terms._cost_error = 0 * self.cost, 0 * self.cost  # noqa: SLF001
         terms.matrix = scale_rows(self.matrix, kept)

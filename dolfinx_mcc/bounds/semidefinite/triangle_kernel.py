@@ -17,7 +17,7 @@ def worst_triangles(
 
     Args:
         graph: Where each row's neighbours start, and those neighbours.
-        vectors: Of each row. Row 0 is the constant, and is near to all.
+        vectors: The vector of each row. Row 0 is the constant, and is near to all.
         is_open: The rows that are not all but constant.
         reach: How many rows count as near.
         seed: Varies which of them do.

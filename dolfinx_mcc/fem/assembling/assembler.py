@@ -31,7 +31,7 @@ class Assembled:
         multiplies_derivatives: Whether the control multiplies a derivative of a state.
         prescribed: The Dirichlet value of each degree of freedom, or NaN if it is free.
         constraint_rows: The coefficients of the constraints that are linear in the control alone.
-        constraint_offsets: Their constant terms.
+        constraint_offsets: The constant term of each of those rows.
         constraint_entries: For each of those rows, its quantity's place, and its own in that.
         cubic: If `J` also has a term `½uᵀ·matrix·z`: that matrix, and its slots' dofs and sites.
     """
@@ -158,7 +158,7 @@ class Assembler:
         return replace(forms, operator=operator, source=-self.plain.residual())
 
     def quantities(self, state: Floats, control: Floats) -> list[Expanded]:
-        """All that are no linear constraints, about some values of all dofs and all sites."""
+        """Expand all quantities but the linear constraints, about values of all dofs and sites."""
         self.plain.move_to(state, control)
         return [each.expand() for each in self._quantities if not each.is_linear]
 

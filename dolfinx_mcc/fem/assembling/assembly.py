@@ -29,7 +29,7 @@ class Axis(Protocol):
 
 
 def local_arguments(form: ufl.Form) -> dict[ufl.Argument, ufl.Argument]:
-    """Those that `matrix` needs in a bilinear form: each rank keeps what it assembles. Collective.
+    """The arguments with which each rank keeps what it assembles of a bilinear form. Collective.
 
     DOLFINx's own matrices take any type of number, unlike PETSc's, but only small square blocks.
     """

@@ -19,7 +19,7 @@ from dolfinx_mcc.model import Floats
 
 
 class Compiler:
-    """All methods are collective.
+    """Compiles with stand-ins for the unknowns. All methods are collective.
 
     Attributes:
         stand_ins: The private Function for each unknown.
@@ -36,7 +36,7 @@ class Compiler:
             function.x.array[:] = array
 
     def form(self, form: ufl.Form) -> assembly.Compiled:
-        """One for each mesh that it integrates over."""
+        """Compile a form, in a part for each mesh that it integrates over."""
         found, submeshes = [], self._layout.statement.submeshes
         for part in by_mesh(form):
             own = self._substitutes([*part.coefficients(), *part.constants()])

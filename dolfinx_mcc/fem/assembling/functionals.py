@@ -67,7 +67,7 @@ class Functional:
         return (cubic.assemble(), cubic.slot_dofs, cubic.slot_sites) if cubic else None
 
     def terms(self) -> Polynomials:
-        """All but the value, as one polynomial."""
+        """The functional less its present value, as one polynomial."""
         slopes, num_sites = self.gradient(), self._numberings[-1].size
         variables = (np.arange(len(slopes)) + num_sites) % len(slopes) + 1
         groups: list[tuple] = [(0, variables, slopes)]

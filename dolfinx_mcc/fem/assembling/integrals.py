@@ -24,7 +24,7 @@ from dolfinx_mcc.model import Ints
 
 
 def self_contained(form: ufl.Form) -> ufl.Form:
-    """The same form, of which any integral, or any term of one, can be assembled alone."""
+    """A copy of a form, of which any integral, or any term of one, can be assembled alone."""
     parts = (with_fixed_quadrature(with_own_tags(part)) for part in by_mesh(form))
     return ufl.Form([integral for part in parts for integral in part.integrals()])
 
@@ -114,7 +114,7 @@ def _subdomains(integral: ufl.Integral) -> tuple[int | str, ...]:
 
 
 def _entities(mesh: Mesh, kind: str, tags: Any, where: int | str) -> Ints:  # noqa: ANN401
-    """Those of one subdomain, with a row for each."""
+    """The integration entities of one subdomain, with a row for each."""
     topology, dim = mesh.topology, mesh.topology.dim
     if isinstance(where, str):
         dim = {"cell": dim, "vertex": 0, "ridge": dim - 2}.get(kind, dim - 1)

@@ -15,7 +15,7 @@ class Layout:
     """A statement with the numberings of its unknowns, and its readings located. Collective.
 
     Attributes:
-        cells: Those of the states' mesh.
+        cells: The cells of the states' mesh.
         unknowns: The symbols in the real forms: those of `scalars.states`, and then the control.
     """
 
@@ -31,7 +31,7 @@ class Layout:
         )
 
     def cells_of(self, mesh: Mesh) -> Cells:
-        """Those of any of the problem's meshes."""
+        """The numbered cells of any of the problem's meshes."""
         if id(mesh) not in self._meshes:
             self._meshes[id(mesh)] = Cells(mesh)
         return self._meshes[id(mesh)]

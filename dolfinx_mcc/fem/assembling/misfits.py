@@ -21,8 +21,8 @@ class Misfits:
     Args:
         given: Each set, after a factor.
         states: The problem's.
-        dofs: Their numbering.
-        cells: Of the mesh.
+        dofs: The numbering of the states.
+        cells: The mesh's cells.
 
     Attributes:
         data: The values, and in a second row the weights. Any imaginary parts follow the real ones.

@@ -59,7 +59,7 @@ class PlainForms:
         return assembly.scalar(self.team, self._objective) + misfit
 
     def objective(self) -> float:
-        """The same."""
+        """The real part of `J`, without any `Maximum`."""
         return self.complex_objective().real
 
     def whole_objective(self) -> float:
@@ -77,12 +77,12 @@ class PlainForms:
         return self.complex_functional(place) + (points.values() if points else np.zeros(1))
 
     def quantity(self, place: int) -> Floats:
-        """Their real parts, with NaN where an infinite entry says that there is no limit."""
+        """A quantity's real values, with NaN where an infinite entry lifts the limit."""
         values = self.complex_quantity(place).real
         return np.where(is_unlimited(values), np.nan, values) if self._points[place] else values
 
     def values(self, *, is_limited: bool) -> list[Floats]:
-        """All those of each constraint, or of each `Maximum`."""
+        """All real values of each constraint, or of each `Maximum`."""
         found = defaultdict(list)
         for place, quantity in enumerate(self._quantities):
             if quantity.is_limited == is_limited:

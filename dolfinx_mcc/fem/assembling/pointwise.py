@@ -68,7 +68,7 @@ class PointValues:
         self._expression = self._compiled(self._form)
 
     def values(self) -> np.ndarray:
-        """One for each row."""
+        """The value of each row."""
         values = (
             self._beyond.values() if self._beyond else np.zeros(self.size, self._compiler.dtype)
         )
@@ -96,7 +96,7 @@ class PointValues:
 
 
 class PointPolynomials(PointValues):
-    """Also expands about those values, in all sites and all degrees of freedom."""
+    """Expands an expression about the stand-ins' values, in all sites and degrees of freedom."""
 
     def __init__(
         self, layout: Layout, given: AtPoints, compiler: Compiler, *, is_beyond: bool = False
@@ -127,7 +127,7 @@ class PointPolynomials(PointValues):
         return Polynomials.of(self.size, self._layout.sites.size, *groups).plus(self.values())
 
     def _terms(self) -> Iterator[tuple[Any, ...]]:
-        """Those that are not constant, on this rank's cells of this piece."""
+        """The terms that are not constant, on this rank's cells of this piece."""
         for (first, *others), expression in self._derivatives.items():
             counts = (range(self._variables[place].shape[1]) for place in others)
             for local in product(*counts):

@@ -30,7 +30,7 @@ class Products:
 
     Attributes:
         slot_dofs: The degree of freedom of each slot.
-        slot_sites: Its site.
+        slot_sites: The site of each slot.
     """
 
     def __init__(self, residuals: Sequence[ufl.Form], compiler: Compiler, layout: Layout) -> None:

@@ -28,7 +28,7 @@ class Expanded:
     Attributes:
         place: Among the statement's quantities, or `OBJECTIVE`.
         is_limited: Whether it belongs to a constraint, and not to `J`.
-        number: Of its constraint or its maximum.
+        number: The number of its constraint or its maximum.
         has_points: Whether its rows are the values of an expression at points.
     """
 
@@ -57,7 +57,7 @@ class Expanded:
         return distinct[~self.is_idle[distinct]]
 
     def __call__(self, point: Floats) -> Floats:
-        """Its values."""
+        """The quantity's values at a point."""
         return self.rows(point) + self.weights @ np.abs(self.operands(point))
 
     def term_sizes(self, point: Floats) -> Floats:

@@ -192,7 +192,7 @@ class _Comparison:
         return _Probe("F", block, error, size[free] / unit, tolerance)
 
     def _held(self, point: Floats) -> Floats:
-        """With the fixed controls at their values, since the model has no products with them."""
+        """A point with the fixed controls at their values: the model has no products with them."""
         state, control = np.split(point, [self._model.num_states])
         lower, upper = self._model.admissible.lower, self._model.admissible.upper
         return np.append(state, np.where(lower == upper, lower, control))
@@ -240,7 +240,7 @@ class _Comparison:
         return replace(self._of_objective(block, point - objective.anchor, None), error=error)
 
     def _of_constraints(self, point: Floats) -> Iterator[_Probe]:
-        """Those that are linear in the control alone."""
+        """The probes of the constraints that are linear in the control alone."""
         model, forms = self._model, self._problem.forms
         (places, entries), origin = forms.constraint_entries, model.frame.control_origin
         sizes = abs(forms.constraint_rows) @ (np.abs(self._stated(point)[1]) + abs(origin))

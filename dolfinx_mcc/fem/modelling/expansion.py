@@ -37,8 +37,8 @@ def expand(
     """Give a problem about zero its origins, units and anchor, and check its model. Collective.
 
     Args:
-        problem: As assembled.
-        assembler: Of its forms.
+        problem: The assembled problem.
+        assembler: Assembles its forms.
         as_stated: The user's forms, if those of the assembler are rewritten.
         runtime: The ranks.
 
@@ -130,7 +130,7 @@ def _expansion(
 
 
 def _stated_control(model: Model, control: Floats) -> Floats:
-    """Like the frame's, for a control that may lie beyond the bounds."""
+    """A control in the user's values, even if it lies beyond the bounds."""
     frame, admissible = model.frame, model.admissible
     is_within = (admissible.lower <= control) & (control <= admissible.upper)
     return np.where(is_within, frame.stated_control(control), control + frame.control_origin)

@@ -53,7 +53,7 @@ class Discrete:
         return cls(forms, parts, admissible, alpha, objective, origin)
 
     def as_stated(self) -> Self:
-        """The same problem about zero."""
+        """The problem in the user's own values, without any origin."""
         return self.about_zero(self.forms, self.parts, self.admissible, self.alpha)
 
     @property
@@ -116,7 +116,7 @@ def model_for_derivatives(problem: Discrete) -> Model:
 
 
 def cubic_term(problem: Discrete, *, with_fixed: bool = False) -> Cubic | None:
-    """That of `J`, in the states less their origin and the controls less their base."""
+    """Any cubic term of `J`, in the states less their origin and the controls less their base."""
     if problem.forms.cubic is None:
         return None
     coupling, dofs, sites = problem.forms.cubic

@@ -24,7 +24,7 @@ class Block:
     """The responses of one quantity, or of one of its limits.
 
     Attributes:
-        place: That of the quantity.
+        place: The quantity's place in the statement.
         factors: Each row's multiple of the quantity's magnitudes.
         slack: As in `Responses`, like `rounding`.
         name: The number of the constraint.
@@ -50,7 +50,7 @@ def in_model(problem: Discrete, unit: Floats, *, with_fixed: bool = False) -> li
 
 
 def simplified(quantity: Expanded, model: Model, fields: Ints) -> Expanded:
-    """With only the needed rows and operands, and the equation's energy as its load's work."""
+    """A quantity with only its needed rows and operands, and an energy as the load's work."""
     rows, (firsts, labels) = quantity.rows[quantity.needed], quantity.operands.distinct()
     rows = energy_as_work(model, rows, fields) if quantity.rows.size == rows.size == 1 else rows
     weights = sum_by(labels, quantity.weights, len(firsts))

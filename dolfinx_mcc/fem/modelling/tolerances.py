@@ -19,11 +19,12 @@ _LEAST_CHANGE = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Scales:
-    """Those of each row of a quantity.
+    """The sizes that set the tolerance of each row of a quantity.
 
     Attributes:
-        at_origin: Its value at the origins of the state and the control, which hold any offset.
-        typical: Its value for a mixture of the controls.
+        at_origin: The row's value at the origins of the state and the control, which hold any
+            offset.
+        typical: The row's value for a mixture of the controls.
         sensitivity: There, the sum of its slopes' magnitudes, each times the size of its variable.
     """
 

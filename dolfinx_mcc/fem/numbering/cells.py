@@ -27,7 +27,7 @@ class Cells(Numbering):
         neighbours: Each pair of cells that share a facet.
         facet_measures: For each pair, the measure of that facet, which is 1 for a point. Where
             `k` cells meet, each pair has `1/(k − 1)` of it.
-        lattice: That of a periodic cell, if it is one.
+        lattice: The translations of a periodic cell, or None.
         shifts: For the last pairs, which meet across its boundary: from the first to the second.
     """
 
@@ -54,7 +54,10 @@ class Cells(Numbering):
         self.neighbours, self.facet_measures, self._outer, self._outer_measures = self._facets()
 
     def repeated(self, lattice: Lattice) -> Self:
-        """The same cells, with their neighbours across a periodic boundary. Collective."""
+        """A copy in which the cells have their neighbours across a periodic boundary.
+
+        Collective.
+        """
         middles, cells, wrapped = *self.outer_facets(), copy(self)
         pairs = [lattice.matches(middles, shift) for shift in lattice.shifts()]
         wrapped.shifts = np.repeat(lattice.shifts(), [pair.shape[1] for pair in pairs], axis=0)
@@ -97,7 +100,7 @@ class Cells(Numbering):
         return self._geometry[self.mesh.geometry.dofmaps[0][:, : len(self._reference_vertices)]]
 
     def corners(self) -> Floats:
-        """Those of all cells. Collective."""
+        """The coordinates of all cells' vertices. Collective."""
         return self.gather_by_cell(self.local_corners)
 
     def vertices(self) -> Ints:

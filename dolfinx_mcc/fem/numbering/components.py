@@ -46,7 +46,7 @@ def leaves(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
 
 
 def components(space: fem.FunctionSpace) -> Iterator[Component]:
-    """Those of a space, in the order in which UFL flattens a value. Collective."""
+    """The components of a space, in the order in which UFL flattens a value. Collective."""
     if space.ufl_element().is_real:
         scalar = fem.functionspace(space.mesh, basix.ufl.real_element(space.mesh.basix_cell(), ()))
         yield from (Component(scalar, np.array([k])) for k in range(space.dofmap.bs))

@@ -57,7 +57,7 @@ def features_of(parts: Parts, size: float, is_free: Mask, compared: int, budget:
 
 
 def stars_of(parts: Parts) -> Stars:
-    """Those that can have a hinge. Where the mesh itself is pinched, a vertex has several."""
+    """The stars that can have a hinge. Where the mesh itself is pinched, a vertex has several."""
     cells = cast(Cells, parts.cells)
     dim, corners, vertices = cells.mesh.topology.dim, cells.corners(), cells.vertices()
     topology = basix.topology(cells.mesh.basix_cell())

@@ -17,7 +17,7 @@ class Lattice:
     """From the user's `periodic`, for a mesh in so many dimensions.
 
     Attributes:
-        translations: Those given, with three coordinates each.
+        translations: The given vectors, with three coordinates each.
     """
 
     def __init__(self, given: object, dim: int) -> None:

@@ -29,7 +29,7 @@ class Numbering:
         points: The places, by number.
         labels: The components, by number.
         turn: If the numbers are for another basis, this makes DOLFINx's local array of theirs.
-        dtype: That of the Functions for the user.
+        dtype: The type of the Functions for the user.
     """
 
     of_local: Ints
@@ -60,7 +60,7 @@ class Numbering:
         return self._by_global(local)[self._order]
 
     def summed(self, local: Floats) -> Floats:
-        """The same for an assembled vector, in which those with one number add up."""
+        """An assembled vector by number. Entries that share a number add up."""
         turned = local if self.turn is None else local @ self.turn
         return sum_by(self.of_global, self._by_global(turned), self.size)
 
@@ -86,7 +86,7 @@ class Numbering:
 
     @property
     def of_cell(self) -> Ints:
-        """Their numbers."""
+        """The numbers of each local cell's degrees of freedom."""
         return self.of_local[self.cell_dofs]
 
     @property

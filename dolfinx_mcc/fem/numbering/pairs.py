@@ -53,12 +53,12 @@ class SitesWithPairs(Sites):
 
     @property
     def facet_measures(self) -> Floats:
-        """Those of the shown sites."""
+        """The measures of the facets between the shown sites."""
         return self._shown.facet_measures
 
     @property
     def own(self) -> Sites:
-        """Those of the user's own components."""
+        """The sites of the user's own components."""
         return self._shown
 
     def shown(self, values: Floats) -> Floats:
@@ -66,15 +66,15 @@ class SitesWithPairs(Sites):
         return values.reshape(-1, self.width)[:, : self._shown.width].ravel()
 
     def series(self) -> Variation:
-        """That of the shown components."""
+        """The variation of the shown components, as a series in time."""
         return self._shown.series()
 
     def function(self, values: Floats, name: str) -> fem.Function:
-        """One like the user's control."""
+        """A Function like the user's control."""
         return self._shown.function(self.shown(values), name)
 
     def values(self, function: fem.Function) -> Floats:
-        """Those of such a Function."""
+        """The values of a Function like the user's control."""
         return self._shown.values(function)
 
     def read(self, name: str, field: object, *, finite: bool = True) -> Floats:

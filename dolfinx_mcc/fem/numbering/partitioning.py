@@ -47,7 +47,7 @@ def by_tags(cells: Cells, tags: MeshTags) -> Floats:
 
 
 def by_bisection(cells: Cells, count: int) -> Ints:
-    """So many compact parts of nearly equal volume."""
+    """Labels for a given number of compact parts of nearly equal volume."""
     return cells.team.agree(_bisect(cells.points, cells.volumes, count))
 
 

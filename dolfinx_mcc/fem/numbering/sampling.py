@@ -24,10 +24,10 @@ def pixels(cells: Cells, domain: Cells, grid: tuple[int, ...], box: ArrayLike | 
     """The place of each cell's pixel in the flattened picture, or −1 outside. Collective.
 
     Args:
-        cells: The control's.
-        domain: Those of the whole mesh.
+        cells: The control's cells.
+        domain: The cells of the whole mesh.
         grid: The picture's shape.
-        box: Its lowest and its highest corner. By default those of the cells.
+        box: The picture's lowest and its highest corner. By default those of the cells.
     """
     dim, counts, whole = len(grid), np.array(grid[::-1]), _bounding_box(domain)
     ends = _bounding_box(cells) if box is None else np.array(box, dtype=float)
@@ -54,8 +54,8 @@ def nearest(cells: Cells, domain: Cells, given: ArrayLike, values: Floats, is_fr
     """The point that is nearest to each cell's midpoint. Collective.
 
     Args:
-        cells: The control's.
-        domain: Those of the whole mesh.
+        cells: The control's cells.
+        domain: The cells of the whole mesh.
         given: The points, as the user gave them.
         values: A row for each.
         is_free: The cells that the points must reach.

@@ -71,7 +71,7 @@ class Field:
     """A UFL expression that adds up components of Functions, such as `u`, `u[0]` or `u - v`.
 
     Attributes:
-        shape: Of its value.
+        shape: The shape of its value.
         terms: A Function, one of its components, and two matrices: what a value has of each entry
             of its real part, and of its imaginary part.
     """

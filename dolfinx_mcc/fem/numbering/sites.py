@@ -16,7 +16,7 @@ class Sites(Numbering):
     counts as one cell.
 
     Attributes:
-        cells: Those of the control's mesh.
+        cells: The cells of the control's mesh.
         width: The number of components.
         volumes: The measure of each site's cell.
     """
@@ -50,7 +50,7 @@ class Sites(Numbering):
 
     @property
     def own(self) -> "Sites":
-        """Those of the user's own components."""
+        """The sites of the user's own components."""
         return self
 
     def shown(self, values: Floats) -> Floats:

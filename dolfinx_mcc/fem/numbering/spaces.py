@@ -22,8 +22,8 @@ class NumberedSpace(Numbering):
     """The numbering of a scalar, vector or mixed space. All methods are collective.
 
     Args:
-        cells: Of its mesh.
-        space: Of any element that a state may have.
+        cells: The cells of its mesh.
+        space: It may have any element that a state may have.
         by_cell: Whether discontinuous nodes at one place go by their cells, or as in DOLFINx.
 
     Attributes:
@@ -71,7 +71,7 @@ class NumberedSpace(Numbering):
         return _image(self.turn, lower[self.of_local], upper[self.of_local])
 
     def numbered_bounds(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-        """The same in the other direction."""
+        """Bounds by number, from bounds on this rank's array."""
         lower, upper = _image(self._turn_back, lower, upper)
         return self.gather(lower), self.gather(upper)
 
@@ -122,7 +122,7 @@ def _entities(space: fem.FunctionSpace, corners: Floats) -> tuple[Floats, Ints]:
 def _as_whole(
     turns: list[tuple[Component, tuple[Sparse, Sparse]]], side: int, size: int
 ) -> Sparse | None:
-    """Those of some components, with the identity for the others."""
+    """One change of basis from those of some components, with the identity for the others."""
     if not turns:
         return None
     rest = np.setdiff1d(np.arange(size), np.concatenate([part.dofs for part, _ in turns]))

@@ -87,7 +87,10 @@ class States:
         return np.concatenate([*map(NumberedSpace.numbered, self.spaces, self._read(name, given))])
 
     def bounds(self, name: str, lower: object, upper: object) -> tuple[Floats, Floats]:
-        """The same for two bounds on the arrays. A real number limits both parts of a state."""
+        """Two bounds for each number, from numbers or Functions.
+
+        A real number limits both parts of a state.
+        """
         sides = [self._read(name, side) for side in (lower, upper)]
         least, most = zip(*map(NumberedSpace.numbered_bounds, self.spaces, *sides), strict=True)
         return np.concatenate(least), np.concatenate(most)

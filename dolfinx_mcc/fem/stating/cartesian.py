@@ -46,7 +46,7 @@ class Complex:
         return (self * self.conjugate()).real
 
     def conjugate(self) -> "Complex":
-        """With the opposite imaginary part."""
+        """The complex conjugate."""
         return Complex(self.real, -self.imag)
 
     def __add__(self, other: "Complex") -> "Complex":

@@ -44,7 +44,7 @@ def located(
 
 
 def midpoint(mesh: Mesh) -> Floats:
-    """That of the reference cell, in a row."""
+    """The midpoint of the reference cell, in a row."""
     return np.array(basix.ufl.element("DG", mesh.basix_cell(), 0).basix_element.points)
 
 
@@ -66,7 +66,11 @@ def _nodes(form: ufl.Form, states: Sequence[fem.Function]) -> Floats:
 def _mesh(
     given: AtPoints, states: Sequence[fem.Function], control: fem.Function, submeshes: Submeshes
 ) -> Mesh:
-    """That of the space. Without one, a submesh of any data, or of a control in all state terms."""
+    """The space's mesh.
+
+    Without a space: the submesh of any data, or of a control that multiplies every term with a
+    state.
+    """
     smaller = [
         f for f in given.form.coefficients() if not submeshes.is_whole(f.function_space.mesh)
     ]

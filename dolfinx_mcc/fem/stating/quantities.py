@@ -45,7 +45,7 @@ class AtPoints:
         width: The number of components.
         space: As the user gave it, or None for the default.
         mesh: On whose cells it is evaluated. Like `points`, it is known once the problem is stated.
-        points: Those in the reference cell.
+        points: The points in the reference cell.
     """
 
     form: ufl.Form
@@ -79,7 +79,7 @@ class AtPoints:
 
     @staticmethod
     def components(form: ufl.Form) -> dict[int, Expr]:
-        """Those that do not vanish, of this form or of one that was made from it."""
+        """The components that do not vanish, of this form or of one that was made from it."""
         return {integral.subdomain_id(): integral.integrand() for integral in form.integrals()}
 
 
@@ -90,7 +90,7 @@ class Quantity:
     Attributes:
         readings: Each set after its factor.
         is_limited: Whether it belongs to a constraint, and not to a maximum in `J`.
-        number: Of that constraint or that maximum.
+        number: The number of that constraint or that maximum.
     """
 
     form: ufl.Form
@@ -110,7 +110,7 @@ class Quantity:
         return [self.form, self.points.form] if self.points else [self.form]
 
     def mapped(self, change: Callable[[ufl.Form], ufl.Form]) -> Self:
-        """With both forms changed in the same way."""
+        """The quantity with both forms changed in the same way."""
         form, *others = map(change, self.forms)
         return replace(self, form=form, points=self.points and replace(self.points, form=others[0]))
 

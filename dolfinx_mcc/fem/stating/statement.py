@@ -33,7 +33,7 @@ class Statement:
         limits: The lower and upper limit of each constraint.
         region: The local indices of the cells in which to design, or None for all.
         outside: The control in the other cells, or None for the default.
-        submeshes: Those that the forms may use.
+        submeshes: The submeshes that the forms may use.
         options: For `dolfinx.fem.form`.
     """
 
@@ -119,7 +119,7 @@ class Statement:
         return arguments.count("max_switches", self.max_switches)
 
     def smallest_feature(self, *, is_discrete: bool) -> float | None:
-        """Its diameter, if there is that rule."""
+        """The smallest feature's diameter, or None if the problem has none."""
         if self.min_feature is None:
             return None
         if arguments.is_real(self.control.function_space):

@@ -125,7 +125,7 @@ def polynomials(root: Expr, variables: dict[Expr, Monomial]) -> dict[Expr, Polyn
 
 
 def with_plain_squares(form: ufl.Form, unknowns: Sequence[Expr]) -> ufl.Form:
-    """With `z·conj(z)` for each `abs(z)**2` of an unknown, so that it counts as a polynomial."""
+    """A form with `z·conj(z)` for each `abs(z)**2` of an unknown, which is a polynomial."""
     squares = {}
     for node in extract_type(form, classes.Power):
         base, exponent = node.ufl_operands

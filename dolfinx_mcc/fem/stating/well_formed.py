@@ -125,7 +125,7 @@ def _check_quantity(quantity: Quantity, unknowns: set[fem.Function]) -> None:
 
 
 def _meshes(expression: Expr) -> list[ufl.Mesh]:
-    """Those of its Functions and its arguments."""
+    """The meshes of an expression's Functions and its arguments."""
     return [f.ufl_function_space().ufl_domain() for f in extract_type(expression, FormArgument)]
 
 

@@ -119,7 +119,10 @@ class Aggregates:
         self._group = np.append(responses.maximum, len(responses.prices) + limits)
 
     def weights(self, values: Floats) -> tuple[Floats, list[tuple[float, Floats, float]]]:
-        """Those for the objective. Then each constraint's largest value, weights and cap."""
+        """The responses' weights in the objective.
+
+        Then each constraint's largest value, weights and cap.
+        """
         responses, group, count = self._responses, self._group, len(self._responses.prices)
         most = np.full(group.max() + 1, -np.inf)
         np.maximum.at(most, group, values)

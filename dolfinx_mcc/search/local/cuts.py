@@ -84,7 +84,7 @@ class Cuts:
         return Found(min(short, self.trial(walks.best), key=_change), long, limit)
 
     def walks(self, radius: float) -> Walks:
-        """Those from the same centre."""
+        """Greedy walks from the same centre."""
         given = self._admissible, self._volumes, self._prices, self._gradient, self._centre
         return Walks(*given, radius)
 

@@ -25,14 +25,14 @@ class Rule(NamedTuple):
     """A smallest feature. Each is a table of lists, in one array that starts with their places.
 
     Attributes:
-        parts: Of each disc.
-        discs: Of each part.
-        needs: Those that each disc can meet.
+        parts: The parts of each disc.
+        discs: The discs of each part.
+        needs: The needs that each disc can meet.
         cures: The discs that may mend each fault.
-        stars: Of each part.
+        stars: The stars of each part.
         slots: The parts in each star.
-        links: Of each star, two places in that list for each.
-        neighbours: Of each part.
+        links: The links of each star, with two places in that list for each.
+        neighbours: The neighbours of each part.
     """
 
     parts: Ints
@@ -49,12 +49,14 @@ class Canvas(NamedTuple):
     """A design, and the move that is being tried.
 
     Attributes:
-        colours: Of the parts.
+        colours: The colour of each part.
         is_allowed: For each part and colour.
-        sums: Of each disc's colours and of their squares, which tell whether all are equal.
+        sums: The sums of each disc's colours and of their squares, which tell whether all are
+            equal.
         tally: For each need its discs of one colour, and then for each star its hinges.
         fines: For each of those as a fault, and last the sum for the present faults.
-        counts: Of the faults, the changes, the suspects, the changes whose stars are up to date,
+        counts: The numbers of the faults, the changes, the suspects, the changes whose stars are up
+            to date,
             and the recounted stars.
         changes: Each part that the move has painted, and its colour before.
         suspects: Faults that the move has made.

@@ -27,8 +27,9 @@ class Filtered:
 
     Attributes:
         bearing: The densities that enter the equation.
-        intended: Those of the design.
-        slopes: Those in the variables, from the gains of the first and the costs of the others.
+        intended: The densities of the design.
+        slopes: Gives the slopes in the variables, from the gains of the first and the costs of the
+            others.
         limits: The constraints that the filter has taken over, as `Criteria` takes limits.
     """
 

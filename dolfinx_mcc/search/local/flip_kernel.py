@@ -26,8 +26,8 @@ class Cells(NamedTuple):
     """The controls of a window, and the conditions on them. Moves update the last two.
 
     Attributes:
-        neighbours: Their places in `control`, padded with −1.
-        weights: Of the edges to them.
+        neighbours: The places of each cell's neighbours in `control`, padded with −1.
+        weights: The weights of the edges to them.
         rows: The constraints that have any of these controls, by cell.
         levels: The listed ones, if there are any.
         control: The window's controls, and then their other neighbours.

@@ -16,7 +16,7 @@ class Merit:
     """The function, with its present multipliers.
 
     Attributes:
-        size: That of the objective.
+        size: The size of the objective.
         penalty: For an objective and for responses of unit size.
     """
 
@@ -26,17 +26,17 @@ class Merit:
         self._multipliers[: responses.starts[-1]] = 1 / np.diff(responses.starts)[responses.maximum]
 
     def __call__(self, at: Evaluation) -> float:
-        """Its value, without the total variation."""
+        """The merit function's value, without the total variation."""
         if not self._responses:
             return at.smooth_value
         return at.model.objective(at.point) + self._evaluated(at)[0]
 
     def gradient(self, at: Evaluation) -> Floats:
-        """That of the value, in the control."""
+        """The merit function's gradient in the control."""
         return at.reduced(self.slope(at)) if self._responses else at.gradient
 
     def slope(self, at: Evaluation) -> Floats:
-        """The same in `(x, w)`."""
+        """The merit function's gradient in `(x, w)`."""
         weights = self._responses.valid_weights(self._evaluated(at)[1])
         return at.model.objective.gradient(at.point) + self._responses.rows.gradient(
             weights, at.point

@@ -11,12 +11,12 @@ class Penalties(NamedTuple):
     """Some responses, without their rows.
 
     Attributes:
-        starts: Of the maxima, and of the limits.
-        prices: Of the maxima.
+        starts: The first response of each maximum, and then the first limit.
+        prices: The price of each maximum.
         sum_starts: With `sum_rows` and `sum_factors`, the responses to which each maximum is added.
-        tolerance: Of each response.
-        multipliers: Those of a maximum add up to one.
-        penalties: Of each response. Those of a maximum are equal.
+        tolerance: The tolerance of each response.
+        multipliers: One for each response. Those of a maximum add up to one.
+        penalties: One for each response. Those of a maximum are equal.
     """
 
     starts: Ints

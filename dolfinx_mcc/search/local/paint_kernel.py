@@ -91,7 +91,7 @@ class Course(NamedTuple):
 
     @classmethod
     def new(cls, schedule: Floats, sums: Floats, canvas: Canvas, num_parts: int) -> "Course":
-        """One that has not begun."""
+        """The course of a run that has not begun."""
         best, least = np.empty((2, num_parts), np.int64), np.full(2, np.inf)
         place, effort = np.zeros(2, np.int64), np.zeros(3, np.int64)
         return cls(
@@ -116,11 +116,11 @@ def paint(
     Args:
         rule: The smallest feature.
         canvas: The design.
-        ledger: Its costs and limits.
-        state: Its window, which may be empty.
+        ledger: The design's costs and limits.
+        state: The design's window, which may be empty.
         course: The run so far.
         places: The parts that may change, and those at which moves start.
-        moves: Of each stage.
+        moves: The moves of each stage.
         budget: The moves until it pauses.
         seed: For all random choices.
     """

@@ -41,7 +41,7 @@ class _Run:
 
     Attributes:
         terms: The slopes, the stiffnesses and the reference of a `Ledger`.
-        cost: That of a typical cell.
+        cost: The cost of a typical cell.
         fines: For a fault in each stage.
         radius: The most distance from the reference.
         window: The controls that may move, and what they do to the objective. By default all may.

@@ -51,7 +51,7 @@ class Continuation:
     erosion: float = 0.0
 
     def exponent(self, progress: float) -> float:
-        """That at a fraction of the run."""
+        """SIMP's exponent at a fraction of the run."""
         first, last = self.exponents
         return float(first * (last / first) ** progress)
 
@@ -217,7 +217,7 @@ class Penaliser:
     def _slopes(
         self, at: Evaluation, filtered: Filtered, stiffening: Floats, slope: Floats
     ) -> Slopes:
-        """Those of a function, from its gradient in `(x, w)`. The part through `x` is a gain."""
+        """A function's slopes, from its gradient in `(x, w)`. The part through `x` is a gain."""
         # So is what material gains by itself, as in the energy of a periodic cell.
         costs = np.maximum(slope[self._model.num_states :] * self._span, 0)
         return filtered.slopes((costs - at.reduced(slope) * self._span) * stiffening, costs)

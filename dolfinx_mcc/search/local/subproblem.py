@@ -132,7 +132,7 @@ class Subproblem:
         Args:
             gradient: `g`.
             control: `w`, within the bounds.
-            radius: Of the trust region.
+            radius: The radius of the trust region.
             clock: Stops the solver.
             gap: The fraction of the best decrease that a MILP's answer may miss.
             distance_cost: A price on the distance from `w`, added to the objective.

@@ -21,7 +21,7 @@ def watched(
     Args:
         start: The design.
         state: About its state. The responses are made to agree with the design's.
-        merit: Of its model.
+        merit: The merit function of its model.
         window: The controls that move.
         nodes: The states that those touch.
         response: For each load of a move, what it takes from all states.
@@ -66,7 +66,7 @@ def count_watching(watching: Watched, tried: float, taken: float, width: int) ->
 
 
 def _chosen(start: Evaluation, window: Ints, nodes: Ints) -> Ints:
-    """Those on the window, and the largest of each worst case and of the limits."""
+    """The responses on the window, and the largest of each worst case and of the limits."""
     model, responses, values = start.model, start.model.responses, start.responses
     is_moved = np.zeros(1 + model.num_controls + model.num_states, dtype=bool)
     is_moved[1 + window] = is_moved[1 + model.num_controls + nodes] = True

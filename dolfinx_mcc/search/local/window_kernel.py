@@ -23,7 +23,7 @@ class Window(NamedTuple):
     """What its controls do to the equation.
 
     Attributes:
-        nodes: Those that each cell touches, padded with −1.
+        nodes: The nodes that each cell touches, padded with −1.
         blocks: What a unit of its control adds to the operator on them.
         loads: What it adds to the residual.
     """
@@ -41,7 +41,7 @@ class Condensed(NamedTuple):
         inverse: `T` on the nodes.
         state: `x` on the nodes.
         slope: The objective's gradient in `q`, and then in the controls if it has any such terms.
-        curvature: Its Hessian, or an empty matrix for zero.
+        curvature: The objective's Hessian, or an empty matrix for zero.
     """
 
     inverse: Floats
@@ -54,9 +54,9 @@ class Watched(NamedTuple):
     """Responses in the window's controls and in linear forms of the state. Moves update it.
 
     Attributes:
-        starts: Of each response's terms.
+        starts: Where each response's terms begin.
         factors: The three variables of each term.
-        coefficients: Of the terms.
+        coefficients: The terms' coefficients.
         variables: The constant, the controls and the forms.
         changes: What a unit of each entry of `q` takes from each form.
         penalties: For the merit.
@@ -77,9 +77,9 @@ class Trial(NamedTuple):
     """The move last tried, and room to work on it.
 
     Attributes:
-        counts: Those of its nodes, and of its nodes and controls together.
-        nodes: Those nodes, and then those controls.
-        variables: Those of the responses, after the move.
+        counts: The numbers of the move's nodes, and of its nodes and controls together.
+        nodes: The move's nodes, and then its controls.
+        variables: The variables of the responses, after the move.
     """
 
     counts: Ints

@@ -25,7 +25,10 @@ from dolfinx_mcc.settings import settings
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Solution(NodeSolution):
-    """Its bound may lack so much of the relaxation's: nothing, a part, or any without a QP."""
+    """A node's solution.
+
+    Its bound may fall short of the relaxation's, by any amount without a QP.
+    """
 
     model: Model
     box: Box

@@ -15,7 +15,7 @@ from dolfinx_mcc.search.tree import Node
 
 @dataclass(frozen=True, eq=False)
 class StatelessSolution(NodeSolution):
-    """It has a model whose objective lies below the true one in a box, and that's relaxation."""
+    """A model whose objective lies below the true one in a box, with its relaxation."""
 
     below: Model | None = None
     relaxed: Relaxed | None = None
