@@ -223,7 +223,9 @@ class Subject:
         tolerance = SAME * objective.term_size(anchor)
         tolerance += (np.abs(gradient) * (moved > 0) + moved) @ doubt
         yield "objective's constant", np.array([objective(anchor)]), tolerance
-        yield "weight alpha", np.array([self.problem.alpha]), SAME * self.problem.alpha
+        # Without jumps alpha has no effect, and version 0.3.0 has stored one for a Real control.
+        alpha, has_jumps = self.problem.alpha, len(self.model.variation.weight) > 0
+        yield "weight alpha", np.array([alpha]), SAME * alpha if has_jumps else np.inf
 
     def _conditions(self, w: Floats) -> Iterator[Part]:
         admissible, edges = self.problem.admissible, self.model.variation

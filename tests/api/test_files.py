@@ -4,6 +4,7 @@ import shutil
 import signal
 from pathlib import Path
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -379,3 +380,20 @@ def test_narrower_state_bounds_keep_the_tree(problem, first, tmp_path):
     paused = mcc.solve(problem, state_bounds=first, node_limit=2, checkpoint=tmp_path / "search")
     result = mcc.solve(problem, state_bounds=(-8, 8), node_limit=0, resume=tmp_path / "search")
     assert result.lower_bound == paused.lower_bound and result.assumes_state_bounds
+
+
+def test_a_stored_limit_on_the_midpoints_opens_with_the_space_that_the_refusal_names():
+    s, path = Simple(source=3), DATA / "result-3-with_midpoints.mcc"
+    with pytest.raises(ValueError, match="give it a DG0 space"):
+        mcc.load_result(path, s.problem(constraints=[mcc.Constraint(s.u, upper=0.4)]))
+    problem = s.problem(constraints=[mcc.Constraint(s.u, upper=0.4, space=s.w.function_space)])
+    stored = mcc.load_result(path, problem)
+    assert stored.status == "optimal" and mcc.verify(problem, stored)
+
+
+def test_a_result_that_was_stored_with_alpha_on_a_real_control_opens_without_it():
+    s = Simple()
+    w = fem.Function(fem.functionspace(s.mesh, basix.ufl.real_element(s.mesh.basix_cell(), ())))
+    problem = s.problem(F=ufl.replace(s.F, {s.w: w}), w=w, partition=None, alpha=0)
+    stored = mcc.load_result(DATA / "result-3-with_idle_alpha.mcc", problem)
+    assert stored.status == "optimal" and mcc.verify(problem, stored)
