@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_mcc.backends.chain import factorise_by_blocks
-from dolfinx_mcc.backends.fronts import counting_factors
+from dolfinx_mcc.backends.inertia import counting_factors
 from dolfinx_mcc.backends.lu import SingularMatrixError, suits_mumps, superlu
 from dolfinx_mcc.model import Floats, Ints, Sparse
 from dolfinx_mcc.model.arrays import largest, power_of_two, row_maxima

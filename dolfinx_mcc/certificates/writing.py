@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_mcc import checker
-from dolfinx_mcc.backends.fronts import equilibrating, pivots_by_front
 from dolfinx_mcc.backends.lu import SingularMatrixError
 from dolfinx_mcc.bounds.compliance.responses import compliance_of
 from dolfinx_mcc.bounds.compliance.sheet import solve_sheet
@@ -18,6 +17,7 @@ from dolfinx_mcc.bounds.semidefinite.stresses import Springs, StressLifting
 from dolfinx_mcc.certificates.attempt import Attempt
 from dolfinx_mcc.certificates.from_lifting import from_lifting
 from dolfinx_mcc.certificates.from_sheet import from_sheet
+from dolfinx_mcc.certificates.fronts import equilibrating, pivots_by_front
 from dolfinx_mcc.certificates.statement import Statement
 from dolfinx_mcc.checker import Arrays
 from dolfinx_mcc.equation.condensation import Condensation

@@ -18,10 +18,7 @@ TARIFF: dict[str, tuple[float, ...]] = {
     "sweep": (2.1e4, 5.9),  # Products and states.
     "MUMPS factorisation": (9.9e5, 870, 4.4e3, 0.093),  # Rows, rows to order, and operations.
     "MUMPS solve": (5e4, 200, 10, 1.4),  # Rows, rows times columns, and entries times columns.
-    "front analysis": (2e6, 8e4, 400),  # Fronts, and entries of the matrix.
-    # Fronts, the squares of their pivots and of their borders, and the entries of the matrix.
-    "fronts": (5e5, 6e4, 100, 6, 100),
-    "front solves": (1e4, 1.5e4, 0.5),  # Fronts, and entries times columns.
+    "FERAL factorisation": (5e5, 2e3, 30, 0.1),  # Rows, entries, and their square per row.
     "PIQP": (1.9e6, 0, 29, 0.32),  # Entries, and iterations times these and their power 1.5.
     "Clarabel": (2.7e6, 410, 49, 0.68),  # Likewise.
     "barrier iteration": (1e6, 120),  # Entries of the constraints.

@@ -19,7 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_mcc.backends.factor import blocks, unit_vectors
-from dolfinx_mcc.backends.fronts import counting_factors
+from dolfinx_mcc.backends.inertia import counting_factors
 from dolfinx_mcc.bounds.semidefinite.conditions import shift_directions
 from dolfinx_mcc.bounds.semidefinite.terms import Terms
 from dolfinx_mcc.model import Box, Floats, Sparse

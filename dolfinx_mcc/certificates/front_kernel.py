@@ -1,9 +1,9 @@
-"""The inner loops of the multifrontal method."""
+"""The fronts of a multifrontal elimination."""
 
 import numpy as np
 
 from dolfinx_mcc.backends.jit import kernel
-from dolfinx_mcc.model import Floats, Ints
+from dolfinx_mcc.model import Ints
 
 
 @kernel()
@@ -29,12 +29,3 @@ def amalgamated(starts: Ints, earlier: Ints, most: int) -> Ints:
     for node in range(size - 1, -1, -1):
         tops[node] = tops[tops[node]]
     return tops
-
-
-@kernel()
-def add_block(matrix: Floats, places: Ints, block: Floats) -> None:
-    """Add a block at some rows, and at the same columns."""
-    for row in range(len(places)):
-        target = matrix[places[row]]
-        for column in range(len(places)):
-            target[places[column]] += block[row, column]
