@@ -1,7 +1,8 @@
 """A semidefinite bound as an attempt.
 
 Its matrix carries over by a change of variables. Most of its equalities only say that two products
-are the same monomial, which the checker knows. The other conditions are translated one by one.
+are the same monomial, which the checker knows. A family that is stated as a `Product` carries over
+as it is. Cones, jumps, responses and a smallest feature have arrays of their own in the format.
 """
 
 import numpy as np
@@ -9,7 +10,7 @@ import scipy.sparse as sp
 
 from dolfinx_mcc.bounds.evidence import Lifted
 from dolfinx_mcc.bounds.semidefinite import conditions, features, jumps, responses
-from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
+from dolfinx_mcc.bounds.semidefinite.families import Literal, Product
 from dolfinx_mcc.bounds.semidefinite.products import ProductLifting
 from dolfinx_mcc.bounds.semidefinite.proof import directions, nodal_form, valid_multipliers
 from dolfinx_mcc.bounds.semidefinite.stresses import StressLifting
@@ -24,7 +25,7 @@ from dolfinx_mcc.model.patterns import pinches_with_needs, zigzag_slots
 def from_lifting(
     statement: Statement, lifted: Lifted, shifts: Floats, relief: float
 ) -> tuple[Attempt, Sparse, float]:
-    """With its matrix and its scale. The relief is a multiple of all nodal `(σ·ξ)² − ξ²`."""
+    """The attempt, its matrix and its scale. The relief multiplies all nodal `(σ·ξ)² − ξ²`."""
     terms, lifting = lifted.terms, lifted.terms.lifting
     weight, multipliers = 1.0, valid_multipliers(terms, lifted.multipliers)
     for shift, (more, direction) in zip(shifts, directions(terms), strict=True):
@@ -93,13 +94,10 @@ class _Translation:
         return change
 
     def conditions(self, relief: float) -> None:
-        """All but the identities."""
-        attempt, lifting = self._attempt, self._lifting
-        zeta, sigma = np.repeat(lifting.slack_pairs, 2, axis=1)
-        slack, sign = zeta - lifting.xi[-1] - 1, np.resize([1, -1], len(zeta))
-        weights = 2 * conditions.SLACK * self._of("slack") / lifting.slack_units[slack]
-        attempt.subtract(weights, self._slack_factors[slack], attempt.literal(sigma - 1, sign))
-        self._triangles()
+        """Add the multipliers of all conditions that are no identities."""
+        lifting = self._lifting
+        for label, product in self._terms.products.items():
+            self._subtract(product, self._of(label))
         self._variation()
         if not lifting.switches.are_binary:
             self._cones(relief)
@@ -111,17 +109,21 @@ class _Translation:
     def _of(self, label: str) -> Floats:
         return self._multipliers[self._terms.places.get(label, slice(0))]
 
-    def _triangles(self) -> None:
-        """`1 + ab + bc + ca` is four times the sum of two products of literals."""
-        switches, names = self._lifting.switches, self._terms.triangles
-        rows = switches.rows[np.abs(names)]
-        signs = np.where(names < 0, -1, 1) * switches.signs[np.abs(names)]
-        for side in (signs, -signs):
-            factors = np.where(rows > 0, self._attempt.literal(rows - 1, side), 0)
-            is_zero = np.any((rows == 0) & (side < 0), axis=1)
-            self._attempt.subtract(
-                4 * conditions.TRIANGLE * self._of("triangle") * ~is_zero, *factors.T
-            )
+    def _subtract(self, product: Product, multipliers: Floats) -> None:
+        """The checker's literals are half of the solver's, and its slacks have no unit."""
+        sides = (1, -1) if product.is_even else (1,)
+        for side in sides:
+            weights, factors = product.weight / len(sides) * multipliers, []
+            for factor in product.factors:
+                if isinstance(factor, Literal):
+                    rows, signs = factor.rows, side * factor.signs
+                    weights = weights * np.where(rows > 0, 2, 1 + signs)
+                    factors.append(np.where(rows > 0, self._attempt.literal(rows - 1, signs), 0))
+                else:
+                    slack = factor.rows - self._lifting.xi[-1] - 1
+                    weights = weights / self._lifting.slack_units[slack]
+                    factors.append(self._slack_factors[slack])
+            self._attempt.subtract(weights, *factors)
 
     def _variation(self) -> None:
         attempt, (priced, limited) = self._attempt, self._statement.num_jumps
@@ -160,7 +162,7 @@ class _Translation:
 
     def _responses(self) -> None:
         attempt, lifting, terms = self._attempt, self._lifting, self._terms
-        own, kept = lifting.responses, _kept(lifting)
+        own, kept = lifting.responses, lifting.response_places
         attempt.subtract(self._of("limit"), attempt.limit(1 + kept[terms.names["limit"]]))
         weights = np.zeros(len(own))
         weights[terms.names["worst"]] = self._of("worst") / terms.scale
@@ -197,9 +199,3 @@ class _Translation:
             ),
             "pattern_weights": 4 * features.FACTOR * weights,
         }
-
-
-def _kept(lifting: Lifting) -> Ints:
-    """The place of each of its responses among the model's."""
-    is_all = not isinstance(lifting, StressLifting)
-    return np.arange(len(lifting.responses)) if is_all else lifting.springs.structure.kept  # type: ignore[attr-defined]

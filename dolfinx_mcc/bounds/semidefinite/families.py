@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +14,8 @@ from dolfinx_mcc.model.arrays import entries_of
 # A linear form for each condition: pairs of coefficients and rows. Row 0 is the constant 1.
 type Form = Sequence[tuple[Floats | float, Ints | int]]
 ONE: Form = [(1.0, 0)]
+# Some families' multipliers, by their labels.
+type Multipliers = dict[str, Floats | float]
 
 KINDS = ("zero", "positive", "cone", "maximum")
 
@@ -47,6 +49,7 @@ class Family:
         groups: For maxima, the size of each.
         penalty: For each condition, a factor of the solver's.
         typical: Multipliers to start from.
+        product: What the entries were expanded from, if a certificate can list that as it is.
     """
 
     label: str
@@ -56,6 +59,47 @@ class Family:
     groups: Ints | None = None
     penalty: Floats | float = 1.0
     typical: Floats | float = 0.0
+    product: "Product | None" = None
+
+
+class Literal(NamedTuple):
+    """The nonnegative factors `1 + sign·σ`, by the rows of the switches. Row 0 is the constant."""
+
+    rows: Ints
+    signs: Ints
+
+
+class Slack(NamedTuple):
+    """The nonnegative factors `ζ`, by their rows."""
+
+    rows: Ints
+
+
+class Product(NamedTuple):
+    """Inequalities in the checker's own form: a weight times up to three nonnegative factors.
+
+    Attributes:
+        is_even: Whether to take the mean with the product in which each literal has the other sign.
+            That cancels the terms of odd degree, so three literals give a quadratic.
+    """
+
+    weight: float
+    factors: Sequence[Literal | Slack]
+    is_even: bool = False
+
+    def family(self, label: str, names: Ints) -> Family:
+        """The conditions for the solver, which a certificate takes over without a translation."""
+        parts = []
+        choices = (
+            [(f.signs, f.rows), None] if isinstance(f, Literal) else [(1, f.rows)]
+            for f in self.factors
+        )
+        for chosen in product(*choices):
+            variables: list[Any] = [[term] for term in chosen if term is not None]
+            if not (self.is_even and len(variables) % 2):
+                left, right = variables + [ONE] * (2 - len(variables))
+                parts.append(products(np.arange(len(names)), left, right))
+        return Family(label, "positive", names, joined(*parts).times(self.weight), product=self)
 
 
 def products(condition: Ints, left: Form, right: Form) -> Entries:

@@ -10,7 +10,14 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_mcc.bounds.semidefinite.families import Entries, products_of_rows
+from dolfinx_mcc.bounds.semidefinite.families import (
+    ONE,
+    Entries,
+    Family,
+    Multipliers,
+    products,
+    products_of_rows,
+)
 from dolfinx_mcc.bounds.semidefinite.switches import Switches, extents
 from dolfinx_mcc.model import Floats, Ints, Model, Quadratic, Sparse
 from dolfinx_mcc.model.arrays import entries_of, from_entries, row_maxima, scale_rows, selection
@@ -104,6 +111,23 @@ class Lifting:
     def objective(self) -> tuple[Sparse, Sparse]:
         """A matrix whose quadratic form on the rows is `j`, and a bound on each entry's error."""
         raise NotImplementedError
+
+    def families(self) -> list[Family]:
+        """The conditions on the rows `s`."""
+        raise NotImplementedError
+
+    def shift_directions(self) -> list[tuple[float, Multipliers]]:
+        """For a proof's second and third shift, the objective's weight and some multipliers."""
+        raise NotImplementedError
+
+    def margin(self) -> Entries:
+        """The convex form of which the solver subtracts a multiple from the objective, if any."""
+        return products(np.zeros(0, dtype=int), ONE, ONE)
+
+    @property
+    def response_places(self) -> Ints:
+        """The place of each of the lifting's responses among the model's."""
+        return np.arange(len(self.responses))
 
     @property
     def is_convex(self) -> bool:

@@ -5,21 +5,24 @@ vary with its neighbours as if its own cell were always solid, which costs too l
 other conditions say what `π` is. They are a part of the second level of Lasserre's hierarchy.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_mcc.bounds.semidefinite.families import Family, difference
-from dolfinx_mcc.bounds.semidefinite.stresses import StressLifting
-from dolfinx_mcc.model import Floats
+from dolfinx_mcc.bounds.semidefinite.families import Family, Multipliers, difference
 from dolfinx_mcc.model.arrays import selection
+
+if TYPE_CHECKING:
+    from dolfinx_mcc.bounds.semidefinite.stresses import StressLifting
 
 # The factors only balance the penalties.
 _UNIT, _PRODUCT, _VOID, _CORNER = 0.5, 0.3, 0.5, 0.15
 # The multipliers with which a proof's second shift adds `5·(π² − 1)`.
-SHIFT: dict[str, Floats | float] = {"pair, unit": 5 / _UNIT}
+SHIFT: Multipliers = {"pair, unit": 5 / _UNIT}
 
 
-def of_neighbours(lifting: StressLifting) -> list[Family]:
+def of_neighbours(lifting: "StressLifting") -> list[Family]:
     """All conditions on the products."""
     rows, names, each = lifting.pi, lifting.pair_names, np.arange(len(lifting.pi))
     first, second = lifting.neighbours

@@ -11,8 +11,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_mcc.bounds.semidefinite import product_conditions
 from dolfinx_mcc.bounds.semidefinite.bases import CellBases
-from dolfinx_mcc.bounds.semidefinite.families import Entries, joined, products_of_rows
+from dolfinx_mcc.bounds.semidefinite.families import (
+    Entries,
+    Family,
+    Form,
+    Multipliers,
+    joined,
+    products,
+    products_of_rows,
+)
 from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
 from dolfinx_mcc.bounds.semidefinite.switches import Switches
 from dolfinx_mcc.model import Box, Floats, Ints, Model, Sparse
@@ -87,6 +96,26 @@ class ProductLifting(Lifting):
         """The model's own."""
         to_states = self.unit * selection(self.xi, self.size)
         return self._on_rows(self.model.objective, self.reference, to_states)
+
+    def families(self) -> list[Family]:
+        """The conditions that define the products, and that order them."""
+        return [*product_conditions.definitions(self), *product_conditions.order(self)]
+
+    def shift_directions(self) -> list[tuple[float, Multipliers]]:
+        """They add `s² − y²` for each product, and then the power or else the objective."""
+        last = (0.0, product_conditions.power(self)) if self.has_margin else (1.0, {})
+        return [(0.0, product_conditions.squares(self)), last]
+
+    def margin(self) -> Entries:
+        """Mostly `y²` where the material is stiff. Elsewhere `y` may be very large."""
+        if not self.has_margin:
+            return super().margin()
+        only = np.zeros(len(self.s), dtype=int)
+        signs = self.model.stiffening[self.model.product_control[self.product]]
+        stiff: Form = [(0.5, self.factor), (signs / 2, self.s)]
+        return joined(
+            products(only, stiff, stiff), products(only, [(0.1, self.s)], [(1.0, self.s)])
+        )
 
     def response_entries(self) -> Entries:
         """In a term `w·x·x'`, each `σ·ξ'` is `G⁻¹s`. What that misses is charged to the squares."""

@@ -20,7 +20,8 @@ import scipy.sparse as sp
 
 from dolfinx_mcc.backends.factor import blocks, unit_vectors
 from dolfinx_mcc.backends.inertia import counting_factors
-from dolfinx_mcc.bounds.semidefinite.conditions import shift_directions
+from dolfinx_mcc.bounds.semidefinite.conditions import UNIT
+from dolfinx_mcc.bounds.semidefinite.families import Multipliers
 from dolfinx_mcc.bounds.semidefinite.terms import Terms
 from dolfinx_mcc.model import Box, Floats, Sparse
 from dolfinx_mcc.model.arrays import largest, row_indices, sum_by
@@ -225,8 +226,9 @@ def valid_multipliers(terms: Terms, multipliers: Floats) -> Floats:
 
 
 def directions(terms: Terms) -> Iterator[tuple[float, Floats]]:
-    """The weight of the objective and the multipliers, for each of the three shifts."""
-    for weight, by_family in shift_directions(terms.lifting):
+    """The weight of the objective and the multipliers, for each shift. The first adds `σ² − 1`."""
+    units: Multipliers = {"unit": 1 / UNIT}
+    for weight, by_family in [(0.0, units), *terms.lifting.shift_directions()]:
         multipliers = weight * valid_multipliers(terms, terms.of_responses)
         for label, values in by_family.items():
             multipliers[terms.places[label]] = values

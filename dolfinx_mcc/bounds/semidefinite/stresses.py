@@ -18,7 +18,16 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from dolfinx_mcc.bounds.compliance.structure import Compliance
-from dolfinx_mcc.bounds.semidefinite.families import Entries, joined
+from dolfinx_mcc.bounds.semidefinite import neighbours
+from dolfinx_mcc.bounds.semidefinite.families import (
+    ONE,
+    Entries,
+    Family,
+    Form,
+    Multipliers,
+    joined,
+    products,
+)
 from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
 from dolfinx_mcc.bounds.semidefinite.switches import Switches
 from dolfinx_mcc.model import Box, Floats, Ints, Model, Sparse
@@ -156,6 +165,22 @@ class StressLifting(Lifting):
         energy = from_entries(value.shape, self._energy(self._structure.shares[0]))
         return value + energy, error + SHORT_EXPRESSION * abs(energy)
 
+    def families(self) -> list[Family]:
+        """`(1 − σ)·τ = 0`, since a void bears no stress, and the conditions on neighbours."""
+        count = len(self.tau)
+        is_off: Form = [*ONE, (-self.signs, self.switch[:count])]
+        voids = products(np.arange(count), is_off, [(1.0, self.tau)])
+        return [Family("void", "zero", self.names[:count], voids), *neighbours.of_neighbours(self)]
+
+    def shift_directions(self) -> list[tuple[float, Multipliers]]:
+        """They add `π² − 1` for each pair of neighbours, and then the objective."""
+        return [(0.0, neighbours.SHIFT), (1.0, {})]
+
+    @property
+    def response_places(self) -> Ints:
+        """Only the responses that are compliances or have no state are kept."""
+        return self._structure.kept
+
     @property
     def is_convex(self) -> bool:
         """The responses are energies."""
@@ -210,9 +235,9 @@ def _neighbours(model: Model) -> tuple[Ints, Ints]:
     return shared.row[is_used], shared.col[is_used]
 
 
-def _paired(neighbours: tuple[Ints, Ints], switches: Switches) -> tuple[Ints, Ints, Ints]:
+def _paired(pairs: tuple[Ints, Ints], switches: Switches) -> tuple[Ints, Ints, Ints]:
     """The pairs that have two free switches of one step, and those switches."""
     steps = np.arange(switches.steps_per_control)
-    first, second = (switches.rows[switches.name(ends[:, None], steps)] for ends in neighbours)
+    first, second = (switches.rows[switches.name(ends[:, None], steps)] for ends in pairs)
     pair, step = np.nonzero((first > 0) & (second > 0))
     return pair, first[pair, step] - 1, second[pair, step] - 1

@@ -24,7 +24,7 @@ class BaseTerms:
     def __init__(self, lifting: Lifting, scale: float) -> None:
         self.lifting, self.scale = lifting, scale
         model, only = lifting.model, np.zeros(1, dtype=int)
-        self.families = conditions.of_lifting(lifting)
+        self.families = [*conditions.of_switches(lifting), *lifting.families()]
         smooth, self.cost_error = (_entries(matrix / scale) for matrix in lifting.objective())
         # The constant's pair is always there, and so is the first.
         parts = [smooth, products(only, [(0.0, 0)], ONE)]
@@ -37,7 +37,7 @@ class BaseTerms:
         if lifting.responses:
             families, first_cases = of_responses(lifting, scale)
             self.families, parts = [*self.families, *families], [*parts, first_cases]
-        self.cost, self.margin = joined(*parts), conditions.margin(lifting)
+        self.cost, self.margin = joined(*parts), lifting.margin()
 
 
 class Terms:
@@ -54,6 +54,7 @@ class Terms:
         typical: Multipliers to start from.
         places: Where the conditions of each family are, by label.
         names: The conditions' names, by the label of their family.
+        products: The families that are stated in the checker's form, by label.
     """
 
     def __init__(self, base: BaseTerms, triangles: Ints) -> None:
@@ -64,6 +65,7 @@ class Terms:
         starts = np.cumsum([0, *(len(family.names) for family in families)])
         self.places = {f.label: slice(*starts[n : n + 2]) for n, f in enumerate(families)}
         self.names = {family.label: family.names for family in families}
+        self.products = {family.label: family.product for family in families if family.product}
         self.ends = np.cumsum([sum(len(f.names) for f in families if f.kind == k) for k in KINDS])
 
         sizes = [family.groups for family in families if family.groups is not None]
