@@ -117,7 +117,7 @@ class Settings:
     left_free: float = 0.8
     worthwhile_gain: tuple[float, float] = (0.05, 0.15)
     idle_calls: tuple[int, int] = (3, 1)
-    idle_calls_with_margin: int = 9
+    idle_calls_with_perturbation: int = 9
     # A proof of more work waits for so many times as much of rounds, and fixes only below this gap.
     quick_proof: float = 3.0
     rounds_per_slow_proof: float = 5.0
@@ -125,10 +125,11 @@ class Settings:
     # A round's updates of the multipliers, and the iterations before each: where the point is the
     # slower part, and where the multipliers are.
     round_schedules: tuple[tuple[int, int], ...] = ((5, 25), (12, 10))
-    # With a margin, the root's bound rises for long. Its rounds get so many times a proof's work.
+    # With a perturbation, the root's bound rises for long. Its rounds get so many times a proof's
+    # work.
     rounds_per_root_proof: float = 3.0
-    # About so many rounds end the boost of the penalties.
-    rounds_of_boost: float = 12.0
+    # About so many rounds end the jump penalty.
+    rounds_of_jump_penalty: float = 12.0
     # The rank grows while even the weakest direction has this much of each switch.
     rank_in_use: float = 6e-3
     # Rows from which the ranks share the low-rank method's blocks.
@@ -137,10 +138,10 @@ class Settings:
     marching_from: int = 3
     # The most products of one control and one system that get a condition for each of their pairs.
     most_paired_products: int = 20
-    # If the objective is not coercive: the least penalty and the first margin, for states and an
-    # objective of about one for each switch, and the most work of a dense solve in their place.
-    penalty_with_margin: float = 3.0
-    first_margin: float = 3e-3
+    # If the objective is not coercive: the least penalty and the first perturbation, for states and
+    # an objective of about one for each switch, and the most work of a dense solve in their place.
+    penalty_with_perturbation: float = 3.0
+    first_perturbation: float = 3e-3
     dense_work: float = 3.0
     # A compliance of up to so many stresses gets so many pairs of neighbours for each control, once
     # a call gains less than this part of the gap.
@@ -150,7 +151,7 @@ class Settings:
     # The penalty of a limit or a worst case whose coefficients have unit norm, beside the others'.
     penalty_of_responses: float = 1.0
     # The point must be nearer to a minimum for a proof than a round leaves it, and nearer still if
-    # a margin must pay for all errors of the multipliers.
+    # a perturbation must pay for all errors of the multipliers.
     iterations_before_proof: tuple[int, int] = (80, 240)
     # An integer control with more steps is relaxed like a continuous one.
     most_staircase_steps: int = 8
@@ -182,7 +183,7 @@ class Settings:
     # With a smallest feature: each stage's moves for each part, on a whole design and on a window.
     # Rounding has so many tries.
     paints_per_part: tuple[int, int] = (4, 2)
-    painting_attempts: int = 4
+    brush_attempts: int = 4
     # The most limits that a local solver linearises.
     linearised_limits: int = 256
     # A control that touches more states is not annealed.

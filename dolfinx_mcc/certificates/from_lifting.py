@@ -23,21 +23,21 @@ from dolfinx_mcc.model.patterns import pinches_with_needs, zigzag_slots
 
 
 def from_lifting(
-    statement: Statement, lifted: Lifted, shifts: Floats, relief: float
+    statement: Statement, lifted: Lifted, shifts: Floats, nodal_shift: float
 ) -> tuple[Attempt, Sparse, float]:
-    """The attempt, its matrix and its scale. The relief multiplies all nodal `(σ·ξ)² − ξ²`."""
+    """The attempt, its matrix and its scale. The nodal shift multiplies all nodal `(σ·ξ)² − ξ²`."""
     terms, lifting = lifted.terms, lifted.terms.lifting
     weight, multipliers = 1.0, valid_multipliers(terms, lifted.multipliers)
     for shift, (more, direction) in zip(shifts, directions(terms), strict=True):
         weight, multipliers = weight + shift * more, multipliers + shift * direction
     form = nodal_form(terms, weight, multipliers)[0] + sp.diags_array(
-        relief * lifting.never_positive
+        nodal_shift * lifting.never_positive
     )
     scale = terms.scale / weight
     attempt = Attempt(statement, lifting.unit)
     translation = _Translation(attempt, terms, scale * multipliers)
     change = translation.change_of_variables(scale * form.diagonal())
-    translation.conditions(scale * relief)
+    translation.conditions(scale * nodal_shift)
     return attempt, sp.csr_array(scale * change.T @ form @ change), scale
 
 
@@ -93,14 +93,14 @@ class _Translation:
         change.eliminate_zeros()
         return change
 
-    def conditions(self, relief: float) -> None:
+    def conditions(self, nodal_shift: float) -> None:
         """Add the multipliers of all conditions that are no identities."""
         lifting = self._lifting
         for label, product in self._terms.products.items():
             self._subtract(product, self._of(label))
         self._variation()
         if not lifting.switches.are_binary:
-            self._cones(relief)
+            self._cones(nodal_shift)
         if lifting.responses:
             self._responses()
         if "pinch" in self._terms.places:
@@ -136,7 +136,7 @@ class _Translation:
             weight = self._of("budget") / jumps.budget_unit(self._lifting)
             attempt.subtract(weight, attempt.limit(np.array([self._statement.budget])))
 
-    def _cones(self, relief: float) -> None:
+    def _cones(self, nodal_shift: float) -> None:
         """Each is `1 − σ²` times a square and a number."""
         attempt, lifting, states = self._attempt, self._lifting, self._statement.states
         assert isinstance(lifting, ProductLifting)
@@ -156,7 +156,7 @@ class _Translation:
         subtract(lifting.switch - 1, constant - square * offsets**2)
         subtract(
             lifting.switch - 1,
-            np.full(len(square), relief),
+            np.full(len(square), nodal_shift),
             xi[lifting.model.product_state[lifting.product]],
         )
 

@@ -27,7 +27,7 @@ from dolfinx_mcc.runtime import OutOfTimeError, Runtime
 from dolfinx_mcc.search.incumbent import Design
 
 # The checker pays more for rounding than the search. Later attempts give up more for that: their
-# shifts have these factors and at least these sizes, and they have these reliefs.
+# shifts have these factors and at least these sizes, and they have these nodal shifts.
 _LADDER = (1.0, 1e-8, 1e-10), (RATIO, 1e-5, 1e-8), (RATIO**3, 1e-3, 1e-6)
 _PROPORTIONS = np.array([1.0, 1e-3, 1e-2])
 _LOSSES_OF_SHEET = 1e-6, 1e-3
@@ -70,9 +70,9 @@ def certificate(evidence: Evidence, model: Model) -> Arrays:
     if lifted:
         tries = [
             from_lifting(
-                statement, lifted, np.maximum(f * lifted.shifts, least * _PROPORTIONS), relief
+                statement, lifted, np.maximum(f * lifted.shifts, least * _PROPORTIONS), nodal_shift
             )
-            for f, least, relief in _LADDER
+            for f, least, nodal_shift in _LADDER
         ]
         found.append((lifted.bound, lifted.adjoint_size, tries))
     if springs and evidence.sheet:

@@ -38,7 +38,7 @@ TARIFF: dict[str, tuple[float, ...]] = {
     "annealing window": (2e6, 0.82, 10),  # Entries multiplied, and copied.
     "flips": (0, 170, 0.67),  # Entries tried, and updated.
     # Moves, members of the discs of the parts painted, entries tried, and entries updated.
-    "painting": (5e6, 150, 30, 10, 0.45),
+    "brush annealing": (5e6, 150, 30, 10, 0.45),
     "watched responses": (3e6, 1.0, 0.6),  # Terms tried, and entries updated.
     "minimum cut": (5e5, 1100),  # Cells.
     "peeling": (1e5, 240, 1.4e4),  # Cells, and moves.

@@ -258,15 +258,15 @@ def test_a_number_that_stiffens_many_cells_gets_a_sparse_basis_of_its_energy():
     assert ratios == pytest.approx(ratios[0])
 
 
-def test_a_slow_proof_under_boosted_penalties_is_put_off_once_if_there_is_time(monkeypatch, change):
-    monkeypatch.setattr(Solver, "is_boosted", True)
+def test_a_slow_proof_under_the_jump_penalty_is_put_off_once_if_there_is_time(monkeypatch, change):
+    monkeypatch.setattr(Solver, "has_jump_penalty", True)
     model, levels = strong_model(0, "binary")
     box, bound, effort = model.unbounded_box(), SemidefiniteBound(model), Effort(1, 6)
     start = replace(bound.first_start(box, None, Clock()), proof_cost=Cost(4.0, 4.0))
     first = bound.on(box, start, np.inf, effort, Clock())
     assert first.bound == -np.inf and len(first.mixture.samples)
     second = bound.on(box, first.start, np.inf, effort, Clock())
-    change(rounds_of_boost=1e12)
+    change(rounds_of_jump_penalty=1e12)
     hurried = bound.on(box, start, np.inf, effort, Clock(1000))
     for outcome in (second, hurried):
         assert -np.inf < outcome.bound <= enumerate_model(model, levels)[2].min()

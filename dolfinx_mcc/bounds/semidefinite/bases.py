@@ -76,11 +76,11 @@ class CellBases:
         self.coupling += from_entries(model.coupling.shape, *direct)
 
     @cached_property
-    def needs_margin(self) -> bool:
+    def needs_perturbation(self) -> bool:
         """Whether only the conditions keep the relaxation's states bounded.
 
         A convex misfit does that if it sees all states, or if the equation damps them. For a
-        continuous control, narrow boxes do it, and a margin would limit their precision.
+        continuous control, narrow boxes do it, and a perturbation would limit their precision.
         """
         model = self._model
         if model.is_coercive or not (model.is_convex and model.state_hessian.nnz):

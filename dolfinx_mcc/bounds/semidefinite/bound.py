@@ -71,7 +71,7 @@ class SemidefiniteBound:
     @np.errstate(all="ignore")
     def without_solver(self, box: Box, design: scales.Known | None, clock: Clock) -> float:
         """A weak bound from a few factorisations, if the solver's first one may take long."""
-        if not self._formulation.needs_margin:
+        if not self._formulation.needs_perturbation:
             return -np.inf
         start = scales.guessed(self._formulation, box, design)
         if by_interior_point.terms_if_small(self._formulation, box, start):

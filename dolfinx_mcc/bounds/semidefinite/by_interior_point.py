@@ -22,9 +22,9 @@ _NO_SHIFTS = np.zeros(3)
 
 
 def terms_if_small(formulation: Formulation, box: Box, start: Start) -> Terms | None:
-    """The terms of a box, if this method should solve them in place of one with a margin."""
+    """The terms of a box, if this method should solve them in place of one with a perturbation."""
     most = settings().dense_work
-    if not (formulation.needs_margin and start.may_be_dense):
+    if not (formulation.needs_perturbation and start.may_be_dense):
         return None
     lifting = formulation.lifting(box, start)
     if interior_point.least_work(lifting) > most:

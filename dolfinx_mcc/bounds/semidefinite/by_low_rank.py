@@ -1,4 +1,4 @@
-"""One call of the bound on any box: rounds of the low-rank method, a proof, and the next margin."""
+"""One call of the bound on any box: rounds of the low-rank method, and then a proof."""
 
 from dataclasses import dataclass, replace
 
@@ -44,14 +44,15 @@ def call(
     solver = Solver(formulation.lifting(box, start), start)
     working = clock.before(1.5 * start.proof_cost)
     values, round_cost = _run(solver, start, cutoff, effort, working)
-    # A first call that ends boosted only gives designs, if there is time for a second.
-    is_premature = is_slow and solver.is_boosted and not start.has_paused
-    if is_premature and working.allows(policy.rounds_of_boost * round_cost):
+    # A first call that ends under the jump penalty only gives designs, if there is time for a
+    # second.
+    is_premature = is_slow and solver.has_jump_penalty and not start.has_paused
+    if is_premature and working.allows(policy.rounds_of_jump_penalty * round_cost):
         start = replace(solver.start, has_paused=True)
         return _outcome(solver, -np.inf, box, start, values, clock)
 
     timer, low_rank = Clock(), solver.low_rank
-    iterations = policy.iterations_before_proof[bool(start.margin)]
+    iterations = policy.iterations_before_proof[bool(start.perturbation)]
     solver.iterate(iterations, clock.before(0.8 * start.proof_cost))
     estimate = solver.lagrangian
     search = ShiftSearch(low_rank.terms, low_rank.multipliers, low_rank.adjoint_size)
@@ -71,18 +72,18 @@ def call(
         elif np.any(part.control_width < box.control_width):
             box = proof.part_below(cutoff, box, shifts, bound, clock)
 
-    # The margin lowers the bound too. It shrinks once it costs more than the proof loses.
-    cost, gap = solver.margin_cost, min(cutoff - found, abs(estimate) / 4)
+    # The perturbation lowers the bound too. It shrinks once it costs more than the proof loses.
+    cost, gap = solver.perturbation_cost, min(cutoff - found, abs(estimate) / 4)
     is_too_dear = estimate - found < cost / 2 or cost > gap > 0
     start = replace(
         solver.start,
-        margin=start.margin / (3 if is_too_dear else 1),
+        perturbation=start.perturbation / (3 if is_too_dear else 1),
         shifts=search.as_next_guess(shifts),
         proof_cost=timer.cost,
         proved=max(start.proved, bound),
         has_paused=True,
     )
-    if start.margin:
+    if start.perturbation:
         start = with_penalty_for(formulation, start, values)
     outcome = _outcome(solver, bound, box, start, values, clock)
     left = min(cutoff - estimate, abs(estimate) / 5)
@@ -102,17 +103,17 @@ def _run(
     values: list[float] = []
     round_cost = Cost()
     while not (values and clock.expired):
-        # A boost that is not over by the limit would spoil the last proof.
-        solver.run_round(clock, may_boost=clock.room_for(round_cost) > 7)
+        # A jump penalty that lasts until the limit would spoil the last proof.
+        solver.run_round(clock, may_keep_jump_penalty=clock.room_for(round_cost) > 7)
         round_cost = 1 / (len(values) + 1) * clock.cost
         values.append(solver.lagrangian)
         rise, gap = float(np.ptp(values[-2:])), cutoff - min(values[-2:])
         has_stalled = len(values) > 2 and rise < _STALL * gap
         # A slow proof is worth little on rough multipliers, so it waits for some more rounds.
-        is_ready = not (is_slow and solver.is_boosted and len(values) < 3 * rounds)
+        is_ready = not (is_slow and solver.has_jump_penalty and len(values) < 3 * rounds)
         # The long run before a proof would follow a swing much further.
         is_climbing = len(values) > 1 and values[-2] < values[-1] < cutoff
-        is_swinging = start.margin and solver.is_swinging and not is_climbing
+        is_swinging = start.perturbation and solver.is_swinging and not is_climbing
         is_ready &= not (is_swinging and len(values) < _MOST_SWINGS)
         is_done = (has_stalled or len(values) >= rounds) and is_ready
         if (len(values) > 1 and gap < 0 and is_ready) or (is_done and clock.spent >= least_work):

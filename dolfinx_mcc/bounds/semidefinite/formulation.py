@@ -45,9 +45,9 @@ class Formulation:
         return CellBases(self.model)
 
     @property
-    def needs_margin(self) -> bool:
+    def needs_perturbation(self) -> bool:
         """Whether only the conditions keep the relaxation's states bounded."""
-        return not self.springs and self.bases.needs_margin
+        return not self.springs and self.bases.needs_perturbation
 
     @property
     def may_have_pairs(self) -> bool:

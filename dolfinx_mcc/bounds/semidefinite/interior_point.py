@@ -1,8 +1,8 @@
 """Multipliers for a small semidefinite relaxation, by a dense interior-point method.
 
 It finds the greatest `β` for which the Lagrangian less `β` is semidefinite on the solutions of the
-linear equation. It needs no scales and no margin, since its iterates are strictly inside. No bound
-rests on it.
+linear equation. It needs no scales and no perturbation, since its iterates are strictly inside. No
+bound rests on it.
 """
 
 from dataclasses import dataclass

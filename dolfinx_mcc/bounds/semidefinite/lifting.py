@@ -50,7 +50,7 @@ class Lifting:
         reference: With `unit`, the states are `reference + unit·ξ`.
         slack_sides: For each `ζ`, its place among all lower limits, and then all upper ones.
         slack_units: What it was divided by, to have about unit spread.
-        has_margin: Whether the solver has one, and all pairs of products on a cell.
+        is_perturbed: Whether the solver perturbs the objective, and has all pairs on a cell.
         responses: The responses that get conditions.
         weights: Typical ones for those.
     """
@@ -58,7 +58,7 @@ class Lifting:
     to_y: Sparse
     reference: Floats
     unit: Floats | float
-    has_margin = False
+    is_perturbed = False
 
     def __init__(
         self, model: Model, switches: Switches, owner: Ints, slots: Ints, num_factors: int
@@ -120,7 +120,7 @@ class Lifting:
         """For a proof's second and third shift, the objective's weight and some multipliers."""
         raise NotImplementedError
 
-    def margin(self) -> Entries:
+    def perturbation(self) -> Entries:
         """The convex form of which the solver subtracts a multiple from the objective, if any."""
         return products(np.zeros(0, dtype=int), ONE, ONE)
 

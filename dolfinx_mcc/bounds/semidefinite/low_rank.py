@@ -23,8 +23,8 @@ from dolfinx_mcc.runtime import Clock, Team, work
 # A condition curves a row in one of its many directions, so the metric takes only a part of that.
 _STIFFNESS = 0.3
 # On a fine mesh a jump costs many times as much as a cell. The multipliers of these conditions must
-# then grow to that price, and would take too many updates with the penalty of the others. While
-# boosted, their penalties are multiples of the price.
+# then grow to that price, and would take too many updates with the penalty of the others. Under
+# the jump penalty, their penalties are multiples of the price.
 _FRACTIONS_OF_PRICE = {"triangle": 1.0, "unit": 0.75}
 
 
@@ -47,8 +47,8 @@ class LowRank:
         point: Floats,
         multipliers: Floats,
         penalty: float,
-        penalty_boost: float = 0.0,
-        margin: float = 0.0,
+        jump_penalty: float = 0.0,
+        perturbation: float = 0.0,
     ) -> None:
         self._team, self.terms, self.multipliers = team, terms, multipliers
         self.point = aligned_rows(point.shape[:-1], REAL)
@@ -59,11 +59,11 @@ class LowRank:
         self.adjoint_size = 0.0
         self._first, self._second = terms.first.astype(np.uint32), terms.second.astype(np.uint32)
         self._matrix, self._graph = _scattered(terms), _partners(terms)
-        self._cost = (terms.cost - margin * terms.margin).astype(REAL)
+        self._cost = (terms.cost - perturbation * terms.perturbation).astype(REAL)
         self._weights = np.zeros(len(terms.cost), REAL)
         self._penalties = penalty * terms.penalties
         self._kinds = np.append(terms.ends[:2], terms.groups)
-        price = penalty_boost * price_of_jump(terms)
+        price = jump_penalty * price_of_jump(terms)
         for label, fraction in _FRACTIONS_OF_PRICE.items():
             self._penalties[terms.places[label]] = max(fraction * price, penalty)
         if jumps := terms.places.get("jump"):

@@ -38,7 +38,7 @@ class Outcome:
         bound: Proved.
         box: The part of the box that may hold a control below the cutoff.
         lagrangian: The bound that the multipliers seem to give. It is not proved.
-        rise: How far that has moved of late, and may with a smaller margin or more triangles.
+        rise: How far that has moved of late, and may with a smaller perturbation or more triangles.
         start: For a further call, on this box or on a part of it.
     """
 

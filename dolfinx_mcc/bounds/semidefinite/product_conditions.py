@@ -79,7 +79,7 @@ def definitions(lifting: "ProductLifting") -> list[Family]:
     by_block = difference(block, (y, y), (s, s)).times(_BLOCK)
     # Their sum adds no strength, but its multiplier, which makes the Lagrangian convex, moves fast.
     squares = difference(0 * each, (y, y), (s, s)).times(_squares_factor(lifting))
-    if lifting.has_margin:
+    if lifting.is_perturbed:
         gram = difference(np.arange(len(first)), (y[first], y[second]), (s[first], s[second]))
         found.append(Family("gram", "zero", pair_names, gram.times(_PAIR)))
     return [

@@ -37,7 +37,7 @@ class ProductLifting(Lifting):
         factor: For each `s`, the row of its `y`.
         block: For each `s`, a name that it shares with the others of its switch and its block.
         pairs: Places `a ≤ b` among `s`, whose products with each other get conditions. These are
-            all on one cell, or without a margin only the twins.
+            all on one cell, or without a perturbation only the twins.
     """
 
     def __init__(
@@ -49,9 +49,9 @@ class ProductLifting(Lifting):
         super().__init__(model, switches, owner, self.product, len(used))
         self.factor = self.y[of_s]
         self.block = bases.groups[self.product] * switches.steps_per_control + switches.step[owner]
-        self.has_margin = bases.needs_margin
+        self.is_perturbed = bases.needs_perturbation
         self.pairs: tuple[Ints, Ints]
-        if not self.has_margin:
+        if not self.is_perturbed:
             first = np.flatnonzero((twins := bases.twins[self.product]) >= 0)
             self.pairs = first, first + (twins - self.product)[first]
         else:
@@ -103,13 +103,13 @@ class ProductLifting(Lifting):
 
     def shift_directions(self) -> list[tuple[float, Multipliers]]:
         """They add `s² − y²` for each product, and then the power or else the objective."""
-        last = (0.0, product_conditions.power(self)) if self.has_margin else (1.0, {})
+        last = (0.0, product_conditions.power(self)) if self.is_perturbed else (1.0, {})
         return [(0.0, product_conditions.squares(self)), last]
 
-    def margin(self) -> Entries:
+    def perturbation(self) -> Entries:
         """Mostly `y²` where the material is stiff. Elsewhere `y` may be very large."""
-        if not self.has_margin:
-            return super().margin()
+        if not self.is_perturbed:
+            return super().perturbation()
         only = np.zeros(len(self.s), dtype=int)
         signs = self.model.stiffening[self.model.product_control[self.product]]
         stiff: Form = [(0.5, self.factor), (signs / 2, self.s)]

@@ -10,7 +10,7 @@ lowered by more than the rounding of all its entries, and by many times the back
 factorisation, which is measured.
 
 A solver's multipliers leave `H` a little indefinite. They are moved by shifts, in directions that
-add `σ² − 1`, `s² − y²` and some of the objective, or of the `power` if the solver has a margin.
+add `σ² − 1`, `s² − y²` and some of the objective, or of the `power` if the objective is perturbed.
 """
 
 from collections.abc import Iterator, Sequence
@@ -81,8 +81,8 @@ class Proof:
         )
         # A constant `σ·ξ` on a cell adds nothing to a stiffness, so nothing else makes up for the
         # margin in that direction.
-        self._relief = 4 * np.append(lifting.never_positive, np.zeros(equation.shape[0]))
-        self._relief *= lifting.model.multiplies_derivatives
+        self._nodal_shift = 4 * np.append(lifting.never_positive, np.zeros(equation.shape[0]))
+        self._nodal_shift *= lifting.model.multiplies_derivatives
         self._lowest = np.zeros(0)
         self._factor, self._cost = counting_factors(size, "inertia", lifting.model.is_3d), Cost()
         work.count("proof set-up", len(pattern))
@@ -194,7 +194,7 @@ class Proof:
 
     def _is_definite(self, shifts: Floats, bound: float, fraction: float = 1.0) -> bool:
         entries, level = np.append(1, shifts) @ self._entries, bound * self.weight(shifts)
-        entries[self._diagonal] += self._margin * (self._relief - fraction)
+        entries[self._diagonal] += self._margin * (self._nodal_shift - fraction)
         entries[0] -= level + EXPRESSION * abs(level)
         self._matrix.data, timer = entries, Clock()
         count, self._cost = self._factor.count_positive(self._matrix), timer.cost

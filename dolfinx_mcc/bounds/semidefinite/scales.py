@@ -38,17 +38,20 @@ def guessed(formulation: Formulation, box: Box, design: Known | None) -> Start:
         state, value = formulation.condensation.restricted(design[0]), design[1]
     excess, terms = abs(value - _constant(formulation)), _terms(formulation, box, state)
     size = _size_of_factors(formulation, box, state)
-    if not formulation.needs_margin:
+    if not formulation.needs_perturbation:
         unit = min(_size(state, anchor), 1.5 * size)
         return Start(state, unit, (max(excess, terms / 100) or 1.0) / count)
-    penalty, scale = settings().penalty_with_margin, max(excess, abs(value), 1e-4 * terms) or 1.0
+    penalty, scale = (
+        settings().penalty_with_perturbation,
+        max(excess, abs(value), 1e-4 * terms) or 1.0,
+    )
     return Start(
         0 * state,
         size,
         scale / count,
         penalty,
         least_penalty=penalty,
-        margin=settings().first_margin,
+        perturbation=settings().first_perturbation,
     )
 
 
@@ -61,7 +64,7 @@ def refined(formulation: Formulation, box: Box, start: Start, clock: Clock) -> S
             if len(structure.working)
             else start
         )
-    if formulation.needs_margin:
+    if formulation.needs_perturbation:
         return replace(start, proof_cost=clock.solves(settings().solves_for_first_proof))
     # Where `j` sees little, loose conditions and a wide spread would feed each other.
     most = 1.5 * _size_of_factors(formulation, box, start.reference)
@@ -81,19 +84,19 @@ def refined(formulation: Formulation, box: Box, start: Start, clock: Clock) -> S
 
 
 def with_penalty_for(formulation: Formulation, start: Start, values: list[float]) -> Start:
-    """A start whose penalty and margin suit the Lagrangians of the last rounds.
+    """A start whose penalty and perturbation suit the Lagrangians of the last rounds.
 
     While those climb, the penalty grows, and more so if they are far larger than a design's value.
     After that it comes down again, since the multipliers' errors grow with it.
     """
-    base, least = settings().penalty_with_margin, start.least_penalty
+    base, least = settings().penalty_with_perturbation, start.least_penalty
     if len(values) > 1 and values[-1] - values[-2] > _CLIMBING * abs(values[-1]):
         excess = min(abs(value - _constant(formulation)) for value in (values[-1], start.proved))
         size = excess / start.scale / _extent(formulation, formulation.model.unbounded_box())
         growth = float(np.clip(base * size / least, 1, 16))
         least = min(max(growth, 3) * least, _MOST_PENALTY * max(size, 1))
-        penalty, margin = max(start.penalty, least), growth * start.margin
-        return replace(start, least_penalty=least, penalty=penalty, margin=margin)
+        penalty, perturbation = max(start.penalty, least), growth * start.perturbation
+        return replace(start, least_penalty=least, penalty=penalty, perturbation=perturbation)
     least = max(least / 2, base)
     return replace(start, least_penalty=least, penalty=start.penalty * least / start.least_penalty)
 

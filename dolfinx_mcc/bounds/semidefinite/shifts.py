@@ -24,8 +24,9 @@ _LONGEST_STRIDE = 4
 _OF_POWER = [size * np.array([1.0, 1e-3, 1.0]) for size in (10, 300, 1e4, 1e6)]
 # Their squares pay for rounding in a cell's rigid motions, but can outweigh a very small energy.
 _OF_POWER += [size * np.array([1.0, 1e-6, 1.0]) for size in (10, 1e4)]
-# First guesses with a margin. The power harms if the equation gains some, as a matched layer may.
-_WITH_MARGIN = (0.01, 3e-4, 0.0), (0.05, 3e-4, 3e-3), (0.2, 3e-3, 0.0), (0.3, 3e-4, 0.1)
+# First guesses with a perturbation. The power harms if the equation gains some, as a matched layer
+# may.
+_WITH_PERTURBATION = (0.01, 3e-4, 0.0), (0.05, 3e-4, 3e-3), (0.2, 3e-3, 0.0), (0.3, 3e-4, 0.1)
 # A move must gain this part of what the proof loses.
 _LEAST_GAIN = 0.02
 
@@ -114,16 +115,16 @@ class ShiftSearch:
         """A scaled bound that some shifts surely allow, if they allow any."""
         lifting = self.terms.lifting
         # The power is convex only by the loss, or by the stiffness of the void.
-        size = max(shifts[0], 1e4 * shifts[2] * (shifts[2] > 1) * lifting.has_margin, 1)
+        size = max(shifts[0], 1e4 * shifts[2] * (shifts[2] > 1) * lifting.is_perturbed, 1)
         return float(np.nan_to_num(estimate) - 10 * (1 + lifting.extent) * size)
 
     def _guesses(self) -> Iterator[Floats]:
         """Larger and larger shifts, in several proportions."""
         lifting, terms = self.terms.lifting, self.terms
-        if lifting.has_margin:
+        if lifting.is_perturbed:
             # Enough of the power makes any multipliers valid, if every design loses some.
             if self._given[0][: terms.ends[0]].any():
-                yield from map(np.array, _WITH_MARGIN)
+                yield from map(np.array, _WITH_PERTURBATION)
             yield from _OF_POWER
             return
         # With this much of the objective, its curvature makes up for `−y²` if it sees all states.

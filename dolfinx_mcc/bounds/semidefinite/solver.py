@@ -20,9 +20,9 @@ from dolfinx_mcc.settings import settings
 _BALANCE = (25.0, 200.0)
 _MOST_BLOCKS, _DESCENT_ITERATIONS = 4, 25
 _NOISE = 1e-3
-# The boost lasts while a round raises the Lagrangian by this fraction.
+# The jump penalty lasts while a round raises the Lagrangian by this fraction.
 _RISING = 0.012
-# With a margin, further columns only add to the swings until the slope for a switch, or the
+# With a perturbation, further columns only add to the swings until the slope for a switch, or the
 # Lagrangian's relative change in a round, is this small.
 _SETTLED = (5e-5, 2e-3)
 # Beyond the first change it swings, and below the second it no longer rises.
@@ -41,7 +41,7 @@ class Solver:
     def __init__(self, lifting: Lifting, start: Start) -> None:
         self.lifting = lifting
         self.generator = np.random.default_rng([start.seed, len(lifting.sigma)])
-        self._start, self._penalty, self._penalty_boost = start, start.penalty, start.penalty_boost
+        self._start, self._penalty, self._jump_penalty = start, start.penalty, start.jump_penalty
         self._last_lagrangian = -np.inf
         self._base, self._separator = BaseTerms(lifting, start.scale), Separator(lifting)
 
@@ -70,7 +70,7 @@ class Solver:
         return replace(
             self._start,
             penalty=self._penalty,
-            penalty_boost=self._penalty_boost,
+            jump_penalty=self._jump_penalty,
             rows={label: (names, self.vectors(at).astype(REAL)) for label, (at, names) in rows},
             multipliers=self._named_multipliers(),
             triangles=(self._triangles, of_triangles),
@@ -82,19 +82,19 @@ class Solver:
         return self.low_rank.lagrangian * self._start.scale
 
     @property
-    def margin_cost(self) -> float:
-        """By how much the margin lowers the objective at the point."""
+    def perturbation_cost(self) -> float:
+        """By how much the perturbation lowers the objective at the point."""
         terms, start = self.low_rank.terms, self._start
-        pairs = np.flatnonzero(terms.margin)
+        pairs = np.flatnonzero(terms.perturbation)
         values = np.sum(
             self.vectors(terms.first[pairs]) * self.vectors(terms.second[pairs]), axis=1
         )
-        return float(start.margin * start.scale * terms.margin[pairs] @ values)
+        return float(start.perturbation * start.scale * terms.perturbation[pairs] @ values)
 
     @property
-    def is_boosted(self) -> bool:
+    def has_jump_penalty(self) -> bool:
         """Whether some conditions have a higher penalty than the rest."""
-        return self._penalty_boost * price_of_jump(self.low_rank.terms) > self._penalty
+        return self._jump_penalty * price_of_jump(self.low_rank.terms) > self._penalty
 
     @property
     def is_swinging(self) -> bool:
@@ -111,14 +111,14 @@ class Solver:
         """Some rows of the point. The first column is their product with the constant."""
         return np.hstack(list(self.low_rank.point[:, rows])).astype(float)
 
-    def run_round(self, clock: Clock, *, may_boost: bool = True) -> None:
+    def run_round(self, clock: Clock, *, may_keep_jump_penalty: bool = True) -> None:
         """Renew the triangles, adapt the penalty and the rank, and update the multipliers.
 
         Raises:
             FloatingPointError: If the method has diverged.
         """
         if self.low_rank.slope < np.inf:
-            self._penalty_boost *= 1.0 if may_boost else 0.4
+            self._jump_penalty *= 1.0 if may_keep_jump_penalty else 0.4
             self._renew()
         updates, iterations = settings().round_schedules[self._are_multipliers_slow]
         for _ in range(updates):
@@ -165,7 +165,7 @@ class Solver:
             reference=self.mean_state,
             unit=start.unit * float(np.clip(spread, 0.03, 30)),
             scale=start.scale * float(np.clip(2 * excess / lifting.extent, 0.1, 1)),
-            penalty_boost=self._start.penalty_boost,
+            jump_penalty=self._start.jump_penalty,
             rows={"sigma": start.rows["sigma"]},
             multipliers={"unit": start.multipliers["unit"]},
         )
@@ -175,7 +175,7 @@ class Solver:
         """Whether they hold the bound back more than the point does."""
         lifting = self.lifting
         is_loose = lifting.model.multiplies_derivatives
-        if lifting.has_margin:  # Once the rise is over, the point must catch up for a good proof.
+        if lifting.is_perturbed:  # Once the rise is over, the point must catch up for a good proof.
             is_loose = self.is_swinging or self._start.rise > _CREEP
         return bool(is_loose) and len(lifting.y) > 0 and not suits_marching(lifting)
 
@@ -192,10 +192,10 @@ class Solver:
         factor = 1 / 1.5 if ratio < _BALANCE[0] else 1.0
         if ratio > _BALANCE[1]:
             factor = float(np.clip((ratio / _BALANCE[1]) ** (1 / 3), 1.5, 10))
-        if factor < 1 and self.is_boosted:
-            # The multipliers are rough during the boost, and good for a proof only once it is over.
+        if factor < 1 and self.has_jump_penalty:
+            # The multipliers are rough under the jump penalty, and good for a proof only after it.
             is_rising = self.lagrangian - self._last_lagrangian > _RISING * abs(self.lagrangian)
-            self._penalty_boost, factor = self._penalty_boost * (1.0 if is_rising else 0.4), 1.0
+            self._jump_penalty, factor = self._jump_penalty * (1.0 if is_rising else 0.4), 1.0
         change = abs(self.lagrangian - self._last_lagrangian) / (abs(self.lagrangian) + TINY)
         self._last_lagrangian = self.lagrangian
         self._penalty = float(np.clip(self._penalty * factor, self._start.least_penalty, 1e6))
@@ -203,7 +203,7 @@ class Solver:
         point, weakest = low_rank.point, np.linalg.eigvalsh(vectors[:, 1:].T @ vectors[:, 1:])[0]
         is_settled = low_rank.slope < _SETTLED[0] * lifting.extent or change < _SETTLED[1]
         is_full = weakest > settings().rank_in_use ** 2 * len(vectors)
-        if is_full and len(point) < _MOST_BLOCKS and (is_settled or not self._start.margin):
+        if is_full and len(point) < _MOST_BLOCKS and (is_settled or not self._start.perturbation):
             # A block for each rank takes no longer than one.
             ranks = crew.size() if lifting.is_worth_sharing else 1
             count = min((len(point) // ranks + 1) * ranks, _MOST_BLOCKS) - len(point)
@@ -226,7 +226,14 @@ class Solver:
         for label, names in terms.names.items():
             take_over(known.get(label), names, multipliers[terms.places[label]])
         is_shared = self.lifting.is_worth_sharing and len(point) > 1
-        given = terms, point, multipliers, self._penalty, self._penalty_boost, self._start.margin
+        given = (
+            terms,
+            point,
+            multipliers,
+            self._penalty,
+            self._jump_penalty,
+            self._start.perturbation,
+        )
         self._joint = crew.Joint(LowRank, *given, alone=not is_shared)
 
     def _named_rows(self) -> dict[str, tuple[Ints, Ints]]:

@@ -21,10 +21,10 @@ class Start:
         unit: The unit of `ξ`.
         scale: The unit of the objective.
         penalty: The penalty of the augmented Lagrangian.
-        penalty_boost: The penalty of the conditions that carry the jumps' price, over that price.
+        jump_penalty: The penalty of the conditions that carry the jumps' price, over that price.
         least_penalty: The penalty does not fall below it.
-        margin: The solver lowers the objective by this much of `|s|²`. Its multipliers then leave
-            the true Lagrangian strictly convex, which pays for their errors.
+        perturbation: The solver lowers the objective by this much of `|s|²`. Its multipliers then
+            leave the true Lagrangian strictly convex, which pays for their errors.
         weights: For a compliance, those of its responses in the best sheet.
         has_pairs: Whether that has the products of neighbouring switches.
         rows: The vectors of `σ`, `s` and `ξ`.
@@ -44,9 +44,9 @@ class Start:
     unit: float
     scale: float
     penalty: float = 2.0
-    penalty_boost: float = 1.6
+    jump_penalty: float = 1.6
     least_penalty: float = 1e-2
-    margin: float = 0.0
+    perturbation: float = 0.0
     weights: Floats | None = None
     has_pairs: bool = False
     rows: dict[str, Named] = field(default_factory=dict)

@@ -134,9 +134,9 @@ class Switches:
             np.fmin.at(upper, self.control[most < 1], level[most < 1] - 1)
             return self.levels.at(lower), self.levels.at(upper)
         middle = self.middle[self.control]
-        margin = SHORT_EXPRESSION * (np.abs(middle) + self.radius)
-        lower[self.control] = middle + least * self.radius - margin
-        upper[self.control] = middle + most * self.radius + margin
+        perturbation = SHORT_EXPRESSION * (np.abs(middle) + self.radius)
+        lower[self.control] = middle + least * self.radius - perturbation
+        upper[self.control] = middle + most * self.radius + perturbation
         return (
             (self.levels.ceil(lower), self.levels.floor(upper))
             if self.are_integer

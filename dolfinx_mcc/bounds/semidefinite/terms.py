@@ -37,7 +37,7 @@ class BaseTerms:
         if lifting.responses:
             families, first_cases = of_responses(lifting, scale)
             self.families, parts = [*self.families, *families], [*parts, first_cases]
-        self.cost, self.margin = joined(*parts), lifting.margin()
+        self.cost, self.perturbation = joined(*parts), lifting.perturbation()
 
 
 class Terms:
@@ -46,7 +46,7 @@ class Terms:
     Attributes:
         first: With `second`, the two rows of each pair.
         cost: The objective's coefficient of each pair.
-        margin: Likewise for the form that the solver subtracts from it.
+        perturbation: Likewise for the form that the solver subtracts from it.
         matrix: The conditions' coefficients of each pair.
         ends: Where the conditions of each kind end.
         groups: Where the maxima begin, and where each ends.
@@ -75,8 +75,13 @@ class Terms:
             for name in ("penalty", "typical")
         )
 
-        # The objective, its error and the margin are three further rows.
-        parts = [*(family.entries for family in families), base.cost, base.cost_error, base.margin]
+        # The objective, its error and the perturbation are three further rows.
+        parts = [
+            *(family.entries for family in families),
+            base.cost,
+            base.cost_error,
+            base.perturbation,
+        ]
         offsets = np.append(starts, starts[-1] + np.array([1, 2]))
         row, first, second, values = joined(*map(Entries.moved, parts, offsets))
         keys = np.minimum(first, second).astype(np.int64) * size + np.maximum(first, second)
@@ -84,7 +89,10 @@ class Terms:
         self.first, self.second = np.divmod(keys, size)
         shape = (starts[-1] + 3, len(keys))
         whole = sp.csr_array((values, (row, pair)), shape=shape)
-        self.matrix, (self.cost, self._cost_error, self.margin) = whole[:-3], whole[-3:].toarray()
+        self.matrix, (self.cost, self._cost_error, self.perturbation) = (
+            whole[:-3],
+            whole[-3:].toarray(),
+        )
         self._sizes = sp.csr_array((np.abs(values), (row, pair)), shape=shape)[:-2]
         self._counts = np.bincount(pair)
 

@@ -1,4 +1,4 @@
-"""A design and an admissible set, as the painting kernels take them."""
+"""A design and an admissible set, as the brush's kernels take them."""
 
 from functools import lru_cache
 

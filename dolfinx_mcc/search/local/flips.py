@@ -17,16 +17,16 @@ from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.model import Floats, Ints, Model, Sparse
 from dolfinx_mcc.model.arrays import TINY, filtered, row_indices, selection
 from dolfinx_mcc.runtime import work
+from dolfinx_mcc.search.local.brush import BrushAnnealer, Found
 from dolfinx_mcc.search.local.flip_kernel import Cells, anneal
 from dolfinx_mcc.search.local.merit import Merit
-from dolfinx_mcc.search.local.painting import Found, Painter
 from dolfinx_mcc.search.local.watching import count_watching, watched
 from dolfinx_mcc.search.local.window_kernel import Condensed, State, Window
 from dolfinx_mcc.settings import settings
 
 # Each window cools to zero in so many stages, from a random temperature in this range of decades.
 _STAGES, _HOTTEST = 40, (-1.5, 0.0)
-# Painting changes several cells at once, and does best on larger and colder windows.
+# A brush changes several cells at once, and does best on larger and colder windows.
 _COLDER = 0.3
 _MOVES_PER_CELL = 8
 # The controls of a constraint with so few count as neighbours, and may move together.
@@ -66,7 +66,7 @@ class Annealer:
         self._responses: Floats | None = None
         self._floor = _floor(model)
         self._painter = (
-            Painter(model.admissible, model.volumes, model.alpha)
+            BrushAnnealer(model.admissible, model.volumes, model.alpha)
             if model.admissible.features
             else None
         )

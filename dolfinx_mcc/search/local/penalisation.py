@@ -192,7 +192,7 @@ class Penaliser:
                 break
             stride = left / np.clip(clock.room_for(1 / done * timer.cost), 1, max(left, 1))
             iteration += max(stride, 1.0)
-        if model.admissible.features:  # Painting rounds it.
+        if model.admissible.features:  # The brush rounds it.
             return self._soft + self._span * filtering(density, 0.5).intended
         return self._rounded(*self._between(density), clock)
 

@@ -14,9 +14,9 @@ from dolfinx_mcc.backends.program import Program
 from dolfinx_mcc.model import AdmissibleSet, Floats, Mask
 from dolfinx_mcc.model.arrays import largest, power_of_two, row_of
 from dolfinx_mcc.runtime import Clock, Cost, work
+from dolfinx_mcc.search.local.brush import BrushAnnealer
 from dolfinx_mcc.search.local.cuts import MOST_LEVELS, Cuts
 from dolfinx_mcc.search.local.moves import Moves
-from dolfinx_mcc.search.local.painting import Painter
 from dolfinx_mcc.settings import settings
 
 # The most table entries of the dynamic program. Each takes two bytes.
@@ -53,7 +53,7 @@ class Subproblem:
         if self.suits_dynamic_program(radius):
             return self.by_dynamic_program(gradient, control, radius)
         if self.admissible.features:
-            return Painter(self.admissible, self.volumes, self.alpha).step(
+            return BrushAnnealer(self.admissible, self.volumes, self.alpha).step(
                 gradient, control, radius, clock
             )
         if not self.admissible.integer or len(control) <= settings().milp_cells:
@@ -180,7 +180,7 @@ class Subproblem:
         if self.admissible.violation(start) is None:
             return start
         if self.admissible.features:
-            return Painter(self.admissible, self.volumes, 0.0).nearest(control, clock)
+            return BrushAnnealer(self.admissible, self.volumes, 0.0).nearest(control, clock)
         # Prefer to move cells that rounding took furthest, and to add few jumps.
         pull = (
             np.clip(self.admissible.levels.distance(control, start), -0.5, 0.5) * self.volumes

@@ -115,10 +115,10 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
             return True
         is_below = after.depth > 0
         gain, idle = settings().worthwhile_gain[is_below], settings().idle_calls[is_below]
-        if (outcome.start.margin or outcome.start.has_pairs) and not is_below:
+        if (outcome.start.perturbation or outcome.start.has_pairs) and not is_below:
             # The bound rises for long here, and a split gains about one control's part of the gap.
             gain = min(gain, 1 / np.count_nonzero(before.box.control_width))
-            idle = settings().idle_calls_with_margin if after.bound > -np.inf else idle
+            idle = settings().idle_calls_with_perturbation if after.bound > -np.inf else idle
         gap = self.context.cutoff - max(outcome.bound, outcome.lagrangian - abs(outcome.lagrangian))
         # A poor design should not end the work on the root's bound.
         gap = gap if is_below else min(gap, abs(outcome.lagrangian) / 5)
@@ -170,7 +170,7 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
         try:
             start = start or self._bound.first_start(box, self._design, clock)
             start = replace(start, proved=node.bound)
-            if start.margin and not node.depth:
+            if start.perturbation and not node.depth:
                 effort = replace(effort, patience=policy.rounds_per_root_proof)
             return self._bound.on(box, start, self.context.cutoff, effort, clock)
         except (ArithmeticError, OutOfTimeError) as error:

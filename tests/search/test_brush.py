@@ -9,9 +9,9 @@ from benchmarks.standard import beam, light_beam
 from dolfinx_mcc.api.problem import discretisation_of
 from dolfinx_mcc.equation.evaluation import Evaluation
 from dolfinx_mcc.runtime import Clock
-from dolfinx_mcc.search.local import painting
+from dolfinx_mcc.search.local import brush
+from dolfinx_mcc.search.local.brush import BrushAnnealer
 from dolfinx_mcc.search.local.flips import Annealer
-from dolfinx_mcc.search.local.painting import Painter
 from dolfinx_mcc.search.local.penalisation import Penaliser, continuations
 from tests.rule import keep_the_rule
 from tests.simple import Simple
@@ -35,7 +35,7 @@ def test_rounding_keeps_the_rule_and_all_limits_and_stays_near(cell, cells, size
     target = np.clip(
         2.2 - 2.5 * x[:, 0] - x[:, 1] + rng.normal(0, 0.3, len(x)), 0, model.admissible.upper
     )
-    found = painting.Painter(model.admissible, model.volumes, 0).nearest(target, Clock())
+    found = brush.BrushAnnealer(model.admissible, model.volumes, 0).nearest(target, Clock())
     local = source.control_function(found).x.array
     assert keep_the_rule(s.mesh, size, local, upper.x.array > 0) and np.all(local <= upper.x.array)
     assert model.volumes @ found <= 0.6 + 1e-9 and len(np.unique(found)) > 1
@@ -53,19 +53,19 @@ def tracking():
 def test_a_window_knows_the_exact_gain_of_its_moves(make, size, monkeypatch):
     problem = make()
     problem.min_feature = size
-    model, runs, on_window = discretisation_of(problem).refresh(), [], painting.Painter.on_window
+    model, runs, on_window = discretisation_of(problem).refresh(), [], brush.BrushAnnealer.on_window
 
     def recording(*arguments):
         runs.append(on_window(*arguments))
         return runs[-1]
 
-    monkeypatch.setattr(painting.Painter, "on_window", recording)
+    monkeypatch.setattr(brush.BrushAnnealer, "on_window", recording)
     start = (
         Penaliser(model).design(model.admissible.centre, continuations(model)[0], Clock())
         if size == 3
         else model.admissible.upper
     )
-    start = painting.Painter(model.admissible, model.volumes, 0).nearest(start, Clock())
+    start = brush.BrushAnnealer(model.admissible, model.volumes, 0).nearest(start, Clock())
     current, annealer, checked = Evaluation(model, start), Annealer(model), 0
     for _ in range(8):
         before, current = current, annealer.step(current)
@@ -83,22 +83,24 @@ def grey_plate(count, size):
         partition=None, bounds=(0, 1), min_feature=size
     )
     model = discretisation_of(problem).model
-    return Painter(model.admissible, model.volumes, 0.0), np.random.default_rng(0).random(count**2)
+    return BrushAnnealer(model.admissible, model.volumes, 0.0), np.random.default_rng(0).random(
+        count**2
+    )
 
 
 def test_pauses_change_neither_the_design_nor_the_work(monkeypatch):
-    (painter, grey), found = grey_plate(12, 0.25), []
+    (annealer, grey), found = grey_plate(12, 0.25), []
     for first, seconds in ((1e12, 0.1), (1, 1e-4)):
-        monkeypatch.setattr(painting, "_FIRST_BURST", first)
-        monkeypatch.setattr(painting, "_BURST", seconds)
+        monkeypatch.setattr(brush, "_FIRST_BURST", first)
+        monkeypatch.setattr(brush, "_BURST", seconds)
         clock = Clock()
-        found.append((painter.nearest(grey, clock).tolist(), clock.spent))
+        found.append((annealer.nearest(grey, clock).tolist(), clock.spent))
     assert found[0] == found[1]
 
 
 def test_a_signal_cuts_a_long_run_short(change):
     change(paints_per_part=(10**9, 10**9))
-    (painter, grey), clock, looks = grey_plate(12, 0.25), Clock(), itertools.count()
+    (annealer, grey), clock, looks = grey_plate(12, 0.25), Clock(), itertools.count()
     with clock.listening(lambda: next(looks) > 2):
-        assert painter.nearest(grey, clock) is not None
+        assert annealer.nearest(grey, clock) is not None
     assert clock.interrupted

@@ -1,4 +1,4 @@
-"""Designs with a smallest feature, by annealing on moves that paint whole discs.
+"""Designs with a smallest feature, by simulated annealing on strokes of a round brush.
 
 One method serves three costs: the distance to a given control, a linear model of the objective
 within a trust region, and the objective itself on a window.
@@ -66,7 +66,7 @@ class _Run:
         return np.column_stack(np.broadcast_arrays(temperatures, stiffening, self.fines))
 
 
-class Painter:
+class BrushAnnealer:
     """For an admissible set that has a smallest feature, and a price on its jumps."""
 
     def __init__(self, admissible: AdmissibleSet, volumes: Floats, alpha: float) -> None:
@@ -81,7 +81,7 @@ class Painter:
         """An admissible control near any other. Each try that fails is followed by a hotter one."""
         start, volume = self._admissible.clip(target), float(np.median(self._volumes))
         terms = 0.0, self._volumes / self._admissible.levels.least_step**2, target
-        for attempt in range(settings().painting_attempts):
+        for attempt in range(settings().brush_attempts):
             cost, hottest = volume * 4**attempt, _ROUNDING * volume * 2**attempt
             run = _Run(
                 terms,
@@ -182,7 +182,9 @@ class Painter:
         (painted, tried, taken), (window, at, watched) = effort, state
         width = window.nodes.shape[1]
         updated = taken * width * len(at.state) ** 2 / (1 if at.curvature.size else 3)
-        work.count("painting", moves, painted * self._features.members, tried * width**2, updated)
+        work.count(
+            "brush annealing", moves, painted * self._features.members, tried * width**2, updated
+        )
         count_watching(watched, tried / 4, taken / 4, width)
 
 
