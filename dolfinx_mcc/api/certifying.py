@@ -10,6 +10,7 @@ from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.api.result import Result, make_result
 from dolfinx_mcc.api.searching import Call
 from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
+from dolfinx_mcc.fem.advice import warn_of_hinges
 from dolfinx_mcc.fem.arguments import Control, Field
 from dolfinx_mcc.fem.discretisation import Discretisation
 from dolfinx_mcc.files import storage
@@ -92,7 +93,7 @@ def certify(
         own = call.with_design(record.for_given(given, is_beaten=is_better), given)
         if before is not None:
             own = replace(own, arrays=own.arrays | {"unrounded": np.array(before)})
-        source.warn_of_hinges(given.control)
+        warn_of_hinges(source, given.control)
         return make_result(source, replace(own, better=better))
 
 

@@ -11,7 +11,9 @@ from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.api.sealed import Sealed
 from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.fem import arguments
+from dolfinx_mcc.fem.advice import require_no_pairs, require_papers_class, warn_between_values
 from dolfinx_mcc.fem.arguments import Control
+from dolfinx_mcc.fem.functions import nodal_function, state_function
 from dolfinx_mcc.fem.modelling import export
 from dolfinx_mcc.fem.modelling.responses import in_model, responses_of
 from dolfinx_mcc.fem.numbering.states import State
@@ -37,7 +39,7 @@ class ReducedFunctional(Sealed):
         with self._guard():
             self._means = None if partition is None else parts_of(partition, source.mesh)
             if self._means:
-                source.require_papers_class("Averaging over a partition")
+                require_papers_class(source, "Averaging over a partition")
             self._build()
 
     def value(self, w: Control) -> float:
@@ -65,7 +67,7 @@ class ReducedFunctional(Sealed):
         """`S(w)`."""
         with self._guard():
             evaluation = self._at(w)
-            return self._source.state_function(evaluation.model, evaluation.state)
+            return state_function(self._source, evaluation.model, evaluation.state)
 
     def state_derivative(self, w: Control, direction: Control) -> State:
         """`S'(w)·direction`."""
@@ -105,14 +107,14 @@ class ReducedFunctional(Sealed):
         self._last: Evaluation | None = None
 
     def _values(self, name: str, direction: Control) -> Floats:
-        self._source.require_no_pairs("A derivative")
+        require_no_pairs(self._source, "A derivative")
         return self._extend @ self._source.control_values(name, direction)
 
     def _at(self, w: Control) -> Evaluation:
         if self._source.refresh() is not self._exact:
             self._build()
         control = self._source.control_values("w", w)
-        self._source.warn_between_values(control)
+        warn_between_values(self._source, control)
         return self._at_values(self._extend @ (control - self._base))
 
     def _at_values(self, control: Floats) -> Evaluation:
@@ -123,12 +125,12 @@ class ReducedFunctional(Sealed):
         return self._last
 
     def _in_l2(self, derivative: Floats) -> fem.Function:
-        self._source.require_no_pairs("A derivative")
+        require_no_pairs(self._source, "A derivative")
         parts = self._source.parts
         return parts.function(self._extend.T @ derivative / parts.volumes)
 
     def _change(self, state: Floats) -> State:
-        return self._source.nodal_function(self._model.frame.unit * state, "du", lifted=False)
+        return nodal_function(self._source, self._model.frame.unit * state, "du", lifted=False)
 
 
 @dataclass(frozen=True)

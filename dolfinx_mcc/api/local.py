@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.equation.evaluation import evaluate
 from dolfinx_mcc.fem import arguments
+from dolfinx_mcc.fem.advice import warn_of_hinges
 from dolfinx_mcc.fem.arguments import Control
+from dolfinx_mcc.fem.functions import nodal_function
 from dolfinx_mcc.fem.numbering.states import State
 from dolfinx_mcc.fem.stating.statement import control_bounds
 from dolfinx_mcc.model import AdmissibleSet, Floats, Levels, Variation
@@ -126,9 +128,9 @@ def solve_local(
                 f"No control near start meets constraint {breach.number}. Try another start. "
                 "solve() tells if any control does."
             )
-        source.warn_of_hinges(design.control)
+        warn_of_hinges(source, design.control)
         value, control, state = source.as_stated(design)
-        functions = source.parts.function(control), source.nodal_function(state, "u")
+        functions = source.parts.function(control), nodal_function(source, state, "u")
         return LocalResult(design.reported(value), *functions, iterations, converged)
 
 

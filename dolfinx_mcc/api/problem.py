@@ -15,6 +15,7 @@ from dolfinx_mcc.api.objective import Objective, quantities_of
 from dolfinx_mcc.api.partition import Partition, parts_of
 from dolfinx_mcc.api.sealed import Sealed
 from dolfinx_mcc.fem import arguments
+from dolfinx_mcc.fem.advice import require_quadratic
 from dolfinx_mcc.fem.arguments import Control
 from dolfinx_mcc.fem.discretisation import Discretisation
 from dolfinx_mcc.fem.modelling.export import exact_model
@@ -225,7 +226,7 @@ class ControlProblem(Sealed):
         source = self._discretisation
         with source.team.guard():
             source.refresh()
-            source.require_quadratic("matrices()")
+            require_quadratic(source, "matrices()")
             model = exact_model(source.discrete.as_stated())
             embedding = source.dofs.embedding()
             columns = sp.csc_array(embedding[:, source.discrete.free])

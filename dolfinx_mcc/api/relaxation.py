@@ -15,6 +15,7 @@ from dolfinx_mcc.enclosures.first_bounds import complete_bounds, prove_bounds
 from dolfinx_mcc.enclosures.tightening import Tightener
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.arguments import Field
+from dolfinx_mcc.fem.functions import assumed_box, bound_functions, state_function
 from dolfinx_mcc.fem.modelling.kinds import Kind
 from dolfinx_mcc.fem.numbering.states import State
 from dolfinx_mcc.files import storage
@@ -159,7 +160,7 @@ class Relaxation(Sealed):
                 lower_bound,
                 "infeasible" if relaxed.bound == np.inf else status,
                 control,
-                source.state_function(model, relaxed.state),
+                state_function(source, model, relaxed.state),
                 relaxed.solver,
                 self._assumes,
             )
@@ -223,7 +224,7 @@ class Relaxation(Sealed):
     def _refresh(self, runtime: Runtime) -> None:
         is_stale = self._source.refresh() is not self._subject.model
         if not is_stale and self._assumed:
-            now = self._source.assumed_box(self._model, self._given, self._kind.means)
+            now = assumed_box(self._source, self._model, self._given, self._kind.means)
             is_stale = not (
                 now.holds_states_of(self._assumed) and self._assumed.holds_states_of(now)
             )
@@ -246,7 +247,7 @@ class Relaxation(Sealed):
         if self._given is None:
             box = prove_bounds(model, runtime)
         else:
-            assumed = source.assumed_box(model, self._given, kind.means)
+            assumed = assumed_box(source, model, self._given, kind.means)
             checker, admissible = Incumbent(model, assumed), model.admissible
             for control in (admissible.lower, admissible.centre, admissible.upper):
                 checker.offer(control)
@@ -262,4 +263,4 @@ class Relaxation(Sealed):
         self._assumed, self._assumes = assumed, assumed is not None
 
     def _functions(self, box: Box) -> tuple[State, State]:
-        return self._source.bound_functions(self._model.frame.stated_box(box), self._kind.means)
+        return bound_functions(self._source, self._model.frame.stated_box(box), self._kind.means)

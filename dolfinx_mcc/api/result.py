@@ -7,6 +7,7 @@ from dolfinx import fem
 from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.discretisation import Discretisation
+from dolfinx_mcc.fem.functions import bound_functions, nodal_function
 from dolfinx_mcc.fem.numbering.states import State
 from dolfinx_mcc.files.results import Record
 from dolfinx_mcc.files.signature import Subject
@@ -88,7 +89,7 @@ def make_result(source: Discretisation, record: Record) -> Result:
     control = state = values = None
     if "control" in record.arrays:
         control = source.parts.function(record.arrays["control"])
-        state = source.nodal_function(record.arrays["state"], "u")
+        state = nodal_function(source, record.arrays["state"], "u")
         values = source.judge.nearest_values(
             source.point(record.arrays["control"], record.arrays["state"])
         )
@@ -99,7 +100,7 @@ def make_result(source: Discretisation, record: Record) -> Result:
         record.status,
         control,
         state,
-        source.bound_functions(enclosure) if enclosure else None,
+        bound_functions(source, enclosure) if enclosure else None,
         record.assumes_state_bounds,
         history,
         constraint_values=values,

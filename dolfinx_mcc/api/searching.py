@@ -16,6 +16,7 @@ from dolfinx_mcc.bounds.relaxed import plan_solvers, solvers_for
 from dolfinx_mcc.certificates.writing import certificate, complete
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.discretisation import Discretisation
+from dolfinx_mcc.fem.functions import assumed_box
 from dolfinx_mcc.files import storage
 from dolfinx_mcc.files.checkpoint import Checkpoints, restore
 from dolfinx_mcc.files.results import Record, pack_tree
@@ -90,7 +91,7 @@ class Call:
         searches = [path for path in (checkpoint and checkpoint[0], resume) if path]
         evidence = None if certificate is None else self._evidence(certificate, searches)
         model = narrowed(model, runtime)
-        assumed = None if state_bounds is None else source.assumed_box(model, state_bounds)
+        assumed = None if state_bounds is None else assumed_box(source, model, state_bounds)
         first = None
         if start is not None:
             first = model.frame.own_control(source.control_values("start", start))

@@ -11,6 +11,7 @@ from dolfinx_mcc.bounds.semidefinite.bound import SemidefiniteBound
 from dolfinx_mcc.equation.condensation import Condensation
 from dolfinx_mcc.equation.evaluation import evaluate
 from dolfinx_mcc.fem import arguments
+from dolfinx_mcc.fem.functions import control_function, state_function
 from dolfinx_mcc.fem.modelling.soundness import reference_state
 from dolfinx_mcc.model import Floats, Model
 from dolfinx_mcc.runtime import OutOfTimeError, Runtime, memory
@@ -51,7 +52,7 @@ class SemidefiniteRelaxation(Sealed):
             bound, status, control, state = runtime.lead(
                 lambda: _solve(model, source.reference, tolerance, runtime)
             )
-            functions = source.control_function(control), source.state_function(model, state)
+            functions = control_function(source, control), state_function(source, model, state)
             return RelaxedSolution(bound, bound, status, *functions, "low rank", False)
 
 

@@ -6,6 +6,7 @@ from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.api.result import Result, make_result
 from dolfinx_mcc.api.searching import Call
 from dolfinx_mcc.fem import arguments
+from dolfinx_mcc.fem.advice import warn_of_hinges
 from dolfinx_mcc.fem.arguments import Control, Field
 from dolfinx_mcc.files import storage
 
@@ -70,5 +71,5 @@ def solve(
             certificate=certificate,
         )
         if design:
-            source.warn_of_hinges(design.control)
+            warn_of_hinges(source, design.control)
         return make_result(source, call.with_design(record, design))

@@ -1,12 +1,10 @@
-"""The door of the finite element layer: forms in, a model out, and arrays back to Functions."""
+"""The door of the finite element layer: it keeps a statement's model up to date."""
 
 import hashlib
-import warnings
 from dataclasses import replace
 from typing import cast
 
 import numpy as np
-from dolfinx import fem
 
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.assembling.assembler import Assembler
@@ -20,14 +18,14 @@ from dolfinx_mcc.fem.modelling.conditions import admissible_set
 from dolfinx_mcc.fem.modelling.expansion import expand
 from dolfinx_mcc.fem.modelling.export import Discrete
 from dolfinx_mcc.fem.modelling.responses import stated_point, typical_point
+from dolfinx_mcc.fem.modelling.values import Values, bounds_and_levels
 from dolfinx_mcc.fem.numbering import partitioning
 from dolfinx_mcc.fem.numbering.cells import Cells
-from dolfinx_mcc.fem.numbering.discs import features_of, stars_of
+from dolfinx_mcc.fem.numbering.discs import features_of
 from dolfinx_mcc.fem.numbering.lattice import Lattice
 from dolfinx_mcc.fem.numbering.pairs import SitesWithPairs, completed, num_compared, widened
 from dolfinx_mcc.fem.numbering.parts import Parts
 from dolfinx_mcc.fem.numbering.sites import Sites
-from dolfinx_mcc.fem.numbering.states import State
 from dolfinx_mcc.fem.refinement import solved_anew
 from dolfinx_mcc.fem.stating import well_formed
 from dolfinx_mcc.fem.stating.forms import Forms
@@ -36,12 +34,9 @@ from dolfinx_mcc.fem.stating.statement import (
     Statement,
     check_without_variation,
     constraint_limits,
-    control_bounds,
 )
 from dolfinx_mcc.fem.stating.terms import UnsupportedTermError
-from dolfinx_mcc.model import Box, Floats, Levels, Model
-from dolfinx_mcc.model.arrays import maxima_by
-from dolfinx_mcc.model.features import point
+from dolfinx_mcc.model import Floats, Levels, Model
 from dolfinx_mcc.runtime import Clock, Cost, Runtime, Team, memory
 from dolfinx_mcc.search.incumbent import Design
 
@@ -179,26 +174,15 @@ class Discretisation:
         return self.model
 
     @property
+    def has_secants(self) -> bool:
+        """Whether the model agrees with the forms only at the control's two values."""
+        return self._secants is not None
+
+    @property
     def units(self) -> tuple[Floats, Floats]:
         """The model's unit of each free degree of freedom, and of its equation."""
         frame, ones, dofs = self.model.frame, np.ones(self.model.num_states), self.model.probes
         return (frame.unit * ones)[dofs], (frame.equation_unit * ones)[dofs]
-
-    def require_quadratic(self, what: str) -> None:
-        """Raise unless `J` is a quadratic in the state and in the user's own control."""
-        if self.discrete.forms.cubic:
-            raise ValueError(f"{what} is for a J without a product of w and a square of u.")
-        if self.model.responses.prices.any():
-            raise ValueError(f"{what} is for a J without a Maximum or an abs. solve takes those.")
-        self.require_no_pairs(what)
-
-    def require_no_pairs(self, what: str) -> None:
-        """Raise if the control has hidden components."""
-        if isinstance(self.sites, SitesWithPairs):
-            raise ValueError(
-                f"{what} is for forms without a product of two components of w, which is known "
-                "only at their two values. Give each combination a component of its own."
-            )
 
     def control_values(self, name: str, control: object) -> Floats:
         """A control as the user may give it, as one value for each part, by averaging."""
@@ -218,82 +202,6 @@ class Discretisation:
             return None
         return self.judge.breach(self.point(*self.as_stated(design)[1:]))
 
-    def warn_between_values(self, control: Floats) -> None:
-        """Warn if the model has a secant where the forms have their own function of a control."""
-        admissible = self.discrete.admissible
-        if self._secants and np.any((control != admissible.lower) & (control != admissible.upper)):
-            warnings.warn(
-                "The forms have a function of w that is not affine, and this control is not at "
-                "its two values. The function is interpolated linearly between them, so the "
-                "result is not that of the forms.",
-                stacklevel=4,
-            )
-
-    def warn_of_hinges(self, control: Floats) -> None:
-        """Warn if a design of the model has stiff cells that hang on a vertex or an edge."""
-        model, admissible = self.model, self.model.admissible
-        is_field = admissible.integer and model.multiplies_derivatives and not self.sites.is_real
-        if not is_field or model.alpha or admissible.features:
-            return
-        # A fixed control has no products, so the free ones of its component say which end is soft.
-        stars, rows = stars_of(self.partition), control.reshape(-1, self.sites.width)
-        signs = (model.stiffening * (admissible.span > 0)).reshape(rows.shape).sum(axis=0)
-        is_stiff = np.any(signs * rows > (signs * rows).min(axis=0), axis=1)
-        if len(hinges := np.unique(stars.star[stars.hinged(is_stiff) & is_stiff[stars.part]])):
-            warnings.warn(
-                f"The design rests on {len(hinges)} hinges, where cells meet only at a vertex or "
-                f"an edge, such as at {point(stars.places[hinges[0]])}. The elements overrate "
-                "those, and they cannot be built. Give min_feature, or alpha.",
-                stacklevel=3,
-            )
-
-    def require_papers_class(self, what: str) -> None:
-        """Raise unless the problem is of the kind whose products the paper averages."""
-        self.require_quadratic(what)
-        if self.model.responses or self.model.admissible.features:
-            raise ValueError(
-                f"{what} is for constraints that are linear in w alone. solve and the kind 'exact' "
-                "take this problem."
-            )
-        is_field = not self.sites.is_real and self.sites.space.value_shape == ()
-        is_field &= self.cells is self.domain and not self.cells.lattice
-        if not (self.dofs.is_scalar and is_field) or self.model.multiplies_derivatives:
-            raise ValueError(
-                f"{what} is for one scalar state with real nodal values, a scalar DG0 control on "
-                "the same mesh, and products u*w without a derivative of u. solve and the "
-                "kind 'exact' take this problem."
-            )
-
-    def assumed_box(self, model: Model, given: object, means: Parts | None = None) -> Box:
-        """The user's `state_bounds` as a model's box: on the nodes, or on the means of parts."""
-        sides = arguments.pair("state_bounds", given)
-        if means is None:
-            nodal = self.dofs.bounds("state_bounds", *sides)
-            lower, upper = (values[self.discrete.free] for values in nodal)
-        else:
-            lower, upper = (self.cells.read("state_bounds", side) for side in sides)
-            lower, upper = -means.maxima(-lower), means.maxima(upper)
-        if np.any(lower > upper):
-            raise ValueError("state_bounds are crossed. Give them as (lower, upper).")
-        if means is None:
-            prescribed, fields = self.discrete.forms.prescribed, self.discrete.forms.fields
-            margin = 1e-8 * maxima_by(fields, np.abs(nodal[1] - nodal[0]))[fields]
-            if np.any((prescribed < nodal[0] - margin) | (prescribed > nodal[1] + margin)):
-                raise ValueError(
-                    "state_bounds exclude a Dirichlet value. Widen them, or leave them out."
-                )
-        box = model.frame.stated_box(model.unbounded_box())
-        own = model.frame.own_box(box.with_states(model.probes, lower, upper))
-        return model.box(own.state_lower, own.state_upper)
-
-    def state_function(self, model: Model, state: Floats) -> State:
-        """A model's state as a Function."""
-        return self.nodal_function(model.frame.stated_state(state), "u")
-
-    def control_function(self, control: Floats) -> fem.Function:
-        """A control of the working model as a Function."""
-        return self.parts.function(self.model.frame.stated_control(control))
-
     def as_stated(self, design: Design) -> tuple[float, Floats, Floats]:
         """The objective that the user's own forms give a design, then its control and its state."""
         model, plain = self.model, self._stated or self._assembler.plain
@@ -309,19 +217,6 @@ class Discretisation:
         plain.move_to(*self.point(control, state))
         jumps = model.alpha * model.variation(control)
         return self.team.agree(plain.whole_objective() + jumps), control, state
-
-    def nodal_function(self, values: Floats, name: str, *, lifted: bool = True) -> State:
-        """The user's values of the free dofs, completed by the Dirichlet values or by zero."""
-        return self.dofs.function(self.discrete.all_dofs(values, lifted=lifted), name)
-
-    def bound_functions(self, box: Box, means: Parts | None = None) -> tuple[State, State]:
-        """The state bounds of a box in the user's values, on the nodes or on the means of parts."""
-        if means is None:
-            return self.dofs.enclosure(
-                *map(self.discrete.all_dofs, (box.state_lower, box.state_upper))
-            )
-        lower = means.function(box.state_lower[-means.size :], "u_lower")
-        return lower, means.function(box.state_upper[-means.size :], "u_upper")
 
     def _new_judge(self) -> Judge:
         discrete, model, runtime = self.discrete, self.model, self.runtime()
@@ -416,46 +311,10 @@ class Discretisation:
         self._forms, self._digest = forms, b""
         self.refresh()
 
-    def _values(self) -> tuple[Floats, Floats, Levels | None]:
-        """The bounds of each control, and its levels if it is discrete."""
-        statement, maxima = self.statement, self.parts.maxima
-        levels, given = statement.discrete_values(), statement.bounds
-        if given is None and statement.levels is None:
-            raise TypeError("The control needs bounds=(lower, upper), or levels=[...].")
-        given = arguments.pair("bounds", (-np.inf, np.inf) if given is None else given)
-        lower = self.sites.read("The lower bound in bounds", given[0], finite=False)
-        upper = self.sites.read("The upper bound in bounds", given[1], finite=False)
-        of_parts = maxima(lower), -maxima(-upper)
-        if self._has_outside:
-            for bounds in of_parts:
-                bounds[-self.sites.width :] = self._outside(lower, upper, levels)
-        return *control_bounds(*of_parts, levels), levels
-
-    def _outside(self, lower: Floats, upper: Floats, levels: Levels | None) -> Floats:
-        """The control beyond the region, from the user's bounds on all sites."""
-        given, width = self.statement.outside, self.sites.width
-        is_beyond = self.partition.labels == self.partition.size - 1
-        lower, upper = (bounds.reshape(-1, width) for bounds in (lower, upper))
-        if given is None:
-            wanted = np.clip(
-                0.0, *control_bounds(lower[is_beyond].ravel(), upper[is_beyond].ravel(), levels)
-            )
-            wanted = (levels.nearest(wanted) if levels else wanted).reshape(-1, width)
-            values = wanted[0]
-        else:
-            values = self.sites.read("outside", given)[:width]
-            if levels and np.any(levels.nearest(values) != values):
-                raise ValueError(f"outside={given} is not a level of the control.")
-            is_uniform = np.all((lower == lower[0]) & (upper == upper[0]), axis=0)
-            least, most = (levels.ceil(lower), levels.floor(upper)) if levels else (lower, upper)
-            wanted = np.where((least == most) & ~is_uniform, least, values)[is_beyond]
-        if len(others := np.flatnonzero(np.any(wanted != values, axis=1))):
-            place = self.cells.points[is_beyond][others[0], : self.mesh.geometry.dim]
-            raise ValueError(
-                f"All cells outside the region get one value, but bounds give the cell at "
-                f"{point(place)} another. Add the cells that bounds fix to the region."
-            )
-        return values
+    def _values(self) -> Values:
+        return bounds_and_levels(
+            self.statement, self.parts, self.partition if self._has_outside else None
+        )
 
 
 def _has_two_values(lower: Floats, upper: Floats, levels: Levels | None) -> bool:

@@ -8,6 +8,7 @@ import dolfinx_mcc as mcc
 from benchmarks.standard import beam, light_beam
 from dolfinx_mcc.api.problem import discretisation_of
 from dolfinx_mcc.equation.evaluation import Evaluation
+from dolfinx_mcc.fem.functions import control_function
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.local import brush
 from dolfinx_mcc.search.local.brush import BrushAnnealer
@@ -36,7 +37,7 @@ def test_rounding_keeps_the_rule_and_all_limits_and_stays_near(cell, cells, size
         2.2 - 2.5 * x[:, 0] - x[:, 1] + rng.normal(0, 0.3, len(x)), 0, model.admissible.upper
     )
     found = brush.BrushAnnealer(model.admissible, model.volumes, 0).nearest(target, Clock())
-    local = source.control_function(found).x.array
+    local = control_function(source, found).x.array
     assert keep_the_rule(s.mesh, size, local, upper.x.array > 0) and np.all(local <= upper.x.array)
     assert model.volumes @ found <= 0.6 + 1e-9 and len(np.unique(found)) > 1
     assert np.mean((found - target) ** 2) < 0.4 * np.mean(target**2)

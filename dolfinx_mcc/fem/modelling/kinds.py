@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from dolfinx_mcc.fem import arguments
+from dolfinx_mcc.fem.advice import require_papers_class
 from dolfinx_mcc.fem.discretisation import Discretisation
 from dolfinx_mcc.fem.modelling import export
 from dolfinx_mcc.fem.numbering.parts import Parts
@@ -30,7 +31,7 @@ class Kind:
                 "partition to ControlProblem."
             )
         if name != "exact":
-            source.require_papers_class(f"The kind {name!r}")
+            require_papers_class(source, f"The kind {name!r}")
         self.means = None if is_nodal else parts or source.partition
 
     @property
