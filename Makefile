@@ -6,7 +6,7 @@ RANKS ?= 1
 MPIRUN = $(firstword $(wildcard $(BIN)/mpirun) mpirun)
 RUN = $(if $(filter 1,$(RANKS)),,$(MPIRUN) -n $(RANKS)) $(BIN)/python
 
-.PHONY: demo setup test test-slow test-complex test-lowest lint docs paper bench fuzz check-install
+.PHONY: demo setup test test-slow test-complex test-lowest lint docs paper bench regression fuzz check-install
 
 demo: setup
 	$(RUN) demos/demo_mbb_beam.py
@@ -49,6 +49,9 @@ paper: setup
 
 bench: setup
 	$(BIN)/python -m benchmarks $(ONLY)
+
+regression: setup
+	$(BIN)/python -m benchmarks.regression $(if $(ACCEPT),accept)
 
 fuzz: setup
 	$(BIN)/python -m tests.generator scalar 0 1100

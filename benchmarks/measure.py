@@ -1,8 +1,11 @@
 """Timing, memory, and runs in processes of their own."""
 
 import json
+import os
 import resource
+import runpy
 import shutil
+import signal
 import subprocess
 import sys
 import threading
@@ -16,7 +19,9 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from benchmarks.store import ROOT, Found, Store, present_conditions, present_machine
+from threadpoolctl import threadpool_limits
+
+from benchmarks.store import ROOT, Found, Store, present_origin
 
 type Table = list[list[str]]
 
@@ -39,8 +44,8 @@ def timed[T](task: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
 
 @cache
 def store() -> Store:
-    """That of this code on this machine."""
-    return Store(ROOT / "benchmarks" / "results.json", present_conditions(), present_machine())
+    """The results of the present run."""
+    return Store(ROOT / "build" / "unfinished-benchmarks.json", present_origin())
 
 
 def isolated(
@@ -120,6 +125,16 @@ def seconds(value: float) -> str:
 def percent(gap: float) -> str:
     """A gap, to two digits."""
     return f"{100 * gap:.2g}%" if gap < 0.995 else "≥ 100%"
+
+
+def prepare() -> None:
+    """Give all runs one BLAS thread and compiled kernels, and let Ctrl-C end them at once."""
+    store()  # Before there are threads, so that they all get the same one.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    threadpool_limits(1)
+    runpy.run_path(str(ROOT / "scripts" / "warm_up.py"))
+    # Ctrl-C makes `solve` return early, and such a result must not be stored.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 if __name__ == "__main__":

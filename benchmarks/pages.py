@@ -1,6 +1,6 @@
-"""Tables in the manual, each between a marker with its name and `<!-- end -->`.
+"""The measured tables, each between a marker with its name and `<!-- end -->`.
 
-The README's are made of cells from the page on performance, so the two cannot disagree.
+The README's are made of cells from the others, so that they cannot disagree.
 """
 
 import threading
@@ -9,7 +9,8 @@ from pathlib import Path
 from benchmarks.measure import Table
 from benchmarks.store import ROOT
 
-PERFORMANCE, README = ROOT / "docs" / "performance.md", ROOT / "README.md"
+MANUAL, DETAILS = ROOT / "docs" / "performance.md", ROOT / "benchmarks" / "README.md"
+README = ROOT / "README.md"
 _writing = threading.Lock()
 
 # By caption: a picture, and a row by its table and its first cells.
@@ -39,20 +40,30 @@ _PEERS = {
 }
 
 
-def write(page: Path, name: str, table: Table) -> None:
+def page_of(name: str) -> Path:
+    """The page that has a table: the manual's, or the one beside the benchmarks."""
+    return MANUAL if f"<!-- {name} -->" in MANUAL.read_text(encoding="utf-8") else DETAILS
+
+
+def write(page: Path, name: str, table: Table, caption: str = "") -> None:
     """Put a table between its markers."""
     header, *rows = table
     text = "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows))
+    text += f"\n*{caption}.*\n" if caption else ""
     with _writing:
         before, marker, rest = page.read_text(encoding="utf-8").partition(f"<!-- {name} -->\n")
         after = rest[rest.index("\n<!-- end -->") :]
-        page.write_text(f"{before}{marker}\n{text}{after}", encoding="utf-8")
+        # Another thread may be looking for its own marker.
+        (draft := page.with_suffix(".draft")).write_text(
+            f"{before}{marker}\n{text}{after}", "utf-8"
+        )
+        draft.replace(page)
 
 
 def read(page: Path, name: str) -> Table:
     """The table after a marker."""
     text = page.read_text(encoding="utf-8").split(f"<!-- {name} -->")[1].split("<!-- end -->")[0]
-    header, _, *rows = (line.split("|")[1:-1] for line in text.strip().splitlines())
+    header, _, *rows = (line.split("|")[1:-1] for line in text.splitlines() if line[:1] == "|")
     return [[cell.strip() for cell in row] for row in (header, *rows)]
 
 
@@ -72,6 +83,6 @@ def headlines() -> dict[str, Table]:
 
 
 def _row(table: str, *first: str) -> dict[str, str]:
-    header, *rows = read(PERFORMANCE, table)
+    header, *rows = read(page_of(table), table)
     (row,) = (row for row in rows if tuple(row[: len(first)]) == first)
     return dict(zip(header, row, strict=True))
