@@ -22,7 +22,20 @@ def code(name):
 def test_the_code_of_a_page_runs_and_prints_what_it_says(name, tmp_path):
     output = run("-c", code(name), cwd=tmp_path, ranks=2 if name == "mpi.md" else 1)
     promised = re.findall(r"# prints: (.*)", code(name))
-    assert promised and all(line in output for line in promised), output
+    assert promised and not unkept(promised, output.splitlines()), output
+
+
+def unkept(promised, lines):
+    """The promises that no line keeps, if each takes a later line. `...` stands for any words."""
+    left = iter(lines)
+    patterns = {each: ".*".join(map(re.escape, each.split("..."))) for each in promised}
+    return [each for each in promised if not any(re.fullmatch(patterns[each], x) for x in left)]
+
+
+def test_a_promise_is_kept_only_by_a_whole_line_of_its_own():
+    assert not unkept(["True", "optimal ..."], ["log", "True", "optimal 1 2"])
+    assert unkept(["True", "True"], ["True", "False"]) and unkept(["True"], ["True False"])
+    assert unkept(["a", "b"], ["b", "a"])
 
 
 @pytest.mark.parametrize("name", PAGES)
