@@ -1,7 +1,8 @@
-"""Every number that chooses a method or an effort. None of them can make a bound wrong.
+"""The numbers that choose between methods and share out the effort. None can make a bound wrong.
 
 They are internal, and tuned for kinds of problem. A pair of sizes is for meshes of up to two
-dimensions, and of three. Work is in the units of `runtime/work.py`, and a gap is relative.
+dimensions, and of three. Work is in the units of `runtime/work.py`, and a gap is relative. The
+constants within one method stand at the top of its module.
 """
 
 from collections.abc import Iterator
