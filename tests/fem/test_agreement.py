@@ -33,6 +33,7 @@ def test_a_broken_space_with_another_order_of_dofs_is_caught(monkeypatch):
         splitting.tensor_product_element().problem()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("state", "form"), [(splitting.borrowed_cell_tags, "F"), (splitting.borrowed_facet_tags, "J")]
 )
@@ -47,7 +48,7 @@ def test_products_given_to_the_wrong_number_are_caught(monkeypatch):
     element = basix.ufl.real_element(simple.mesh.basix_cell(), (2,))
     w = fem.Function(fem.functionspace(simple.mesh, element))
     F = ufl.replace(simple.F, {simple.w: w[0] + simple.x[0] * w[1]})
-    simple.problem(F=F, w=w, partition=None)
+    simple.problem(F=F, w=w, partition=None, alpha=0)
     assemble = Assembler.assemble
 
     def faulty(*arguments):
@@ -56,7 +57,7 @@ def test_products_given_to_the_wrong_number_are_caught(monkeypatch):
 
     monkeypatch.setattr(Assembler, "assemble", faulty)
     with pytest.raises(ValueError, match="does not reproduce F: its product term"):
-        simple.problem(F=F, w=w, partition=None)
+        simple.problem(F=F, w=w, partition=None, alpha=0)
 
 
 def with_every_block(small):
@@ -77,6 +78,7 @@ def nudged(matrix, row, column):
     return changed.tocsr()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("small", [1.0, 1e-12])
 @pytest.mark.parametrize(
     ("field", "entry", "message"),

@@ -127,7 +127,7 @@ def new_kinds():
     w = fem.Function(fem.functionspace(s.mesh, basix.ufl.real_element("interval", (2,))))
     F = ufl.replace(s.F, {s.w: w[0]}) + w[1] ** 3 * s.x[0] * s.u.dx(0) * s.v.dx(0) * dx
     J = mcc.Readings(s.u, [0.2, 0.5, 0.9], [0.4, 0.5, 0.1]) + 1e-3 * w[0] * dx
-    numbers = s.problem(F=F, J=J, w=w, partition=None, bounds=None, levels=[0, 0.9])
+    numbers = s.problem(F=F, J=J, w=w, partition=None, bounds=None, levels=[0, 0.9], alpha=0)
 
     s = Simple("triangle", 3, 2, comm=COMM)
     parts = [basix.ufl.element("P", "triangle", 2, shape=(2,)), s.u.ufl_element()]
