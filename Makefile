@@ -6,7 +6,7 @@ RANKS ?= 1
 MPIRUN = $(firstword $(wildcard $(BIN)/mpirun) mpirun)
 RUN = $(if $(filter 1,$(RANKS)),,$(MPIRUN) -n $(RANKS)) $(BIN)/python
 
-.PHONY: demo setup test test-slow test-complex test-lowest lint docs paper bench regression fuzz check-install
+.PHONY: demo setup test test-slow test-extended test-complex test-lowest lint docs paper bench regression fuzz check-install
 
 demo: setup
 	$(RUN) demos/demo_mbb_beam.py
@@ -17,10 +17,14 @@ setup: .venv/ready
 	@sh scripts/setup.sh
 
 test: setup
-	$(BIN)/python -m pytest --numprocesses auto --dist worksteal -m "not slow"
+	$(BIN)/python -m pytest --numprocesses auto --dist worksteal -m "not slow and not extended"
 
 test-slow: setup
-	$(BIN)/python -m pytest --numprocesses auto --dist worksteal -m slow
+	$(BIN)/python -m pytest --numprocesses auto --dist worksteal -m "slow and not extended"
+
+# All that CI leaves out.
+test-extended: setup check-install test-complex
+	$(BIN)/python -m pytest --numprocesses auto --dist worksteal -m extended
 
 # The complex build of DOLFINx gets an environment of its own.
 test-complex: .venv-complex/ready

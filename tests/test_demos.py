@@ -6,7 +6,7 @@ import pytest
 
 from tests.launch import ROOT, run
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.extended
 
 DEMOS = sorted(path.stem.removeprefix("demo_") for path in (ROOT / "demos").glob("demo_*.py"))
 

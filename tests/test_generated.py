@@ -20,12 +20,14 @@ from tests.scalar_cases import random_case
 WIDE_WITH_A_PRODUCT = 18
 
 # One displacement is so large in a void that the operator looks singular in its units.
-DRIFTING_FIELD = pytest.param(267, marks=pytest.mark.slow)
+DRIFTING_FIELD = pytest.param(267, marks=pytest.mark.extended)
 
 
 def seeds(number, quick):
+    """CI runs the quick ones."""
     return [
-        pytest.param(seed, marks=[pytest.mark.slow] * (seed not in quick)) for seed in range(number)
+        pytest.param(seed, marks=pytest.mark.slow if seed in quick else pytest.mark.extended)
+        for seed in range(number)
     ]
 
 
@@ -42,7 +44,9 @@ def test_each_kind_of_physics_and_control_agrees_with_enumeration(seed):
     assert check_case(seed, general_case, work_limit=np.inf) in {"optimal", "infeasible"}
 
 
-@pytest.mark.parametrize("seed", [*seeds(4, quick=(3,)), pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "seed", [*seeds(4, quick=(3,)), pytest.param(20, marks=pytest.mark.extended)]
+)
 def test_objectives_that_are_not_convex_agree_with_enumeration(seed):
     assert check_case(seed, partial(general_case, indefinite=True)) in {"optimal", "infeasible"}
 
@@ -52,7 +56,9 @@ def test_the_methods_for_large_problems_agree_with_enumeration(seed):
     assert check_as_if_large(seed) in {"optimal", "infeasible"}
 
 
-@pytest.mark.parametrize("seed", [*seeds(5, quick=(3,)), pytest.param(32, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "seed", [*seeds(5, quick=(3,)), pytest.param(32, marks=pytest.mark.extended)]
+)
 def test_condensed_problems_and_self_weights_agree_with_enumeration(seed):
     assert check_condensed(seed) in {"optimal", "infeasible"}
 
@@ -77,17 +83,17 @@ def test_three_hundred_mixed_seeds_have_every_pair_of_features_that_can_meet():
     assert set(combinations(sorted(CHANCES), 2)) - met == set(RIVALS)
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_a_leaf_gets_a_sharp_bound_in_any_units():
     assert check_condensed(2033) == "optimal"
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_an_ill_conditioned_optimum_has_dolfinxs_value():
     assert check_case(29, partial(general_case, indefinite=True)) in {"optimal", "precision_limit"}
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_the_semidefinite_bound_alone_comes_near_most_discrete_optima():
     cases = [random_case(seed) for seed in range(15)] + [general_case(seed) for seed in range(12)]
     cases = [case for case in cases if case.is_complete and case.optimum < np.inf]

@@ -10,6 +10,7 @@ LAYERS = [
 ]
 
 
+@pytest.mark.slow
 def test_importing_loads_no_heavy_library():
     def loaded(imports):
         return set(run("-c", f"import sys; {imports}; print(*sys.modules)").split())
@@ -39,12 +40,14 @@ def test_a_missing_or_single_precision_dolfinx_says_what_to_install(fault, advic
     assert last_line.startswith("ImportError: dolfinx_mcc needs") and advice in last_line
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", ["dolfinx", "petsc4py.PETSc"])
 def test_the_set_up_lets_any_import_come_first(first):
     program = f"import {first}, dolfinx_mcc as mcc; print(mcc.reference.paper_1d(4).mesh.comm.size)"
     assert run("-c", program).strip() == "1"
 
 
+@pytest.mark.slow
 def test_compiled_kernels_are_cached():
     program = """
 import dolfinx_mcc as mcc
@@ -96,7 +99,7 @@ print(*step, cheapest_path.stats.cache_path)
     assert run("-c", program).split() == ["0.0", "1.0", "None"]
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_plain_kernels_stand_in_if_numbas_internals_change(tmp_path):
     program = """
 import sys

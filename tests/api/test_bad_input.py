@@ -240,6 +240,7 @@ def test_data_that_goes_bad_is_refused_until_it_is_mended():
         mcc.solve(problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("limit", "label"), [("AS", "VmSize"), ("DATA", "VmData")])
 def test_the_memory_budget_follows_the_limits_of_the_process(limit, label):
     program = f"""

@@ -64,6 +64,7 @@ def test_a_result_without_a_design_comes_back(tmp_path):
     assert (loaded.status, loaded.control, loaded.upper_bound) == ("infeasible", None, np.inf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["exact", "coarse"])
 def test_tightened_bounds_come_back_with_their_assumption(problem, kind, tmp_path):
     tightened, fresh = (
@@ -101,6 +102,7 @@ def test_a_resumed_search_reaches_a_narrower_gap(problem, best, first, tmp_path)
     assert result.upper_bound == pytest.approx(best.upper_bound, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_kill_during_a_write_leaves_the_last_good_file(problem, best, tmp_path):
     program = """
 import os, signal, sys, numpy as np, dolfinx_mcc as mcc

@@ -19,6 +19,7 @@ def waves():
     return Simple("interval", 12, 12, coefficient=400, source=60, wave=10)
 
 
+@pytest.mark.slow
 def test_the_optimum_follows_the_size_of_the_feature():
     s = waves()
     s.target.interpolate(lambda x: 0.25 + 0.2 * np.sin(25 * x[0]))
@@ -41,7 +42,7 @@ def test_fixed_cells_can_make_the_rule_impossible():
     assert mcc.solve(s.problem(bounds=(lower, upper), min_feature=0.2)).status == "infeasible"
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_a_beam_gets_a_good_design_and_a_higher_bound(change):
     problem = beam()
     change(work_limit=20)  # Two proofs, since the first one varies with the BLAS.
@@ -63,6 +64,7 @@ def test_verify_refutes_a_design_that_breaks_the_rule():
     assert "breaks min_feature: 1 of its cells" in reason and "(0.458333)" in reason
 
 
+@pytest.mark.slow
 def test_hinges_get_a_warning_unless_there_is_the_rule_or_a_price():
     problem = heat_sink(8)
     chequered = mcc.read_design(problem, np.indices((8, 8)).sum(axis=0) % 2 * (np.arange(8) < 6))

@@ -33,6 +33,7 @@ def optimum_of(simple):
     return min(value for value, _ in found)
 
 
+@pytest.mark.slow
 def test_the_optimum_is_found_and_survives_a_file(simple, tmp_path):
     problem = simple.problem()
     result = mcc.solve(problem)
@@ -84,6 +85,7 @@ def test_the_energy_is_the_same_compliance_as_the_work():
     assert energy.upper_bound == pytest.approx(work.upper_bound)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("make", "gap"),
     [

@@ -22,6 +22,7 @@ def with_offset(offset, term):
     return s
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["source", "cooling"])
 @pytest.mark.parametrize("offset", [293.15, 1e4, -1e8])
 def test_an_offset_costs_no_more_digits_than_in_dolfinx(offset, term):

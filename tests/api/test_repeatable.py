@@ -28,6 +28,7 @@ def path(result):
     return [record[1:] for record in result.history], result.control.x.array.tobytes()
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_clock_of_another_speed_changes_nothing(name, monkeypatch, change, tmp_path):
     change(work_limit=1.5)
@@ -61,6 +62,7 @@ def test_a_time_limit_ends_the_same_path_early(monkeypatch):
     assert shared == [record[1:] for record in whole.history[: len(shared)]]
 
 
+@pytest.mark.slow
 def test_another_seed_takes_another_path_to_a_valid_bracket(change):
     change(work_limit=1.5)
     problem = designs.resonator(11, comm=MPI.COMM_SELF)

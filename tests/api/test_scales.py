@@ -44,6 +44,7 @@ def test_a_secant_keeps_the_smaller_value_of_a_function():
     assert_optimum(mcc.ControlProblem(F, J, u, w, bcs=bcs, levels=[-40, 0]), 1.02300781, 1e-8)
 
 
+@pytest.mark.slow
 def test_a_grey_design_under_a_curved_function_gets_a_warning(recwarn):
     u, w, v, bcs = rod(4)
     F = ((0.1 + w**3) * inner(grad(u), grad(v)) - v) * dx
@@ -77,6 +78,7 @@ def test_a_distant_level_widens_no_budget():
     assert np.ptp(mcc.solve(problem, node_limit=20).control.x.array) == 0
 
 
+@pytest.mark.slow
 def test_a_constraint_that_every_control_meets_to_rounding_admits_them():
     u, w, v = unknowns(domain := unit_mesh("triangle", 3))
     problem = mcc.ControlProblem(
@@ -92,6 +94,7 @@ def test_a_constraint_that_every_control_meets_to_rounding_admits_them():
     assert_optimum(problem, 0.108105903, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("contrast", [1e5, 1e8])
 def test_a_coefficient_that_falls_with_the_control(contrast):
     u, w, v, bcs = rod(8)
@@ -117,6 +120,7 @@ def test_verify_does_not_take_a_small_objective_for_zero():
     assert "but the gap is 1," in mcc.verify(problem, forged).failures[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", ["operator", "load", "objective", "constraint"])
 def test_a_function_whose_smaller_value_is_far_from_zero(place, tmp_path):
     u, w, v, bcs = rod(4)
@@ -137,6 +141,7 @@ def test_a_function_whose_smaller_value_is_far_from_zero(place, tmp_path):
     assert mcc.solve(problem, resume=tmp_path / "search").upper_bound == result.upper_bound
 
 
+@pytest.mark.slow
 def test_the_upper_bound_is_that_of_the_forms_where_no_origin_serves_both_ends():
     u, w, v, bcs = rod(4)
     reaction = ufl.conditional(ufl.SpatialCoordinate(u)[0] < 0.5, 1 / w, w)
@@ -152,6 +157,7 @@ def test_the_upper_bound_is_that_of_the_forms_where_no_origin_serves_both_ends()
     assert found.status != "optimal" or found.gap <= 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1.0, 1e-14, 1e14])
 def test_a_state_in_other_units_does_not_make_a_compliance(unit):
     a, w, v, bcs = rod(6)

@@ -50,6 +50,7 @@ def test_switches_are_counted_whatever_their_size():
         mcc.solve(problem)
 
 
+@pytest.mark.slow
 def test_one_mode_in_each_step_is_one_pointwise_constraint():
     s = Simple(wave=20)
     w, F = series(s, (3, 2))
@@ -64,6 +65,7 @@ def test_one_mode_in_each_step_is_one_pointwise_constraint():
     assert_solved(result, best(Plain(F, s.J, s.u, w, s.bcs), (0, 1), is_allowed))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [[0, 1], [-0.5, 2.0]])
 def test_a_product_of_two_components_agrees_with_enumeration(levels, tmp_path):
     s = Simple(parts=3, wave=20)

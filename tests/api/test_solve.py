@@ -95,6 +95,7 @@ def test_resonance_with_partial_observation_has_no_envelope_but_an_optimum():
     assert result.assumes_state_bounds and "assuming" in repr(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "objective",
     [

@@ -77,6 +77,7 @@ def test_without_a_design_the_result_keeps_its_bound(change):
     assert 15 < result.lower_bound < 64 and mcc.verify(problem, result, samples=3)
 
 
+@pytest.mark.slow
 def test_impossible_limits_are_proved_so_on_too_many_cells_to_enumerate():
     assert mcc.solve(mechanics.light_beam(8, 100.0, SELF), node_limit=2).status == "infeasible"
     s = Simple("quadrilateral", 11)
@@ -160,7 +161,7 @@ def test_a_local_solver_that_meets_no_limit_says_which():
         mcc.solve_local(capped(Simple(), 0.1))
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("make", "gap"),
     [

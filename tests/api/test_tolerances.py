@@ -120,6 +120,7 @@ def slender():
     return problem, limit, mcc.solve(problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("factor", "counts"), [(0.8, False), (0.999, False), (1.001, True)])
 def test_the_square_of_a_stress_is_judged_before_it_cancels(slender, factor, counts):
     problem, limit, free = slender

@@ -98,6 +98,7 @@ def test_an_empty_relaxation_is_proved_empty():
     assert relax(model)[1].bound == np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("integer", [True, False])
 @pytest.mark.parametrize("chain", [True, False])
 def test_cutoff_tightening_keeps_every_control_below_the_cutoff(integer, chain):

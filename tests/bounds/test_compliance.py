@@ -191,6 +191,7 @@ def test_stresses_prove_more_than_the_sheet_and_never_too_much():
     assert np.median(gains) > 0.3 and max(gains) > 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("void", [1e-3, 1e-9])
 def test_a_cantilever_beats_plain_simp_and_gets_a_narrow_bracket(void):
     problem = structures.cantilever(0.3, void, rows=8, comm=MPI.COMM_SELF)
@@ -210,8 +211,8 @@ def test_a_continuous_sheet_is_solved_at_the_root():
     )
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("levels", [(0, 1), (0, 0.4, 1)])
-@pytest.mark.slow
 def test_the_local_solver_leaves_the_void_for_a_design_near_the_sheet(levels):
     problem = structures.cantilever(0, 1e-9, rows=8, comm=MPI.COMM_SELF)
     problem.levels = levels

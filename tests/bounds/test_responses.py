@@ -82,6 +82,7 @@ def test_each_design_satisfies_the_lifted_responses(seed):
         assert not is_feasible or conditions[terms.places["limit"]].min() >= 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dense_work", [0.0, 3.0])
 def test_the_semidefinite_bound_holds_and_sees_the_responses(dense_work, change):
     change(dense_work=dense_work)

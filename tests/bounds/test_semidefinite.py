@@ -140,6 +140,7 @@ def textbook_relaxation(model):
     return cvxpy.Problem(goal, conditions).solve(solver="CLARABEL")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("integer", [True, False])
 @pytest.mark.parametrize("seed", range(4))

@@ -93,6 +93,7 @@ def textbook_relaxation(model):
     return cvxpy.Problem(cvxpy.Minimize(value), conditions).solve(solver="CLARABEL")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("seed", range(3))
@@ -172,6 +173,7 @@ def test_power_or_energy_gives_a_bound_without_any_solver(make, change):
     assert -np.inf < bound < design.value
 
 
+@pytest.mark.slow
 def test_without_any_bound_a_warning_says_why_and_the_design_gets_the_work(change, caplog):
     # At w = 0 this chain is singular, so J has no lower bound.
     model = lossy_chain(0, loss=0.0, integer=False)
@@ -186,12 +188,13 @@ def test_without_any_bound_a_warning_says_why_and_the_design_gets_the_work(chang
     ]
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_a_small_block_in_a_large_cube_gets_a_bound_from_little_work(change):
     change(work_limit=15)
     result = mcc.solve(dipole(comm=MPI.COMM_SELF), rel_gap=0.05)
     assert result.status == "optimal" and result.upper_bound < -1.45
 
 
+@pytest.mark.slow
 def test_few_layers_get_a_good_design_before_their_first_bound():
     assert mcc.solve(standard.mirror(), node_limit=0).upper_bound < 4.9e-3

@@ -43,6 +43,7 @@ def test_an_exterior_that_resonates_by_itself_is_kept(diagonal):
     assert Condensation.of(replace(model, operator=sp.csr_array(operator))).is_whole
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dense_work", [0.0, 3.0])
 @pytest.mark.parametrize("is_convex", [True, False])
 def test_a_wrong_condensation_costs_strength_but_proves_nothing_false(

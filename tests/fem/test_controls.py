@@ -185,6 +185,7 @@ def test_a_real_control_takes_no_budget_and_warns_of_a_price_on_jumps():
         mcc.solve(problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", [lambda w: abs(w[0]), lambda w: w[0] ** 2 - w[0] * w[1]])
 def test_levels_that_are_set_later_give_the_problem_that_is_stated_with_them(cost):
     s = Simple(parts=2, source=3)

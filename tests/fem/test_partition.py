@@ -97,6 +97,7 @@ def test_bad_partitions_are_refused(make, error, message):
         make(unit_mesh("triangle", 4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arms", [3, 4])
 def test_the_variation_at_a_junction_treats_all_cells_alike(arms):
     angles = 2 * np.pi * np.arange(arms) / arms
@@ -118,6 +119,7 @@ def test_the_variation_at_a_junction_treats_all_cells_alike(arms):
     assert parts.total_variation(result.control) > 0 and mcc.verify(problem, result)
 
 
+@pytest.mark.slow
 def test_prisms_have_volumes_jumps_and_an_optimum():
     domain = mesh.create_unit_cube(MPI.COMM_SELF, 2, 2, 2, mesh.CellType.prism)
     domain.geometry.x[:] *= [1, 2, 3]

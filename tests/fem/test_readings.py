@@ -25,6 +25,7 @@ def test_a_polynomial_is_read_exactly_also_on_corners_and_walls(cell):
     assert mcc.read_at(2 * flow[1] - pressure, points) == pytest.approx(2 * x * y - 1 - x)
 
 
+@pytest.mark.slow
 def test_readings_add_to_integrals_and_follow_their_arrays():
     s, rng = Simple("quadrilateral", 4, degree=2, coefficient=30), np.random.default_rng(0)
     # There are more of them than cells.

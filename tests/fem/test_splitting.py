@@ -132,6 +132,7 @@ def a_surface_in_space():
     return Simple(domain=mesh.create_mesh(flat.comm, flat.geometry.dofmaps[0], geometry, points))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "state",
     [

@@ -28,6 +28,7 @@ def solved(request):
     return case, mcc.solve(case.problem, rel_gap=1e-2)
 
 
+@pytest.mark.slow
 def test_the_state_is_in_the_users_spaces_and_solves_the_users_equation(solved):
     case, result = solved
     assert isinstance(result.state, list) == (len(case.plain.states) > 1)

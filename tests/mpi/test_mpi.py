@@ -39,6 +39,7 @@ def test_ranks_agree_with_each_other_and_with_one(serial, ranks):
         assert values == pytest.approx(serial[name], rel=2e-6, abs=1e-9), name
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("program", ["limited", "buildable"])
 def test_limits_and_features_give_the_same_results_and_files_on_any_ranks(program, tmp_path):
     one, three = (
@@ -78,6 +79,7 @@ def test_a_checkpoint_moves_between_numbers_of_ranks(tmp_path):
     assert resumed.upper_bound == pytest.approx(mcc.solve(problem).upper_bound, rel=1e-4)
 
 
+@pytest.mark.extended
 def test_a_search_on_two_ranks_repeats_exactly():
     first, second = scenario("repeated", ranks=2)
     assert first == second and len(first) > 3
@@ -91,6 +93,7 @@ def test_the_semidefinite_bound_on_two_ranks(tmp_path):
     assert 0.8 * upper < min(paused, alone) and max(paused, alone, lower) <= expected.upper_bound
 
 
+@pytest.mark.extended
 def test_condensed_models_give_the_same_brackets_on_one_rank_and_two():
     for one, two in zip(
         scenario("condensed", ranks=1), scenario("condensed", ranks=2), strict=True
@@ -105,6 +108,7 @@ def test_all_kinds_of_state_and_control_move_between_numbers_of_ranks(tmp_path):
         assert [upper, local] == pytest.approx([stored, stored], rel=2e-6)
 
 
+@pytest.mark.extended
 def test_factors_that_are_spread_over_the_ranks_prove_what_one_rank_does(tmp_path):
     found = scenario("crew", tmp_path, ranks=2, timeout=550)
     blobs = designs.blobs(1e-2, designs.squares(6, MPI.COMM_SELF))
@@ -130,6 +134,7 @@ def shares():
     return scenario("shares", ranks=3)
 
 
+@pytest.mark.extended
 def test_the_barrier_on_three_ranks_proves_what_piqp_does(shares):
     for seed, bound in enumerate(shares["qp"]):
         model = random_model(seed, chain=False, constrained=seed % 2 == 1)
@@ -156,6 +161,7 @@ def test_values_too_long_for_one_exchange_arrive():
     assert scenario("long_messages", ranks=3) == [0, 5000 * 5001 // 2, 0, 9000]
 
 
+@pytest.mark.extended
 def test_cold_compiler_caches(tmp_path):
     caches = {"XDG_CACHE_HOME": str(tmp_path), "NUMBA_CACHE_DIR": str(tmp_path / "numba")}
     status, _, upper = scenario("cold", ranks=2, env=caches)

@@ -94,6 +94,7 @@ def first_actor(renderer):
     return next(iter(renderer.actors.values()))
 
 
+@pytest.mark.extended
 def test_time_steps_are_lines_and_numbers_are_bars(tmp_path):
     result = mcc.solve(general_case(37).problem, node_limit=1)
     lines = {line.get_label(): line.get_ydata() for line in mcc.plot.envelope(result).lines}
@@ -142,6 +143,7 @@ def test_the_summary_shows_design_state_and_bracket(cell, tmp_path):
     assert is_a_picture(tmp_path / "summary.png")
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("seed", [3, 6, 8, 37])
 def test_a_summary_is_drawn_for_several_states_and_components(seed, tmp_path):
     mcc.plot.summary(mcc.solve(general_case(seed).problem, node_limit=1), tmp_path / "summary.png")

@@ -121,6 +121,7 @@ def test_a_time_limit_gives_the_best_step_so_far(time_limit):
     assert step.tolist() == ([0, 1, 1] if time_limit else [0, 0, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_walks_grow_a_patch_of_which_no_single_cell_pays(seed):
     subproblem, noise, _ = on_a_grid(seed, 12, np.array([0.0, 1.0]))

@@ -33,6 +33,7 @@ def test_the_search_finds_the_enumerated_optimum(seed, kind):
     assert all(record.lower_bound <= optimum + 1e-12 for record in tree.history)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_no_bound_is_wrong_when_only_the_leaves_give_designs(seed, change):
     # With a good incumbent from the start, a wrongly pruned optimum would go unnoticed.
@@ -43,6 +44,7 @@ def test_no_bound_is_wrong_when_only_the_leaves_give_designs(seed, change):
     assert incumbent.value == pytest.approx(enumerate_model(model)[2].min(), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_continuous_searches_converge_by_splitting_controls_and_states(monkeypatch):
     kinds, parts = set(), branching.Split.parts
     monkeypatch.setattr(
@@ -77,6 +79,7 @@ def inject(fault, monkeypatch, solvers=("piqp", "clarabel")):
     monkeypatch.setattr(qp, "solve_qp", faulty)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["raises", "nan", "sloppy", "infeasible"])
 @pytest.mark.parametrize("seed", range(3))
 def test_faulty_qp_solvers_cost_nodes_but_not_the_optimum(fault, seed, monkeypatch):

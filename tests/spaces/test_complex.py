@@ -51,6 +51,7 @@ def in_complex_numbers(mirror):
     return s.problem(F=F * dx - inner(3j * u, v) * ds, J=J, constraints=[limit])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mirror", [0, 0.2])
 def test_results_agree_with_the_statement_in_two_real_fields(mirror):
     problems = in_complex_numbers(mirror), in_two_real_fields(mirror)
@@ -85,6 +86,7 @@ def test_the_parts_of_functions_are_numpy_s(name):
         assert found == pytest.approx(numeric(value), rel=1e-13)
 
 
+@pytest.mark.slow
 def test_real_data_gives_the_real_model_until_it_turns_complex(tmp_path):
     real, s = Wave(np.float64).problem(), Wave()
     problem = s.problem()
@@ -121,6 +123,7 @@ def test_the_matrices_give_the_complex_state():
     assert state == pytest.approx(mcc.ReducedFunctional(problem).state(0.0).x.array)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "message"),
     [

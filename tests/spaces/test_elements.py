@@ -55,6 +55,7 @@ def eddy_currents(domain, degree=2):
     return mcc.ControlProblem(F, J, u, w, periodic=[(0, 0, 1)], jit_options=QUICK_JIT, **options)
 
 
+@pytest.mark.slow
 def test_a_stored_result_opens_on_a_mesh_with_other_orientations():
     """It was made on DOLFINx's own numbering of this mesh."""
     problem = eddy_currents(renumbered("tetrahedron", 2))
@@ -81,6 +82,7 @@ def test_assumed_bounds_are_on_the_function_s_own_array():
         assert found.x.array == pytest.approx(given.x.array)
 
 
+@pytest.mark.slow
 def test_a_real_state_grounds_a_potential_as_a_leak_does():
     domain, found = unit_mesh("quadrilateral", 4), []
     spaces = [

@@ -10,7 +10,7 @@ from tests.sizes import as_if_large
 from tests.space_cases import KINDS, space_case, stated
 from tests.test_docs import code
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.extended
 
 
 @pytest.mark.parametrize("seed", range(len(KINDS)), ids=[kind.__name__ for kind in KINDS])

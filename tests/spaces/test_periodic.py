@@ -63,6 +63,7 @@ def test_the_smallest_feature_wraps_around():
             mcc.certify(problem, mcc.read_design(problem, picture))
 
 
+@pytest.mark.slow
 def test_a_composite_comes_near_hashin_and_shtrikman_s_value_from_both_sides():
     best = 10 + 0.5 / (1 / (1 - 10) + 0.5 / 20)
     with changed(work_limit=3):
