@@ -6,7 +6,8 @@ import numpy as np
 
 from dolfinx_mcc.bounds.semidefinite.formulation import Formulation
 from dolfinx_mcc.bounds.semidefinite.outcome import Outcome, mixture
-from dolfinx_mcc.bounds.semidefinite.scales import with_penalty_for
+from dolfinx_mcc.bounds.semidefinite.penalty import after_proof
+from dolfinx_mcc.bounds.semidefinite.scales import in_scale
 from dolfinx_mcc.bounds.semidefinite.shifts import ShiftSearch
 from dolfinx_mcc.bounds.semidefinite.solver import Solver
 from dolfinx_mcc.bounds.semidefinite.start import Start
@@ -51,11 +52,11 @@ def call(
         start = replace(solver.start, has_paused=True)
         return _outcome(solver, -np.inf, box, start, values, clock)
 
-    timer, low_rank = Clock(), solver.low_rank
+    timer = Clock()
     iterations = policy.iterations_before_proof[bool(start.perturbation)]
-    solver.iterate(iterations, clock.before(0.8 * start.proof_cost))
-    estimate = solver.lagrangian
-    search = ShiftSearch(low_rank.terms, low_rank.multipliers, low_rank.adjoint_size)
+    multipliers = solver.settle(iterations, clock.before(0.8 * start.proof_cost))
+    estimate, low_rank = solver.lagrangian, solver.low_rank
+    search = ShiftSearch(low_rank.terms, multipliers, low_rank.adjoint_size)
     enough = _enough(estimate, cutoff, abs(estimate - values[-4:][0]), is_slow=is_slow)
     found, shifts = search.best_bound(start.shifts, estimate, enough, effort.tries, clock)
     bound, shifts, proof = formulation.proved(search, (found, shifts), box, clock, start.proved)
@@ -84,7 +85,7 @@ def call(
         has_paused=True,
     )
     if start.perturbation:
-        start = with_penalty_for(formulation, start, values)
+        start = after_proof(start, values, in_scale(formulation, start, (values[-1], start.proved)))
     outcome = _outcome(solver, bound, box, start, values, clock)
     left = min(cutoff - estimate, abs(estimate) / 5)
     is_slowing = outcome.rise < policy.gain_before_pairs * left and not start.has_pairs

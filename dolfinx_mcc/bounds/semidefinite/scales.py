@@ -15,10 +15,6 @@ from dolfinx_mcc.model.arrays import TINY, largest
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.settings import settings
 
-# The Lagrangian climbs if a round raises it by this fraction. The least penalty then grows up to
-# the second number, for a Lagrangian of one for each switch.
-_CLIMBING, _MOST_PENALTY = 5e-3, 30.0
-
 # The state and the objective of a design.
 type Known = tuple[Floats, float]
 
@@ -83,22 +79,10 @@ def refined(formulation: Formulation, box: Box, start: Start, clock: Clock) -> S
     return start
 
 
-def with_penalty_for(formulation: Formulation, start: Start, values: list[float]) -> Start:
-    """A start whose penalty and perturbation suit the Lagrangians of the last rounds.
-
-    While those climb, the penalty grows, and more so if they are far larger than a design's value.
-    After that it comes down again, since the multipliers' errors grow with it.
-    """
-    base, least = settings().penalty_with_perturbation, start.least_penalty
-    if len(values) > 1 and values[-1] - values[-2] > _CLIMBING * abs(values[-1]):
-        excess = min(abs(value - _constant(formulation)) for value in (values[-1], start.proved))
-        size = excess / start.scale / _extent(formulation, formulation.model.unbounded_box())
-        growth = float(np.clip(base * size / least, 1, 16))
-        least = min(max(growth, 3) * least, _MOST_PENALTY * max(size, 1))
-        penalty, perturbation = max(start.penalty, least), growth * start.perturbation
-        return replace(start, least_penalty=least, penalty=penalty, perturbation=perturbation)
-    least = max(least / 2, base)
-    return replace(start, least_penalty=least, penalty=start.penalty * least / start.least_penalty)
+def in_scale(formulation: Formulation, start: Start, values: tuple[float, ...]) -> float:
+    """The least size of some values of the objective, in the solver's unit and for each switch."""
+    excess = min(abs(value - _constant(formulation)) for value in values)
+    return excess / start.scale / _extent(formulation, formulation.model.unbounded_box())
 
 
 def _with_weights(

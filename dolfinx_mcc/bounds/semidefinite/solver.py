@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx_mcc.backends.rows import WIDTH
 from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
 from dolfinx_mcc.bounds.semidefinite.low_rank import LowRank, price_of_jump
+from dolfinx_mcc.bounds.semidefinite.penalty import FADING, after_round
 from dolfinx_mcc.bounds.semidefinite.projection import REAL, suits_marching
 from dolfinx_mcc.bounds.semidefinite.start import Named, Start, take_over
 from dolfinx_mcc.bounds.semidefinite.terms import BaseTerms, Terms
@@ -16,15 +17,8 @@ from dolfinx_mcc.model.arrays import TINY
 from dolfinx_mcc.runtime import Clock, Team, crew, work
 from dolfinx_mcc.settings import settings
 
-# The penalty is kept where the conditions' residual is between these multiples of the point's.
-_BALANCE = (25.0, 200.0)
 _MOST_BLOCKS, _DESCENT_ITERATIONS = 4, 25
 _NOISE = 1e-3
-# The jump penalty lasts while a round raises the Lagrangian by this fraction.
-_RISING = 0.012
-# With a perturbation, further columns only add to the swings until the slope for a switch, or the
-# Lagrangian's relative change in a round, is this small.
-_SETTLED = (5e-5, 2e-3)
 # Beyond the first change it swings, and below the second it no longer rises.
 _SWING, _CREEP = 0.05, 7e-4
 # The unit of the states, over their spread. A smaller one makes the products' conditions too stiff.
@@ -41,8 +35,8 @@ class Solver:
     def __init__(self, lifting: Lifting, start: Start) -> None:
         self.lifting = lifting
         self.generator = np.random.default_rng([start.seed, len(lifting.sigma)])
-        self._start, self._penalty, self._jump_penalty = start, start.penalty, start.jump_penalty
-        self._last_lagrangian = -np.inf
+        self._start, self._last_lagrangian, self._has_grown = start, -np.inf, False
+        self._first_jump_penalty = start.jump_penalty
         self._base, self._separator = BaseTerms(lifting, start.scale), Separator(lifting)
 
         rank = start.rows["sigma"][1].shape[1] if start.rows else WIDTH
@@ -69,8 +63,6 @@ class Solver:
         of_triangles = self.low_rank.multipliers[self.low_rank.terms.places["triangle"]]
         return replace(
             self._start,
-            penalty=self._penalty,
-            jump_penalty=self._jump_penalty,
             rows={label: (names, self.vectors(at).astype(REAL)) for label, (at, names) in rows},
             multipliers=self._named_multipliers(),
             triangles=(self._triangles, of_triangles),
@@ -94,7 +86,7 @@ class Solver:
     @property
     def has_jump_penalty(self) -> bool:
         """Whether some conditions have a higher penalty than the rest."""
-        return self._jump_penalty * price_of_jump(self.low_rank.terms) > self._penalty
+        return self._start.jump_penalty * price_of_jump(self.low_rank.terms) > self._start.penalty
 
     @property
     def is_swinging(self) -> bool:
@@ -118,7 +110,8 @@ class Solver:
             FloatingPointError: If the method has diverged.
         """
         if self.low_rank.slope < np.inf:
-            self._jump_penalty *= 1.0 if may_keep_jump_penalty else 0.4
+            if not may_keep_jump_penalty:
+                self._start = replace(self._start, jump_penalty=FADING * self._start.jump_penalty)
             self._renew()
         updates, iterations = settings().round_schedules[self._are_multipliers_slow]
         for _ in range(updates):
@@ -134,6 +127,26 @@ class Solver:
         """Take some iterations, and then update the multipliers."""
         self._joint.call("iterate", iterations, clock=clock)
 
+    def settle(self, iterations: int, clock: Clock) -> Floats:
+        """Multipliers for a proof, from a point that is as near to a minimum as can be.
+
+        Near a resonance the augmented Lagrangian has no minimum, and a long run drifts away. The
+        updates of short runs then circle the best multipliers, so their mean is taken.
+        """
+        before = self.low_rank
+        point, known, slope = before.point.copy(), self._named_multipliers(), before.slope
+        triangles = self._triangles, before.multipliers[before.terms.places["triangle"]]
+        self.iterate(iterations, clock)
+        if self.low_rank.slope <= slope or not self._start.perturbation:
+            return self.low_rank.multipliers
+        self._set_up(point, known, triangles)
+        each = settings().round_schedules[0][1]
+        found: list[Floats] = []
+        while len(found) < iterations / each and not (found and clock.expired):
+            self.iterate(each, clock)
+            found.append(self.low_rank.multipliers)
+        return np.mean(found, axis=0)
+
     def descend(self, direction: Floats, clock: Clock) -> Floats:
         """The switches of a local optimum near the point's projection on a direction.
 
@@ -143,7 +156,7 @@ class Solver:
         terms, multipliers = self.low_rank.terms, self.low_rank.multipliers
         point = np.zeros_like(self.low_rank.point[:1])
         point[0, :, 0] = self.vectors(np.arange(self.lifting.size)) @ direction
-        for penalty in self._penalty * 2.5 ** np.arange(8):
+        for penalty in self._start.penalty * 2.5 ** np.arange(8):
             if not clock.expired:
                 low_rank = LowRank(Team(), terms, point, multipliers, penalty)
                 for _ in range(3):
@@ -165,7 +178,7 @@ class Solver:
             reference=self.mean_state,
             unit=start.unit * float(np.clip(spread, 0.03, 30)),
             scale=start.scale * float(np.clip(2 * excess / lifting.extent, 0.1, 1)),
-            jump_penalty=self._start.jump_penalty,
+            jump_penalty=self._first_jump_penalty,
             rows={"sigma": start.rows["sigma"]},
             multipliers={"unit": start.multipliers["unit"]},
         )
@@ -187,23 +200,20 @@ class Solver:
         triangles = np.vstack([self._triangles[old > 0], new])
         of_triangles = np.append(old[old > 0], np.zeros(len(new)))
 
-        # Too small a penalty moves the multipliers slowly, and too large a one the point.
-        ratio = low_rank.residual / max(low_rank.slope, TINY)
-        factor = 1 / 1.5 if ratio < _BALANCE[0] else 1.0
-        if ratio > _BALANCE[1]:
-            factor = float(np.clip((ratio / _BALANCE[1]) ** (1 / 3), 1.5, 10))
-        if factor < 1 and self.has_jump_penalty:
-            # The multipliers are rough under the jump penalty, and good for a proof only after it.
-            is_rising = self.lagrangian - self._last_lagrangian > _RISING * abs(self.lagrangian)
-            self._jump_penalty, factor = self._jump_penalty * (1.0 if is_rising else 0.4), 1.0
-        change = abs(self.lagrangian - self._last_lagrangian) / (abs(self.lagrangian) + TINY)
-        self._last_lagrangian = self.lagrangian
-        self._penalty = float(np.clip(self._penalty * factor, self._start.least_penalty, 1e6))
+        rise = (self.lagrangian - self._last_lagrangian) / (abs(self.lagrangian) + TINY)
+        ratio, self._last_lagrangian = (
+            low_rank.residual / max(low_rank.slope, TINY),
+            self.lagrangian,
+        )
+        self._start = after_round(self._start, ratio, rise, has_jump_penalty=self.has_jump_penalty)
 
         point, weakest = low_rank.point, np.linalg.eigvalsh(vectors[:, 1:].T @ vectors[:, 1:])[0]
-        is_settled = low_rank.slope < _SETTLED[0] * lifting.extent or change < _SETTLED[1]
+        # Under a perturbation, further columns add to the first swings, and a new block looks
+        # full for some rounds.
+        is_settled = not (self._start.perturbation and (self.is_swinging or self._has_grown))
         is_full = weakest > settings().rank_in_use ** 2 * len(vectors)
-        if is_full and len(point) < _MOST_BLOCKS and (is_settled or not self._start.perturbation):
+        if is_full and len(point) < _MOST_BLOCKS and is_settled:
+            self._has_grown = True
             # A block for each rank takes no longer than one.
             ranks = crew.size() if lifting.is_worth_sharing else 1
             count = min((len(point) // ranks + 1) * ranks, _MOST_BLOCKS) - len(point)
@@ -226,14 +236,8 @@ class Solver:
         for label, names in terms.names.items():
             take_over(known.get(label), names, multipliers[terms.places[label]])
         is_shared = self.lifting.is_worth_sharing and len(point) > 1
-        given = (
-            terms,
-            point,
-            multipliers,
-            self._penalty,
-            self._jump_penalty,
-            self._start.perturbation,
-        )
+        start = self._start
+        given = terms, point, multipliers, start.penalty, start.jump_penalty, start.perturbation
         self._joint = crew.Joint(LowRank, *given, alone=not is_shared)
 
     def _named_rows(self) -> dict[str, tuple[Ints, Ints]]:
