@@ -23,7 +23,7 @@ type Method = Literal["lu", "symmetric", "inertia", "definite", "quasi-definite"
 _CONTROLS: dict[Method, tuple[dict[int, int], dict[int, float]]] = {
     "lu": ({14: 100}, {}),
     "symmetric": ({14: 100}, {}),
-    "inertia": ({14: 300, 24: 1}, {1: 0.02}),
+    "inertia": ({14: 100, 24: 1}, {1: 0.02}),
     "definite": ({24: 1}, {1: 0.0}),
     "quasi-definite": ({14: 50}, {1: 1e-10}),
 }

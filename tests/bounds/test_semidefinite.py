@@ -20,7 +20,7 @@ from dolfinx_mcc.bounds.semidefinite.shifts import ShiftSearch
 from dolfinx_mcc.bounds.semidefinite.solver import Solver
 from dolfinx_mcc.bounds.semidefinite.terms import BaseTerms, Terms
 from dolfinx_mcc.model import Quadratic
-from dolfinx_mcc.runtime import Clock, Cost
+from dolfinx_mcc.runtime import Clock, Cost, OutOfTimeError
 from tests.models import dense_solution, enumerate_model, random_model
 
 KINDS = {
@@ -257,6 +257,15 @@ def test_a_number_that_stiffens_many_cells_gets_a_sparse_basis_of_its_energy():
         values * (state @ model.coupling)
     )
     assert ratios == pytest.approx(ratios[0])
+
+
+def test_no_call_starts_if_its_proof_takes_too_many_seconds_for_little_work():
+    model, _ = strong_model(0, "binary")
+    box, bound = model.unbounded_box(), SemidefiniteBound(model)
+    start = replace(bound.first_start(box, None, Clock()), proof_cost=Cost(0.1, 1000.0))
+    with pytest.raises(OutOfTimeError):
+        bound.on(box, start, np.inf, Effort(1, 6), Clock(1000))
+    assert bound.on(box, start, np.inf, Effort(1, 6), Clock(2000)).bound > -np.inf
 
 
 def test_a_slow_proof_under_the_jump_penalty_is_put_off_once_if_there_is_time(monkeypatch, change):

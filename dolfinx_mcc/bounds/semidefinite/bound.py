@@ -15,18 +15,20 @@ from dolfinx_mcc.bounds.semidefinite.start import Start
 from dolfinx_mcc.bounds.semidefinite.terms import BaseTerms, Terms
 from dolfinx_mcc.equation.condensation import Condensation
 from dolfinx_mcc.model import Box, Floats, Model
-from dolfinx_mcc.runtime import Clock, OutOfTimeError
+from dolfinx_mcc.runtime import Clock, Cost, OutOfTimeError
 from dolfinx_mcc.settings import settings
 
 _MOST_IDLE = 8
 # A bound without a solver takes about so much of the power, and the equation must keep up with it.
 _SIZE_OF_POWER = 10.0
+# A solver's first multipliers fill the matrix and put off pivots, so their proof takes longer.
+_FIRST_PROOF = 3.0
 
 
 class SemidefiniteBound:
     """The bound for one model. Boxes must have a free control, and need no bounds on the states.
 
-    Methods raise an `ArithmeticError` if the solver breaks down, and an `OutOfTimeError` if a slow
+    Methods raise an `ArithmeticError` if the solver breaks down, and an `OutOfTimeError` if a
     proof would not end in time.
 
     Args:
@@ -46,7 +48,7 @@ class SemidefiniteBound:
         evidence: Evidence | None = None,
     ) -> None:
         self._formulation = Formulation(condensation or Condensation.none(model), compliance)
-        self._seed = seed
+        self._seed, self._proof_seconds = seed, 0.0
         if evidence:
             self._formulation.on_proof = evidence.note_proof
 
@@ -76,10 +78,11 @@ class SemidefiniteBound:
         start = scales.guessed(self._formulation, box, design)
         if by_interior_point.terms_if_small(self._formulation, box, start):
             return -np.inf
-        base = BaseTerms(self._formulation.lifting(box, start), start.scale)
+        timer, base = Clock(), BaseTerms(self._formulation.lifting(box, start), start.scale)
         terms, value = Terms(base, np.zeros((0, 3), int)), design[1] if design else 0.0
         search = ShiftSearch(terms, terms.of_responses, _SIZE_OF_POWER)
         found = search.best_bound(None, value, np.inf, 5, clock)
+        self._proof_seconds = _FIRST_PROOF * timer.elapsed
         return self._formulation.proved(search, found, box, clock)[0]
 
     @np.errstate(all="ignore")
@@ -88,7 +91,9 @@ class SemidefiniteBound:
         start = replace(scales.guessed(self._formulation, box, design), seed=self._seed)
         if by_interior_point.terms_if_small(self._formulation, box, start):
             return start
-        return scales.refined(self._formulation, box, start, clock)
+        start = scales.refined(self._formulation, box, start, clock)
+        seconds = max(start.proof_cost.seconds, self._proof_seconds)
+        return replace(start, proof_cost=Cost(start.proof_cost.work, seconds))
 
     @np.errstate(all="ignore")
     def on(self, box: Box, start: Start, cutoff: float, effort: Effort, clock: Clock) -> Outcome:

@@ -38,12 +38,13 @@ class Effort:
 def call(
     formulation: Formulation, box: Box, start: Start, cutoff: float, effort: Effort, clock: Clock
 ) -> Outcome:
-    """Raises an `OutOfTimeError` if a slow proof would not end in time."""
+    """Raises an `OutOfTimeError` if the proof would not end in time."""
     policy, is_slow = settings(), start.is_proof_slow
-    if is_slow and not clock.allows(1.5 * start.proof_cost):
+    for_proof = 1.5 * start.proof_cost
+    if clock.would_overrun(for_proof) or (is_slow and not clock.allows(for_proof)):
         raise OutOfTimeError
     solver = Solver(formulation.lifting(box, start), start)
-    working = clock.before(1.5 * start.proof_cost)
+    working = clock.before(for_proof)
     values, round_cost = _run(solver, start, cutoff, effort, working)
     # A first call that ends under the jump penalty only gives designs, if there is time for a
     # second.
