@@ -43,10 +43,13 @@ class Sheet:
         return {"bcs": self.bcs, "levels": [0, 1], "constraints": [volume]}
 
 
-def _stress(u: fem.Function) -> ufl.core.expr.Expr:
-    """That of the solid, for Poisson's ratio 0.3."""
-    strain = sym(grad(u))
+def plane_stress(strain: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    """The stress of the solid, for Poisson's ratio 0.3."""
     return (0.7 * strain + 0.3 * tr(strain) * ufl.Identity(2)) / (1 - 0.3**2)
+
+
+def _stress(u: fem.Function) -> ufl.core.expr.Expr:
+    return plane_stress(sym(grad(u)))
 
 
 def _half_beam(rows: int, comm: MPI.Comm) -> tuple[Sheet, ufl.Measure]:
@@ -58,14 +61,18 @@ def _half_beam(rows: int, comm: MPI.Comm) -> tuple[Sheet, ufl.Measure]:
 
 
 def beam(
-    rows: int = 20, alpha: float = 0.0, weight: float = 0.0, comm: MPI.Comm = MPI.COMM_WORLD
+    rows: int = 20,
+    alpha: float = 0.0,
+    weight: float = 0.0,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    fraction: float = 0.5,
 ) -> mcc.ControlProblem:
-    """The stiffest MBB beam. Half is solid, and each solid cell may have a weight."""
+    """The stiffest MBB beam with a fraction of solid. Each solid cell may have a weight."""
     s, middle = _half_beam(rows, comm)
     gravity = fem.Constant(s.f.mesh, weight)
     load, work = (-x[1] * middle - gravity * s.f.w * x[1] * dx for x in (s.v, s.u))
     residual = s.stiffness(s.u) - load
-    return mcc.ControlProblem(residual, work, s.u, s.f.w, alpha=alpha, **s.options(0.5))
+    return mcc.ControlProblem(residual, work, s.u, s.f.w, alpha=alpha, **s.options(fraction))
 
 
 def light_beam(

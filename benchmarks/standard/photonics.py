@@ -1,0 +1,127 @@
+"""Two published devices without loss. The amplitude of a mode is a state in the Real space."""
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from scipy.linalg import eigh_tridiagonal
+from ufl import avg, dS, dx, inner, jump
+
+import dolfinx_mcc as mcc
+from benchmarks.designs import Fields
+from benchmarks.standard.shapes import cells, indicator
+from benchmarks.standard.waves import TIMES_I
+
+type Expr = ufl.core.expr.Expr
+
+ONE = ufl.Identity(2)
+
+
+def _integral(
+    f: Fields, integrand: Expr, area: float, degree: int
+) -> tuple[ufl.Form, fem.Function]:
+    """An equation that makes a further state the integral of a complex field, and that state."""
+    space = fem.functionspace(f.mesh, basix.ufl.real_element(f.mesh.basix_cell(), (2,)))
+    value = fem.Function(space)
+    return inner(value / area - integrand, ufl.TestFunction(space)) * dx(degree=degree), value
+
+
+def _turn(angle: Expr) -> Expr:
+    return ufl.cos(angle) * ONE + ufl.sin(angle) * TIMES_I
+
+
+def converter(comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
+    """The light mode converter of the Ceviche challenges, with features of three cells.
+
+    A square of 1.6 µm should turn the first mode of a silicon guide into its second, at the worse
+    of two wavelengths. It has finite differences, in units of a cell of 40 nm.
+    """
+    size, layer, volume = np.array([116, 100]), 20, dx(degree=1)
+    f = cells(*size, 1, comm)
+    square, across = indicator(f, size / 2, (40, 40)), np.arange(36) - 17.5
+    guides = indicator(f, size / 2, (size[0], 10)) * (1 - square)
+    x, normal = ufl.SpatialCoordinate(f.mesh), ufl.FacetNormal(f.mesh)("+")
+    depths = [
+        ufl.max_value(abs(x[j] - size[j] / 2) / layer - size[j] / 2 / layer + 1, 0) for j in (0, 1)
+    ]
+
+    def on_column(column: int, profile: np.ndarray) -> fem.Function:
+        function = f.w.copy()
+        function.interpolate(lambda x: np.interp(x[1] - 50, across, profile, 0, 0))
+        function.x.array[:] *= indicator(f, (column + 0.5, 50), (1, 100)).x.array
+        return function
+
+    residuals, states, losses = [], [], []
+    for k in 2 * np.pi * 40 / np.array([1270, 1290]):
+        diagonal = k**2 * np.where(np.abs(across) < 5, 12.25, 2.25) - 2
+        eigenvalues, modes = eigh_tridiagonal(diagonal, np.ones(len(across) - 1))
+        second, first = np.sqrt(eigenvalues[-2:])
+        phase = 2 * np.arcsin(first / 2)
+        unit_power = 4 * np.sin(phase) / (1 + np.cos(phase / 2)) / np.sqrt(first)
+        space = fem.functionspace(f.mesh, ("DG", 0, (2,)))
+        u, v = fem.Function(space), ufl.TestFunction(space)
+        dampings = [3 / k * depth**3 for depth in depths]
+        stretches = [ONE - damping * TIMES_I for damping in dampings]
+        flux = sum(
+            normal[j] ** 2
+            * avg(stretches[1 - j] * stretches[j].T / (1 + dampings[j] ** 2))
+            * jump(u)
+            for j in (0, 1)
+        )
+        displacement = (2.25 + 10 * guides) * stretches[0] * stretches[1] * u + 10 * f.w * u
+        source = unit_power * on_column(layer + 1, modes[:, -1]) * v[1]
+        wave = (
+            inner(flux, jump(v)) * dS(degree=1) - (k**2 * inner(displacement, v) + source) * volume
+        )
+        # Two neighbouring columns tell the outgoing wave from the incoming one.
+        behind, ahead = (on_column(size[0] - layer - back, modes[:, -2]) for back in (3, 2))
+        outgoing = ((ahead + behind) / 2 * u + (ahead - behind) / second * TIMES_I * u) / 2
+        port, amplitude = _integral(f, outgoing * float(np.sqrt(second)), size.prod(), 1)
+        residuals, states = [*residuals, wave, port], [*states, u, amplitude]
+        losses.append(-inner(amplitude, amplitude) / size.prod() * volume)
+    options = {"levels": [0, 1], "region": np.flatnonzero(square.x.array), "min_feature": 3}
+    return mcc.ControlProblem(residuals, mcc.Maximum(losses), states, f.w, **options)
+
+
+def grating(comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
+    """The 1D metagrating of the photonics optimisation testbed, with lengths in µm.
+
+    118 strips of silicon or air, on silica, should deflect TM light of 1.05 µm by 50°.
+    """
+    k, angle, h, strips = 2 * np.pi / 1.05, np.radians(50), 0.025, 118
+    period, corner = 1.05 / np.sin(angle), [0, -20 * h]
+    kind = mesh.CellType.quadrilateral
+    f = Fields(mesh.create_rectangle(comm, [corner, [period, 33 * h]], [strips, 53], kind))
+    space, x = fem.functionspace(f.mesh, ("Lagrange", 1, (2,))), ufl.SpatialCoordinate(f.mesh)
+    u, v = fem.Function(space), ufl.TestFunction(space)
+
+    def rows(first: int, count: int) -> fem.Function:
+        return indicator(f, (0, (first + count / 2) * h), (3 * period, count * h))
+
+    damping = 18 / (12 * h * k) * (ufl.max_value(abs(x[1] / h - 6.5) - 14.5, 0) / 12) ** 2
+    stretch, slab = ONE + damping * TIMES_I, rows(0, 13)
+    inverse = 1 + (1.45**-2 - 1) * rows(-20, 20) + (3.45**-2 - 1) * f.w
+    along = inner(stretch * u.dx(0), v.dx(0))
+    up = inner(stretch.T * u.dx(1), v.dx(1)) / (1 + damping**2)
+    unit_power = 2 * k / 1.45**0.5 / h * rows(-8, 1) * _turn(1.45 * k * x[1])[:, 0]
+    wave = (inverse * (along + up) - inner(k**2 * stretch * u + unit_power, v)) * dx(degree=3)
+    deflected = _turn(-k * (np.sin(angle) * x[0] + np.cos(angle) * x[1])) * u
+    area, weight = period * 53 * h, np.sqrt(np.cos(angle)) / (period * h)
+    port, amplitude = _integral(f, rows(20, 1) * weight * deflected, area, 3)
+
+    labels = f.w.copy()
+    labels.interpolate(lambda x: 1 + x[0] * strips // period)
+    tags = (labels.x.array * slab.x.array).astype(np.int32)
+    parts = mesh.meshtags(f.mesh, 2, np.arange(len(tags), dtype=np.int32), tags)
+    return mcc.ControlProblem(
+        [wave, port],
+        -inner(amplitude, amplitude) / area * dx,
+        [u, amplitude],
+        f.w,
+        levels=[0, 1],
+        bounds=(0, slab),
+        partition=mcc.Partition.from_tags(f.mesh, parts),
+        periodic=[(period, 0)],
+    )
