@@ -165,11 +165,15 @@ class Settings:
     sample_fraction: tuple[float, float] = (0.5, 0.15)
     # Below this gap, descent alone is quicker than annealing.
     annealing_gap: float = 5e-3
-    # The iterations of a restart of SIMP, and how many in a row may gain nothing.
-    restart_iterations: int = 30
+    # The density method's opening has at most so many runs, and this fraction of the time. Its
+    # burst after the first relaxation has that fraction of the time left.
+    opening_runs: int = 16
+    time_for_opening: float = 0.5
+    time_for_burst: float = 0.3
+    # So many of its restarts in a row may gain nothing.
     idle_restarts: int = 40
-    # The restarts' work for each unit on the root's bound.
-    restart_fraction: float = 0.3
+    # The restarts' work for each unit on the root's bound: four times the gap, within these limits.
+    restart_fraction: tuple[float, float] = (0.3, 1.0)
     # A window's most nodes, whose square each accepted move costs, or without products its cells.
     # The second number is for a smallest feature.
     window_nodes: tuple[int, int] = (160, 480)

@@ -1,3 +1,4 @@
+import inspect
 import os
 from contextlib import ExitStack
 from pathlib import Path
@@ -30,6 +31,14 @@ def pytest_collection_modifyitems(items):
 def forms_are_loaded_once():
     with remembering_forms():
         yield
+
+
+@pytest.fixture(autouse=True)
+def no_heuristic_fails(caplog, request):
+    """The search goes on after such a failure, so it would otherwise pass unseen."""
+    yield
+    if not {"caplog", "monkeypatch"} & set(inspect.signature(request.function).parameters):
+        assert not [r.message for r in caplog.get_records("call") if "heuristic" in r.msg]
 
 
 @pytest.fixture(scope="session")

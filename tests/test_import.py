@@ -5,8 +5,8 @@ import pytest
 from tests.launch import ROOT, run, started
 
 LAYERS = [
-    *("settings", "model", "runtime", "backends", "equation", "bounds", "enclosures", "search"),
-    *("certificates", "fem", "files", "theory", "verification", "api", "plot"),
+    *("settings", "model", "runtime", "backends", "density", "equation", "bounds", "enclosures"),
+    *("search", "certificates", "fem", "files", "theory", "verification", "api", "plot"),
 ]
 
 

@@ -18,7 +18,7 @@ from dolfinx_mcc.fem.stating.statement import control_bounds
 from dolfinx_mcc.model import AdmissibleSet, Floats, Levels, Variation
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.incumbent import Design
-from dolfinx_mcc.search.local import descent, penalisation
+from dolfinx_mcc.search.local import density_runs, descent
 from dolfinx_mcc.search.local.subproblem import Subproblem
 
 
@@ -57,8 +57,9 @@ def solve_local(
     Args:
         problem: What to solve.
         method: For continuous controls, `"lbfgsb"` smooths the total variation, and
-            `"trust_region"` keeps it exact. For discrete ones there is `"slip"`, and before it
-            `"simp"` if they multiply derivatives. `"auto"` runs all that apply, in this order.
+            `"trust_region"` keeps it exact. For discrete ones there is `"simp"`, the density
+            method, and `"slip"`. `"auto"` runs both in this order, but only `"slip"` if the
+            control is a mere source.
         start: It is moved into the admissible set if need be.
         smoothing: For `"lbfgsb"`, the jump below which the Huber function is quadratic. By
             default 1e-4 of the control's range.
@@ -73,14 +74,15 @@ def solve_local(
     with runtime.running():
         model = source.model_within(runtime.clock)
         admissible, clock = model.admissible, runtime.clock
-        has_stiffness = model.multiplies_derivatives and penalisation.continuations(model)
         kind, methods = (
-            ("an integer", ["simp", "slip"] if has_stiffness else ["slip"])
+            ("an integer", ["simp", "slip"])
             if admissible.integer
             else ("a continuous", ["lbfgsb", "trust_region"])
         )
         if arguments.choice(f"For {kind} control, method", method, ["auto", *methods]) != "auto":
             methods = [method]
+        elif admissible.integer and not model.num_products:
+            methods = ["slip"]
         if smoothing is not None:
             smoothing = arguments.number("smoothing", smoothing, least=1e-300)
         if radius is not None:
@@ -110,7 +112,7 @@ def solve_local(
             iterations = 0
             for name in methods:
                 if name == "simp":
-                    end = penalisation.descend(best, clock, max_iterations=most)
+                    end = density_runs.descend(best, clock, max_iterations=most)
                 elif name == "lbfgsb":
                     end = descent.lbfgsb(
                         best, clock, smoothing=smoothing, tolerance=tolerance, max_iterations=most

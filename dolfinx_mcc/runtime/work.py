@@ -43,7 +43,7 @@ TARIFF: dict[str, tuple[float, ...]] = {
     "minimum cut": (5e5, 1100),  # Cells.
     "peeling": (1e5, 240, 1.4e4),  # Cells, and moves.
     "dynamic program": (3.8e5, 0.95),  # Comparisons.
-    "SIMP iteration": (8e5, 150),  # Cells.
+    "density step": (8e5, 150, 15),  # Cells, and those times the passes of the filter.
     "node": (2.2e5,),
 }
 _BILLION = 10**9

@@ -29,6 +29,7 @@ class Context:
         turns: The work of each turn that a heuristic has had between relaxations.
         may_condense: Whether there is time for that. All ranks must have the same model.
         evidence: Collects what a certificate needs, if one is wanted.
+        rank: This process's, among those that search side by side.
     """
 
     incumbent: Incumbent
@@ -40,6 +41,7 @@ class Context:
     seed: int = 0
     may_condense: bool = True
     evidence: Evidence | None = None
+    rank: int = 0
     turns: list[float] = field(default_factory=list)
 
     @property

@@ -62,15 +62,11 @@ class Search:
                 runtime.clock.allows_solves(settings().solves_to_condense, incumbent.model)
             ),
             evidence,
+            runtime.team.rank,
         )
-        self._runtime, self._primal = (
-            runtime,
-            Primal(context, seed=seed * 2**20 + runtime.team.rank),
-        )
-        self._context, self.termination = (
-            context,
-            Termination(context, runtime, node_limit, on_sync),
-        )
+        self._runtime, self._context = runtime, context
+        self.termination = Termination(context, runtime, node_limit, on_sync)
+        self._primal = Primal(context, runtime, self.termination.report)
         self._root = Root(context, self._primal, self.termination, runtime)
         every: list[Relaxator] = [
             k(context) for k in settings().relaxators or relaxators.RELAXATORS

@@ -42,18 +42,20 @@ class Termination:
         """How many more nodes may be processed."""
         return self._last_node - self._context.tree.nodes
 
+    def report(self) -> None:
+        """Log the present bounds, and let others see them. Collective."""
+        tree, incumbent = self._context.tree, self._context.incumbent
+        method = incumbent.best.method if incumbent.best else ""
+        bound = min(tree.lower, incumbent.value), tree.method
+        self.log.record(tree.nodes, len(tree.open), bound, (incumbent.value, method))
+        self._on_sync()
+
     def check(self, *, counts_nodes: bool = True) -> Status | None:
         """Update the bounds, and return a status if the search is over. Collective."""
         context, runtime = self._context, self._runtime
-        tree, best, model = context.tree, context.incumbent.best, context.model
+        tree, model = context.tree, context.model
         tree.update_lower(context.incumbent.value)
-        self.log.record(
-            tree.nodes,
-            len(tree.open),
-            (tree.lower, tree.method),
-            (context.incumbent.value, best.method if best else ""),
-        )
-        self._on_sync()
+        self.report()
 
         reason = runtime.stop_reason()
         node_size = 16 * (model.num_states + model.num_controls)

@@ -58,7 +58,7 @@ def test_the_time_goes_to_the_bound(caplog):
     with caplog.at_level("INFO", "dolfinx_mcc"):
         result = mcc.certify(problem, 1.0, node_limit=2)
     assert result.status == "node_limit" and 0 < result.lower_bound < result.better.upper_bound
-    assert not any(name in caplog.text for name in ("annealing", "descent", "restarts"))
+    assert not any(name in caplog.text for name in ("annealing", "descent", "density"))
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.local import brush
 from dolfinx_mcc.search.local.brush import BrushAnnealer
 from dolfinx_mcc.search.local.flips import Annealer
-from dolfinx_mcc.search.local.penalisation import Penaliser, continuations
+from tests.densities import designed
 from tests.rule import keep_the_rule
 from tests.simple import Simple
 
@@ -61,11 +61,7 @@ def test_a_window_knows_the_exact_gain_of_its_moves(make, size, monkeypatch):
         return runs[-1]
 
     monkeypatch.setattr(brush.BrushAnnealer, "on_window", recording)
-    start = (
-        Penaliser(model).design(model.admissible.centre, continuations(model)[0], Clock())
-        if size == 3
-        else model.admissible.upper
-    )
+    start = designed(model)[0] if size == 3 else model.admissible.upper
     start = brush.BrushAnnealer(model.admissible, model.volumes, 0).nearest(start, Clock())
     current, annealer, checked = Evaluation(model, start), Annealer(model), 0
     for _ in range(8):

@@ -8,10 +8,10 @@ import scipy.sparse as sp
 
 from benchmarks import standard
 from dolfinx_mcc.api.problem import discretisation_of
+from dolfinx_mcc.density.plans import Plan
 from dolfinx_mcc.equation.evaluation import Evaluation
-from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.local import flips
-from dolfinx_mcc.search.local.penalisation import Continuation, Penaliser
+from tests.densities import designed
 from tests.models import (
     dense_solution,
     enumerate_limited,
@@ -69,7 +69,7 @@ def test_annealing_knows_the_responses_exactly_and_finds_the_best_within_them(se
 
 def test_annealing_gains_on_a_structure_with_a_very_soft_void():
     model = discretisation_of(standard.beam(8, comm=MPI.COMM_SELF)).model
-    design = Penaliser(model).design(model.admissible.centre, Continuation(30, 1, (2, 3)), Clock())
+    design = designed(model, Plan(30, (1, 0), (1, 8), (2, 3)))[1]
     annealer, current = flips.Annealer(model), (start := Evaluation(model, design))
     for _ in range(10):
         current = annealer.step(current)

@@ -51,8 +51,10 @@ class Annealing(Heuristic):
         self._last = self.incumbent.start
 
     def near(self, solution: NodeSolution, clock: Clock, *, thorough: bool) -> None:
-        """Spend a fraction of the work since the last call on the samples."""
+        """Spend a fraction of the recent work on the samples, or on the best design."""
         if solution.samples is None:
+            if thorough and self.context.sheet and self.may_improve:
+                self.improve(clock.at_most(settings().sample_fraction[1] * clock.spent))
             return
         span = np.where(self.model.admissible.span > 0, self.model.admissible.span, 1.0)
         uncertainty = np.minimum(2 * solution.samples.std(axis=0) / span, 1)
@@ -72,7 +74,7 @@ class Annealing(Heuristic):
         ranked = sorted(filter(None, starts), key=lambda start: start.rank)
         are_poor = not ranked or ranked[0].rank > (0, self.incumbent.value + self.context.gap)
         if are_poor and self.may_improve:
-            self.improve(clock)
+            self.improve(clock.part(0.5) if ranked else clock)
         for start in ranked[:3]:
             if not (self.model.has_huge_mesh or clock.expired) and self._annealer.applies:
                 self._anneal(start, 0, self._patience // 4, clock)

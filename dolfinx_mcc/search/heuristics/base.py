@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -11,19 +10,17 @@ from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.model import Floats, Model
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.context import Context
-from dolfinx_mcc.search.local.descent import trust_region
-from dolfinx_mcc.search.local.flips import Annealer
-from dolfinx_mcc.search.local.subproblem import Subproblem
 from dolfinx_mcc.search.relaxators.base import NodeSolution
 
-_PATIENCE = 3
+type Steps = Iterator[None] | None
 
 
 class Heuristic:
     """Offers controls at any of three moments, and stops when its clock expires.
 
     The incumbent checks and evaluates each, so a heuristic may be wrong, or fail. One that is
-    random runs on all ranks, each with its own seed, and any other on one.
+    random runs on all ranks, each with its own seed, and any other on one. A method that
+    takes long may be a generator: at each `yield`, ranks and users get to see its best design.
     """
 
     name: ClassVar[str]
@@ -37,13 +34,13 @@ class Heuristic:
         """Whether this is for the kind of problem that the search has."""
         return True
 
-    def begin(self, clock: Clock) -> None:
+    def begin(self, clock: Clock) -> Steps:
         """Before any relaxation is solved."""
 
-    def near(self, solution: NodeSolution, clock: Clock, *, thorough: bool) -> None:
+    def near(self, solution: NodeSolution, clock: Clock, *, thorough: bool) -> Steps:
         """After each relaxation. At the root it is worth being thorough."""
 
-    def improve(self, clock: Clock) -> None:
+    def improve(self, clock: Clock) -> Steps:
         """Now and then, as long as `may_improve` is true."""
 
     @property
@@ -59,30 +56,6 @@ class Heuristic:
     def accept(self, evaluation: Evaluation | None) -> None:
         """Try the evaluation of an admissible control."""
         self.incumbent.accept(evaluation, self.name)
-
-    def polish(self, control: Floats, clock: Clock) -> None:
-        """Repair a design, and anneal it until a few windows in a row have gained nothing."""
-        model, annealer, failures = self.condensed, self._polisher, 0
-        repaired = Subproblem(model.admissible, model.volumes, 0.0).nearest_admissible(
-            control, clock
-        )
-        if repaired is None or (current := evaluate(model, repaired)) is None:
-            return
-        if model.admissible.features and model.has_huge_mesh:  # A window would be too small a part.
-            self.accept(trust_region(current, clock, tolerance=1e-5).best)
-            return
-        least = current.rank
-        while annealer.applies and not clock.expired:
-            current = annealer.step(current)
-            failures, least = (0, current.rank) if current.rank < least else (failures + 1, least)
-            # A limit that is exceeded by a little is soon met.
-            if failures >= _PATIENCE * (8 if 0 < least[0] < 1 else 1):
-                break
-        self.accept(current)
-
-    @cached_property
-    def _polisher(self) -> Annealer:
-        return Annealer(self.condensed, self.seed, self.accept)
 
     def offer(self, control: Floats) -> bool:
         """Try a control, rounded and clipped to its bounds. Return whether it is admissible."""
@@ -107,7 +80,8 @@ class Share:
         """A clock for one turn."""
         context, upper = self._context, self._context.incumbent.value
         others = sum(context.turns[self._next_turn :])
-        since = max(self._since_last.spent - others, 0.0) if self._since_last else 1.0
+        first = 1.0 if context.model.is_coercive else max(context.clock.spent / 2, 1.0)
+        since = max(self._since_last.spent - others, 0.0) if self._since_last else first
         yield (turn := clock.at_most(since * self._factor * fraction))
         gain, rise = upper - context.incumbent.value, context.tree.lower - self._lower
         if not gain > 0:

@@ -77,12 +77,16 @@ class BrushAnnealer:
         self._rows = table_and_entries(admissible.columns)
         self._prices = np.zeros(len(admissible.row_lower) + 1)
 
-    def nearest(self, target: Floats, clock: Clock) -> Floats | None:
-        """An admissible control near any other. Each try that fails is followed by a hotter one."""
+    def nearest(self, target: Floats, clock: Clock, weights: Floats | float = 1.0) -> Floats | None:
+        """An admissible control near any other, in a distance that may weigh some controls more.
+
+        Each try that fails is followed by a hotter one.
+        """
         start, volume = self._admissible.clip(target), float(np.median(self._volumes))
-        terms = 0.0, self._volumes / self._admissible.levels.least_step**2, target
+        terms = 0.0, weights * self._volumes / self._admissible.levels.least_step**2, target
         for attempt in range(settings().brush_attempts):
-            cost, hottest = volume * 4**attempt, _ROUNDING * volume * 2**attempt
+            cost = volume * 4**attempt * np.max(weights) ** (1 / 3)
+            hottest = _ROUNDING * volume * 2**attempt
             run = _Run(
                 terms,
                 cost,

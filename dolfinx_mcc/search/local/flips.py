@@ -96,7 +96,7 @@ class Annealer:
             merit.size = abs(start.value) or 1.0
             slope = merit.slope(start) - model.objective.gradient(start.point)
             slopes = np.abs([start.reduced(slope), start.gradient]) * model.admissible.span
-        window = self._window(start.control, uncertainty, None if start.is_feasible else slopes[0])
+        window = self._window(start.control, uncertainty, self._urges(start, slopes[0]))
         stiffer = evaluate(model, start.control + self._floor) if self._floor.any() else None
         state = self._condense(start, stiffer or start, window)
         of_responses = float(np.median(slopes[:, window], axis=1).max()) / 2
@@ -111,7 +111,7 @@ class Annealer:
 
         gainer = best[0] if gains[0] > 1e-12 * abs(start.value) else None
         end = None if gainer is None else start.at(gainer)
-        end = end if end and self._merit_of(end) < self._merit_of(start) else start
+        end = end if end and merit.with_variation(end) < merit.with_variation(start) else start
         if model.responses:
             record = best[1] if start.value - gains[1] < self._record - 1e-9 * merit.size else None
             if record is not None and (
@@ -121,6 +121,16 @@ class Annealer:
                 self._report(found)
             merit.update(end, settings().annealing_update)
         return end
+
+    def _urges(self, start: Evaluation, of_limits: Floats) -> Floats | None:
+        """Where a design must change most: by an exceeded limit, or at a break in a load's path."""
+        if not start.is_feasible:
+            return of_limits
+        if not self.model.multiplies_derivatives:
+            return None
+        admissible, slopes = self.model.admissible, start.gradient
+        gains = slopes * (start.control - np.where(slopes > 0, admissible.lower, admissible.upper))
+        return gains if admissible.integer and gains.max() > abs(start.value) else None
 
     def _flipped(
         self, control: Floats, window: Ints, state: State, hottest: float, seed: int
@@ -166,9 +176,6 @@ class Annealer:
             np.ascontiguousarray(room[:, np.append(touched, -1)]),
         )
 
-    def _merit_of(self, at: Evaluation) -> float:
-        return self._merit(at) + self.model.alpha * self.model.variation(at.control)
-
     def _typical_cost(self, window: Ints, cells: Window, condensed: Condensed) -> float:
         """What a move costs: its jumps, and the curvature that is left when the slope is gone."""
         admissible = self.model.admissible
@@ -191,7 +198,7 @@ class Annealer:
     def _window(self, control: Floats, uncertainty: Floats | None, urges: Floats | None) -> Ints:
         """The cells near a random one: all of them, those at a jump, or those in doubt.
 
-        While a limit is exceeded, half of the windows lie where that urges most to move.
+        If there are urges, half of the windows lie where they are greatest.
         """
         model, generator, edges = self.model, self._generator, self.model.variation
         at_jump = abs(edges.matrix(len(control))).T @ (edges.jumps(control) != 0) > 0

@@ -31,6 +31,10 @@ class Merit:
             return at.smooth_value
         return at.model.objective(at.point) + self._evaluated(at)[0]
 
+    def with_variation(self, at: Evaluation) -> float:
+        """The merit function's value, with the total variation."""
+        return self(at) + at.model.alpha * at.model.variation(at.control)
+
     def gradient(self, at: Evaluation) -> Floats:
         """The merit function's gradient in the control."""
         return at.reduced(self.slope(at)) if self._responses else at.gradient

@@ -1,0 +1,59 @@
+"""The total variation and the linear constraints, as functions for the density method."""
+
+import numpy as np
+
+from dolfinx_mcc.model import AdmissibleSet, Floats
+from dolfinx_mcc.model.arrays import row_maxima, scale_rows
+
+# So many constraints become limits of their own. Shorter ones enter an augmented Lagrangian.
+LONG_ROWS = 8
+# Its penalty for a violation by one level, beside the objective's mean slope, and the part of
+# their step that its multipliers take.
+_PENALTY, _UPDATE = 10.0, 0.3
+# Jumps are smoothed below this part of a level.
+_SMOOTHING = 0.1
+
+
+class ControlTerms:
+    """Keeps the multipliers of the short constraints from step to step."""
+
+    def __init__(self, admissible: AdmissibleSet) -> None:
+        self._admissible, step = admissible, admissible.levels.least_step
+        units = np.where((sizes := row_maxima(admissible.rows)) > 0, sizes, 1.0) * step
+        self._rows = scale_rows(admissible.rows, 1 / units)
+        self._limits = np.array([admissible.row_lower, admissible.row_upper]) / units
+        self._long = np.argsort(-np.diff(self._rows.indptr), kind="stable")[:LONG_ROWS]
+        self._dense, self._multipliers = self._rows[self._long].toarray(), np.zeros(len(units))
+
+    def variation(self, control: Floats) -> tuple[float, Floats]:
+        """The smoothed total variation, and its gradient."""
+        edges, least = self._admissible.variation, _SMOOTHING * self._admissible.levels.least_step
+        lengths = np.hypot(jumps := edges.jumps(control), least)
+        slope = edges.divergence(edges.weight * jumps / lengths, len(control))
+        return float(edges.weight @ (jumps**2 / lengths)), slope
+
+    def penalty_slope(self, control: Floats, slope: Floats) -> Floats:
+        """What the short constraints add to the objective's gradient."""
+        shifted = self._rows @ control + self._multipliers
+        excess = shifted - np.clip(shifted, *self._limits)
+        excess[self._long] = 0
+        self._multipliers += _UPDATE * (excess - self._multipliers)
+        size = np.abs(slope).mean() * self._admissible.levels.least_step
+        return _PENALTY * size * (excess @ self._rows)
+
+    def limits(self, control: Floats, slope: Floats) -> tuple[Floats, Floats]:
+        """The long constraints and any budget as limits `g ≤ 0`, and their gradients.
+
+        Convex approximations of both sides of an equality would leave no room to move, so each
+        constraint has only the side that the objective's gradient presses on, or that is far off.
+        """
+        (least, most), values = self._limits[:, self._long], self._dense @ control
+        far = 0.02 * np.abs(self._dense) @ self._admissible.span
+        is_upper = np.where(self._dense @ slope < 0, values > least - far, values > most + far)
+        is_upper = np.isfinite(most) & (is_upper | ~np.isfinite(least))
+        excess = np.where(is_upper, values - most, least - values)
+        rows = np.where(is_upper, 1, -1)[:, None] * self._dense
+        if (budget := self._admissible.budget) < np.inf:
+            total, row = self.variation(control)
+            excess, rows = np.append(excess, total - budget), np.vstack([rows, row])
+        return excess, rows

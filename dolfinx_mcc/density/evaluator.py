@@ -1,0 +1,44 @@
+"""All that the density method knows of a problem."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from dolfinx_mcc.model import AdmissibleSet, Floats, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """The objective without its total variation, and then each limit `g ≤ 0` on the state.
+
+    Attributes:
+        values: One for each of these functions.
+        by_material: As rows, their gradients in the control that the state equation sees.
+        by_amount: Their gradients in the control that is paid for, as in a mass.
+        is_pointwise: For each limit, whether it stands for the largest of many.
+    """
+
+    values: Floats
+    by_material: Floats
+    by_amount: Floats
+    is_pointwise: Mask
+
+
+class Evaluator(Protocol):
+    """A problem with a discrete control.
+
+    Attributes:
+        admissible: The conditions that need no state.
+        alpha: The weight of the total variation.
+        stiffening: For each control, 1 if raising it stiffens the equation, and otherwise −1.
+        is_stiffness: Whether the control multiplies derivatives of the state.
+        dimension: About that of the mesh. It sets the filter's width.
+    """
+
+    admissible: AdmissibleSet
+    alpha: float
+    stiffening: Floats
+    is_stiffness: bool
+    dimension: int
+
+    def analyse(self, material: Floats, amount: Floats) -> Analysis | None:
+        """At two controls, which are equal for a design. None if the equation is singular."""

@@ -1,0 +1,65 @@
+"""Rounding to a smallest feature that keeps the paths of the loads.
+
+The nearest design would sooner cut a thin member than widen it. So the cores of the members weigh
+more than their surfaces, and so do the cells of any break that an analysis then finds.
+"""
+
+import numpy as np
+from scipy.sparse.csgraph import dijkstra
+
+from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
+from dolfinx_mcc.model import Floats, Mask, Model
+from dolfinx_mcc.model.arrays import row_maxima, with_entries
+from dolfinx_mcc.model.features import Features
+from dolfinx_mcc.runtime import Clock
+from dolfinx_mcc.search.local.brush import BrushAnnealer
+
+# What a cell of a core and one of a break weigh more than any other.
+_CORE, _BREAK = 12.0, 30.0
+
+
+def rounded(model: Model, target: Floats, clock: Clock, tries: int = 6) -> Evaluation | None:
+    """The best of some admissible designs near any control. The first is simply the nearest."""
+    admissible, features, best = model.admissible, model.admissible.features, None
+    assert features is not None
+    brush, weights = BrushAnnealer(admissible, model.volumes, 0.0), np.ones(len(target))
+    stiff = np.where(model.stiffening > 0, admissible.upper, admissible.lower)
+    softness = np.abs(stiff - target) / np.where(admissible.span > 0, admissible.span, 1)
+    has_paths = model.multiplies_derivatives and admissible.has_two_values and features.width == 1
+    for number in range(tries if has_paths else 1):
+        control = brush.nearest(target, clock, weights)
+        if control is None or (design := evaluate(model, control)) is None:
+            break
+        best = design if best is None or design.rank < best.rank else best
+        if clock.expired or not has_paths:
+            break
+        if number == 0:
+            core = _core(model, (softness < 0.5) & (admissible.span > 0))
+            weights, is_kept = weights + _CORE * core, core == 1
+        else:
+            gains = np.maximum(design.gradient * (control - stiff), 0) * (softness < 0.7)
+            # Where the volume is too small for all members, each mended break opens another.
+            is_hopeless = number > 2 and design.value > 10 * abs(best.value)
+            if is_hopeless or gains.sum() <= 2 * abs(design.value):
+                break
+            is_kept = gains > 0.1 * gains.max()
+            weights = weights + _BREAK * is_kept
+        target = np.where(_widened(features, is_kept, softness), stiff, target)
+    return best
+
+
+def _widened(features: Features, is_kept: Mask, softness: Floats) -> Mask:
+    """Some cells, each with the stiffest of its discs. The brush would sooner wipe a thin line."""
+    discs, own = features.discs, features.discs_of_parts[np.flatnonzero(is_kept)]
+    stiffness = 2 - discs @ softness / discs.sum(axis=1)
+    return discs[with_entries(own, stiffness[own.indices]).argmax(axis=1)].sum(axis=0) > 0
+
+
+def _core(model: Model, is_solid: Mask) -> Floats:
+    """One along the middle of each member, a little inside a thick one, and zero on its surface."""
+    graph = model.variation.adjacency(len(is_solid))
+    if is_solid.all():
+        return np.zeros(len(is_solid))
+    depths = dijkstra(graph, indices=np.flatnonzero(~is_solid), unweighted=True, min_only=True)
+    deepest_neighbour = row_maxima(with_entries(graph, depths[graph.indices]))
+    return np.where(is_solid & (deepest_neighbour <= depths), 1, np.clip((depths - 1) / 20, 0, 0.2))
