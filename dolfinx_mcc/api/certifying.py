@@ -7,19 +7,21 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
-from dolfinx_mcc.api.result import Result, make_result
-from dolfinx_mcc.api.searching import Call
+from dolfinx_mcc.api.result import Result, make_result, with_design
+from dolfinx_mcc.api.searching import Call, Callback
 from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.fem.advice import warn_of_hinges
 from dolfinx_mcc.fem.arguments import Control, Field
 from dolfinx_mcc.fem.discretisation import Discretisation
 from dolfinx_mcc.files import storage
+from dolfinx_mcc.files.results import Record
 from dolfinx_mcc.model import AdmissibleSet, Floats
 from dolfinx_mcc.model.arrays import largest
 from dolfinx_mcc.model.rounding import TYPICAL
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.heuristics import Constants, Rounding
 from dolfinx_mcc.search.incumbent import Design
+from dolfinx_mcc.search.local import load_paths
 from dolfinx_mcc.search.local.restoration import restored
 from dolfinx_mcc.search.local.subproblem import Subproblem
 from dolfinx_mcc.settings import changed, settings
@@ -43,6 +45,7 @@ def certify(
     round: bool = False,
     state_bounds: Sequence[Field | Sequence[Field]] | None = None,
     certificate: storage.PathLike | None = None,
+    callback: Callback | None = None,
     verbose: bool = False,
     seed: int = 0,
 ) -> Result:
@@ -64,6 +67,7 @@ def certify(
             what the design had before. A loss of more than a tenth gets a warning.
         state_bounds: As for `solve`.
         certificate: As for `solve`.
+        callback: As for `solve`. It is called when the bound or `better` improves.
         verbose: As for `solve`.
         seed: For all random choices.
 
@@ -72,7 +76,7 @@ def certify(
             Values far outside the control's range are refused even with `round`.
     """
     source = discretisation_of(problem)
-    call = Call(source, rel_gap, abs_gap, time_limit, node_limit, seed, verbose)
+    call = Call(source, rel_gap, abs_gap, time_limit, node_limit, seed, verbose, callback)
     with call.running():
         control = _control(source, design, rounds=round)
         given = _design(source, control, call.runtime.clock, rounds=round)
@@ -84,17 +88,21 @@ def certify(
                 "looks for a better one.",
                 stacklevel=2,
             )
+
+        def result_of(record: Record, best: Design | None) -> Result:
+            is_better = best is not None and best.value < given.value - given.resolution
+            better = with_design(source, record, best) if is_better else None
+            own = with_design(source, record.for_given(given, is_beaten=is_better), given)
+            if before is not None:
+                own = replace(own, arrays=own.arrays | {"unrounded": np.array(before)})
+            return make_result(source, replace(own, better=better))
+
         with changed(heuristics=settings().heuristics or (Constants, Rounding)):
             record, best = call.search(
-                given=given, state_bounds=state_bounds, certificate=certificate
+                result_of, given=given, state_bounds=state_bounds, certificate=certificate
             )
-        is_better = best is not None and best.value < given.value - given.resolution
-        better = call.with_design(record, best) if is_better else None
-        own = call.with_design(record.for_given(given, is_beaten=is_better), given)
-        if before is not None:
-            own = replace(own, arrays=own.arrays | {"unrounded": np.array(before)})
         warn_of_hinges(source, given.control)
-        return make_result(source, replace(own, better=better))
+        return result_of(record, best)
 
 
 def _control(source: Discretisation, design: object, *, rounds: bool) -> Floats:
@@ -170,11 +178,15 @@ def _design(source: Discretisation, stated: Floats, clock: Clock, *, rounds: boo
     model = source.model
 
     def examine() -> Design:
-        own, repair = (
-            model.frame.own_control(stated),
-            Subproblem(model.admissible, model.volumes, 0),
-        )
-        control = repair.nearest_admissible(own, clock) if rounds else own
+        own, admissible = model.frame.own_control(stated), model.admissible
+        control: Floats | None = own
+        if rounds and admissible.features and admissible.violation(admissible.clip(own)):
+            whole = load_paths.rounded(
+                model, np.clip(own, admissible.lower, admissible.upper), clock
+            )
+            control = whole.control if whole else None
+        elif rounds:
+            control = Subproblem(admissible, model.volumes, 0).nearest_admissible(own, clock)
         if control is None:
             raise ValueError(
                 f"No admissible design was found near this one{' in time' * clock.expired}. "

@@ -204,7 +204,7 @@ class Relaxation(Sealed):
         runtime = self._source.runtime()
         with runtime.running_to_the_end():
             self._refresh(runtime)
-            header, arrays = storage.load(self._team, path, "bounds", self._subject)
+            header, arrays = storage.load(self._team, path, self._subject, "bounds")
             box = storage.unpack_box("box", arrays, self._model.frame) or self._box
             self._box = self._box.with_states(slice(None), box.state_lower, box.state_upper)
             self._assumes |= header["assumes_state_bounds"]

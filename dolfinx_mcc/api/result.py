@@ -1,17 +1,21 @@
 """What `solve` returns, and how it is stored."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+import numpy as np
 from dolfinx import fem
 
 from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
+from dolfinx_mcc.equation.evaluation import Evaluation
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.discretisation import Discretisation
 from dolfinx_mcc.fem.functions import bound_functions, nodal_function
 from dolfinx_mcc.fem.numbering.states import State
+from dolfinx_mcc.files.checkpoint import pack_history
 from dolfinx_mcc.files.results import Record
 from dolfinx_mcc.files.signature import Subject
 from dolfinx_mcc.files.storage import PathLike
+from dolfinx_mcc.search.incumbent import Design
 from dolfinx_mcc.search.log import Progress
 from dolfinx_mcc.search.target import relative_gap, rounded_down
 
@@ -111,6 +115,11 @@ def make_result(source: Discretisation, record: Record) -> Result:
     )
 
 
+def with_design(source: Discretisation, record: Record, design: Design | None) -> Record:
+    """A record with any design, as the user's own forms have it. Collective."""
+    return record.with_design(design, *source.as_stated(design)) if design else record
+
+
 def behind(result: object) -> tuple[Discretisation, Record]:
     """The problem of a result, and its record."""
     given = arguments.instance("result", result, Result)
@@ -120,10 +129,28 @@ def behind(result: object) -> tuple[Discretisation, Record]:
 def load_result(path: PathLike, problem: ControlProblem) -> Result:
     """Read a result that was saved for this problem, on any number of ranks. Collective.
 
+    Of a checkpoint, it reads the best design and the bound so far, as `"interrupted"`.
+
     Raises:
         ValueError: If the file is damaged, of a newer format, or for another problem.
     """
     source = discretisation_of(problem)
     with source.team.guard():
         model = source.refresh()
-        return make_result(source, Record.load(source.team, path, Subject(source.discrete, model)))
+        record = Record.load(source.team, path, Subject(source.discrete, model))
+        if "control" in record.arrays and "state" not in record.arrays:
+            record = _with_state(source, record)
+        return make_result(source, record)
+
+
+def _with_state(source: Discretisation, record: Record) -> Record:
+    """A checkpoint's record, with its design solved again and judged as at the end of a search."""
+    model, arrays = source.model, dict(record.arrays)
+    control = model.admissible.clip(model.frame.own_control(arrays.pop("control")))
+    design = source.runtime().lead(lambda: Design.of(Evaluation(model, control)))
+    if source.breach(design):
+        return replace(record, arrays=arrays).overruled(np.inf, 0.0)
+    history = pack_history(
+        [*record.history[:-1], record.history[-1]._replace(upper_bound=design.value)]
+    )
+    return with_design(source, replace(record, arrays=arrays | {"history": history}), design)

@@ -3,7 +3,7 @@
 import logging
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from dolfinx_mcc.api.progress import ProgressLine
+from dolfinx_mcc.api.result import Result
 from dolfinx_mcc.bounds.evidence import Evidence
 from dolfinx_mcc.bounds.relaxed import plan_solvers, solvers_for
 from dolfinx_mcc.certificates.writing import certificate, complete
@@ -21,7 +22,7 @@ from dolfinx_mcc.files import storage
 from dolfinx_mcc.files.checkpoint import Checkpoints, restore
 from dolfinx_mcc.files.results import Record, pack_tree
 from dolfinx_mcc.files.signature import Arrays, Subject
-from dolfinx_mcc.runtime import Runtime, memory
+from dolfinx_mcc.runtime import Runtime, crew, memory, work
 from dolfinx_mcc.search.driver import Search
 from dolfinx_mcc.search.incumbent import Design, Incumbent
 from dolfinx_mcc.search.presolve import narrowed
@@ -31,6 +32,10 @@ from dolfinx_mcc.search.tree import Tree
 from dolfinx_mcc.settings import settings
 
 _LOGGER = logging.getLogger("dolfinx_mcc")
+
+type Callback = Callable[[Result], object]
+# A search's status, whether it assumes state bounds, its candidates, its best value and its arrays.
+type _Found = tuple[Status, bool, list[Design], float, Arrays]
 
 
 class Call:
@@ -45,9 +50,12 @@ class Call:
         node_limit: object,
         seed: object,
         verbose: bool,
+        callback: Callback | None,
     ) -> None:
-        self._source, self._verbose = source, verbose
+        self._source, self._verbose, self._callback = source, verbose, callback
         with source.team.guard():
+            if not (callback is None or callable(callback)):
+                raise TypeError(f"callback must be a function of a result, not {callback!r}.")
             self.runtime = source.runtime(arguments.limit("time_limit", time_limit))
             absolute = None if abs_gap is None else arguments.number("abs_gap", abs_gap, least=0)
             self._target = Target(arguments.number("rel_gap", rel_gap, least=0), absolute)
@@ -65,6 +73,7 @@ class Call:
 
     def search(
         self,
+        result_of: Callable[[Record, Design | None], Result],
         *,
         start: object = None,
         given: Design | None = None,
@@ -74,7 +83,10 @@ class Call:
         resume: storage.PathLike | None = None,
         certificate: storage.PathLike | None = None,
     ) -> tuple[Record, Design | None]:
-        """The record without its design, and the best design. A given one sets the gap to meet."""
+        """The record without its design, and the best design. A given one sets the gap to meet.
+
+        The callback gets what `result_of` makes of those two.
+        """
         source, runtime, model = self._source, self.runtime, self._source.model
         subject, target = (
             Subject(source.discrete, model),
@@ -96,7 +108,20 @@ class Call:
         if start is not None:
             first = model.frame.own_control(source.control_values("start", start))
 
-        def search(runtime: Runtime) -> tuple[Status, bool, list[Design], float, Arrays]:
+        def judged(found: _Found) -> tuple[Record, Design | None]:
+            status, assumes, candidates, upper, arrays = found
+            record = Record(subject, status, assumes, self._target, arrays)
+            design = next((each for each in candidates if not source.breach(each)), None)
+            if (value := design.value if design else np.inf) != upper:
+                record = record.overruled(value, target.allowed(design))
+            return record, design
+
+        def tell(found: _Found) -> bool:
+            assert self._callback is not None
+            with work.uncounted():
+                return source.team.any(bool(self._callback(result_of(*judged(found)))))
+
+        def search(runtime: Runtime) -> _Found:
             incumbent, team = Incumbent(model, assumed), runtime.team
             tree = Tree() if resume is None else restore(team, resume, subject, incumbent)
             for known in filter(None, (given, source.reference if model.has_large_mesh else None)):
@@ -104,7 +129,19 @@ class Call:
             if first is not None and not incumbent.offer(first, "start"):
                 incumbent.offer_repaired(first, runtime.clock, "start")
             saver = checkpoint and Checkpoints(team, *checkpoint, subject, incumbent, tree)
-            on_sync = saver.save_if_due if saver else lambda: None
+            told = [-np.inf, incumbent.value if given else np.inf]
+
+            def found(status: Status) -> _Found:
+                best = incumbent.candidates(team), incumbent.value
+                return status, incumbent.assumed is not None, *best, pack_tree(tree, model)
+
+            def on_sync() -> None:
+                if saver:
+                    saver.save_if_due()
+                if self._callback and team.agree(told != [tree.lower, incumbent.value]):
+                    told[:] = tree.lower, incumbent.value
+                    runtime.clock.interrupted |= tell_all(found("interrupted"))
+
             # The log says all that the line would, and the two would garble each other.
             progress = ProgressLine(source.team, is_wanted=not _LOGGER.isEnabledFor(logging.INFO))
             with progress, progress.following(incumbent, tree, runtime.clock):
@@ -121,19 +158,15 @@ class Call:
                 ).run()
             if saver:
                 saver.save()
-            found = incumbent.candidates(team), incumbent.value, pack_tree(tree, model)
-            return status, incumbent.assumed is not None, *found
+            return found(status)
 
         # Where one factorisation is work for all ranks, they take every step together.
-        status, assumes, candidates, upper, arrays = (
-            runtime.lead(lambda: search(runtime.alone()))
-            if model.has_huge_mesh
-            else search(runtime)
-        )
-        record = Record(subject, status, assumes, self._target, arrays)
-        design = next((each for each in candidates if not source.breach(each)), None)
-        if (value := design.value if design else np.inf) != upper:
-            record = record.overruled(value, target.allowed(design))
+        with crew.on_all(tell) as tell_all:
+            record, design = judged(
+                runtime.lead(lambda: search(runtime.alone()))
+                if model.has_huge_mesh
+                else search(runtime)
+            )
         if certificate is not None and evidence:
             lower = record.history[-1].lower_bound
             try:
@@ -175,12 +208,6 @@ class Call:
                 evidence, model, best, lower, solvers, replace(self.runtime.alone(), clock=clock)
             )
         storage.write_arrays(path, certificate(evidence, model))
-
-    def with_design(self, record: Record, design: Design | None) -> Record:
-        """A record with any design, as the user's own forms have it."""
-        if design is None:
-            return record
-        return record.with_design(design, *self._source.as_stated(design))
 
 
 @contextmanager

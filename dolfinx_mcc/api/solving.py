@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 
 from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
-from dolfinx_mcc.api.result import Result, make_result
-from dolfinx_mcc.api.searching import Call
+from dolfinx_mcc.api.result import Result, make_result, with_design
+from dolfinx_mcc.api.searching import Call, Callback
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.advice import warn_of_hinges
 from dolfinx_mcc.fem.arguments import Control, Field
 from dolfinx_mcc.files import storage
+from dolfinx_mcc.files.results import Record
+from dolfinx_mcc.search.incumbent import Design
 
 
 def solve(
@@ -25,6 +27,7 @@ def solve(
     checkpoint_interval: float = 60.0,
     resume: storage.PathLike | None = None,
     certificate: storage.PathLike | None = None,
+    callback: Callback | None = None,
     verbose: bool = False,
     seed: int = 0,
 ) -> Result:
@@ -45,24 +48,32 @@ def solve(
             help where the package cannot prove its own.
         solver: The QP solver to try first: `"piqp"`, `"clarabel"`, or any that CVXPY knows.
             If it might overrun the time limit, the package's own stands in, and the log says so.
-        checkpoint: A file to keep the search in, at intervals and at its end.
+        checkpoint: A file to keep the search in, at intervals and at its end. `load_result` reads
+            the best so far from it.
         checkpoint_interval: In seconds.
         resume: A checkpoint to continue from. It may be the same file as `checkpoint`. Its
             `state_bounds` still apply, unless others are given.
         certificate: A file for the model and the multipliers behind a bound, which
             `dolfinx_mcc.checker` can check by itself. It takes up to a tenth of the time, or
             about a second if that is more.
+        callback: Is called on every rank with the result so far, whenever the design or the bound
+            improves. If it returns true on any, the search ends as `"interrupted"`.
         verbose: Print the log, which otherwise goes to the logger `dolfinx_mcc` at level INFO.
             Without a log, a terminal shows the bracket in one line.
         seed: For all random choices. Without a time limit, the same call on the same number of
             ranks gives the same result.
     """
     source = discretisation_of(problem)
-    call = Call(source, rel_gap, abs_gap, time_limit, node_limit, seed, verbose)
+    call = Call(source, rel_gap, abs_gap, time_limit, node_limit, seed, verbose, callback)
     with source.team.guard():
         interval = arguments.limit("checkpoint_interval", checkpoint_interval)
+
+    def result_of(record: Record, design: Design | None) -> Result:
+        return make_result(source, with_design(source, record, design))
+
     with call.running():
         record, design = call.search(
+            result_of,
             start=start,
             state_bounds=state_bounds,
             solver=solver,
@@ -72,4 +83,4 @@ def solve(
         )
         if design:
             warn_of_hinges(source, design.control)
-        return make_result(source, call.with_design(record, design))
+        return result_of(record, design)

@@ -77,7 +77,7 @@ def restore(
     State bounds that the incumbent assumes replace the checkpoint's. All that was proved under
     narrower ones is dropped.
     """
-    header, arrays = storage.load(team, path, "checkpoint", subject)
+    header, arrays = storage.load(team, path, subject, "checkpoint")
     frame, given = incumbent.model.frame, incumbent.assumed
     assumed = storage.unpack_box("assumed", arrays, frame)
     incumbent.assumed = given or assumed

@@ -15,6 +15,7 @@ from dolfinx_mcc.search.target import Target
 from dolfinx_mcc.search.tree import Tree
 
 _BETTER = "better."
+_OF_CHECKPOINT = ("history", "control", "envelope.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +38,11 @@ class Record:
 
     @classmethod
     def load(cls, team: Team, path: storage.PathLike, subject: Subject) -> Self:
-        """Read a file that was made for this subject. Collective."""
-        header, arrays = storage.load(team, path, "result", subject)
+        """Read a result or a checkpoint, whose control has no state yet. Collective."""
+        header, arrays = storage.load(team, path, subject, "result", "checkpoint")
+        if header["kind"] == "checkpoint":
+            own = {k: v for k, v in arrays.items() if k.startswith(_OF_CHECKPOINT)}
+            return cls(subject, "interrupted", "assumed.state_lower" in arrays, None, own)
         target = Target(**header["target"]) if header.get("target") else None
         names = [name for name in arrays if name.startswith(_BETTER)]
         others = {name.removeprefix(_BETTER): arrays.pop(name) for name in names}
@@ -99,8 +103,7 @@ class Record:
             upper = value if record.upper_bound == design.value else max(record.upper_bound, value)
             lower = min(record.lower_bound, value)
             history[place] = record._replace(lower_bound=lower, upper_bound=upper)
-        assert self.target is not None
-        allowed = self.target.allowed(replace(design, value=value))
+        allowed = self.target.allowed(replace(design, value=value)) if self.target else 0.0
         if status == "optimal" and not value - history[-1].lower_bound <= allowed:
             status = "precision_limit"
         arrays = {"history": pack_history(history), "control": control, "state": state}

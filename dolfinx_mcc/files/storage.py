@@ -67,8 +67,10 @@ def check_writable(team: Team, path: PathLike) -> None:
     team.on_first(check)
 
 
-def load(team: Team, path: PathLike, kind: str, subject: Subject) -> tuple[dict[str, Any], Arrays]:
-    """Read the header and the arrays of a file that was made for this subject. Collective."""
+def load(
+    team: Team, path: PathLike, subject: Subject, *kinds: str
+) -> tuple[dict[str, Any], Arrays]:
+    """The header and the arrays of a file of some kinds, made for this subject. Collective."""
 
     def read() -> tuple[dict[str, Any], Arrays]:
         header, arrays = _read(Path(path))
@@ -77,8 +79,8 @@ def load(team: Team, path: PathLike, kind: str, subject: Subject) -> tuple[dict[
                 f"{path} has format {header['format']}, which is newer than the format {FORMAT} "
                 "that this version reads. Upgrade dolfinx_mcc."
             )
-        if header["kind"] != kind:
-            raise ValueError(f"{path} is a {header['kind']} file, not a {kind} file.")
+        if header["kind"] not in kinds:
+            raise ValueError(f"{path} is a {header['kind']} file, not a {kinds[0]} file.")
         names = [name for name in arrays if name.startswith("signature.")]
         signature = {name.removeprefix("signature."): arrays.pop(name) for name in names}
         if header["format"] == 1:

@@ -1,5 +1,6 @@
 """Programs for `mpirun`. Rank 0 prints, as JSON, what each rank got."""
 
+import contextlib
 import gc
 import json
 import pickle
@@ -339,6 +340,28 @@ def shares(_):
         for name in ("__init__", "_along"):
             found[name] = on_last_rank(LowRank, name, fail, lifted, seen=float)
         found["lifted"] = lifted()
+    return found
+
+
+def watched(folder):
+    """What a callback sees, if only the last rank asks to stop, and if only that one fails."""
+    found = {}
+    for huge in (False, True):
+        problem, seen = structures.heat_sink(12), []
+
+        def watch(result, seen=seen, problem=problem):
+            value = mcc.ReducedFunctional(problem).objective(result.control)
+            seen.append([result.lower_bound, result.upper_bound, value])
+            return COMM.rank == COMM.size - 1 and result.gap < 0.5
+
+        with as_if_large(huge=True) if huge else contextlib.nullcontext():
+            path = f"{folder}/search"
+            result = mcc.solve(problem, callback=watch, checkpoint=path)
+            failed = outcome(
+                lambda p=problem: mcc.solve(p, callback=lambda _: COMM.rank and fail())
+            )
+        stored = mcc.load_result(path, problem)
+        found[huge] = [seen, bracket(result), bracket(stored), failed]
     return found
 
 

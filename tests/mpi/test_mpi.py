@@ -69,6 +69,13 @@ def test_a_fault_on_one_rank_ends_the_same_way_on_all(ranks):
     assert found["file"].startswith("FileNotFoundError")
 
 
+def test_a_callback_runs_on_every_rank_and_any_can_stop_the_search(tmp_path):
+    for seen, result, stored, failed in scenario("watched", tmp_path, ranks=2).values():
+        assert len(seen) > 2 and all(upper == pytest.approx(value) for _, upper, value in seen)
+        assert result == ["interrupted", *seen[-1][:2]] and stored == pytest.approx(result)
+        assert failed == "MemoryError: injected"
+
+
 def test_a_checkpoint_moves_between_numbers_of_ranks(tmp_path):
     steps = [scenario("step", tmp_path / "search", ranks=ranks) for ranks in (2, 3)]
     assert [nodes for nodes, _, _ in steps] == [4, 8] and steps[0][1] < steps[1][1]
