@@ -11,6 +11,7 @@ from benchmarks.certificates import certificates
 from benchmarks.factorisations import factorisations
 from benchmarks.gaps import gaps
 from benchmarks.limits import limits
+from benchmarks.local import local
 from benchmarks.measure import prepare, side_by_side, store
 from benchmarks.scaling import growth, memory, ranks
 from benchmarks.scip import scip
@@ -24,7 +25,17 @@ SECTIONS = {
     f.__name__: f
     for f in (
         *(sizes, designs, narrower, structures, standard, contrast, states, slip, limits),
-        *(limited, features, features_3d, certificates, dolphindes, seeded, ablation, barrier),
+        *(
+            local,
+            limited,
+            features,
+            features_3d,
+            certificates,
+            dolphindes,
+            seeded,
+            ablation,
+            barrier,
+        ),
         *(gaps, tightening, assembly, scip, factorisations, ranks, memory, growth),
     )
 }

@@ -1,4 +1,4 @@
-"""Designs with a smallest feature, beside a local solver's, and again on a mesh twice as fine."""
+"""Designs with a smallest feature, and their objectives on a mesh twice as fine."""
 
 import warnings
 from collections.abc import Callable
@@ -11,7 +11,6 @@ import dolfinx_mcc as mcc
 from benchmarks.brackets import bracket, checked, solved
 from benchmarks.measure import Found, Table, isolated, seconds, side_by_side
 from benchmarks.pictures import IMAGES, save_design
-from benchmarks.projected import baseline
 from benchmarks.standard import beam, diffuser, inverter, scatterer
 from benchmarks.structures import cantilever, cantilever_3d, heat_sink
 from dolfinx_mcc.api.problem import discretisation_of
@@ -65,26 +64,14 @@ def ours(name: str, cells: int) -> Found:
     }
 
 
-def local(name: str, cells: int) -> Found:
-    """The usual local solver's best, after its repair."""
-    problem = stated(name, cells)
-    return {
-        "upper": baseline(problem, (0.8, 1.2, 1.6) if problem.mesh.topology.dim == 2 else (1.0,))
-    }
-
-
 def _row(case: tuple[str, int]) -> list[str]:
-    name, cells = case
-    own, *others = side_by_side(
-        lambda task: isolated(task, *case), (ours, local)[: 1 + bool(cells)]
-    )
-    usual = f"{others[0]['upper']:.5g}" if others else ""
+    (name, cells), own = case, isolated(ours, *case)
     start = [name, str(cells or "none"), *bracket(own, 5), seconds(own["time"]), checked(own, 5)]
-    return [*start, usual, f"{own['finer']:.5g}", own["widths"]]
+    return [*start, f"{own['finer']:.5g}", own["widths"]]
 
 
 def _table(*, is_3d: bool) -> Table:
-    header = ["Problem", "Feature", "Bracket", "Gap", "Time", "Checked", "Local solver"]
+    header = ["Problem", "Feature", "Bracket", "Gap", "Time", "Checked"]
     rows = side_by_side(_row, [case for case in CASES if case[0].startswith("3D") == is_3d])
     return [[*header, "Twice as fine", "Measured: solid / void"], *rows]
 

@@ -33,10 +33,14 @@ _LISTED = {
     "**Hard:** a cloak": ("standard", "cloak"),
     "**The hardest:** that inverter with features too wide for it": ("features", "inverter", "5"),
 }
-_PEERS = {
-    "Its gap": "SCIP's gap",
-    "Local solver": "SIMP's design",
-    "SIMP with MMA": "SIMP's design",
+_PEERS = {"Its gap": "SCIP's gap", "SIMP with MMA": "SIMP's design"}
+# By caption: a row of the comparison with pyMOTO.
+_COMPARED = {
+    "A flexure with a limit on its stiffness": "flexure",
+    "MBB beam, 30% solid, with a smallest feature": "beam, 30% solid, feature 3",
+    "Cantilever with a smallest feature": "cantilever, feature 3",
+    "Bridge, in the worst of three load cases": "bridge, worst case",
+    "Force inverter with a smallest feature": "inverter, feature 4",
 }
 
 
@@ -79,7 +83,12 @@ def headlines() -> dict[str, Table]:
         row = _row(*place)
         peers = (f"{words}: {row[column]}" for column, words in _PEERS.items() if column in row)
         listed.append([label, row["Bracket"], row["Gap"], row["Time"], next(peers, "")])
-    return {"shown": shown, "listed": listed}
+    columns = ["Our designs", "pyMOTO's designs"]
+    compared = [["Problem", "Time", "Our design", "pyMOTO's"]]
+    for label, name in _COMPARED.items():
+        row = _row("local", name)
+        compared.append([label, row["Time"], *(row[each].split(" / ")[-1] for each in columns)])
+    return {"shown": shown, "listed": listed, "compared": compared}
 
 
 def _row(table: str, *first: str) -> dict[str, str]:

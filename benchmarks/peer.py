@@ -1,0 +1,136 @@
+"""pyMOTO as its users would run it: a density filter, a projection, SIMP and MMA.
+
+It has its own finite elements. Each run takes 30 steps at each of five sharpnesses, and further
+runs try other filter radii until the time is up.
+"""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import count
+
+import numpy as np
+import pymoto as pym
+import scipy.sparse as sp
+
+_SHARPNESS, _STEPS, _RADII = (1, 2, 4, 8, 16), 30, (1.0, 1.5, 0.7, 2.0, 1.25, 3.0)
+# MMA's first steps are tiny unless the objective and the limits are about this large.
+_SIZE = 100.0
+
+# From the stiffness of each cell to the objective, and then to each limit `g ≤ 0`.
+type Physics = Callable[[pym.VoxelDomain, pym.Signal], list[pym.Signal]]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A problem on a grid of unit squares, with a limit on the fraction of solid."""
+
+    columns: int
+    rows: int
+    fraction: float
+    void: float
+    physics: Physics
+
+
+def pictures(layout: Layout, radius: float, seconds: float) -> Iterator[tuple[float, np.ndarray]]:
+    """The densities after every tenth step, with the top row first, and the seconds until then."""
+    spent = 0.0
+    for factor in _RADII:
+        steps = _run(layout, radius * factor)
+        for done in count(1):
+            start = time.perf_counter()
+            densities = next(steps, None)
+            spent += time.perf_counter() - start
+            if spent > seconds:
+                return
+            if densities is None:
+                break
+            if done % 10 == 0:
+                yield spent, densities.reshape(layout.rows, layout.columns)[::-1].copy()
+
+
+def _run(layout: Layout, radius: float) -> Iterator[np.ndarray]:
+    domain = pym.VoxelDomain(layout.columns, layout.rows)
+    # A little noise lets it leave a symmetric saddle point, as our start does.
+    noise = np.random.default_rng(0).uniform(0.98, 1.02, domain.nel)
+    variables, sharpness = pym.Signal("x", layout.fraction * noise), pym.Signal("b", 1.0)
+    with pym.Network() as network:
+        smooth = pym.DensityFilter(domain, radius=radius)(variables)
+        step = "0.5 + tanh(inp1*(inp0 - 0.5))/(2*tanh(inp1/2))"
+        densities = pym.MathExpression(step)(smooth, sharpness)
+        stiffness = pym.MathExpression(f"{layout.void} + {1 - layout.void}*inp0^3")(densities)
+        objective, *limits = layout.physics(domain, stiffness)
+        volume = pym.EinSum("i->")(densities)
+        limits.append(pym.MathExpression(f"inp0/{layout.fraction * domain.nel} - 1")(volume))
+        responses = [pym.Scaling(scaling=_SIZE)(objective)]
+        responses += [pym.MathExpression(f"{_SIZE}*inp0")(limit) for limit in limits]
+    for sharpness.state in map(float, _SHARPNESS):
+        network.response()
+        optimiser = pym.MMA(
+            variables, responses, network, move=0.2 / sharpness.state**0.5, verbosity=0
+        )
+        for _ in range(_STEPS):
+            optimiser.x = optimiser.step()[0]
+            yield densities.state
+
+
+def _dofs(domain: pym.VoxelDomain, x: object, y: object, *axes: int) -> np.ndarray:
+    return np.add.outer(2 * domain.nodes[x, y].ravel(), axes).ravel()
+
+
+def _displacement(
+    domain: pym.VoxelDomain, stiffness: pym.Signal, held: list, load: np.ndarray, **options: object
+) -> pym.Signal:
+    assembly = pym.AssembleStiffness(domain, bc=np.concatenate(held), plane="stress", **options)
+    return pym.LinSolve()(assembly(stiffness), load)
+
+
+def _unit(domain: pym.VoxelDomain, dofs: np.ndarray, values: object = 1.0) -> np.ndarray:
+    vector = np.zeros(2 * domain.nnodes)
+    vector[dofs] = values
+    return vector
+
+
+def beam(domain: pym.VoxelDomain, stiffness: pym.Signal) -> list[pym.Signal]:
+    """Half of the MBB beam."""
+    held = [_dofs(domain, 0, slice(None), 0), _dofs(domain, -1, 0, 1)]
+    load = _unit(domain, _dofs(domain, 0, -1, 1))
+    return [pym.EinSum("i,i->")(_displacement(domain, stiffness, held, load), load)]
+
+
+def cantilever(domain: pym.VoxelDomain, stiffness: pym.Signal) -> list[pym.Signal]:
+    """With a unit force on the middle quarter of its tip."""
+    heights = np.arange(3 * domain.nely // 8, 5 * domain.nely // 8 + 1)
+    shares = np.convolve(np.ones(len(heights) - 1), [0.5, 0.5]) / (len(heights) - 1)
+    load = _unit(domain, _dofs(domain, -1, heights, 1), shares)
+    held = [_dofs(domain, 0, slice(None), 0, 1)]
+    return [pym.EinSum("i,i->")(_displacement(domain, stiffness, held, load), load)]
+
+
+def bridge(domain: pym.VoxelDomain, stiffness: pym.Signal) -> list[pym.Signal]:
+    """A p-norm of the compliances under three loads."""
+    held = [_dofs(domain, 0, 0, 0, 1), _dofs(domain, -1, 0, 1)]
+    places = (_dofs(domain, k * domain.nelx // 4, 0, 1) for k in (1, 2, 3))
+    loads = np.column_stack([_unit(domain, place) for place in places])
+    works = pym.EinSum("ij,ij->j")(_displacement(domain, stiffness, held, loads), loads)
+    return [pym.PNorm(p=32)(works)]
+
+
+def inverter(domain: pym.VoxelDomain, stiffness: pym.Signal) -> list[pym.Signal]:
+    """The motion of its outlet."""
+    held = [_dofs(domain, slice(None), -1, 1), _dofs(domain, 0, slice(2), 0, 1)]
+    inlet, outlet = (_unit(domain, _dofs(domain, end, -1, 0)) for end in (0, -1))
+    springs = sp.diags(0.1 * (inlet + outlet), format="csr")
+    motion = _displacement(domain, stiffness, held, inlet, add_constant=springs)
+    return [pym.EinSum("i,i->")(motion, outlet)]
+
+
+def flexure(domain: pym.VoxelDomain, stiffness: pym.Signal) -> list[pym.Signal]:
+    """Minus the energy of a move to the side, and the limit on that of a move upwards."""
+    bottom, top = (_dofs(domain, slice(None), end, 0, 1) for end in (0, -1))
+    given = np.vstack([np.zeros((len(bottom), 2)), np.tile(np.eye(2), (len(top) // 2, 1))])
+    matrix = pym.AssembleStiffness(domain, e_modulus=100.0, plane="strain")(stiffness)
+    no_loads = np.zeros((2 * domain.nnodes - len(given), 2))
+    system = pym.SystemOfEquations(prescribed=np.append(bottom, top))
+    energies = pym.EinSum("ij,ij->j")(*system(matrix, no_loads, given))
+    return [pym.MathExpression("-inp0")(energies[0]), pym.MathExpression("inp0 - 1")(energies[1])]
