@@ -5,7 +5,6 @@ designs on the benchmarks.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
@@ -60,11 +59,16 @@ class Planner:
     def __init__(self, evaluator: Evaluator, chain: Chain, seed: int) -> None:
         self._admissible, self._is_stiffness = evaluator.admissible, evaluator.is_stiffness
         self._chain, self._generator = chain, np.random.default_rng(seed)
-        self._evaluator = evaluator
         self._is_priced = evaluator.alpha > 0 or self._admissible.budget < np.inf
         # The usual filter is as wide as the smallest feature, or a fixed part of the domain.
         features, across = self._admissible.features, len(chain.free) ** (1 / evaluator.dimension)
         self._passes = features.cells_across**2 / 5 if features else max((across / 28) ** 2, 1.0)
+        control = chain.interpolated(self._even())[0]
+        analysis = evaluator.analyse(control, control)
+        gains = analysis.by_material[:, chain.free] if analysis else np.zeros((1, 1))
+        self._has_limits = len(gains) > 1
+        # No step leaves even densities that all gain alike, as in a periodic cell.
+        self._gains_evenly = np.all(np.ptp(gains, axis=1) <= 1e-3 * np.abs(gains).max(axis=1))
 
     def opening(self) -> list[Plan]:
         """The plans that are tried first. The first is short, and suits most problems."""
@@ -84,6 +88,8 @@ class Planner:
         if self._is_priced:
             return [first, Plan(120, (usual, usual / 4), (1, 24), (2, 3))]
         # Without a price on jumps, the finest patterns are best. They need a gentle start.
+        if self._has_limits:  # Rounding would upset those, unless a filter has kept members whole.
+            return [first, Plan(100, (usual, 0), (1, 16), (1.2, 4))]
         return [first, Plan(200, (0, 0), (1, 4), (1.2, 4))]
 
     def rescue(self) -> list[Plan]:
@@ -140,15 +146,6 @@ class Planner:
     @property
     def _reshaping(self) -> Plan:
         return Plan(50, (2.5 * self._passes, self._passes), (8, 16), (5, 4), reshapes=True)
-
-    @cached_property
-    def _gains_evenly(self) -> bool:
-        """Whether no step would leave even densities, as in a periodic cell."""
-        control = self._chain.interpolated(self._even())[0]
-        if (analysis := self._evaluator.analyse(control, control)) is None:
-            return True
-        gains = analysis.by_material[:, self._chain.free]
-        return bool(np.all(np.ptp(gains, axis=1) <= 1e-3 * np.abs(gains).max(axis=1)))
 
     def _varied(self, plan: Plan) -> Plan:
         def varied(ends: Ends, least: float) -> Ends:

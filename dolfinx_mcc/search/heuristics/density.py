@@ -16,6 +16,8 @@ from dolfinx_mcc.settings import settings
 # A burst ends after so many runs in a row, and so many more for a gap of 100%, that have narrowed
 # the gap by less than this part.
 _PATIENCE, _GAIN = (2, 8), 0.02
+# Before there is a bound, it takes the gap to be this.
+_USUAL_GAP = 0.2
 # This part of the restarts begin at the relaxation's control, as the first one does.
 _FROM_RELAXED = 0.2
 
@@ -41,10 +43,14 @@ class Density(Heuristic):
         return is_field and model.num_products > 0 and not is_tracking
 
     def begin(self, clock: Clock) -> Iterator[None]:
-        """The opening. The sheet is quick and a good start, so it waits for only one run."""
-        if self._is_new and not clock.expired:
-            most = 1 if self.context.sheet else settings().opening_runs
-            yield from self._runs.opening(clock.part(settings().time_for_opening), most)
+        """The opening. The sheet is quick, but any other bound may keep the design waiting long."""
+        if not self._is_new or clock.expired:
+            return
+        policy, sheet = settings(), self.context.sheet
+        brief, most = clock.part(policy.time_for_burst), 1 if sheet else policy.opening_runs
+        yield from self._runs.opening(clock.part(policy.time_for_opening), most)
+        if not sheet:
+            yield from self._while_gaining(brief, clock, _USUAL_GAP)
 
     @property
     def may_improve(self) -> bool:
@@ -81,18 +87,21 @@ class Density(Heuristic):
 
         The next relaxation may take long, and the design should not wait for it.
         """
-        context, policy, idle = self.context, settings(), 0
+        context, policy = self.context, settings()
         if context.sheet and context.gap > context.allowed:
             # The optimal sheet is the best start, unless its members are too thin for the rule.
             start = None if self.model.admissible.features else solution.control
             brief = clock.part(policy.time_for_opening)
             yield from self._runs.opening(brief, policy.opening_runs, start)
         brief = clock.part(policy.time_for_burst)
-        while self.may_improve and not brief.expired:
-            before, gap = self.incumbent.value, min(context.relative_gap, 1.0)
-            if idle >= _PATIENCE[0] + gap * _PATIENCE[1]:
-                break
-            self._run(clock.part(policy.time_for_opening))
+        yield from self._while_gaining(brief, clock, min(context.relative_gap, 1.0))
+
+    def _while_gaining(self, brief: Clock, clock: Clock, gap: float) -> Iterator[None]:
+        """Restarts that begin within one clock and end within another. A wide gap gets more."""
+        idle = 0
+        while self.may_improve and not brief.expired and idle < _PATIENCE[0] + gap * _PATIENCE[1]:
+            before = self.incumbent.value
+            self._run(clock.part(settings().time_for_opening))
             idle = 0 if before - self.incumbent.value > _GAIN * gap * abs(before) else idle + 1
             yield
 
