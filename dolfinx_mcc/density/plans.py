@@ -89,7 +89,7 @@ class Planner:
             return [first, Plan(120, (usual, usual / 4), (1, 24), (2, 3))]
         # Without a price on jumps, the finest patterns are best. They need a gentle start.
         if self._has_limits:  # Rounding would upset those, unless a filter has kept members whole.
-            return [first, Plan(100, (usual, 0), (1, 16), (1.2, 4))]
+            return [first, Plan(100, (usual, usual / 4), (1, 64), (1.1, 4))]
         return [first, Plan(200, (0, 0), (1, 4), (1.2, 4))]
 
     def rescue(self) -> list[Plan]:

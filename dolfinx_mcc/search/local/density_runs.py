@@ -1,5 +1,6 @@
 """Designs by the density method: each run is rounded, repaired and polished by annealing."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -22,6 +23,8 @@ from dolfinx_mcc.settings import settings
 
 # The first run rounds its densities after every so many steps.
 _OFFERS = 15
+# If a run's design exceeds a limit, the densities of so many last steps are rounded too.
+_LATE = 12
 # A given start keeps this part of its weight beside the run's own.
 _FAITHFUL = 0.95
 # A design is sound if it is within this part of the least objective at the end of any run.
@@ -99,11 +102,12 @@ class DensityRuns:
 
     def _course(self, plan: Plan, start: Floats, clock: Clock) -> Iterator[None]:
         """One run, which pauses after each design."""
-        spent, step, before = 0.0, None, self._rank
+        spent, step, before, late = 0.0, None, self._rank, deque[Floats](maxlen=_LATE)
         brief = clock.part(settings().time_for_step)
         steps = run(ModelEvaluator(self._model), self._chain, plan, start, brief)
         for count, step in enumerate(steps, 1):
             spent, self.steps_left = spent + step.cost.work, self.steps_left - 1
+            late.append(step.densities)
             if not (self._values or count % _OFFERS or clock.expired):
                 self._rounded(step.densities, clock, 1)
                 yield
@@ -112,6 +116,9 @@ class DensityRuns:
         self._values.append(step.value)
         self._last = step.densities
         if design := self._rounded(step.densities, clock, len(_SHIFTS)):
+            for densities in () if design.is_feasible or self._model.admissible.features else late:
+                other = None if clock.expired else self._rounded(densities, clock, 1)
+                design = other if other and other.rank < design.rank else design
             yield
             hope = min(step.value, design.value)
             if self._rank[0] > 0 or (
