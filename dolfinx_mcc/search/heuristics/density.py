@@ -93,7 +93,8 @@ class Density(Heuristic):
             start = None if self.model.admissible.features else solution.control
             brief = clock.part(policy.time_for_opening)
             yield from self._runs.opening(brief, policy.opening_runs, start)
-        brief = clock.part(policy.time_for_burst)
+        is_unbounded = context.tree.lower == -np.inf  # The design may then be all that users get.
+        brief = clock.part(policy.time_for_step if is_unbounded else policy.time_for_burst)
         yield from self._while_gaining(brief, clock, min(context.relative_gap, 1.0))
 
     def _while_gaining(self, brief: Clock, clock: Clock, gap: float) -> Iterator[None]:
