@@ -20,18 +20,15 @@ from dolfinx_mcc.search.local import load_paths
 _PARTS, _SEEDS = (0.1, 1 / 3, 1.0), (0, 1, 2)
 
 
-def thin_beam() -> mcc.ControlProblem:
-    """So little solid that the usual truss does not fit the rule."""
-    problem = mechanics.beam(fraction=0.3)
-    problem.min_feature = 3
-    return problem
-
-
 _INVERTER = Layout(40, 20, 0.3, 1e-3, peer.inverter)
 # Each with its seconds, and as pyMOTO states it with its first filter radius, if it can.
 PROBLEMS: dict[str, tuple[Callable[[], mcc.ControlProblem], float, tuple[Layout, float] | None]] = {
     "flexure": (flexures.flexure, 60, (Layout(40, 40, 0.3, 1e-9, peer.flexure), 2)),
-    "beam, 30% solid, feature 3": (thin_beam, 20, (Layout(60, 20, 0.3, 1e-9, peer.beam), 3)),
+    "beam, 30% solid, feature 3": (
+        mechanics.thin_beam,
+        20,
+        (Layout(60, 20, 0.3, 1e-9, peer.beam), 3),
+    ),
     "cantilever, feature 3": (
         partial(buildable.stated, "cantilever", 3),
         20,

@@ -75,6 +75,13 @@ def beam(
     return mcc.ControlProblem(residual, work, s.u, s.f.w, alpha=alpha, **s.options(fraction))
 
 
+def thin_beam() -> mcc.ControlProblem:
+    """So little solid that the usual truss does not fit the rule."""
+    problem = beam(fraction=0.3)
+    problem.min_feature = 3
+    return problem
+
+
 def light_beam(
     rows: int = 20, compliance: float = 190.0, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> mcc.ControlProblem:

@@ -9,7 +9,7 @@ from scipy.ndimage import label
 from ufl import dx
 
 import dolfinx_mcc as mcc
-from benchmarks import designs, local
+from benchmarks import designs
 from benchmarks.standard import flexures, mechanics, photonics, waves
 from dolfinx_mcc.api.problem import discretisation_of
 from dolfinx_mcc.equation.evaluation import Evaluation
@@ -123,7 +123,7 @@ def test_a_wave_gets_a_better_design_than_by_descent():
     ("make", "work", "target"),
     [
         (flexures.flexure, 10, -4.9),
-        (local.thin_beam, 14, 468),
+        (mechanics.thin_beam, 14, 468),
         (lambda: flexures.periodic_cell("auxetic"), 20, -0.055),
         (lambda: flexures.periodic_cell("bulk"), 15, -0.178),
         (photonics.grating, 20, -0.839),
