@@ -18,8 +18,8 @@ from dolfinx_mcc.density.plans import Plan
 from dolfinx_mcc.model import Floats
 from dolfinx_mcc.runtime import Clock, Cost, work
 
-# The longest move of a variable. Beyond this sharpness, it shrinks with the projection's width.
-_MOVE, _SHARP = 0.2, 8.0
+# No step is longer than this over the projection's sharpness.
+_REACH = 1.6
 # The largest multiplier of a limit that is not pointwise.
 _CAP = 1e4
 # Grey cells pay a price that rises between these multiples of the objective for each cell.
@@ -70,7 +70,7 @@ def run(
             variables,
             np.append(analysis.values, excess),
             to_variables(to_painted(slopes)),
-            _MOVE * min(1, _SHARP / sharpness),
+            min(plan.move, _REACH / sharpness),
             np.append(np.where(analysis.is_pointwise, firmness, _CAP), np.full(len(excess), _CAP)),
         )
         work.count("density step", len(variables), len(variables) * passes)

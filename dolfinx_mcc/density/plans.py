@@ -32,7 +32,8 @@ class Plan:
         reshapes: Whether it starts at a design itself, and so only moves the boundaries.
         erosion: How far above one half the threshold of the material lies. A thin member then
             bears no load, so that few are left, as a small volume may need. It changes linearly.
-        mean: In the opening, that of the densities at its start, if the constraints allow it.
+        mean: That of the densities at a fresh start, if the constraints allow it.
+        move: The longest step of a variable. A short one follows a resonance.
     """
 
     steps: int
@@ -44,6 +45,7 @@ class Plan:
     reshapes: bool = False
     erosion: Ends = (0.0, 0.0)
     mean: float = 0.5
+    move: float = 0.2
 
     def at(self, progress: float) -> Floats:
         """The passes, sharpness, exponent, firmness and erosion at a fraction of the run."""
@@ -76,7 +78,8 @@ class Planner:
         if not self._is_stiffness:
             linear = Plan(60, (usual * has_features,) * 2, (2, 200), (1, 1))
             if not self._admissible.has_sums:  # Where a wave ends depends on the mean at the start.
-                return [replace(linear, mean=mean) for mean in (0.5, 0.15, 0.85)]
+                slow = replace(linear, sharpness=(1, 100), move=0.05)
+                return [linear, replace(slow, mean=0.15), replace(slow, mean=0.98)]
             # A little drag does nearly as much as a lot, so mixtures first get less of it.
             return [replace(linear, steps=40, sharpness=(1, 16), exponent=(5, 1)), linear]
         # Under a soft projection, a periodic cell stays grey.
@@ -114,7 +117,10 @@ class Planner:
         firmness = tuple(draw(0.3, 4) * np.array([1, 3]))
         if not self._is_stiffness:
             sharpness, exponent = (draw(1, 4), draw(30, 200)), (max(draw(0.05, 5), 1), 1.0)
-            return Plan(2 * steps, (first, last), sharpness, exponent, firmness)
+            mean, move = self._generator.beta(0.6, 0.6), draw(0.03, 0.2)
+            return Plan(
+                2 * steps, (first, last), sharpness, exponent, firmness, mean=mean, move=move
+            )
         sharpness, exponent = (draw(1, 6), draw(12, 64)), (draw(1.5, 5), draw(3, 6))
         plan = Plan(steps, (first, last), sharpness, exponent, firmness)
         kinds = [plan, self._varied(self._reshaping), plan]
@@ -138,7 +144,7 @@ class Planner:
         draw, generator = self._draw, self._generator
         kept = generator.uniform(0.4, 0.95) * (generator.random() < 0.55)
         kept = 0.98 if plan.reshapes else kept
-        even = self._even(near.mean() if kept else generator.uniform(0.1, 0.9))
+        even = self._even(near.mean() if kept else plan.mean)
         mixed = even + kept * (self._chain.filtered(near, draw(0.5, 4))[0] - even)
         amplitude = draw(0.1, 0.6) * np.sqrt(1 - kept) * (1 if generator.random() < 0.7 else -1)
         return self._uneven(mixed, amplitude, is_fine=generator.random() < 0.6, most=6)
@@ -175,8 +181,9 @@ class Planner:
         graph = self._chain.neighbours
         distances = dijkstra(graph, indices=centres, unweighted=True, min_only=True)
         distances[~np.isfinite(distances)] = 0
+        room = min(densities.mean(), 1.05 - densities.mean())
         pattern = (distances - distances.mean()) / (distances.std() or 1.0)
-        return np.clip(densities + amplitude * densities.mean() * pattern, 0.01, 0.99)
+        return np.clip(densities + amplitude * room * pattern, 0.01, 0.99)
 
     def _draw(self, least: float, most: float) -> float:
         """A number whose logarithm is uniform."""

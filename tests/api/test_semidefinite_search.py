@@ -28,7 +28,8 @@ def test_solve_turns_to_the_semidefinite_bound_and_says_so(blobs, caplog):
     assert best.status == "optimal" and mcc.verify(problem, best, samples=100)
     with caplog.at_level(logging.INFO, "dolfinx_mcc"):
         mcc.solve(problem, rel_gap=0.1)
-    assert "bound: McCormick" in caplog.messages[2] and "bound: semidefinite" in caplog.messages[-2]
+    first, *_, last = (line for line in caplog.messages if "bound: " in line)
+    assert "bound: McCormick" in first and "bound: semidefinite" in last
 
 
 def test_the_bound_alone_is_far_above_mccormicks(blobs):

@@ -33,7 +33,9 @@ class Density(Heuristic):
     def __init__(self, context: Context, seed: int) -> None:
         super().__init__(context, seed)
         self._generator, self._share = np.random.default_rng(seed), Share(context)
-        self._is_new = not (self.model.has_few_controls or context.tree.nodes)
+        # Branching soon settles a few cells of a stiffness, but not those of a wave.
+        is_soon_settled = self.model.has_few_controls and self.model.multiplies_derivatives
+        self._is_new = not (is_soon_settled or context.tree.nodes)
 
     def supports(self) -> bool:
         """A discrete field in a product. To track a whole state, a relaxation's samples do."""
