@@ -18,6 +18,8 @@ from dolfinx_mcc.settings import settings
 _PATIENCE, _GAIN = (2, 8), 0.02
 # Before there is a bound, it takes the gap to be this.
 _USUAL_GAP = 0.2
+# With few controls, the opening and any restarts before the first bound each get this of the time.
+_BEFORE_BOUND = 0.1
 # This part of the restarts begin at the relaxation's control, as the first one does.
 _FROM_RELAXED = 0.2
 
@@ -50,8 +52,9 @@ class Density(Heuristic):
             return
         policy, sheet = settings(), self.context.sheet
         brief, most = clock.part(policy.time_for_burst), 1 if sheet else policy.opening_runs
-        yield from self._runs.opening(clock.part(policy.time_for_opening), most)
-        if not sheet:
+        share = _BEFORE_BOUND if self.model.has_few_controls else policy.time_for_opening
+        yield from self._runs.opening(clock.part(share), most)
+        if not (sheet or self.model.has_few_controls):
             yield from self._while_gaining(brief, clock, _USUAL_GAP)
 
     @property
@@ -78,9 +81,11 @@ class Density(Heuristic):
     def improve(self, clock: Clock) -> Iterator[None]:
         """A run is not cut short, so the next call pays for what it takes beyond this budget."""
         self._credit = min(self._credit, 0.0) + min(clock.work_left, clock.solves(1e4).work)
-        while self._credit > 0 and self.may_improve and not self.context.clock.expired:
+        # Under a short limit, the first bound must still fit.
+        whole = self.context.clock.part(1 if self.context.tree.nodes else _BEFORE_BOUND)
+        while self._credit > 0 and self.may_improve and not whole.expired:
             timer = Clock()
-            self._run(self.context.clock)
+            self._run(whole)
             self._credit -= timer.spent
             yield
 
