@@ -17,6 +17,7 @@ from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search import heuristics
 from dolfinx_mcc.search.local.brush import BrushAnnealer
 from dolfinx_mcc.settings import changed
+from tests.simple import Simple
 
 SELF = MPI.COMM_SELF
 
@@ -66,6 +67,13 @@ def test_a_budget_on_the_total_variation_is_kept_and_used():
     cells = picture(problem, found.control, 14)
     assert sum(np.abs(np.diff(cells, axis=axis)).sum() for axis in (0, 1)) / 14 <= 4
     assert free < found.value < 2.5 * free
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_control_without_an_upper_bound_is_left_to_descent():
+    simple = Simple()
+    problem = simple.problem(integer=True, bounds=(0, np.inf), J=simple.J + 1e-3 * simple.w**2 * dx)
+    assert mcc.solve_local(problem).value == mcc.solve_local(problem, "slip").value
 
 
 def test_the_local_solver_keeps_to_its_iterations():

@@ -188,7 +188,7 @@ class DensityRuns:
 def descend(start: Evaluation, clock: Clock, *, max_iterations: int) -> Descent:
     """The opening as a local solver: from an admissible control to one that is no worse."""
     best, control = [start], start.control
-    if not start.model.num_free:
+    if not (start.model.num_free and start.model.admissible.is_finite):  # It has no densities.
         return Descent(start, 0, converged=True)
 
     def keep(design: Evaluation) -> None:
