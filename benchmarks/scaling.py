@@ -82,12 +82,12 @@ def _semidefinite(problem: mcc.ControlProblem, later_rounds: int = 0) -> Found:
 
     def work() -> Found:
         timer, start = Clock(), bound.first_start(box, (design.state, design.value), Clock())
-        start = bound.on(box, replace(start, has_paused=True), np.inf, Effort(1, 2), Clock()).start
+        start = bound.on(box, start, np.inf, Effort(1), Clock()).start
         found = {"time": timer.elapsed}
         if later_rounds:
             # The work must not depend on how long the last proof took.
             timer, start = Clock(), replace(start, proof_cost=Cost())
-            bound.on(box, start, np.inf, Effort(later_rounds, 6), Clock())
+            bound.on(box, start, np.inf, Effort(later_rounds), Clock())
             found["later"] = timer.elapsed
         return found
 

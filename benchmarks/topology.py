@@ -82,7 +82,7 @@ def _work(problem: mcc.ControlProblem) -> tuple[float, float]:
     gradient, _ = timed(lambda: Evaluation(model, box.control_centre).gradient, repeats=5)
     middle = Evaluation(model, box.control_centre)
     start = bound.first_start(box, (middle.state, middle.value), Clock())
-    return gradient, timed(lambda: bound.on(box, start, np.inf, Effort(2, 4), Clock()))[0]
+    return gradient, timed(lambda: bound.on(box, start, np.inf, Effort(2), Clock()))[0]
 
 
 def states() -> Table:

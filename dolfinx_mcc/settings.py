@@ -109,28 +109,18 @@ class Settings:
     narrowed_singly: int = 200
 
     # ---- The semidefinite bound ----
-    # The most rounds of the solver and tries of the proof: at first, at the root, and below it.
-    semidefinite_at_first: tuple[int, int] = (2, 10)
-    semidefinite_at_root: tuple[int, int] = (6, 10)
-    semidefinite_below: tuple[int, int] = (10, 3)
+    # The most rounds of the solver for one proof: at the root, where they also get so many times
+    # the proof's work, and below it.
+    semidefinite_at_root: tuple[int, float] = (6, 1.5)
+    semidefinite_below: int = 10
     # A node is solved again if fixing has left less than this of its controls, or if its bound may
     # gain this fraction of the gap, but not after so many idle calls: at the root, and below it.
     left_free: float = 0.8
     worthwhile_gain: tuple[float, float] = (0.05, 0.15)
     idle_calls: tuple[int, int] = (3, 1)
     idle_calls_with_perturbation: int = 9
-    # A proof of more work waits for so many times as much of rounds, and fixes only below this gap.
+    # A proof of more work fixes no controls while the gap is wide.
     quick_proof: float = 3.0
-    rounds_per_slow_proof: float = 5.0
-    fixing_gap_if_slow: float = 0.02
-    # A round's updates of the multipliers, and the iterations before each: where the point is the
-    # slower part, and where the multipliers are.
-    round_schedules: tuple[tuple[int, int], ...] = ((5, 25), (12, 10))
-    # With a perturbation, the root's bound rises for long. Its rounds get so many times a proof's
-    # work.
-    rounds_per_root_proof: float = 3.0
-    # About so many rounds end the jump penalty.
-    rounds_of_jump_penalty: float = 12.0
     # The rank grows while even the weakest direction has this much of each switch.
     rank_in_use: float = 6e-3
     # Rows from which the ranks share the low-rank method's blocks.
@@ -139,10 +129,10 @@ class Settings:
     marching_from: int = 3
     # The most products of one control and one system that get a condition for each of their pairs.
     most_paired_products: int = 20
-    # If the objective is not coercive: the least penalty and the first perturbation, for states and
+    # If the objective is not coercive: the least penalty and the most perturbation, for states and
     # an objective of about one for each switch, and the most work of a dense solve in their place.
     penalty_with_perturbation: float = 3.0
-    first_perturbation: float = 3e-3
+    perturbation: float = 3e-3
     dense_work: float = 3.0
     # A compliance of up to so many stresses gets so many pairs of neighbours for each control, once
     # a call gains less than this part of the gap.
@@ -151,9 +141,6 @@ class Settings:
     gain_before_pairs: float = 0.2
     # The penalty of a limit or a worst case whose coefficients have unit norm, beside the others'.
     penalty_of_responses: float = 1.0
-    # The point must be nearer to a minimum for a proof than a round leaves it, and nearer still if
-    # a perturbation must pay for all errors of the multipliers.
-    iterations_before_proof: tuple[int, int] = (80, 240)
     # An integer control with more steps is relaxed like a continuous one.
     most_staircase_steps: int = 8
 

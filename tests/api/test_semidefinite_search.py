@@ -46,7 +46,7 @@ def test_the_bound_alone_is_far_above_mccormicks(blobs):
     assert hurried.status == "inaccurate" and -np.inf < hurried.lower_bound <= best.upper_bound
 
 
-@pytest.mark.parametrize(("owner", "name"), [(LowRank, "iterate"), (ShiftSearch, "best_bound")])
+@pytest.mark.parametrize(("owner", "name"), [(LowRank, "minimise"), (ShiftSearch, "best_bound")])
 def test_a_signal_leaves_a_bracket_and_a_checkpoint(blobs, owner, name, monkeypatch, tmp_path):
     (problem, best), calls, original = blobs, [], getattr(owner, name)
 

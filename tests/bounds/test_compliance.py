@@ -180,9 +180,7 @@ def test_stresses_prove_more_than_the_sheet_and_never_too_much():
         structure, box = Compliance.of(model), model.unbounded_box()
         controls, _, values = enumerate_model(model, LEVELS)
         bound, cutoff = SemidefiniteBound(model, structure), np.sort(values)[1] + 1e-6
-        outcome = bound.on(
-            box, bound.first_start(box, None, Clock()), cutoff, Effort(6, 8), Clock()
-        )
+        outcome = bound.on(box, bound.first_start(box, None, Clock()), cutoff, Effort(6), Clock())
         kept = controls[values < cutoff]
         assert np.all((outcome.box.control_lower <= kept) & (kept <= outcome.box.control_upper))
         sheet = solve_sheet(structure, box, 1e-8, ["piqp"], Clock()).relaxed.bound

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.linalg import null_space
 
-from benchmarks import structures
+from benchmarks import designs, structures
 from dolfinx_mcc.backends.mumps import Factors
 from dolfinx_mcc.bounds.least_value import LeastValue
 from dolfinx_mcc.bounds.semidefinite.bases import CellBases
@@ -58,7 +58,7 @@ def inside(box, controls):
 def solved(model, box, cutoff=np.inf):
     bound = SemidefiniteBound(model)
     start = bound.first_start(box, dense_solution(model, box.control_lower), Clock())
-    return bound.on(box, start, cutoff, Effort(4, 6), Clock())
+    return bound.on(box, start, cutoff, Effort(4), Clock())
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -70,9 +70,9 @@ def test_every_design_satisfies_the_lifted_problem(kind, seed):
     switches = lifting.switches
     triangles = rng.integers(1 - len(switches.rows), len(switches.rows), (30, 3))
     terms = Terms(BaseTerms(lifting, 0.2), triangles)
-    designs = [d for d in zip(*enumerate_model(model, levels), strict=True) if inside(box, d[0])]
-    assert designs
-    for control, state, value in designs:
+    found = [d for d in zip(*enumerate_model(model, levels), strict=True) if inside(box, d[0])]
+    assert found
+    for control, state, value in found:
         sigma = (control - switches.middle)[switches.control] / switches.radius
         if switches.are_binary:
             level = model.admissible.lower[switches.control] + 1 + switches.step
@@ -193,7 +193,7 @@ def test_sloppy_truncated_and_nan_multipliers_prove_nothing_false(kind):
     bounds = []
     for multipliers in [exact, *spoiled]:
         search = ShiftSearch(terms, multipliers, solver.low_rank.adjoint_size)
-        bound, steps = search.best_bound(None, solver.lagrangian, np.inf, 8, Clock())
+        bound, steps = search.best_bound(None, solver.lagrangian, np.inf, Clock())
         proof = search.proof
         bounds.append(bound)
         if bound > -np.inf:
@@ -230,7 +230,7 @@ def test_an_inexact_factorisation_proves_nothing_false(monkeypatch):
 
         monkeypatch.setattr(Factors, "count_positive", lenient)
         search = ShiftSearch(solver.low_rank.terms, solver.low_rank.multipliers, 1.0)
-        assert search.best_bound(None, solver.lagrangian, np.inf, 20, Clock())[0] <= optimum
+        assert search.best_bound(None, solver.lagrangian, np.inf, Clock())[0] <= optimum
 
 
 def test_the_least_value_is_that_of_the_normal_equations():
@@ -264,19 +264,35 @@ def test_no_call_starts_if_its_proof_takes_too_many_seconds_for_little_work():
     box, bound = model.unbounded_box(), SemidefiniteBound(model)
     start = replace(bound.first_start(box, None, Clock()), proof_cost=Cost(0.1, 1000.0))
     with pytest.raises(OutOfTimeError):
-        bound.on(box, start, np.inf, Effort(1, 6), Clock(1000))
-    assert bound.on(box, start, np.inf, Effort(1, 6), Clock(2000)).bound > -np.inf
+        bound.on(box, start, np.inf, Effort(1), Clock(1000))
+    assert bound.on(box, start, np.inf, Effort(1), Clock(2000)).bound > -np.inf
 
 
-def test_a_slow_proof_under_the_jump_penalty_is_put_off_once_if_there_is_time(monkeypatch, change):
-    monkeypatch.setattr(Solver, "has_jump_penalty", True)
-    model, levels = strong_model(0, "binary")
-    box, bound, effort = model.unbounded_box(), SemidefiniteBound(model), Effort(1, 6)
-    start = replace(bound.first_start(box, None, Clock()), proof_cost=Cost(4.0, 4.0))
-    first = bound.on(box, start, np.inf, effort, Clock())
-    assert first.bound == -np.inf and len(first.mixture.samples)
-    second = bound.on(box, first.start, np.inf, effort, Clock())
-    change(rounds_of_jump_penalty=1e12)
-    hurried = bound.on(box, start, np.inf, effort, Clock(1000))
-    for outcome in (second, hurried):
-        assert -np.inf < outcome.bound <= enumerate_model(model, levels)[2].min()
+def test_the_shifts_are_nearly_the_best_on_a_grid():
+    solver = converged_solver(strong_model(0, "binary")[0])
+    terms, exact = solver.low_rank.terms, solver.low_rank.multipliers
+    spoiled = exact + 0.02 * np.random.default_rng(0).normal(size=len(exact))
+    search = ShiftSearch(terms, spoiled, 1.0)
+    bound, shifts = search.best_bound(None, solver.lagrangian, np.inf, Clock())
+    low = search.far_below(solver.lagrangian / terms.scale, shifts)
+    grid = itertools.product(np.geomspace(1e-4, 1, 7), repeat=3)
+    best = terms.scale * max(search.proof.least(np.array(each), low) for each in grid)
+    assert 0 < solver.lagrangian - bound < 1.15 * (solver.lagrangian - best) < np.inf
+
+
+def test_settled_multipliers_prove_more_than_those_of_a_high_penalty():
+    model = designs.rim(8, MPI.COMM_SELF)._discretisation.model
+    box, bound = model.unbounded_box(), SemidefiniteBound(model)
+    start = replace(bound.first_start(box, None, Clock()), penalty=30.0)
+    solver = Solver(
+        ProductLifting(model, box, CellBases(model), start.reference, start.unit), start
+    )
+    solver.run_round(Clock())
+    rough, settled = (
+        solver.lagrangian
+        - ShiftSearch(each.terms, each.multipliers, each.adjoint_size).best_bound(
+            None, solver.lagrangian, np.inf, Clock()
+        )[0]
+        for each in (solver.low_rank, solver.settled(0.0, Clock()))
+    )
+    assert settled < rough / 2

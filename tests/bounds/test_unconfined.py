@@ -126,7 +126,7 @@ def test_spoiled_multipliers_prove_nothing_false_and_the_power_repairs_them(opti
     spoiled += [np.where(rng.random(len(exact)) < 0.2, bad, exact) for bad in (np.nan, np.inf)]
     for multipliers in [exact, -exact, 0 * exact, *spoiled]:
         found = ShiftSearch(terms, multipliers, 1.0)
-        bound, shifts = found.best_bound(None, solver.lagrangian, np.inf, 8, Clock())
+        bound, shifts = found.best_bound(None, solver.lagrangian, np.inf, Clock())
         assert -np.inf < bound <= values.min()
         assert not found.proof.proves(shifts, (values.min() + 1e-9) / terms.scale)
         kept = found.proof.part_below(cutoff, box, shifts, bound, Clock())

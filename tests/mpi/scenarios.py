@@ -315,7 +315,7 @@ def shares(_):
 
     def iterated(given, alone):
         solver = joint.Joint(LowRank, *given, alone=alone)
-        solver.call("iterate", 4)
+        solver.call("minimise", 4, 0.0, 0.0)
         part = solver.part
         return [part.objective, part.adjoint_size, *part.multipliers, *part.point.ravel().tolist()]
 

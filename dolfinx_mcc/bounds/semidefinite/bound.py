@@ -81,7 +81,7 @@ class SemidefiniteBound:
         timer, base = Clock(), BaseTerms(self._formulation.lifting(box, start), start.scale)
         terms, value = Terms(base, np.zeros((0, 3), int)), design[1] if design else 0.0
         search = ShiftSearch(terms, terms.of_responses, _SIZE_OF_POWER)
-        found = search.best_bound(None, value, np.inf, 5, clock)
+        found = search.best_bound(None, value, np.inf, clock)
         self._proof_seconds = _FIRST_PROOF * timer.elapsed
         return self._formulation.proved(search, found, box, clock)[0]
 
@@ -114,7 +114,7 @@ class SemidefiniteBound:
         best, idle = None, 0
         while True:
             try:
-                outcome = self.on(box, start, np.inf, Effort(3, 10), clock)
+                outcome = self.on(box, start, np.inf, Effort(3), clock)
             except (ArithmeticError, OutOfTimeError):
                 if best is None:
                     raise

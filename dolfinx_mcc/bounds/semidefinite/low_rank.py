@@ -22,10 +22,8 @@ from dolfinx_mcc.runtime import Clock, Team, work
 
 # A condition curves a row in one of its many directions, so the metric takes only a part of that.
 _STIFFNESS = 0.3
-# On a fine mesh a jump costs many times as much as a cell. The multipliers of these conditions must
-# then grow to that price, and would take too many updates with the penalty of the others. Under
-# the jump penalty, their penalties are multiples of the price.
-_FRACTIONS_OF_PRICE = {"triangle": 1.0, "unit": 0.75}
+# An update costs about three steps, and a few steps say little about the slope.
+_LEAST_STEPS = 8
 
 
 class LowRank:
@@ -36,8 +34,7 @@ class LowRank:
         adjoint_size: The size of the equation's multipliers.
         multipliers: One for each condition. They need not make the Lagrangian convex.
         objective: The objective's value at the point.
-        residual: How far the conditions were from holding at the last update, squared.
-        slope: How far the point was from a minimum, in the same measure.
+        slope: The squared length of the last gradient, in a metric near the inverse Hessian.
     """
 
     def __init__(
@@ -47,7 +44,6 @@ class LowRank:
         point: Floats,
         multipliers: Floats,
         penalty: float,
-        jump_penalty: float = 0.0,
         perturbation: float = 0.0,
     ) -> None:
         self._team, self.terms, self.multipliers = team, terms, multipliers
@@ -55,7 +51,7 @@ class LowRank:
         self.point[:] = point
         self._ends = -(-len(point) * np.arange(team.size + 1) // team.size)
         self._blocks = self.point[slice(*self._ends[team.rank : team.rank + 2])]
-        self.objective = self.residual = self.slope = np.inf
+        self.objective = self.slope = np.inf
         self.adjoint_size = 0.0
         self._first, self._second = terms.first.astype(np.uint32), terms.second.astype(np.uint32)
         self._matrix, self._graph = _scattered(terms), _partners(terms)
@@ -63,9 +59,6 @@ class LowRank:
         self._weights = np.zeros(len(terms.cost), REAL)
         self._penalties = penalty * terms.penalties
         self._kinds = np.append(terms.ends[:2], terms.groups)
-        price = jump_penalty * price_of_jump(terms)
-        for label, fraction in _FRACTIONS_OF_PRICE.items():
-            self._penalties[terms.places[label]] = max(fraction * price, penalty)
         if jumps := terms.places.get("jump"):
             # These carry their price, and their multipliers add up to one.
             sizes = np.maximum(abs(terms.matrix[jumps]).sum(axis=1)[::3], TINY)
@@ -95,8 +88,13 @@ class LowRank:
         count, has_limits = self.terms.ends[2], self.terms.lifting.responses.has_limits
         return -float(self.multipliers[:count] @ self.conditions[:count]) * has_limits
 
-    def iterate(self, iterations: int, clock: Clock | None = None) -> None:
-        """Take some iterations, and then update the multipliers. Any rank's clock stops all."""
+    def minimise(
+        self, most: int, relative: float, absolute: float, clock: Clock | None = None
+    ) -> int:
+        """Take steps until `slope ≤ relative·residual + absolute`, and update the multipliers.
+
+        Return their number, which has a limit. Any rank's clock stops all.
+        """
         team = self._team
         for block in self._blocks:
             self._projection.restore(block)
@@ -107,11 +105,15 @@ class LowRank:
         for parts in zip(self._gradient, self._adjoint, self._offset, strict=True):
             self._projection.absorb(*parts)
         self.slope = np.inf
-        for _ in range(iterations):
+        for count in range(1, most + 1):
             if team.any(bool(clock and clock.expired)) or not self._take_step(updated):
                 break
+            if (
+                count >= _LEAST_STEPS
+                and self.slope <= relative * self._residual(updated) + absolute
+            ):
+                break
         self._measure()
-        self.residual = float(np.sum((updated - self.multipliers) ** 2 / self._penalties))
         self.multipliers = updated
         self.adjoint_size = float(
             np.sqrt(team.total(np.sum(self._adjoint**2)) / self._adjoint.shape[1])
@@ -119,6 +121,11 @@ class LowRank:
         if team.size > 1:
             counts = np.diff(self._ends) * self.point[0].size
             team.comm.Allgatherv(MPI.IN_PLACE, (self.point, counts.tolist()))
+        return count
+
+    def _residual(self, updated: Floats) -> float:
+        """How far the conditions are from holding, squared and in the measure of the slope."""
+        return float(np.sum((updated - self.multipliers) ** 2 / self._penalties))
 
     def _stiffness(self, penalty: float) -> Floats:
         """For each row, about the curvature that the conditions add."""
@@ -181,15 +188,6 @@ class LowRank:
         kernels.condition_slopes(self._matrix, self._pairs, *self._conditions[1:])
         self._team.add_up(self._conditions[1:])
         return self._team.total(float(self._cost @ self._pairs[:, 1]))
-
-
-def price_of_jump(terms: Terms) -> float:
-    """The price of a typical binary jump, in the objective's scale."""
-    model, switches = terms.lifting.model, terms.lifting.switches
-    if not (switches.are_binary and len(model.variation.weight)):
-        return 0.0
-    size = np.median(model.variation.weight) * 2 * np.median(switches.radius)
-    return float(model.alpha * size / terms.scale)
 
 
 def _scattered(terms: Terms) -> kernels.Matrix:

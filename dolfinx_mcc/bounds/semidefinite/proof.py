@@ -24,7 +24,7 @@ from dolfinx_mcc.bounds.semidefinite.conditions import UNIT
 from dolfinx_mcc.bounds.semidefinite.families import Multipliers
 from dolfinx_mcc.bounds.semidefinite.terms import Terms
 from dolfinx_mcc.model import Box, Floats, Sparse
-from dolfinx_mcc.model.arrays import largest, row_indices, sum_by
+from dolfinx_mcc.model.arrays import largest, sum_by
 from dolfinx_mcc.model.rounding import EXPRESSION, FACTORISATION, SHORT_EXPRESSION, of_operations
 from dolfinx_mcc.runtime import Clock, Cost, work
 
@@ -42,6 +42,8 @@ class Proof:
 
     Attributes:
         terms: As given, like `multipliers` and `adjoint_size`.
+        forms: `H` without shifts or a bound, and then what each shift adds.
+        weights: The weight of the objective in each of those.
     """
 
     def __init__(self, terms: Terms, multipliers: Floats, adjoint_size: float) -> None:
@@ -51,10 +53,8 @@ class Proof:
         size = sum(equation.shape)
         self.multipliers, self.adjoint_size = multipliers, adjoint_size
         parts = [(1.0, valid_multipliers(terms, multipliers)), *directions(terms)]
-        forms, self._weights = (
-            [nodal_form(terms, *part) for part in parts],
-            [part[0] for part in parts],
-        )
+        forms = [nodal_form(terms, *part) for part in parts]
+        self.forms, self.weights = [form for form, _ in forms], np.array([w for w, _ in parts])
         matrices = [sp.block_array([[forms[0][0], equation.T], [equation, None]], format="coo")]
         matrices += [form.tocoo() for form, _ in forms[1:]] + [sp.eye_array(size, format="coo")]
         keys = [matrix.row.astype(np.int64) * size + matrix.col for matrix in matrices]
@@ -83,7 +83,6 @@ class Proof:
         # margin in that direction.
         self._nodal_shift = 4 * np.append(lifting.never_positive, np.zeros(equation.shape[0]))
         self._nodal_shift *= lifting.model.multiplies_derivatives
-        self._lowest = np.zeros(0)
         self._factor, self._cost = counting_factors(size, "inertia", lifting.model.is_3d), Cost()
         work.count("proof set-up", len(pattern))
 
@@ -91,15 +90,13 @@ class Proof:
         """The greatest bound that the shifts allow, unproved, if that is above a low one."""
         if not self._is_definite(shifts, low):
             return -np.inf
-        self._lowest = self._factor.solve(np.eye(self._matrix.shape[0], 1))[:, 0]
-        room = 1 / self._lowest[0] / self.weight(shifts)
+        room = 1 / self.solve(np.eye(1))[0, 0] / self.weight(shifts)
         return low + room if 0 < room < np.inf else -np.inf
 
-    def slopes(self, shifts: Floats, value: float) -> Floats:
-        """How the value that `least` has just given changes with each shift."""
-        point, matrix = self._lowest / self._lowest[0], self._matrix
-        forms = self._entries[1:] @ (point[row_indices(matrix)] * point[matrix.indices])
-        return (forms - value * np.array(self._weights[1:])) / self.weight(shifts)
+    def solve(self, loads: Floats) -> Floats:
+        """The variables where the last `H` is stationary, for loads on the first few of them."""
+        padded = np.pad(loads, ((0, self._matrix.shape[0] - len(loads)), (0, 0)))
+        return self._factor.solve(padded)[: self.terms.lifting.num_variables]
 
     def confirmed(
         self,
@@ -190,7 +187,7 @@ class Proof:
 
     def weight(self, shifts: Floats) -> float:
         """The weight of the objective in `H`."""
-        return float(np.append(1, shifts) @ self._weights)
+        return float(np.append(1, shifts) @ self.weights)
 
     def _is_definite(self, shifts: Floats, bound: float, fraction: float = 1.0) -> bool:
         entries, level = np.append(1, shifts) @ self._entries, bound * self.weight(shifts)

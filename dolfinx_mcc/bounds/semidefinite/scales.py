@@ -37,18 +37,7 @@ def guessed(formulation: Formulation, box: Box, design: Known | None) -> Start:
     if not formulation.needs_perturbation:
         unit = min(_size(state, anchor), 1.5 * size)
         return Start(state, unit, (max(excess, terms / 100) or 1.0) / count)
-    penalty, scale = (
-        settings().penalty_with_perturbation,
-        max(excess, abs(value), 1e-4 * terms) or 1.0,
-    )
-    return Start(
-        0 * state,
-        size,
-        scale / count,
-        penalty,
-        least_penalty=penalty,
-        perturbation=settings().first_perturbation,
-    )
+    return _perturbed(0 * state, size, (max(excess, abs(value), 1e-4 * terms) or 1.0) / count)
 
 
 def refined(formulation: Formulation, box: Box, start: Start, clock: Clock) -> Start:
@@ -79,10 +68,19 @@ def refined(formulation: Formulation, box: Box, start: Start, clock: Clock) -> S
     return start
 
 
-def in_scale(formulation: Formulation, start: Start, values: tuple[float, ...]) -> float:
-    """The least size of some values of the objective, in the solver's unit and for each switch."""
-    excess = min(abs(value - _constant(formulation)) for value in values)
-    return excess / start.scale / _extent(formulation, formulation.model.unbounded_box())
+def rescaled(formulation: Formulation, start: Start, lagrangian: float) -> Start:
+    """The start, or a fresh one if the bound is far larger in size than the design that set it."""
+    whole = formulation.model.unbounded_box()
+    size = min(abs(value - _constant(formulation)) for value in (lagrangian, start.proved))
+    if not (start.perturbation and (scale := size / _extent(formulation, whole)) > 3 * start.scale):
+        return start
+    fresh = _perturbed(start.reference, start.unit, scale)
+    return replace(fresh, rows=start.rows, proof_cost=start.proof_cost, seed=start.seed)
+
+
+def _perturbed(reference: Floats, unit: float, scale: float) -> Start:
+    policy = settings()
+    return Start(reference, unit, scale, policy.penalty_with_perturbation, policy.perturbation)
 
 
 def _with_weights(

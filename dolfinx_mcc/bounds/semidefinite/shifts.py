@@ -6,29 +6,25 @@ from itertools import chain
 import numpy as np
 
 from dolfinx_mcc.bounds.semidefinite.proof import RATIO, Proof
+from dolfinx_mcc.bounds.semidefinite.subspace import Subspace
 from dolfinx_mcc.bounds.semidefinite.terms import Terms
 from dolfinx_mcc.model import Floats
 from dolfinx_mcc.model.arrays import TINY
 from dolfinx_mcc.runtime import Clock
 
-# Moves of the search for the best shifts, as powers of the ratio.
-_MOVES = np.array(
-    [
-        *([-1, -1, -1], [-1, 0, 0], [0, -1, -1], [0, -1, 0], [0, 0, -1]),
-        *([-1, 2, 2], [1, -1, -1], [1, 0, 0], [0, 1, 1], [0, 1, 0], [0, 0, 1]),
-    ],
-    dtype=float,
+# The proportions of some shifts with a perturbation, and the sizes at which they are tried. Enough
+# of the power makes any multipliers valid, if every design loses some. It harms if the equation
+# gains some, as a matched layer may. The squares pay for rounding in a cell's rigid motions, but
+# can outweigh a very small energy.
+_WITH_PERTURBATION = (
+    ((1.0, 2e-2, 1e-6), (0.05, 0.5)),
+    ((1.0, 1e-3, 1.0), (0.3, 10, 300, 1e4, 1e6)),
+    ((1.0, 1e-6, 1.0), (10, 1e4)),
 )
-_LONGEST_STRIDE = 4
-# Shifts with which the conservation of power or of energy alone may bound the objective.
-_OF_POWER = [size * np.array([1.0, 1e-3, 1.0]) for size in (10, 300, 1e4, 1e6)]
-# Their squares pay for rounding in a cell's rigid motions, but can outweigh a very small energy.
-_OF_POWER += [size * np.array([1.0, 1e-6, 1.0]) for size in (10, 1e4)]
-# First guesses with a perturbation. The power harms if the equation gains some, as a matched layer
-# may.
-_WITH_PERTURBATION = (0.01, 3e-4, 0.0), (0.05, 3e-4, 3e-3), (0.2, 3e-3, 0.0), (0.3, 3e-4, 0.1)
-# A move must gain this part of what the proof loses.
-_LEAST_GAIN = 0.02
+# The search ends after so many tries, or when it can gain only this part of what the proof loses.
+_TRIES, _LEAST_GAIN = 8, 0.1
+# Its first try stops short of the optimistic guess by this part of the way.
+_CAUTION = 0.2
 
 
 class ShiftSearch:
@@ -48,7 +44,7 @@ class ShiftSearch:
         return ShiftSearch(terms, *self._given)
 
     def best_bound(
-        self, shifts: Floats | None, estimate: float, enough: float, tries: int, clock: Clock
+        self, shifts: Floats | None, estimate: float, enough: float, clock: Clock
     ) -> tuple[float, Floats | None]:
         """A proved bound in the objective's own units, and the shifts that gave it.
 
@@ -56,7 +52,6 @@ class ShiftSearch:
             shifts: A guess of them.
             estimate: A guess of the bound.
             enough: A bound that is not worth improving.
-            tries: How many other shifts to try, once some have worked.
             clock: Stops the search.
         """
         scale, proof = self.terms.scale, self.proof
@@ -68,21 +63,20 @@ class ShiftSearch:
         if value == -np.inf:
             return value, shifts
         low = max(low, min(value - abs(value), self.far_below(estimate, 0 * guess)))
-        shifts, stride, is_open = guess, 1, np.ones(len(_MOVES), dtype=bool)
-        slopes = proof.slopes(shifts, value)
-        while tries and value * scale < enough and proof.fits(2, clock):
-            # The value is concave in the shifts, so no move gains more than its slopes promise.
-            guesses = shifts * RATIO ** (stride * _MOVES)
-            gains = np.where(is_open, (guesses - shifts) @ slopes, 0.0)
-            least_gain, move = _LEAST_GAIN * abs(estimate - value), np.argmax(gains)
-            if not gains[move] > least_gain:
+        shifts, subspace, change, caution = guess, Subspace(proof), guess, _CAUTION
+        for _ in range(_TRIES):
+            if value * scale >= enough or not proof.fits(3, clock):
                 break
-            tries -= 1
-            if (found := proof.least(guesses[move], low)) > value + least_gain:
-                shifts, value, slopes = guesses[move], found, proof.slopes(guesses[move], found)
-                stride = min(stride + 1, _LONGEST_STRIDE) if is_open.all() else 1
-            else:
-                is_open[move], stride = stride > 1, 1
+            gap = abs(estimate - value) + 1e-9 * (value - low)
+            subspace.enlarge(change)
+            best, gain = subspace.best(shifts, value, gap)
+            if not gain > _LEAST_GAIN * gap:
+                break
+            mixed = np.array([caution, 1 - caution]) / [proof.weight(shifts), proof.weight(best)]
+            guess, change = mixed @ [shifts, best] / mixed.sum(), shifts - best
+            found = proof.least(guess, low)
+            caution = caution / 2 if found > value else np.sqrt(caution)
+            shifts, value = (guess, found) if found > value else (shifts, value)
         if (bound := proof.confirmed(shifts, value, low)) > -np.inf:
             return bound, shifts
         # Rounding needs more room than the search has left.
@@ -102,15 +96,6 @@ class ShiftSearch:
                 return bound, longer
         return -np.inf, shifts
 
-    def as_next_guess(self, shifts: Floats | None) -> Floats | None:
-        """The shifts, unless a search for better multipliers could not leave them.
-
-        The objective's weight divides all that the multipliers prove. Where rough ones needed a
-        very large weight, no move promises the least gain, however good they have become.
-        """
-        is_flat = shifts is not None and self.proof.weight(shifts) * _LEAST_GAIN > 1 - 1 / RATIO
-        return None if is_flat else shifts
-
     def far_below(self, estimate: float, shifts: Floats) -> float:
         """A scaled bound that some shifts surely allow, if they allow any."""
         lifting = self.terms.lifting
@@ -122,27 +107,25 @@ class ShiftSearch:
         """Larger and larger shifts, in several proportions."""
         lifting, terms = self.terms.lifting, self.terms
         if lifting.is_perturbed:
-            # Enough of the power makes any multipliers valid, if every design loses some.
-            if self._given[0][: terms.ends[0]].any():
-                yield from map(np.array, _WITH_PERTURBATION)
-            yield from _OF_POWER
+            for proportions, sizes in _WITH_PERTURBATION:
+                yield from np.outer(sizes, proportions)
             return
         # With this much of the objective, its curvature makes up for `−y²` if it sees all states.
         is_square = (terms.first == terms.second) & (terms.first >= lifting.xi[0])
         curvature = terms.curvature[is_square].sum()
         fraction = 1.1 * np.sum(lifting.to_y.data**2) / curvature if curvature > 0 else 0.0
         fraction = 1.0 if "void" in terms.places else fraction
-        proportions = [(0.1, fraction), (0.01, 0.0), (1e-4, 0.0), (1e-3, 100 * fraction)]
+        pairs = [(0.1, fraction), (0.01, 0.0), (1e-4, 0.0), (1e-3, 100 * fraction)]
         for shift in (0.01, 0.1, 1.0, 10.0, 1e3):
-            for squares, objective in proportions:
-                yield shift * np.array([1, squares, squares * objective])
+            for squares, objective in pairs:
+                yield shift * np.array([1, squares, squares * objective + 1e-9])
 
 
 def _longer(shifts: Floats | None) -> list[Floats]:
-    return [] if shifts is None else [shifts * RATIO**power for power in (0, 1, 2, 4)]
+    return [] if shifts is None else [shifts * RATIO**power for power in (0.5, 2, 4)]
 
 
 def proves_empty(terms: Terms, multipliers: Floats, adjoint_size: float, clock: Clock) -> bool:
     """Whether multipliers that have grown under the limits show that no control meets those."""
     search = ShiftSearch(terms.without_objective(), multipliers, adjoint_size)
-    return search.best_bound(None, 0.0, TINY, 10, clock)[0] > 0
+    return search.best_bound(None, 0.0, TINY, clock)[0] > 0

@@ -1,4 +1,9 @@
-"""Rounds of the low-rank method on one box, with new triangles between them."""
+"""The augmented Lagrangian method on one box, after Burer and Monteiro's SDPLR.
+
+Each minimisation stops at a slope that is small beside the conditions' residual, and then updates
+the multipliers. After a *round* of some such minimisations the penalty changes, the triangles are
+renewed, and the rank may grow.
+"""
 
 from dataclasses import replace
 
@@ -6,27 +11,36 @@ import numpy as np
 
 from dolfinx_mcc.backends.rows import WIDTH
 from dolfinx_mcc.bounds.semidefinite.lifting import Lifting
-from dolfinx_mcc.bounds.semidefinite.low_rank import LowRank, price_of_jump
-from dolfinx_mcc.bounds.semidefinite.penalty import FADING, after_round
-from dolfinx_mcc.bounds.semidefinite.projection import REAL, suits_marching
+from dolfinx_mcc.bounds.semidefinite.low_rank import LowRank
+from dolfinx_mcc.bounds.semidefinite.projection import REAL
 from dolfinx_mcc.bounds.semidefinite.start import Named, Start, take_over
 from dolfinx_mcc.bounds.semidefinite.terms import BaseTerms, Terms
 from dolfinx_mcc.bounds.semidefinite.triangles import Separator, merged
 from dolfinx_mcc.model import Floats, Ints
-from dolfinx_mcc.model.arrays import TINY
 from dolfinx_mcc.runtime import Clock, Team, crew, work
 from dolfinx_mcc.settings import settings
 
-_MOST_BLOCKS, _DESCENT_ITERATIONS = 4, 25
-_NOISE = 1e-3
-# Beyond the first change it swings, and below the second it no longer rises.
-_SWING, _CREEP = 0.05, 7e-4
+# The steps of a round. A minimisation should take the second number, and has at most the third.
+_ROUND, _USUAL_STEPS, _MOST_STEPS = 120, 16, 28
+# It ends at this ratio of the slope to the residual.
+_TOLERANCE = 0.1
+# The Lagrangian climbs if rounds raise it by this much for each switch. Up to the second number,
+# the penalty then rises however many steps that takes.
+_CLIMB, _HIGH_PENALTY = 3e-3, 25.0
+# A proof's multipliers come from a penalty that is lower by this factor.
+_RELAXATION = 16
+# A round that changes the Lagrangian by more than this fraction is a swing.
+_SWING = 0.05
+_MOST_BLOCKS, _NOISE = 4, 1e-3
 # The unit of the states, over their spread. A smaller one makes the products' conditions too stiff.
 _UNIT = 3.0
 
 
 class Solver:
     """The relaxation of one box with a free control.
+
+    Attributes:
+        values: The Lagrangian after each round.
 
     Raises:
         SingularMatrixError: If the linear equation leaves a state free that nothing else fixes.
@@ -35,8 +49,8 @@ class Solver:
     def __init__(self, lifting: Lifting, start: Start) -> None:
         self.lifting = lifting
         self.generator = np.random.default_rng([start.seed, len(lifting.sigma)])
-        self._start, self._last_lagrangian, self._has_grown = start, -np.inf, False
-        self._first_jump_penalty = start.jump_penalty
+        self._start, self._has_grown = start, False
+        self.values: list[float] = []
         self._base, self._separator = BaseTerms(lifting, start.scale), Separator(lifting)
 
         rank = start.rows["sigma"][1].shape[1] if start.rows else WIDTH
@@ -84,14 +98,19 @@ class Solver:
         return float(start.perturbation * start.scale * terms.perturbation[pairs] @ values)
 
     @property
-    def has_jump_penalty(self) -> bool:
-        """Whether some conditions have a higher penalty than the rest."""
-        return self._start.jump_penalty * price_of_jump(self.low_rank.terms) > self._start.penalty
+    def rise(self) -> float:
+        """How far the last round has moved the Lagrangian."""
+        return float(np.ptp(self.values[-2:])) if len(self.values) > 1 else np.inf
 
     @property
     def is_swinging(self) -> bool:
-        """Whether the last round has moved the Lagrangian far, as the first do at a resonance."""
-        return not abs(self._start.rise) < _SWING
+        """Whether that is a good part of it, as in the first rounds at a resonance."""
+        return bool(self._start.perturbation) and not self.rise < _SWING * abs(self.lagrangian)
+
+    @property
+    def rounds_to_settle(self) -> float:
+        """The most steps before a proof, in rounds."""
+        return 1 + len(self.values) / 5
 
     @property
     def mean_state(self) -> Floats:
@@ -103,49 +122,39 @@ class Solver:
         """Some rows of the point. The first column is their product with the constant."""
         return np.hstack(list(self.low_rank.point[:, rows])).astype(float)
 
-    def run_round(self, clock: Clock, *, may_keep_jump_penalty: bool = True) -> None:
-        """Renew the triangles, adapt the penalty and the rank, and update the multipliers.
+    def run_round(self, clock: Clock) -> None:
+        """Renew the triangles and the rank, update the multipliers, and adapt the penalty.
 
         Raises:
             FloatingPointError: If the method has diverged.
         """
-        if self.low_rank.slope < np.inf:
-            if not may_keep_jump_penalty:
-                self._start = replace(self._start, jump_penalty=FADING * self._start.jump_penalty)
+        if self.values:
             self._renew()
-        updates, iterations = settings().round_schedules[self._are_multipliers_slow]
-        for _ in range(updates):
-            self.iterate(iterations, clock)
+        steps: list[int] = []
+        # A high penalty narrows the valleys, so a small slope says less.
+        tolerance = _TOLERANCE * min(_HIGH_PENALTY / self._start.penalty, 1)
+        while sum(steps) < _ROUND and not (steps and clock.expired):
+            steps.append(self._joint.call("minimise", _MOST_STEPS, tolerance, 0.0, clock=clock))
             if not np.isfinite(self.lagrangian):
                 raise FloatingPointError("The low-rank method has diverged.")
+        self.values.append(self.lagrangian)
+        self._start = replace(self._start, penalty=self._next_penalty(float(np.mean(steps))))
+
+    def settled(self, loss: float, clock: Clock) -> LowRank:
+        """A copy with multipliers for a proof, whose errors should cost no more than some loss.
+
+        At an exact minimum, the updated multipliers make the Lagrangian convex. Their error is the
+        point's times the penalty, so the copy has a low one, which would move them only slowly.
+        """
+        start, now, steps = self._start, self.low_rank, 0
+        copy = self._joined(now.terms, now.point, now.multipliers, start.penalty / _RELAXATION)
+        slope = (loss / start.scale) ** 2 / self.lifting.extent
+        # At a resonance, the point would run away in one long minimisation.
+        while steps < _ROUND * self.rounds_to_settle and copy.part.slope > slope:
+            steps += copy.call("minimise", 2 * _MOST_STEPS, 0.0, slope, clock=clock)
             if clock.expired:
                 break
-        last, now = self._start.lagrangian, self.lagrangian
-        self._start = replace(self._start, lagrangian=now, rise=(now - last) / (abs(now) + TINY))
-
-    def iterate(self, iterations: int, clock: Clock) -> None:
-        """Take some iterations, and then update the multipliers."""
-        self._joint.call("iterate", iterations, clock=clock)
-
-    def settle(self, iterations: int, clock: Clock) -> Floats:
-        """Multipliers for a proof, from a point that is as near to a minimum as can be.
-
-        Near a resonance the augmented Lagrangian has no minimum, and a long run drifts away. The
-        updates of short runs then circle the best multipliers, so their mean is taken.
-        """
-        before = self.low_rank
-        point, known, slope = before.point.copy(), self._named_multipliers(), before.slope
-        triangles = self._triangles, before.multipliers[before.terms.places["triangle"]]
-        self.iterate(iterations, clock)
-        if self.low_rank.slope <= slope or not self._start.perturbation:
-            return self.low_rank.multipliers
-        self._set_up(point, known, triangles)
-        each = settings().round_schedules[0][1]
-        found: list[Floats] = []
-        while len(found) < iterations / each and not (found and clock.expired):
-            self.iterate(each, clock)
-            found.append(self.low_rank.multipliers)
-        return np.mean(found, axis=0)
+        return copy.part
 
     def descend(self, direction: Floats, clock: Clock) -> Floats:
         """The switches of a local optimum near the point's projection on a direction.
@@ -160,7 +169,7 @@ class Solver:
             if not clock.expired:
                 low_rank = LowRank(Team(), terms, point, multipliers, penalty)
                 for _ in range(3):
-                    low_rank.iterate(_DESCENT_ITERATIONS, clock)
+                    low_rank.minimise(_MOST_STEPS, 0.0, 0.0, clock)
                 point, multipliers = low_rank.point, low_rank.multipliers
         return point[0, self.lifting.sigma, 0].astype(float)
 
@@ -178,19 +187,19 @@ class Solver:
             reference=self.mean_state,
             unit=start.unit * float(np.clip(spread, 0.03, 30)),
             scale=start.scale * float(np.clip(2 * excess / lifting.extent, 0.1, 1)),
-            jump_penalty=self._first_jump_penalty,
             rows={"sigma": start.rows["sigma"]},
             multipliers={"unit": start.multipliers["unit"]},
         )
 
-    @property
-    def _are_multipliers_slow(self) -> bool:
-        """Whether they hold the bound back more than the point does."""
-        lifting = self.lifting
-        is_loose = lifting.model.multiplies_derivatives
-        if lifting.is_perturbed:  # Once the rise is over, the point must catch up for a good proof.
-            is_loose = self.is_swinging or self._start.rise > _CREEP
-        return bool(is_loose) and len(lifting.y) > 0 and not suits_marching(lifting)
+    def _next_penalty(self, steps: float) -> float:
+        """Too low a penalty moves the multipliers slowly, and too high a one the point."""
+        start, factor = self._start, np.clip(_USUAL_STEPS / steps, 0.75, 2)
+        rises = np.diff(self.values[-3:]) / (start.scale * self.lifting.extent)
+        if len(rises) and rises.min() > _CLIMB and start.penalty < _HIGH_PENALTY:
+            factor = max(factor, 1.5)
+        # At a resonance, it takes some penalty to keep the point from running away.
+        least = settings().penalty_with_perturbation if start.perturbation else 0.01
+        return float(np.clip(start.penalty * factor, least, 1e6))
 
     def _renew(self) -> None:
         low_rank, lifting = self.low_rank, self.lifting
@@ -199,13 +208,6 @@ class Solver:
         new = self._separator.violated(vectors)
         triangles = np.vstack([self._triangles[old > 0], new])
         of_triangles = np.append(old[old > 0], np.zeros(len(new)))
-
-        rise = (self.lagrangian - self._last_lagrangian) / (abs(self.lagrangian) + TINY)
-        ratio, self._last_lagrangian = (
-            low_rank.residual / max(low_rank.slope, TINY),
-            self.lagrangian,
-        )
-        self._start = after_round(self._start, ratio, rise, has_jump_penalty=self.has_jump_penalty)
 
         point, weakest = low_rank.point, np.linalg.eigvalsh(vectors[:, 1:].T @ vectors[:, 1:])[0]
         # Under a perturbation, further columns add to the first swings, and a new block looks
@@ -235,10 +237,14 @@ class Solver:
         multipliers[terms.places["triangle"]] = of_triangles
         for label, names in terms.names.items():
             take_over(known.get(label), names, multipliers[terms.places[label]])
+        self._joint = self._joined(terms, point, multipliers, self._start.penalty)
+
+    def _joined(
+        self, terms: Terms, point: Floats, multipliers: Floats, penalty: float
+    ) -> crew.Joint:
         is_shared = self.lifting.is_worth_sharing and len(point) > 1
-        start = self._start
-        given = terms, point, multipliers, start.penalty, start.jump_penalty, start.perturbation
-        self._joint = crew.Joint(LowRank, *given, alone=not is_shared)
+        given = terms, point, multipliers, penalty, self._start.perturbation
+        return crew.Joint(LowRank, *given, alone=not is_shared)
 
     def _named_rows(self) -> dict[str, tuple[Ints, Ints]]:
         lifting = self.lifting

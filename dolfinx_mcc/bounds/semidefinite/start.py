@@ -6,7 +6,6 @@ import numpy as np
 
 from dolfinx_mcc.model import Floats, Ints
 from dolfinx_mcc.runtime import Cost
-from dolfinx_mcc.settings import settings
 
 # Names, and a value for each along the first axis.
 type Named = tuple[Ints, Floats]
@@ -21,8 +20,6 @@ class Start:
         unit: The unit of `ξ`.
         scale: The unit of the objective.
         penalty: The penalty of the augmented Lagrangian.
-        jump_penalty: The penalty of the conditions that carry the jumps' price, over that price.
-        least_penalty: The penalty does not fall below it.
         perturbation: The solver lowers the objective by this much of `|s|²`. Its multipliers then
             leave the true Lagrangian strictly convex, which pays for their errors.
         weights: For a compliance, those of its responses in the best sheet.
@@ -32,11 +29,8 @@ class Start:
         triangles: The triangle inequalities and their multipliers.
         shifts: The shifts of the last proof.
         proof_cost: What it took.
-        lagrangian: The Lagrangian's value after the last round.
-        rise: By what fraction that round has raised it.
         proved: The best bound so far. A dear proof of a lower one is left out.
         seed: For all random choices.
-        has_paused: Whether any call has returned an outcome.
         may_be_dense: Whether the interior-point method has not failed.
     """
 
@@ -44,8 +38,6 @@ class Start:
     unit: float
     scale: float
     penalty: float = 2.0
-    jump_penalty: float = 1.6
-    least_penalty: float = 1e-2
     perturbation: float = 0.0
     weights: Floats | None = None
     has_pairs: bool = False
@@ -54,17 +46,9 @@ class Start:
     triangles: Named | None = None
     shifts: Floats | None = None
     proof_cost: Cost = field(default_factory=Cost)
-    lagrangian: float = -np.inf
-    rise: float = np.inf
     proved: float = -np.inf
     seed: int = 0
-    has_paused: bool = False
     may_be_dense: bool = True
-
-    @property
-    def is_proof_slow(self) -> bool:
-        """Whether a proof is so dear that it should wait for good multipliers."""
-        return self.proof_cost.work > settings().quick_proof
 
     @property
     def size(self) -> int:

@@ -165,13 +165,13 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
 
     def _solve(self, node: Node, start: Start | None, runtime: Runtime) -> Outcome | None:
         box, clock, policy = node.box, runtime.clock, settings()
-        at_root = policy.semidefinite_at_root if start else policy.semidefinite_at_first
-        effort = Effort(*(policy.semidefinite_below if node.depth else at_root))
+        is_first = start is None or start.shifts is None
+        effort = Effort(2) if is_first else Effort(*policy.semidefinite_at_root)
+        effort = Effort(policy.semidefinite_below) if node.depth else effort
         try:
-            start = start or self._bound.first_start(box, self._design, clock)
-            start = replace(start, proved=node.bound)
-            if start.perturbation and not node.depth:
-                effort = replace(effort, patience=policy.rounds_per_root_proof)
+            start = replace(
+                start or self._bound.first_start(box, self._design, clock), proved=node.bound
+            )
             return self._bound.on(box, start, self.context.cutoff, effort, clock)
         except (ArithmeticError, OutOfTimeError) as error:
             logger.debug("The semidefinite relaxation failed on a node: %r", error)
