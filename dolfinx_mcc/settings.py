@@ -159,8 +159,8 @@ class Settings:
     time_for_burst: float = 0.3
     # So many of its restarts in a row may gain nothing.
     idle_restarts: int = 40
-    # The restarts' work for each unit on the root's bound: four times the gap, within these limits.
-    restart_fraction: tuple[float, float] = (0.3, 1.0)
+    # The restarts' work for each unit on the root's bound: twice the gap, within these limits.
+    restart_fraction: tuple[float, float] = (0.15, 1.0)
     # A window's most nodes, whose square each accepted move costs, or without products its cells.
     # The second number is for a smallest feature.
     window_nodes: tuple[int, int] = (160, 480)

@@ -1,7 +1,7 @@
 """What a relaxation or a heuristic may know about the search that it serves."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 from dolfinx_mcc.bounds.compliance.responses import compliance_of, compliance_of_means
@@ -17,7 +17,7 @@ from dolfinx_mcc.search.tree import Tree
 from dolfinx_mcc.settings import settings
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Context:
     """The state of a search, to read.
 
@@ -26,7 +26,7 @@ class Context:
         improve: Spends some work on a better design. Collective.
         clock: The clock of the whole search.
         seed: For all random choices.
-        turns: The work of each turn that a heuristic has had between relaxations.
+        bound_work: The work of this rank's relaxations so far.
         may_condense: Whether there is time for that. All ranks must have the same model.
         evidence: Collects what a certificate needs, if one is wanted.
         rank: This process's, among those that search side by side.
@@ -42,7 +42,7 @@ class Context:
     may_condense: bool = True
     evidence: Evidence | None = None
     rank: int = 0
-    turns: list[float] = field(default_factory=list)
+    bound_work: float = 0.0
 
     @property
     def model(self) -> Model:

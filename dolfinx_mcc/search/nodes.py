@@ -9,7 +9,7 @@ from dolfinx_mcc.bounds.compliance.sheet import bound_at
 from dolfinx_mcc.enclosures.first_bounds import bounds_around, prove_bounds
 from dolfinx_mcc.enclosures.propagation import propagated
 from dolfinx_mcc.equation.evaluation import evaluate
-from dolfinx_mcc.runtime import OutOfTimeError, Runtime, work
+from dolfinx_mcc.runtime import Clock, OutOfTimeError, Runtime, work
 from dolfinx_mcc.search.primal import Primal
 from dolfinx_mcc.search.relaxators.base import NodeSolution, Relaxator
 from dolfinx_mcc.search.tree import Node
@@ -54,8 +54,9 @@ class NodeSolver:
 
     def relax(self, node: Node, runtime: Runtime) -> tuple[Node, NodeSolution]:
         """The node with the relaxation's bound, and all else that the relaxation found."""
-        self._cutoff_of_solution = self._context.cutoff
+        self._cutoff_of_solution, timer = self._context.cutoff, Clock()
         solution = self._for(node).relax(node, runtime)
+        self._context.bound_work += timer.spent
         return replace(node, bound=max(node.bound, solution.bound)), solution
 
     def shrink(self, node: Node, solution: NodeSolution, runtime: Runtime) -> Node | None:

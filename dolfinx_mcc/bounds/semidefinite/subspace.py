@@ -31,7 +31,7 @@ class Subspace:
         """Add the directions of the last factorisation that a change of the shifts weakens most."""
         forms, block, new = self._proof.forms, self._softest, []
         for depth in range(_DEPTH):
-            loads = sum(each * (form @ block) for each, form in zip(change, forms[1:], strict=True))
+            loads = np.tensordot(change, [form @ block for form in forms[1:]], 1)
             # The first solve also gives the least point of the form.
             solutions = self._proof.solve(np.hstack([loads, np.eye(len(loads), int(depth == 0))]))
             new.append(np.linalg.qr(solutions)[0])

@@ -14,6 +14,11 @@ from dolfinx_mcc.search.relaxators.base import NodeSolution
 
 type Steps = Iterator[None] | None
 
+# A turn that narrows the gap by less than this part has failed.
+_LEAST_GAIN = 0.002
+# Success and failure change a share by no more than this.
+_MOST_FACTOR = 4.0
+
 
 class Heuristic:
     """Offers controls at any of three moments, and stops when its clock expires.
@@ -71,24 +76,20 @@ class Share:
     """A heuristic's part of the work on the bound. It follows who has narrowed the gap faster."""
 
     def __init__(self, context: Context) -> None:
-        self._context, self._factor, self._lower = context, 1.0, -np.inf
-        self._since_last: Clock | None = None
-        self._next_turn = 0
+        self._context, self._factor = context, 1.0 if context.model.is_coercive else 0.5
+        self._lower, self._of_bound = -np.inf, 0.0
 
     @contextmanager
     def of(self, clock: Clock, fraction: float) -> Iterator[Clock]:
         """A clock for one turn."""
         context, upper = self._context, self._context.incumbent.value
-        others = sum(context.turns[self._next_turn :])
-        first = 1.0 if context.model.is_coercive else max(context.clock.spent / 2, 1.0)
-        since = max(self._since_last.spent - others, 0.0) if self._since_last else first
+        since, rise = context.bound_work - self._of_bound, context.tree.lower - self._lower
+        since = since if self._of_bound else max(since, 1.0)
+        self._lower, self._of_bound = context.tree.lower, context.bound_work
         yield (turn := clock.at_most(since * self._factor * fraction))
-        gain, rise = upper - context.incumbent.value, context.tree.lower - self._lower
-        if not gain > 0:
-            self._factor = max(self._factor / 2, 0.25)
-        else:
+        gain = upper - context.incumbent.value
+        if gain > _LEAST_GAIN * min(context.gap, abs(upper)):
             is_faster = gain * since > rise * turn.spent and not context.model.is_coercive
-            self._factor = 1.5 if is_faster else 1.0
-        context.turns.append(turn.spent)
-        self._since_last, self._lower = Clock(), context.tree.lower
-        self._next_turn = len(context.turns)
+            self._factor = min(2 * max(self._factor, 1), _MOST_FACTOR) if is_faster else 1.0
+        elif turn.spent:
+            self._factor = max(self._factor / 2, 1 / _MOST_FACTOR)

@@ -13,11 +13,10 @@ from dolfinx_mcc.search.local.density_runs import DensityRuns
 from dolfinx_mcc.search.relaxators.base import NodeSolution
 from dolfinx_mcc.settings import settings
 
-# A burst ends after so many runs in a row, and so many more for a gap of 100%, that have narrowed
-# the gap by less than this part.
-_PATIENCE, _GAIN = (2, 8), 0.02
-# Before there is a bound, it takes the gap to be this.
-_USUAL_GAP = 0.2
+# In a burst, a run gains if it narrows the gap by this part. It is taken to be at most that.
+_GAIN, _USUAL_GAP = 0.02, 0.2
+# It ends at this multiple of the work up to its last gain: before any bound, and after a quick one.
+_PATIENCE = 2, 5
 # With few controls, the opening and any restarts before the first bound each get this of the time.
 _BEFORE_BOUND = 0.1
 # This part of the restarts begin at the relaxation's control, as the first one does.
@@ -31,6 +30,8 @@ class Density(Heuristic):
     is_random = True
     _failures, _credit, _chance_of_relaxed = 0, 0.0, 1.0
     _relaxed: Floats | None = None
+    # The work of the search when a burst last gained, and the value that it reached.
+    _last_gain = 0.0, np.inf
 
     def __init__(self, context: Context, seed: int) -> None:
         super().__init__(context, seed)
@@ -53,9 +54,9 @@ class Density(Heuristic):
         policy, sheet = settings(), self.context.sheet
         brief, most = clock.part(policy.time_for_burst), 1 if sheet else policy.opening_runs
         share = _BEFORE_BOUND if self.model.has_few_controls else policy.time_for_opening
-        yield from self._runs.opening(clock.part(share), most)
+        yield from self._noting_gains(self._runs.opening(clock.part(share), most))
         if not (sheet or self.model.has_few_controls):
-            yield from self._while_gaining(brief, clock, _USUAL_GAP)
+            yield from self._noting_gains(self._while_gaining(brief, clock, _PATIENCE[0]))
 
     @property
     def may_improve(self) -> bool:
@@ -65,25 +66,25 @@ class Density(Heuristic):
         return is_wide and not (is_idle or self.model.is_coercive) and bool(self.incumbent.start)
 
     def near(self, solution: NodeSolution, clock: Clock, *, thorough: bool) -> Iterator[None]:
-        """Spend a part of the work since the last call. The first call has a burst of runs."""
+        """Spend a part of the work since the last call. What the opening left out comes first."""
         if not thorough:
             return
         if solution.samples is not None:
             self._relaxed = solution.control
-        if self._is_new:
-            self._is_new = False
+        is_first, self._is_new = self._is_new, False
+        if is_first and (self.context.sheet or self.model.has_few_controls):
             yield from self._burst(solution, clock)
         elif solution.samples is not None:
-            fraction = np.clip(4 * self.context.relative_gap, *settings().restart_fraction)
+            fraction = np.clip(2 * self.context.relative_gap, *settings().restart_fraction)
             with self._share.of(clock, float(fraction)) as brief:
                 yield from self.improve(brief)
 
     def improve(self, clock: Clock) -> Iterator[None]:
-        """A run is not cut short, so the next call pays for what it takes beyond this budget."""
-        self._credit = min(self._credit, 0.0) + min(clock.work_left, clock.solves(1e4).work)
+        """A run is not cut short, so the budgets of several calls may add up to one."""
+        self._credit += min(clock.work_left, clock.solves(1e4).work)
         # Under a short limit, the first bound must still fit.
         whole = self.context.clock.part(1 if self.context.tree.nodes else _BEFORE_BOUND)
-        while self._credit > 0 and self.may_improve and not whole.expired:
+        while self._credit > self._runs.usual_work / 2 and self.may_improve and not whole.expired:
             timer = Clock()
             self._run(whole)
             self._credit -= timer.spent
@@ -99,18 +100,23 @@ class Density(Heuristic):
             # The optimal sheet is the best start, unless its members are too thin for the rule.
             start = None if self.model.admissible.features else solution.control
             brief = clock.part(policy.time_for_opening)
-            yield from self._runs.opening(brief, policy.opening_runs, start)
-        is_unbounded = context.tree.lower == -np.inf  # The design may then be all that users get.
-        brief = clock.part(policy.time_for_step if is_unbounded else policy.time_for_burst)
-        yield from self._while_gaining(brief, clock, min(context.relative_gap, 1.0))
+            yield from self._noting_gains(self._runs.opening(brief, policy.opening_runs, start))
+        brief = clock.part(policy.time_for_burst)
+        yield from self._noting_gains(self._while_gaining(brief, clock, _PATIENCE[1]))
 
-    def _while_gaining(self, brief: Clock, clock: Clock, gap: float) -> Iterator[None]:
-        """Restarts that begin within one clock and end within another. A wide gap gets more."""
-        idle = 0
-        while self.may_improve and not brief.expired and idle < _PATIENCE[0] + gap * _PATIENCE[1]:
-            before = self.incumbent.value
+    def _while_gaining(self, brief: Clock, clock: Clock, patience: float) -> Iterator[None]:
+        """Restarts that begin within one clock, and end within another."""
+        while self.may_improve and not brief.expired:
+            if self.context.clock.spent > patience * self._last_gain[0]:
+                return
             self._run(clock.part(settings().time_for_opening))
-            idle = 0 if before - self.incumbent.value > _GAIN * gap * abs(before) else idle + 1
+            yield
+
+    def _noting_gains(self, steps: Iterator[None]) -> Iterator[None]:
+        for _ in steps:
+            context, value = self.context, self.incumbent.value
+            if not self._last_gain[1] - value < _GAIN * min(context.gap, _USUAL_GAP * abs(value)):
+                self._last_gain = context.clock.spent, value
             yield
 
     def _run(self, clock: Clock) -> None:

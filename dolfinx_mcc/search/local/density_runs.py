@@ -47,6 +47,7 @@ class DensityRuns:
 
     Attributes:
         planned: The plans of the opening that have not run yet.
+        usual_work: That of the steps of recent runs.
         steps_left: How many more steps all runs together may take.
     """
 
@@ -63,7 +64,7 @@ class DensityRuns:
         self._values: list[float] = []
         self._winner: Plan | None = None
         self._last, self._has_just_won = self._chain.densities(self._control), False
-        self._most_polished = _POLISHED
+        self._most_polished, self.usual_work = _POLISHED, 0.0
 
     def opening(self, clock: Clock, most: int, start: Floats | None = None) -> Iterator[None]:
         """The planned runs, and more until a design is sound. It pauses after each design."""
@@ -114,7 +115,7 @@ class DensityRuns:
         if step is None:
             return
         self._values.append(step.value)
-        self._last = step.densities
+        self._last, self.usual_work = step.densities, (self.usual_work + spent) / 2
         if design := self._rounded(step.densities, clock, len(_SHIFTS)):
             for densities in () if design.is_feasible or self._model.admissible.features else late:
                 other = None if clock.expired else self._rounded(densities, clock, 1)
