@@ -65,15 +65,17 @@ class Subspace:
 
 def _highest(slopes: Floats) -> Floats:
     """The `z` with the largest last entry for which `I + z·slopes` is definite, by a barrier."""
-    point, barrier, unit = np.zeros(len(slopes)), 0.25, np.eye(slopes.shape[1])
+    point, barrier = np.zeros(len(slopes)), 0.25
     for _ in range(40):
-        root = np.linalg.inv(np.linalg.cholesky(unit + np.tensordot(point, slopes, 1)))
-        scaled = root @ slopes @ root.T
-        rows, gradient = scaled.reshape(len(point), -1), np.trace(scaled, axis1=1, axis2=2)
+        rows, gradient = slopes.reshape(len(point), -1), np.trace(slopes, axis1=1, axis2=2)
         gradient[-1] += 1 / barrier
         norms = np.linalg.norm(rows, axis=1) + TINY
         step = np.linalg.lstsq(rows @ rows.T / norms / norms[:, None], gradient / norms)[0] / norms
-        point += step / max(-1.25 * np.linalg.eigvalsh(np.tensordot(step, scaled, 1))[0], 1)
+        changes, vectors = np.linalg.eigh(np.tensordot(step, slopes, 1))
+        length = 1 / max(-1.25 * changes[0], 1)
+        # In the new basis, the matrix at the new point is the identity again.
+        root = vectors / np.sqrt(1 + length * changes)
+        point, slopes = point + length * step, root.T @ slopes @ root
         if gradient @ step < 4 and (barrier := barrier / 5) < 1e-3:
             break
     return point
