@@ -115,7 +115,11 @@ def check_solve(case, options):
 
 def check_certificate(case, path):
     """It is tied to the problem, and no bound is above the optimum, also once it is spoiled."""
-    bound, fault = checked(path, discretisation_of(case.problem).model, 1e10)
+    model = discretisation_of(case.problem).model
+    bound, fault = checked(path, model, 1e10)
+    # A finite semidefinite bound is finite in the checker too, within the manual's two limits.
+    is_cubic, is_resonant = np.any(model.responses.rows.degrees > 2), abs(case.optimum) > 1e6
+    assert bound > -np.inf or is_cubic or is_resonant or "multipliers0_gram" not in np.load(path)
     spoiled = bounds_when_spoiled(path, np.random.default_rng(path.stat().st_size))
     assert not fault and max([bound, *spoiled]) <= case.optimum + case.noise, (
         fault,

@@ -32,6 +32,8 @@ from dolfinx_mcc.search.tree import Tree
 from dolfinx_mcc.settings import settings
 
 _LOGGER = logging.getLogger("dolfinx_mcc")
+# A certificate that would prove nothing gets this much more work, if the time limit allows.
+_SPARE_WORK = 5.0
 
 type Callback = Callable[[Result], object]
 # A search's status, whether it assumes state bounds, its candidates, its best value and its arrays.
@@ -204,9 +206,9 @@ class Call:
         budget = max(policy.share_of_certificate * before.spent, policy.least_certificate_work)
         if not before.interrupted:
             clock = before.afterwards(max(self._seconds, before.remaining) / 2, budget / 2)
-            complete(
-                evidence, model, best, lower, solvers, replace(self.runtime.alone(), clock=clock)
-            )
+            spare = before.afterwards(max(self._seconds, before.remaining), budget + _SPARE_WORK)
+            runtime = replace(self.runtime.alone(), clock=clock)
+            complete(evidence, model, best, lower, solvers, runtime, spare)
         storage.write_arrays(path, certificate(evidence, model))
 
 

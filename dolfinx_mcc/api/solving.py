@@ -55,7 +55,7 @@ def solve(
             `state_bounds` still apply, unless others are given.
         certificate: A file for the model and the multipliers behind a bound, which
             `dolfinx_mcc.checker` can check by itself. It takes up to a tenth of the time, or
-            about a second if that is more.
+            a few seconds if that is more.
         callback: Is called on every rank with the result so far, whenever the design or the bound
             improves. If it returns true on any, the search ends as `"interrupted"`.
         verbose: Print the log, which otherwise goes to the logger `dolfinx_mcc` at level INFO.

@@ -21,9 +21,10 @@ from dolfinx_mcc.certificates.fronts import equilibrating, pivots_by_front
 from dolfinx_mcc.certificates.statement import Statement
 from dolfinx_mcc.checker import Arrays
 from dolfinx_mcc.equation.condensation import Condensation
+from dolfinx_mcc.equation.evaluation import evaluate
 from dolfinx_mcc.model import Model, Sparse
 from dolfinx_mcc.model.arrays import from_entries, row_maxima, scale_both
-from dolfinx_mcc.runtime import OutOfTimeError, Runtime
+from dolfinx_mcc.runtime import Clock, OutOfTimeError, Runtime
 from dolfinx_mcc.search.incumbent import Design
 
 # The checker pays more for rounding than the search. Later attempts give up more for that: their
@@ -31,6 +32,7 @@ from dolfinx_mcc.search.incumbent import Design
 _LADDER = (1.0, 1e-8, 1e-10), (RATIO, 1e-5, 1e-8), (RATIO**3, 1e-3, 1e-6)
 _PROPORTIONS = np.array([1.0, 1e-3, 1e-2])
 _LOSSES_OF_SHEET = 1e-6, 1e-3
+_FAILURES = ArithmeticError, OutOfTimeError, SingularMatrixError, np.linalg.LinAlgError
 
 
 def complete(
@@ -40,23 +42,34 @@ def complete(
     lower: float,
     solvers: list[str],
     runtime: Runtime,
+    spare: Clock,
 ) -> None:
-    """Bound the whole problem until the clock expires, if the search's bound is well above."""
+    """Bound the whole problem until the clock expires, if the search's bound is well above.
+
+    If that proves nothing, another try has the spare clock.
+    """
     box, clock, known = model.unbounded_box(), runtime.clock, evidence.bound
     gap = (best.value if best else lower + abs(lower)) - lower
     if not np.any(box.control_width) or lower == np.inf or lower - known < 0.1 * gap:
         return
     structure = evidence.sheet[0] if evidence.sheet else compliance_of(model)
-    with suppress(ArithmeticError, OutOfTimeError, SingularMatrixError, np.linalg.LinAlgError):
-        if structure and not evidence.sheet:
+    if structure and not evidence.sheet:
+        with suppress(*_FAILURES):
             evidence.note_sheet(box, structure, solve_sheet(structure, box, 1e-6, solvers, clock))
-        if evidence.sheet and not model.admissible.integer:
-            return
-        bound = SemidefiniteBound(model, structure, 0, Condensation.of(model), evidence)
-        if bound.needed_memory < runtime.memory_budget and bound.has_time_to_start(clock):
-            design = (best.state, best.value) if best else None
-            start = evidence.start or bound.first_start(box, design, clock)
-            bound.to_convergence(box, replace(start, proved=evidence.bound), 1e-3, clock)
+    if evidence.sheet and not model.admissible.integer:
+        return
+    bound = SemidefiniteBound(model, structure, 0, Condensation.of(model), evidence)
+    if bound.needed_memory > runtime.memory_budget or not bound.has_time_to_start(clock):
+        return
+    with suppress(*_FAILURES):
+        start = evidence.start or bound.first_start(box, best and (best.state, best.value), clock)
+        bound.to_convergence(box, replace(start, proved=evidence.bound), 1e-3, clock)
+    # The best design's state may be far smaller than those that the bound has to cover.
+    if evidence.bound == -np.inf:
+        with suppress(*_FAILURES):
+            middle = evaluate(model, box.control_centre)
+            start = bound.first_start(box, middle and (middle.state, middle.value), spare)
+            bound.to_convergence(box, start, 1e-3, spare)
 
 
 def certificate(evidence: Evidence, model: Model) -> Arrays:
