@@ -10,7 +10,7 @@ pytestmark = pytest.mark.slow
 PROGRAM = """
 import sys, dolfinx_mcc as mcc
 import pytest
-problem = mcc.reference.inclusion(12, alpha=1e-2)
+problem = mcc.reference.inclusion(20, alpha=1e-2)
 mcc.solve(problem, rel_gap=0, time_limit=1, verbose=True)
 problem.mesh.comm.rank or print("without a log", file=sys.stderr, flush=True)
 mcc.solve(problem, rel_gap=0, time_limit=3)
