@@ -12,6 +12,7 @@ from benchmarks.measure import Found, Table, isolated, side_by_side
 from benchmarks.peer import Layout
 from benchmarks.standard import flexures, mechanics, photonics
 from dolfinx_mcc.api.problem import discretisation_of
+from dolfinx_mcc.equation.densities import ModelEvaluator
 from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.model import Floats, Model
 from dolfinx_mcc.runtime import Clock
@@ -78,7 +79,7 @@ def theirs(name: str) -> Found:
 def _roundings(model: Model, densities: Floats) -> list[Evaluation | None]:
     """By the package's own rounding if there is a rule, and otherwise at several thresholds."""
     if model.admissible.features:
-        return [load_paths.rounded(model, densities, Clock())]
+        return [load_paths.rounded(ModelEvaluator(model), densities, Clock())]
     places, most = np.argsort(np.argsort(-densities)), int(model.admissible.row_upper[0] + 1e-6)
     counts = np.unique((most * np.linspace(0.85, 1, 16)).astype(int))
     return [evaluate(model, 1.0 * (places < count)) for count in counts]

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.api.result import Result, make_result, with_design
 from dolfinx_mcc.api.searching import Call, Callback
+from dolfinx_mcc.equation.densities import ModelEvaluator
 from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.fem.advice import warn_of_hinges
 from dolfinx_mcc.fem.arguments import Control, Field
@@ -182,7 +183,7 @@ def _design(source: Discretisation, stated: Floats, clock: Clock, *, rounds: boo
         control: Floats | None = own
         if rounds and admissible.features and admissible.violation(admissible.clip(own)):
             whole = load_paths.rounded(
-                model, np.clip(own, admissible.lower, admissible.upper), clock
+                ModelEvaluator(model), np.clip(own, admissible.lower, admissible.upper), clock
             )
             control = whole.control if whole else None
         elif rounds:

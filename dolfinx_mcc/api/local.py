@@ -18,7 +18,7 @@ from dolfinx_mcc.fem.stating.statement import control_bounds
 from dolfinx_mcc.model import AdmissibleSet, Floats, Levels, Variation
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.incumbent import Design
-from dolfinx_mcc.search.local import density_runs, descent
+from dolfinx_mcc.search.local import annealed_runs, descent
 from dolfinx_mcc.search.local.subproblem import Subproblem
 
 
@@ -112,7 +112,7 @@ def solve_local(
             iterations = 0
             for name in methods:
                 if name == "simp":
-                    end = density_runs.descend(best, clock, max_iterations=most)
+                    end = annealed_runs.descend(best, clock, max_iterations=most)
                 elif name == "lbfgsb":
                     end = descent.lbfgsb(
                         best, clock, smoothing=smoothing, tolerance=tolerance, max_iterations=most

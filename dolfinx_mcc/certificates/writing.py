@@ -13,6 +13,7 @@ from dolfinx_mcc.bounds.compliance.sheet import solve_sheet
 from dolfinx_mcc.bounds.evidence import Evidence
 from dolfinx_mcc.bounds.semidefinite.bound import SemidefiniteBound
 from dolfinx_mcc.bounds.semidefinite.proof import RATIO
+from dolfinx_mcc.bounds.semidefinite.scales import Known
 from dolfinx_mcc.bounds.semidefinite.stresses import Springs, StressLifting
 from dolfinx_mcc.certificates.attempt import Attempt
 from dolfinx_mcc.certificates.from_lifting import from_lifting
@@ -21,7 +22,7 @@ from dolfinx_mcc.certificates.fronts import equilibrating, pivots_by_front
 from dolfinx_mcc.certificates.statement import Statement
 from dolfinx_mcc.checker import Arrays
 from dolfinx_mcc.equation.condensation import Condensation
-from dolfinx_mcc.equation.evaluation import evaluate
+from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.model import Model, Sparse
 from dolfinx_mcc.model.arrays import from_entries, row_maxima, scale_both
 from dolfinx_mcc.runtime import Clock, OutOfTimeError, Runtime
@@ -62,14 +63,17 @@ def complete(
     if bound.needed_memory > runtime.memory_budget or not bound.has_time_to_start(clock):
         return
     with suppress(*_FAILURES):
-        start = evidence.start or bound.first_start(box, best and (best.state, best.value), clock)
+        start = evidence.start or bound.first_start(box, _known(best), clock)
         bound.to_convergence(box, replace(start, proved=evidence.bound), 1e-3, clock)
     # The best design's state may be far smaller than those that the bound has to cover.
     if evidence.bound == -np.inf:
         with suppress(*_FAILURES):
-            middle = evaluate(model, box.control_centre)
-            start = bound.first_start(box, middle and (middle.state, middle.value), spare)
+            start = bound.first_start(box, _known(evaluate(model, box.control_centre)), spare)
             bound.to_convergence(box, start, 1e-3, spare)
+
+
+def _known(design: Design | Evaluation | None) -> Known | None:
+    return (design.state, design.value) if design else None
 
 
 def certificate(evidence: Evidence, model: Model) -> Arrays:

@@ -2,16 +2,21 @@
 
 import numpy as np
 
-from dolfinx_mcc.model import AdmissibleSet, Floats
+from dolfinx_mcc.model import AdmissibleSet, Floats, Ints
 from dolfinx_mcc.model.arrays import row_maxima, scale_rows
 
 # So many constraints become limits of their own. Shorter ones enter an augmented Lagrangian.
-LONG_ROWS = 8
+_LONG_ROWS = 8
 # Its penalty for a violation by one level, beside the objective's mean slope, and the part of
 # their step that its multipliers take.
 _PENALTY, _UPDATE = 10.0, 0.3
 # Jumps are smoothed below this part of a level.
 _SMOOTHING = 0.1
+
+
+def long_rows(admissible: AdmissibleSet) -> Ints:
+    """The few constraints with the most controls."""
+    return np.argsort(-np.diff(admissible.rows.indptr), kind="stable")[:_LONG_ROWS]
 
 
 class ControlTerms:
@@ -22,7 +27,7 @@ class ControlTerms:
         units = np.where((sizes := row_maxima(admissible.rows)) > 0, sizes, 1.0) * step
         self._rows = scale_rows(admissible.rows, 1 / units)
         self._limits = np.array([admissible.row_lower, admissible.row_upper]) / units
-        self._long = np.argsort(-np.diff(self._rows.indptr), kind="stable")[:LONG_ROWS]
+        self._long = long_rows(admissible)
         self._dense, self._multipliers = self._rows[self._long].toarray(), np.zeros(len(units))
 
     def variation(self, control: Floats) -> tuple[float, Floats]:

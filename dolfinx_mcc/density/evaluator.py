@@ -23,22 +23,52 @@ class Analysis:
     is_pointwise: Mask
 
 
-class Evaluator(Protocol):
+class Trial(Protocol):
+    """A design whose state is solved."""
+
+    @property
+    def control(self) -> Floats:
+        """The design."""
+
+    @property
+    def value(self) -> float:
+        """The objective, with its total variation."""
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """By how much it exceeds the limits on the state, and then its value."""
+
+    @property
+    def gradient(self) -> Floats:
+        """That of the objective without its total variation."""
+
+
+class Evaluator[T: Trial](Protocol):
     """A problem with a discrete control.
 
     Attributes:
         admissible: The conditions that need no state.
+        volumes: The measure of each control's cells.
         alpha: The weight of the total variation.
         stiffening: For each control, 1 if raising it stiffens the equation, and otherwise −1.
         is_stiffness: Whether the control multiplies derivatives of the state.
         dimension: About that of the mesh. It sets the filter's width.
+        is_dear: Whether the mesh is so large that only one rounding of a run is worth a solve.
     """
 
     admissible: AdmissibleSet
+    volumes: Floats
     alpha: float
     stiffening: Floats
     is_stiffness: bool
     dimension: int
+    is_dear: bool
+
+    def begin(self) -> None:
+        """Forget the last run."""
+
+    def evaluate(self, control: Floats) -> T | None:
+        """An admissible design, or None if its equation could not be solved."""
 
     def analyse(self, material: Floats, amount: Floats) -> Analysis | None:
         """At two controls, which are equal for a design. None if the equation is singular."""

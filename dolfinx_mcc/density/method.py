@@ -40,6 +40,7 @@ def run(
 ) -> Iterator[Step]:
     """The steps from some densities. A plan that does not fit the clock is gone through faster."""
     variables, admissible, progress = start, evaluator.admissible, 0.0
+    evaluator.begin()
     threshold = 0.0 if plan.paints else 0.5
     if plan.paints:
         first = plan.sharpness[0]
@@ -50,13 +51,17 @@ def run(
         painted, to_variables = chain.painted(variables) if plan.paints else (variables, np.asarray)
         smooth, to_painted = chain.filtered(painted, passes)
         densities, of_densities = chain.projected(smooth, sharpness, threshold)
-        eroded, of_eroded = chain.projected(smooth, sharpness, threshold + erosion)
+        eroded, of_eroded = densities, of_densities
+        if erosion:
+            eroded, of_eroded = chain.projected(smooth, sharpness, threshold + erosion)
         material, of_material = chain.interpolated(eroded, exponent)
         amount, of_amount = chain.interpolated(densities)
         if (analysis := evaluator.analyse(material, amount)) is None:
             return
         gradient = analysis.by_material[0] + analysis.by_amount[0]
-        added = evaluator.alpha * terms.variation(amount)[1] + terms.penalty_slope(amount, gradient)
+        added = terms.penalty_slope(amount, gradient)
+        if evaluator.alpha:
+            added += evaluator.alpha * terms.variation(amount)[1]
         excess, rows = terms.limits(amount, gradient)
         by_amount = np.vstack([analysis.by_amount[0] + added, analysis.by_amount[1:], rows])
         slopes = of_densities(of_amount(by_amount))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_mcc.density.chain import Chain
-from dolfinx_mcc.density.control_terms import LONG_ROWS
+from dolfinx_mcc.density.control_terms import long_rows
 from dolfinx_mcc.model import AdmissibleSet, Floats
 
 
@@ -16,7 +16,7 @@ def thresholded(
     """
     whole, fraction = chain.split(densities)
     order, below = np.argsort(-fraction, kind="stable"), chain.at_level(whole)
-    longest = np.argsort(-np.diff(admissible.rows.indptr), kind="stable")[:LONG_ROWS]
+    longest = long_rows(admissible)
     rows, slack = admissible.rows[longest].toarray(), admissible.row_slack[longest] / 2
     rises = (rows * (chain.at_level(whole + 1) - below))[:, chain.free[order]]
     values = np.cumsum(np.column_stack([rows @ below, rises]), axis=1).T

@@ -7,43 +7,43 @@ mass or a stress it sees the *amount*: a mixture then costs in full, and its str
 import numpy as np
 
 from dolfinx_mcc.density.evaluator import Analysis
-from dolfinx_mcc.equation.evaluation import evaluate
+from dolfinx_mcc.density.weights import Weights
+from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.model import Floats, Model
-from dolfinx_mcc.model.arrays import TINY, sum_by
 
 # Each limit takes an adjoint solve, so further constraints have to share these.
 _MOST_LIMITS = 8
-# A response's weight is the exponential of its value times the first number, and of a sum of its
-# earlier values times the second. That sum fades by the third.
-_SHARPNESS, _MEMORY, _FADING = 2.0, 1.0, 0.95
-# A few cases would take turns under a sharper weighting. Many points need it, by this factor.
-_OF_MANY = 2.5
 
 
 class ModelEvaluator:
-    """The responses of each maximum and of each constraint are weighted into one function.
-
-    The weights are those of Kreisselmeier and Steinhauser, with a memory. That makes the largest
-    responses equal in the end, however soft the weighting is.
-    """
+    """The responses of each maximum and of each constraint are weighted into one function."""
 
     def __init__(self, model: Model) -> None:
         self.admissible, self.alpha = model.admissible, model.alpha
         self.stiffening = model.stiffening if model.num_products else np.ones(model.num_controls)
         self.is_stiffness, self.dimension = model.multiplies_derivatives, 2 + model.is_3d
         self._model, responses, rows = model, model.responses, model.responses.rows
-        self._memory = np.zeros(len(responses))
+        self.volumes, self.is_dear = model.volumes, model.has_huge_mesh and not responses.has_limits
         limits = np.unique(responses.names[responses.limits], return_inverse=True)[1] % _MOST_LIMITS
         self._group = np.append(responses.maximum, len(responses.prices) + limits)
-        has_many = np.bincount(self._group) > _MOST_LIMITS
-        self._is_pointwise = has_many[len(responses.prices) :]
-        self._factors = np.where(has_many, _OF_MANY, 1.0)[self._group]
+        groups = np.arange(self._group.max(initial=-1) + 1)
+        is_relative = (responses.num_magnitudes <= groups) & (groups < len(responses.prices))
+        self._weights = Weights(self._group, is_relative)
+        self._is_pointwise = self._weights.has_many[len(responses.prices) :]
         # The model has turned each energy into the work of a load, with terms in `w·x`.
         self._is_in_energy = abs(model.mixed_hessian).sum(axis=0) > 0
         is_work = (rows.degrees == 2) & (rows.state_degrees == 1)
         self._is_energy = rows.has(is_work) & ~rows.has(rows.degrees > 2)
         self._energies = rows.only(self._is_energy[rows.row])
         self._others = rows.only(~self._is_energy[rows.row])
+
+    def begin(self) -> None:
+        """Forget the last run."""
+        self._weights.forget()
+
+    def evaluate(self, control: Floats) -> Evaluation | None:
+        """A design, or None if its equation is singular."""
+        return evaluate(self._model, control)
 
     def analyse(self, material: Floats, amount: Floats) -> Analysis | None:
         """The values and the gradients, or None if the equation is singular."""
@@ -70,14 +70,7 @@ class ModelEvaluator:
     def _weighted(self, values: Floats) -> tuple[Floats, list[Floats]]:
         """Each limit's largest response. Then the weights for the objective and for each limit."""
         responses, group = self._model.responses, self._group
-        most, count = np.full(group.max() + 1, -np.inf), len(responses.prices)
-        np.maximum.at(most, group, values)
-        sizes = np.append(np.abs(most[:count]) + TINY, 1 + np.maximum(most[count:], 0))
-        sizes[: responses.num_magnitudes] = 1
-        distances = np.maximum(values - most[group], -sizes[group]) / sizes[group]
-        self._memory = _FADING * self._memory + _MEMORY * np.maximum(distances, -0.1)
-        weights = np.exp(self._factors * (_SHARPNESS * distances + self._memory))
-        weights /= sum_by(group, weights, 0)[group]
+        (most, weights), count = self._weights(values), len(responses.prices)
         of_limits = [
             responses.valid_weights(weights * ((group < count) | (group == own)), 0.0)
             for own in range(count, len(most))

@@ -9,7 +9,7 @@ from dolfinx_mcc.model import Floats
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.context import Context
 from dolfinx_mcc.search.heuristics.base import Heuristic, Share
-from dolfinx_mcc.search.local.density_runs import DensityRuns
+from dolfinx_mcc.search.local.annealed_runs import AnnealedRuns
 from dolfinx_mcc.search.relaxators.base import NodeSolution
 from dolfinx_mcc.settings import settings
 
@@ -128,8 +128,8 @@ class Density(Heuristic):
         self._failures = self._failures + 1 if self.incumbent.start is start else 0
 
     @cached_property
-    def _runs(self) -> DensityRuns:
-        runs = DensityRuns(self.condensed, self.seed, self.accept)
+    def _runs(self) -> AnnealedRuns:
+        runs = AnnealedRuns(self.condensed, self.seed, self.accept)
         if self.context.rank > 0:  # It would repeat the first rank's runs.
             runs.planned.clear()
         return runs

@@ -7,8 +7,8 @@ more than their surfaces, and so do the cells of any break that an analysis then
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
-from dolfinx_mcc.model import Floats, Mask, Model
+from dolfinx_mcc.density.evaluator import Evaluator, Trial
+from dolfinx_mcc.model import Floats, Mask, Variation
 from dolfinx_mcc.model.arrays import row_maxima, with_entries
 from dolfinx_mcc.model.features import Features
 from dolfinx_mcc.runtime import Clock
@@ -18,23 +18,26 @@ from dolfinx_mcc.search.local.brush import BrushAnnealer
 _CORE, _BREAK = 12.0, 30.0
 
 
-def rounded(model: Model, target: Floats, clock: Clock, tries: int = 6) -> Evaluation | None:
+def rounded[T: Trial](
+    evaluator: Evaluator[T], target: Floats, clock: Clock, tries: int = 6
+) -> T | None:
     """The best of some admissible designs near any control. The first is simply the nearest."""
-    admissible, features, best = model.admissible, model.admissible.features, None
+    admissible, features = evaluator.admissible, evaluator.admissible.features
+    best: T | None = None
     assert features is not None
-    brush, weights = BrushAnnealer(admissible, model.volumes, 0.0), np.ones(len(target))
-    stiff = np.where(model.stiffening > 0, admissible.upper, admissible.lower)
+    brush, weights = BrushAnnealer(admissible, evaluator.volumes, 0.0), np.ones(len(target))
+    stiff = np.where(evaluator.stiffening > 0, admissible.upper, admissible.lower)
     softness = np.abs(stiff - target) / np.where(admissible.span > 0, admissible.span, 1)
-    has_paths = model.multiplies_derivatives and admissible.has_two_values and features.width == 1
+    has_paths = evaluator.is_stiffness and admissible.has_two_values and features.width == 1
     for number in range(tries if has_paths else 1):
         control = brush.nearest(target, clock, weights)
-        if control is None or (design := evaluate(model, control)) is None:
+        if control is None or (design := evaluator.evaluate(control)) is None:
             break
         best = design if best is None or design.rank < best.rank else best
         if clock.expired or not has_paths:
             break
         if number == 0:
-            core = _core(model, (softness < 0.5) & (admissible.span > 0))
+            core = _core(admissible.variation, (softness < 0.5) & (admissible.span > 0))
             weights, is_kept = weights + _CORE * core, core == 1
         else:
             gains = np.maximum(design.gradient * (control - stiff), 0) * (softness < 0.7)
@@ -55,9 +58,9 @@ def _widened(features: Features, is_kept: Mask, softness: Floats) -> Mask:
     return discs[with_entries(own, stiffness[own.indices]).argmax(axis=1)].sum(axis=0) > 0
 
 
-def _core(model: Model, is_solid: Mask) -> Floats:
+def _core(edges: Variation, is_solid: Mask) -> Floats:
     """One along the middle of each member, a little inside a thick one, and zero on its surface."""
-    graph = model.variation.adjacency(len(is_solid))
+    graph = edges.adjacency(len(is_solid))
     if is_solid.all():
         return np.zeros(len(is_solid))
     depths = dijkstra(graph, indices=np.flatnonzero(~is_solid), unweighted=True, min_only=True)
