@@ -134,3 +134,29 @@ def flexure(domain: pym.VoxelDomain, stiffness: pym.Signal) -> list[pym.Signal]:
     system = pym.SystemOfEquations(prescribed=np.append(bottom, top))
     energies = pym.EinSum("ij,ij->j")(*system(matrix, no_loads, given))
     return [pym.MathExpression("-inp0")(energies[0]), pym.MathExpression("inp0 - 1")(energies[1])]
+
+
+def seconds_per_iteration(cells: tuple[int, ...], count: int = 4) -> float:
+    """Of a cantilever on a grid, with pyMOTO's conjugate gradients and geometric multigrid."""
+    domain = pym.VoxelDomain(*cells)
+    width, levels = domain.dim, [pym.solvers.GeometricMultigrid(domain)]
+    while (coarse := levels[-1].sub_domain).nel > 2000 and not np.any(coarse.size % 2):
+        levels.append(pym.solvers.GeometricMultigrid(coarse))
+        levels[-2].inner_level = levels[-1]
+    held = np.add.outer(width * domain.nodes[0].ravel(), np.arange(width)).ravel()
+    load, variables = np.zeros(width * domain.nnodes), pym.Signal("x", np.full(domain.nel, 0.3))
+    load[width * domain.nodes[-1].ravel() + width - 1] = 1
+    with pym.Network() as network:
+        densities = pym.DensityFilter(domain, radius=2)(variables)
+        stiffness = pym.MathExpression("1e-6 + inp0^3")(densities)
+        matrix = pym.AssembleStiffness(domain, bc=held)(stiffness)
+        solver = pym.solvers.CG(preconditioner=levels[0], tol=1e-5)
+        motion = pym.LinSolve(hermitian=True, solver=solver)(matrix, load)
+        objective = pym.Scaling(scaling=_SIZE)(pym.EinSum("i,i->")(motion, load))
+        volume = pym.EinSum("i->")(densities)
+        limit = pym.MathExpression(f"{_SIZE}*(inp0/{0.3 * domain.nel} - 1)")(volume)
+    optimiser, times = pym.MMA(variables, [objective, limit], network, verbosity=0), []
+    for _ in range(1 + count):
+        times.append(time.perf_counter())
+        optimiser.x = optimiser.step()[0]
+    return (time.perf_counter() - times[1]) / count

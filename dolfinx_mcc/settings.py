@@ -31,6 +31,8 @@ class Settings:
     large_mesh: tuple[int, int] = (8_000, 4_000)
     # States from which all ranks take each step together.
     huge_mesh: tuple[int, int] = (200_000, 10_000)
+    # States from which a design begins on the distributed mesh, without the algebraic model.
+    distributed_from: tuple[int, int] = (15_000, 4_000)
     # Free controls up to which branching may close any gap, and up to which they are no field.
     few_controls: int = 100
     parameters: int = 24
@@ -46,6 +48,8 @@ class Settings:
     # Rows from which MUMPS is faster than SuperLU, and from which it is spread over the ranks.
     mumps_from: tuple[int, int] = (200_000, 4_000)
     shared_factors_from: tuple[int, int] = (40_000, 10_000)
+    # Rows from which multigrid takes the place of a factorisation on the distributed mesh.
+    multigrid_from: tuple[int, int] = (1_000_000, 4_000)
     # Entries of the factors from which the compiled block solve pays for being loaded.
     block_solves_from: int = 5_000
     # The rows of a block-triangular matrix, and of its mean block, from which blocks go one by one.

@@ -6,7 +6,17 @@ from tests.launch import ROOT, run, started
 
 LAYERS = [
     *("settings", "model", "runtime", "backends", "density", "equation", "bounds", "enclosures"),
-    *("search", "certificates", "fem", "files", "theory", "verification", "api", "plot"),
+    *(
+        "search",
+        "certificates",
+        "fem",
+        "distributed",
+        "files",
+        "theory",
+        "verification",
+        "api",
+        "plot",
+    ),
 ]
 
 

@@ -9,9 +9,8 @@ import numpy as np
 from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.api.result import Result, make_result, with_design
 from dolfinx_mcc.api.searching import Call, Callback
+from dolfinx_mcc.density.evaluator import Evaluator, Trial
 from dolfinx_mcc.equation.densities import ModelEvaluator
-from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
-from dolfinx_mcc.fem.advice import warn_of_hinges
 from dolfinx_mcc.fem.arguments import Control, Field
 from dolfinx_mcc.fem.discretisation import Discretisation
 from dolfinx_mcc.files import storage
@@ -19,14 +18,12 @@ from dolfinx_mcc.files.results import Record
 from dolfinx_mcc.model import AdmissibleSet, Floats
 from dolfinx_mcc.model.arrays import largest
 from dolfinx_mcc.model.rounding import TYPICAL
-from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.heuristics import Constants, Rounding
 from dolfinx_mcc.search.incumbent import Design
-from dolfinx_mcc.search.local import load_paths
+from dolfinx_mcc.search.local.load_paths import admissible_near
 from dolfinx_mcc.search.local.restoration import restored
-from dolfinx_mcc.search.local.subproblem import Subproblem
 from dolfinx_mcc.settings import changed, settings
-from dolfinx_mcc.verification.plain import PlainProblem
+from dolfinx_mcc.verification.checks import plain_problem
 
 # Another program's value may miss a level or a bound by this fraction of its own scale.
 _NOISE = 1e-9
@@ -78,9 +75,9 @@ def certify(
     """
     source = discretisation_of(problem)
     call = Call(source, rel_gap, abs_gap, time_limit, node_limit, seed, verbose, callback)
-    with call.running():
+    with call.running(needs_model=not (certificate is None and state_bounds is None)):
         control = _control(source, design, rounds=round)
-        given = _design(source, control, call.runtime.clock, rounds=round)
+        given = _design(source, call, control, rounds=round)
         before = _unrounded(source, control, given) if round else None
         if before is not None and given.value > before + _DEAR * abs(before):
             warnings.warn(
@@ -102,7 +99,7 @@ def certify(
             record, best = call.search(
                 result_of, given=given, state_bounds=state_bounds, certificate=certificate
             )
-        warn_of_hinges(source, given.control)
+        call.warn_of_hinges(given)
         return result_of(record, best)
 
 
@@ -117,7 +114,7 @@ def _control(source: Discretisation, design: object, *, rounds: bool) -> Floats:
             "design must be a Function. If this is the array of one, pass that Function. "
             "read_design makes one from a picture, or from values at points."
         )
-    admissible, on_sites = source.discrete.admissible, source.sites.read("design", design)
+    admissible, on_sites = source.admissible, source.sites.read("design", design)
     control, labels = source.parts.cell_means(on_sites), source.parts.labels
     _check_scale(source, on_sites)
     if rounds:
@@ -152,7 +149,7 @@ def _noise(admissible: AdmissibleSet, control: Floats, width: int) -> Floats:
 
 def _check_scale(source: Discretisation, on_sites: Floats) -> None:
     """Refuse values on another scale, such as an image's, of which clipping would leave nothing."""
-    admissible, width = source.discrete.admissible, source.sites.width
+    admissible, width = source.admissible, source.sites.width
     lower, upper = (ends.reshape(-1, width) for ends in (admissible.lower, admissible.upper))
     ranges = zip(lower.min(axis=0), upper.max(axis=0), strict=True)
     for values, (least, most) in zip(on_sites.reshape(-1, width).T, ranges, strict=True):
@@ -168,39 +165,45 @@ def _check_scale(source: Discretisation, on_sites: Floats) -> None:
 
 def _unrounded(source: Discretisation, control: Floats, given: Design) -> float | None:
     """The objective of a design within its bounds, or None if rounding has not changed that."""
-    admissible = source.discrete.admissible
+    admissible = source.admissible
     within = np.clip(control, admissible.lower, admissible.upper)
-    change = np.abs(source.model.frame.own_control(within) - given.control)
-    is_same = np.all(change <= _noise(admissible, admissible.clip(within), source.sites.width))
-    return None if is_same else PlainProblem(source).objective(within)
+    own = within if given.is_stated else source.model.frame.own_control(within)
+    noise = _noise(admissible, admissible.clip(within), source.sites.width)
+    if np.all(np.abs(own - given.control) <= noise):
+        return None
+    with plain_problem(source, is_on_mesh=given.is_stated) as plain:
+        return plain.objective(within)
 
 
-def _design(source: Discretisation, stated: Floats, clock: Clock, *, rounds: bool) -> Design:
-    model = source.model
+def _design(source: Discretisation, call: Call, stated: Floats, *, rounds: bool) -> Design:
+    clock = call.runtime.clock
 
-    def examine() -> Design:
-        own, admissible = model.frame.own_control(stated), model.admissible
-        control: Floats | None = own
-        if rounds and admissible.features and admissible.violation(admissible.clip(own)):
-            whole = load_paths.rounded(
-                ModelEvaluator(model), np.clip(own, admissible.lower, admissible.upper), clock
-            )
-            control = whole.control if whole else None
-        elif rounds:
-            control = Subproblem(admissible, model.volumes, 0).nearest_admissible(own, clock)
-        if control is None:
+    def solved[T: Trial](evaluator: Evaluator[T], control: Floats) -> T:
+        admissible = evaluator.admissible
+        found = (
+            admissible_near(evaluator, control, clock) if rounds else evaluator.evaluate(control)
+        )
+        if found is None and not (rounds and admissible.violation(admissible.clip(control))):
+            failure = call.evaluator and call.evaluator.failure
+            raise failure or ValueError("The state equation is singular for this design.")
+        if found is None:
             raise ValueError(
                 f"No admissible design was found near this one{' in time' * clock.expired}. "
                 "solve() tells if any exists."
             )
-        found: Evaluation | None = evaluate(model, control)
-        if found is None:
-            raise ValueError("The state equation is singular for this design.")
-        found = restored(found, clock) if rounds else found
-        return Design.of(found, "given")
+        return found
 
-    design = source.runtime().lead(examine)
-    if reason := source.breach(design) or model.admissible.violation(design.control):
+    def on_model() -> Design:
+        found = solved(ModelEvaluator(source.model), source.model.frame.own_control(stated))
+        return Design.of(restored(found, clock) if rounds else found, "given")
+
+    if evaluator := call.evaluator:
+        found = source.runtime().lead(lambda: solved(evaluator, stated))
+        design, breach = found.design("given"), found.breach
+    else:
+        breach = source.breach(design := source.runtime().lead(on_model))
+    admissible = source.admissible if evaluator else source.model.admissible
+    if reason := breach or admissible.violation(design.control):
         raise ValueError(
             f"The design is not admissible: {reason}. {'' if rounds else _CURE}".strip()
         )

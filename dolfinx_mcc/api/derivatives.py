@@ -39,6 +39,7 @@ class ReducedFunctional(Sealed):
         with self._guard():
             self._means = None if partition is None else parts_of(partition, source.mesh)
             if self._means:
+                source.refresh()
                 require_papers_class(source, "Averaging over a partition")
             self._build()
 

@@ -74,8 +74,8 @@ def read_design(
                 f"values has the shape {array.shape}. Give {each} for the pixels of a picture "
                 f"with {dim} axes, or in a list with points."
             )
-        source.refresh()
-        admissible, labels = source.discrete.admissible, source.parts.labels
+        source.distributed()
+        admissible, labels = source.admissible, source.parts.labels
         on_cells = sites.shown(admissible.first_guess[labels]).reshape(cells.size, -1)
         rows = array.reshape(-1, on_cells.shape[1])
         if points is None:

@@ -8,18 +8,30 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
+from dolfinx_mcc.distributed.evaluator import Solved, evaluating
+from dolfinx_mcc.equation.densities import ModelEvaluator
 from dolfinx_mcc.equation.evaluation import evaluate
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.advice import warn_of_hinges
 from dolfinx_mcc.fem.arguments import Control
+from dolfinx_mcc.fem.discretisation import Discretisation
 from dolfinx_mcc.fem.functions import nodal_function
 from dolfinx_mcc.fem.numbering.states import State
+from dolfinx_mcc.fem.outline import Outline
 from dolfinx_mcc.fem.stating.statement import control_bounds
 from dolfinx_mcc.model import AdmissibleSet, Floats, Levels, Variation
-from dolfinx_mcc.runtime import Clock
+from dolfinx_mcc.runtime import Clock, Runtime
 from dolfinx_mcc.search.incumbent import Design
 from dolfinx_mcc.search.local import annealed_runs, descent
+from dolfinx_mcc.search.local.density_runs import DensityRuns
+from dolfinx_mcc.search.local.load_paths import admissible_near
 from dolfinx_mcc.search.local.subproblem import Subproblem
+
+_NONE_NEAR = "No admissible control was found near start. solve() tells if any exists."
+_BREACH = (
+    "No control near start meets constraint {}. Try another start. solve() tells if any control "
+    "does."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +84,9 @@ def solve_local(
     with source.team.guard():
         runtime = source.runtime(arguments.limit("time_limit", time_limit))
     with runtime.running():
+        most = arguments.count("max_iterations", max_iterations, least=1)
+        if outline := method in ("auto", "simp") and source.distributed():
+            return _on_mesh(source, outline, source.control_values("start", start), most, runtime)
         model = source.model_within(runtime.clock)
         admissible, clock = model.admissible, runtime.clock
         kind, methods = (
@@ -88,7 +103,6 @@ def solve_local(
         if radius is not None:
             radius = arguments.number("radius", radius, least=0)
         tolerance = arguments.number("tolerance", tolerance, least=0)
-        most = arguments.count("max_iterations", max_iterations, least=1)
         given = model.frame.own_control(source.control_values("start", start))
 
         def descend() -> tuple[Design, int, bool]:
@@ -96,9 +110,7 @@ def solve_local(
                 given, clock
             )
             if control is None:
-                raise ValueError(
-                    "No admissible control was found near start. solve() tells if any exists."
-                )
+                raise ValueError(_NONE_NEAR)
             known = source.reference
             if (
                 model.has_large_mesh
@@ -126,14 +138,38 @@ def solve_local(
 
         design, iterations, converged = runtime.lead(descend)
         if breach := source.breach(design):
-            raise ValueError(
-                f"No control near start meets constraint {breach.number}. Try another start. "
-                "solve() tells if any control does."
-            )
-        warn_of_hinges(source, design.control)
+            raise ValueError(_BREACH.format(breach.number))
+        warn_of_hinges(source, ModelEvaluator(model), design.control, stacklevel=3)
         value, control, state = source.as_stated(design)
         functions = source.parts.function(control), nodal_function(source, state, "u")
         return LocalResult(design.reported(value), *functions, iterations, converged)
+
+
+def _on_mesh(
+    source: Discretisation, outline: Outline, start: Floats, most: int, runtime: Runtime
+) -> LocalResult:
+    """The density method alone, for a large problem."""
+
+    def descend() -> tuple[Solved, int, bool]:
+        if (first := admissible_near(evaluator, start, runtime.clock)) is None:
+            raise evaluator.failure or ValueError(_NONE_NEAR)
+        found = [first]
+
+        def keep(design: Solved) -> None:
+            found[0] = min(found[0], design, key=lambda each: each.rank)
+
+        steps, is_done = DensityRuns(evaluator, 0, keep).descend(first.control, runtime.clock, most)
+        return found[0], steps, is_done
+
+    with evaluating(outline, runtime.clock) as evaluator:
+        best, iterations, converged = runtime.lead(descend)
+    if best.breach:
+        raise ValueError(_BREACH.format(best.breach.number))
+    warn_of_hinges(source, evaluator, best.control, stacklevel=4)
+    state = source.dofs.function(outline.all_dofs(best.state), "u")
+    return LocalResult(
+        best.value, source.parts.function(best.control), state, iterations, converged
+    )
 
 
 def solve_slip_subproblem(

@@ -140,6 +140,8 @@ class ControlProblem(Sealed):
         entity_maps: As for `dolfinx.fem.form`, if the control or any data is on a submesh.
         memory_budget: Bytes per rank. By default, 80% of a rank's part of the machine's, or of
             what `ulimit` leaves.
+        petsc_options: For the state equation of a large problem, which is solved on the distributed
+            mesh. By default that is by MUMPS, or by conjugate gradients with GAMG.
         form_compiler_options: Passed to `dolfinx.fem.form`.
         jit_options: Passed to `dolfinx.fem.form`.
     """
@@ -170,6 +172,7 @@ class ControlProblem(Sealed):
         periodic: Sequence[Sequence[float]] | None = None,
         entity_maps: Sequence[EntityMap] | None = None,
         memory_budget: float | None = None,
+        petsc_options: dict[str, Any] | None = None,
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
     ) -> None:
@@ -202,6 +205,7 @@ class ControlProblem(Sealed):
                     "form_compiler_options": form_compiler_options,
                     "jit_options": jit_options,
                 },
+                petsc_options=dict(arguments.instance("petsc_options", petsc_options or {}, dict)),
             )
             warn_of_gradient(statement.forms, w)
             parts = None if partition is None else parts_of(partition, w.function_space.mesh)

@@ -3,16 +3,14 @@
 import shutil
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from math import inf
 from typing import Self
 
 from dolfinx_mcc.enclosures.tightening import Tightener
 from dolfinx_mcc.runtime import Clock, Team
-from dolfinx_mcc.search.incumbent import Incumbent
 from dolfinx_mcc.search.target import relative_gap
-from dolfinx_mcc.search.tree import Tree
 
 _SECONDS_PER_TICK = 0.5
 
@@ -40,8 +38,10 @@ class ProgressLine:
             self._next = Clock(0.1)
 
     @contextmanager
-    def following(self, incumbent: Incumbent, tree: Tree, clock: Clock) -> Iterator[None]:
-        """Show a search's bracket. A thread does that, because one step may take minutes."""
+    def following(
+        self, bracket: Callable[[], tuple[float, float, int]], clock: Clock
+    ) -> Iterator[None]:
+        """Show a search's bounds and nodes. A thread does that, as one step may take minutes."""
         if not self._is_shown:
             yield
             return
@@ -49,10 +49,10 @@ class ProgressLine:
 
         def tick() -> None:
             while not is_over.wait(_SECONDS_PER_TICK):
-                lower, upper = tree.lower, incumbent.value
+                lower, upper, nodes = bracket()
                 gap = relative_gap(lower, upper)
                 known = f"gap {100 * gap:.3g}%" if gap < inf else "no gap yet"
-                found = f"[{lower:.6g}, {upper:.6g}], {tree.nodes:,} nodes"
+                found = f"[{lower:.6g}, {upper:.6g}], {nodes:,} nodes"
                 self._replace(f"Solving, {clock.elapsed:.0f} s: {known}, {found}")
 
         thread = threading.Thread(target=tick, daemon=True)

@@ -61,6 +61,7 @@ class Relaxation(Sealed):
         runtime = source.runtime()
         with runtime.running_to_the_end():
             parts = None if partition is None else parts_of(partition, source.mesh)
+            source.refresh()
             self._kind = Kind(source, kind, parts)
             self._build(runtime)
 

@@ -9,12 +9,14 @@ from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.equation.evaluation import Evaluation
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.discretisation import Discretisation
-from dolfinx_mcc.fem.functions import bound_functions, nodal_function
+from dolfinx_mcc.fem.functions import bound_functions
 from dolfinx_mcc.fem.numbering.states import State
+from dolfinx_mcc.fem.outline import NeedsModelError, Outline
 from dolfinx_mcc.files.checkpoint import pack_history
+from dolfinx_mcc.files.form_signature import FormSubject
 from dolfinx_mcc.files.results import Record
 from dolfinx_mcc.files.signature import Subject
-from dolfinx_mcc.files.storage import PathLike
+from dolfinx_mcc.files.storage import PathLike, is_signed_by_forms
 from dolfinx_mcc.search.incumbent import Design
 from dolfinx_mcc.search.log import Progress
 from dolfinx_mcc.search.target import relative_gap, rounded_down
@@ -93,10 +95,17 @@ def make_result(source: Discretisation, record: Record) -> Result:
     control = state = values = None
     if "control" in record.arrays:
         control = source.parts.function(record.arrays["control"])
-        state = nodal_function(source, record.arrays["state"], "u")
-        values = source.judge.nearest_values(
-            source.point(record.arrays["control"], record.arrays["state"])
+        problem = record.subject.problem
+        point = (
+            problem.all_dofs(record.arrays["state"]),
+            record.arrays["control"][source.parts.labels],
         )
+        state = source.dofs.function(point[0], "u")
+        if isinstance(problem, Outline):
+            problem.plain.move_to(*point)
+            values = problem.plain.nearest_values(problem.conditions.limits)
+        else:
+            values = source.judge.nearest_values(point)
     enclosure, history, unrounded = record.enclosure, record.history, record.arrays.get("unrounded")
     return Result(
         history[-1].lower_bound,
@@ -136,11 +145,21 @@ def load_result(path: PathLike, problem: ControlProblem) -> Result:
     """
     source = discretisation_of(problem)
     with source.team.guard():
+        if is_signed_by_forms(source.team, path):
+            return make_result(source, load_on_forms(source, path))
         model = source.refresh()
         record = Record.load(source.team, path, Subject(source.discrete, model))
         if "control" in record.arrays and "state" not in record.arrays:
             record = _with_state(source, record)
         return make_result(source, record)
+
+
+def load_on_forms(source: Discretisation, path: PathLike, *kinds: str) -> Record:
+    """A file that is signed by the forms. Collective."""
+    try:
+        return Record.load(source.team, path, FormSubject(source.outline()), *kinds)
+    except NeedsModelError as error:
+        raise ValueError(f"{path} was made for another problem, without {error}.") from None
 
 
 def _with_state(source: Discretisation, record: Record) -> Record:

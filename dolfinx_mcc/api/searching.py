@@ -4,22 +4,28 @@ import logging
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from dolfinx_mcc.api.on_forms import FormSearch, Found, Known
 from dolfinx_mcc.api.progress import ProgressLine
-from dolfinx_mcc.api.result import Result
+from dolfinx_mcc.api.result import Result, load_on_forms
 from dolfinx_mcc.bounds.evidence import Evidence
 from dolfinx_mcc.bounds.relaxed import plan_solvers, solvers_for
 from dolfinx_mcc.certificates.writing import certificate, complete
+from dolfinx_mcc.distributed.evaluator import FormEvaluator, evaluating
+from dolfinx_mcc.equation.densities import ModelEvaluator
+from dolfinx_mcc.equation.evaluation import Evaluation
 from dolfinx_mcc.fem import arguments
+from dolfinx_mcc.fem.advice import warn_of_hinges
 from dolfinx_mcc.fem.discretisation import Discretisation
 from dolfinx_mcc.fem.functions import assumed_box
 from dolfinx_mcc.files import storage
-from dolfinx_mcc.files.checkpoint import Checkpoints, restore
+from dolfinx_mcc.files.checkpoint import Checkpoints, restore, write_search
 from dolfinx_mcc.files.results import Record, pack_tree
 from dolfinx_mcc.files.signature import Arrays, Subject
 from dolfinx_mcc.runtime import Runtime, crew, memory, work
@@ -41,7 +47,11 @@ type _Found = tuple[Status, bool, list[Design], float, Arrays]
 
 
 class Call:
-    """One call, with the user's arguments of those names. Its clock starts now. Collective."""
+    """One call, with the user's arguments of those names. Its clock starts now. Collective.
+
+    Attributes:
+        evaluator: While the call works on the distributed mesh.
+    """
 
     def __init__(
         self,
@@ -55,6 +65,10 @@ class Call:
         callback: Callback | None,
     ) -> None:
         self._source, self._verbose, self._callback = source, verbose, callback
+        self.evaluator: FormEvaluator | None = None
+        self._earlier: Record | None = None
+        self._resume: storage.PathLike | None = None
+        self._on_mesh = ExitStack()
         with source.team.guard():
             if not (callback is None or callable(callback)):
                 raise TypeError(f"callback must be a function of a result, not {callback!r}.")
@@ -67,10 +81,22 @@ class Call:
             self._seed = arguments.count("seed", seed)
 
     @contextmanager
-    def running(self) -> Iterator[None]:
-        """All else happens within this, on a model that is up to date."""
-        with self.runtime.running(), _printing_log(self._verbose):
-            self._source.model_within(self.runtime.clock)
+    def running(
+        self, *, needs_model: bool, resume: storage.PathLike | None = None
+    ) -> Iterator[None]:
+        """All else happens within this, on an evaluator or a model that is up to date."""
+        source = self._source
+        with self.runtime.running(), _printing_log(self._verbose), self._on_mesh:
+            if resume is not None and storage.is_signed_by_forms(source.team, resume):
+                self._earlier = load_on_forms(source, resume, "checkpoint")
+            elif resume is not None:
+                self._resume, needs_model = resume, True
+            if outline := None if needs_model else source.distributed():
+                self.evaluator = self._on_mesh.enter_context(
+                    evaluating(outline, self.runtime.clock)
+                )
+            else:
+                source.model_within(self.runtime.clock)
             yield
 
     def search(
@@ -82,18 +108,64 @@ class Call:
         state_bounds: object = None,
         solver: str | None = None,
         checkpoint: tuple[storage.PathLike, float] | None = None,
-        resume: storage.PathLike | None = None,
         certificate: storage.PathLike | None = None,
-    ) -> tuple[Record, Design | None]:
+    ) -> Found:
         """The record without its design, and the best design. A given one sets the gap to meet.
 
         The callback gets what `result_of` makes of those two.
         """
-        source, runtime, model = self._source, self.runtime, self._source.model
-        subject, target = (
-            Subject(source.discrete, model),
-            replace(self._target, given=given.value if given else None),
+        source, earlier, callback = self._source, self._earlier, self._callback
+        starts = {} if start is None else {"start": source.control_values("start", start)}
+        if earlier and "control" in earlier.arrays:
+            starts["checkpoint"] = earlier.arrays["control"]
+        known = Known(earlier.history if earlier else [], starts, given)
+
+        def tell(found: Found) -> bool:
+            with work.uncounted():
+                return source.team.any(bool(callback and callback(result_of(*found))))
+
+        if self.evaluator:
+            limits = self.runtime, self._target, self._nodes, self._seed
+            search = FormSearch(self.evaluator, *limits, tell if callback else None, checkpoint)
+            (record, best), goes_on = search.run(known, self._progress())
+            if not goes_on:
+                return record, best
+            known = Known(record.history, {"density": best.control} if best else {}, given)
+            self.evaluator = None
+            self._on_mesh.close()
+            source.model_within(self.runtime.clock)
+        return self._on_model(known, tell, state_bounds, solver, checkpoint, certificate)
+
+    def warn_of_hinges(self, design: Design) -> None:
+        """Warn if stiff cells hang on a vertex or an edge."""
+        evaluator = self.evaluator or ModelEvaluator(self._source.model)
+        warn_of_hinges(self._source, evaluator, design.control, stacklevel=4)
+
+    def _progress(self) -> ProgressLine:
+        # The log says all that the line would, and the two would garble each other.
+        return ProgressLine(self._source.team, is_wanted=not _LOGGER.isEnabledFor(logging.INFO))
+
+    def _on_model(
+        self,
+        known: Known,
+        tell: Callable[[Found], bool],
+        state_bounds: object,
+        solver: str | None,
+        checkpoint: tuple[storage.PathLike, float] | None,
+        certificate: storage.PathLike | None,
+    ) -> Found:
+        source, runtime, model, resume = (
+            self._source,
+            self.runtime,
+            self._source.model,
+            self._resume,
         )
+        given = known.given
+        if given and given.is_stated:
+            control = model.frame.own_control(given.control)
+            given = runtime.lead(lambda: Design.of(Evaluation(model, control), "given"))
+        subject = Subject(source.discrete, model)
+        target = replace(self._target, given=given.value if given else None)
         if model.has_large_mesh:  # It can do without any QP.
             entries = model.factor_entries / (source.team.size if model.has_huge_mesh else 1)
             memory.require(
@@ -106,11 +178,8 @@ class Call:
         evidence = None if certificate is None else self._evidence(certificate, searches)
         model = narrowed(model, runtime)
         assumed = None if state_bounds is None else assumed_box(source, model, state_bounds)
-        first = None
-        if start is not None:
-            first = model.frame.own_control(source.control_values("start", start))
 
-        def judged(found: _Found) -> tuple[Record, Design | None]:
+        def judged(found: _Found) -> Found:
             status, assumes, candidates, upper, arrays = found
             record = Record(subject, status, assumes, self._target, arrays)
             design = next((each for each in candidates if not source.breach(each)), None)
@@ -118,19 +187,23 @@ class Call:
                 record = record.overruled(value, target.allowed(design))
             return record, design
 
-        def tell(found: _Found) -> bool:
-            assert self._callback is not None
-            with work.uncounted():
-                return source.team.any(bool(self._callback(result_of(*judged(found)))))
+        def tell_judged(found: _Found) -> bool:
+            return tell(judged(found))
 
         def search(runtime: Runtime) -> _Found:
             incumbent, team = Incumbent(model, assumed), runtime.team
-            tree = Tree() if resume is None else restore(team, resume, subject, incumbent)
-            for known in filter(None, (given, source.reference if model.has_large_mesh else None)):
-                incumbent.adopt(known)
-            if first is not None and not incumbent.offer(first, "start"):
-                incumbent.offer_repaired(first, runtime.clock, "start")
-            saver = checkpoint and Checkpoints(team, *checkpoint, subject, incumbent, tree)
+            tree = (
+                Tree.after(known.history)
+                if resume is None
+                else restore(team, resume, subject, incumbent)
+            )
+            for design in filter(None, (given, source.reference if model.has_large_mesh else None)):
+                incumbent.adopt(design)
+            for method, control in known.starts.items():
+                if not incumbent.offer(first := model.frame.own_control(control), method):
+                    incumbent.offer_repaired(first, runtime.clock, method)
+            write = partial(write_search, team, subject, incumbent, tree)
+            saver = checkpoint and Checkpoints(team, *checkpoint, write)
             told = [-np.inf, incumbent.value if given else np.inf]
 
             def found(status: Status) -> _Found:
@@ -144,9 +217,10 @@ class Call:
                     told[:] = tree.lower, incumbent.value
                     runtime.clock.interrupted |= tell_all(found("interrupted"))
 
-            # The log says all that the line would, and the two would garble each other.
-            progress = ProgressLine(source.team, is_wanted=not _LOGGER.isEnabledFor(logging.INFO))
-            with progress, progress.following(incumbent, tree, runtime.clock):
+            def bracket() -> tuple[float, float, int]:
+                return tree.lower, incumbent.value, tree.nodes
+
+            with self._progress() as progress, progress.following(bracket, runtime.clock):
                 status = Search(
                     incumbent,
                     tree,
@@ -163,7 +237,7 @@ class Call:
             return found(status)
 
         # Where one factorisation is work for all ranks, they take every step together.
-        with crew.on_all(tell) as tell_all:
+        with crew.on_all(tell_judged) as tell_all:
             record, design = judged(
                 runtime.lead(lambda: search(runtime.alone()))
                 if model.has_huge_mesh

@@ -6,7 +6,6 @@ from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.api.result import Result, make_result, with_design
 from dolfinx_mcc.api.searching import Call, Callback
 from dolfinx_mcc.fem import arguments
-from dolfinx_mcc.fem.advice import warn_of_hinges
 from dolfinx_mcc.fem.arguments import Control, Field
 from dolfinx_mcc.files import storage
 from dolfinx_mcc.files.results import Record
@@ -71,16 +70,16 @@ def solve(
     def result_of(record: Record, design: Design | None) -> Result:
         return make_result(source, with_design(source, record, design))
 
-    with call.running():
+    needs_model = not (certificate is None and state_bounds is None and solver is None)
+    with call.running(needs_model=needs_model, resume=resume):
         record, design = call.search(
             result_of,
             start=start,
             state_bounds=state_bounds,
             solver=solver,
             checkpoint=None if checkpoint is None else (checkpoint, interval),
-            resume=resume,
             certificate=certificate,
         )
         if design:
-            warn_of_hinges(source, design.control)
+            call.warn_of_hinges(design)
         return result_of(record, design)

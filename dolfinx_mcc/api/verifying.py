@@ -8,7 +8,7 @@ from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.api.result import Result, behind
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.files.storage import PathLike
-from dolfinx_mcc.verification.checks import Claim, Verification, check_claim
+from dolfinx_mcc.verification.checks import Claim, Verification, check_claim, plain_problem
 
 
 def verify(
@@ -33,5 +33,8 @@ def verify(
         bounds = result.lower_bound, result.upper_bound
         path = record.certificate if certificate is None else Path(certificate)
         claim = Claim(*bounds, result.status, result.control, result.state, record.target, path)
-        source.refresh()
-        return check_claim(source, claim, count, generator)
+        is_on_mesh = not path and source.distributed() is not None
+        if path:
+            source.refresh()
+        with plain_problem(source, is_on_mesh=is_on_mesh) as plain:
+            return check_claim(source, plain, claim, count, generator)

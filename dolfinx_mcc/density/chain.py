@@ -84,6 +84,14 @@ class Chain:
         steps = self._signs * (self._levels.position(control[self.free]) - self._soft)
         return np.clip(steps / self._steps, 0, 1)
 
+    def even(self, wanted: float = 0.5) -> Floats:
+        """The even densities that are nearest to some value within the constraints."""
+        admissible, ones = self._admissible, np.ones(len(self.free))
+        soft, stiff = (admissible.rows @ self.interpolated(e * ones)[0] for e in (0, 1))
+        limits = np.array([admissible.row_lower, admissible.row_upper]) - soft
+        least, most = np.sort(limits[:, soft != stiff] / (stiff - soft)[soft != stiff], axis=0)
+        return ones * np.clip(wanted, least.max(initial=0.02), max(most.min(initial=0.98), 0.02))
+
     def split(self, densities: Floats) -> tuple[Floats, Floats]:
         """How many whole levels lie below each density, and how far it is towards the next."""
         whole = np.clip(np.floor(steps := densities * self._steps), 0, self._steps - 1)

@@ -65,7 +65,7 @@ class Planner:
         # The usual filter is as wide as the smallest feature, or a fixed part of the domain.
         features, across = self._admissible.features, len(chain.free) ** (1 / evaluator.dimension)
         self._passes = features.cells_across**2 / 5 if features else max((across / 28) ** 2, 1.0)
-        control = chain.interpolated(self._even())[0]
+        control = chain.interpolated(self._chain.even())[0]
         analysis = evaluator.analyse(control, control)
         gains = analysis.by_material[:, chain.free] if analysis else np.zeros((1, 1))
         self._has_limits = len(gains) > 1
@@ -94,6 +94,13 @@ class Planner:
         if self._has_limits:  # Rounding would upset those, unless a filter has kept members whole.
             return [first, Plan(100, (usual, usual / 4), (1, 64), (1.1, 4))]
         return [first, Plan(200, (0, 0), (1, 4), (1.2, 4))]
+
+    def from_sheet(self) -> list[Plan]:
+        """A short plan and a long one, for a start that has its layout already."""
+        usual, has_features = self._passes, bool(self._admissible.features)
+        last = usual if has_features else usual / 4
+        short = Plan(14, (usual, last), (1, 16), (2, 3))
+        return [short, replace(short, steps=80, passes=(2 * usual, last))]
 
     def rescue(self) -> list[Plan]:
         """The plans for a layout of few members, if the first one's did not survive the rule."""
@@ -133,10 +140,10 @@ class Planner:
         if plan.reshapes and last is not None:
             return np.clip(last, 0.01, 0.99)
         if not self._gains_evenly:  # A symmetric design may be a saddle point.
-            return self._uneven(self._even(plan.mean), 0.03, is_fine=False, most=1)
+            return self._uneven(self._chain.even(plan.mean), 0.03, is_fine=False, most=1)
         # One pore suits a stiff cell, and many suit one whose stiffness is limited.
         return self._uneven(
-            self._even(), 0.5 if last is None else 0.3, is_fine=last is not None, most=1
+            self._chain.even(), 0.5 if last is None else 0.3, is_fine=last is not None, most=1
         )
 
     def drawn_start(self, plan: Plan, near: Floats) -> Floats:
@@ -144,7 +151,7 @@ class Planner:
         draw, generator = self._draw, self._generator
         kept = generator.uniform(0.4, 0.95) * (generator.random() < 0.55)
         kept = 0.98 if plan.reshapes else kept
-        even = self._even(near.mean() if kept else plan.mean)
+        even = self._chain.even(near.mean() if kept else plan.mean)
         mixed = even + kept * (self._chain.filtered(near, draw(0.5, 4))[0] - even)
         amplitude = draw(0.1, 0.6) * np.sqrt(1 - kept) * (1 if generator.random() < 0.7 else -1)
         return self._uneven(mixed, amplitude, is_fine=generator.random() < 0.6, most=6)
@@ -165,14 +172,6 @@ class Planner:
             exponent=varied(plan.exponent, 1) if self._is_stiffness else plan.exponent,
             firmness=varied(plan.firmness, 0),
         )
-
-    def _even(self, wanted: float = 0.5) -> Floats:
-        """The even densities that are nearest to some value within the constraints."""
-        admissible, ones = self._admissible, np.ones(len(self._chain.free))
-        soft, stiff = (admissible.rows @ self._chain.interpolated(e * ones)[0] for e in (0, 1))
-        limits = np.array([admissible.row_lower, admissible.row_upper]) - soft
-        least, most = np.sort(limits[:, soft != stiff] / (stiff - soft)[soft != stiff], axis=0)
-        return ones * np.clip(wanted, least.max(initial=0.02), max(most.min(initial=0.98), 0.02))
 
     def _uneven(self, densities: Floats, amplitude: float, *, is_fine: bool, most: int) -> Floats:
         """With many pores or at most a few, at random. A negative amplitude makes them lumps."""

@@ -1,9 +1,11 @@
 """Refusals of a problem that a call cannot take, and warnings about a design."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 
+from dolfinx_mcc.density.evaluator import Evaluator
 from dolfinx_mcc.fem.discretisation import Discretisation
 from dolfinx_mcc.fem.numbering.discs import stars_of
 from dolfinx_mcc.fem.numbering.pairs import SitesWithPairs
@@ -59,20 +61,23 @@ def warn_between_values(source: Discretisation, control: Floats) -> None:
         )
 
 
-def warn_of_hinges(source: Discretisation, control: Floats) -> None:
-    """Warn if a design of the model has stiff cells that hang on a vertex or an edge."""
-    model, admissible = source.model, source.model.admissible
-    is_field = admissible.integer and model.multiplies_derivatives and not source.sites.is_real
-    if not is_field or model.alpha or admissible.features:
+def warn_of_hinges(
+    source: Discretisation, problem: Evaluator[Any], control: Floats, stacklevel: int
+) -> None:
+    """Warn if a design has stiff cells that hang on a vertex or an edge."""
+    admissible = problem.admissible
+    is_field = admissible.integer and problem.is_stiffness and not source.sites.is_real
+    if not is_field or problem.alpha or admissible.features:
         return
     # A fixed control has no products, so the free ones of its component say which end is soft.
-    stars, rows = stars_of(source.partition), control.reshape(-1, source.sites.width)
-    signs = (model.stiffening * (admissible.span > 0)).reshape(rows.shape).sum(axis=0)
+    rows = control.reshape(-1, source.sites.width)
+    signs = (problem.stiffening * (admissible.span > 0)).reshape(rows.shape).sum(axis=0)
     is_stiff = np.any(signs * rows > (signs * rows).min(axis=0), axis=1)
+    stars = stars_of(source.partition, is_stiff)
     if len(hinges := np.unique(stars.star[stars.hinged(is_stiff) & is_stiff[stars.part]])):
         warnings.warn(
             f"The design rests on {len(hinges)} hinges, where cells meet only at a vertex or "
             f"an edge, such as at {point(stars.places[hinges[0]])}. The elements overrate "
             "those, and they cannot be built. Give min_feature, or alpha.",
-            stacklevel=3,
+            stacklevel=stacklevel,
         )

@@ -1,6 +1,5 @@
 """The door of the finite element layer: it keeps a statement's model up to date."""
 
-import hashlib
 from dataclasses import replace
 from typing import cast
 
@@ -14,31 +13,30 @@ from dolfinx_mcc.fem.assembling.plain import PlainForms
 from dolfinx_mcc.fem.assembling.secants import Secants
 from dolfinx_mcc.fem.judge import Breach, Judge, Point
 from dolfinx_mcc.fem.modelling import soundness
-from dolfinx_mcc.fem.modelling.conditions import admissible_set
+from dolfinx_mcc.fem.modelling.conditions import Conditions
 from dolfinx_mcc.fem.modelling.expansion import expand
 from dolfinx_mcc.fem.modelling.export import Discrete
 from dolfinx_mcc.fem.modelling.responses import stated_point, typical_point
 from dolfinx_mcc.fem.modelling.values import Values, bounds_and_levels
 from dolfinx_mcc.fem.numbering import partitioning
 from dolfinx_mcc.fem.numbering.cells import Cells
-from dolfinx_mcc.fem.numbering.discs import features_of
 from dolfinx_mcc.fem.numbering.lattice import Lattice
-from dolfinx_mcc.fem.numbering.pairs import SitesWithPairs, completed, num_compared, widened
+from dolfinx_mcc.fem.numbering.pairs import SitesWithPairs, completed, widened
 from dolfinx_mcc.fem.numbering.parts import Parts
 from dolfinx_mcc.fem.numbering.sites import Sites
+from dolfinx_mcc.fem.outline import NeedsModelError, Outline, outline_of
 from dolfinx_mcc.fem.refinement import solved_anew
 from dolfinx_mcc.fem.stating import well_formed
 from dolfinx_mcc.fem.stating.forms import Forms
 from dolfinx_mcc.fem.stating.magnitudes import without_magnitudes
 from dolfinx_mcc.fem.stating.statement import (
     Statement,
-    check_without_variation,
-    constraint_limits,
 )
 from dolfinx_mcc.fem.stating.terms import UnsupportedTermError
-from dolfinx_mcc.model import Floats, Levels, Model
+from dolfinx_mcc.model import AdmissibleSet, Floats, Levels, Model
 from dolfinx_mcc.runtime import Clock, Cost, Runtime, Team, memory
 from dolfinx_mcc.search.incumbent import Design
+from dolfinx_mcc.settings import settings
 
 # If the model's terms cancel by more than this factor, a design's state is solved anew.
 _HARMLESS = 1e3
@@ -55,19 +53,22 @@ class Discretisation:
         sites: The numbering of the control's degrees of freedom.
         partition: The cells on which the control is constant.
         parts: The sites on which it is. Each part is one control of the model.
-        discrete: The assembled problem, as of the last `refresh`.
+        admissible: The user's controls, as of the last `refresh` or `outline`.
+        discrete: The assembled problem, as of the last `refresh`. A large one has none before that.
         model: Its working model. Both are new objects whenever any data has changed.
         judge: Tells whether a design keeps the limits of that problem.
         solve_cost: The cost of one factorisation of the state equation.
         reference: The design of some control within the bounds, if its state is reliable.
     """
 
+    admissible: AdmissibleSet
     reference: Design | None
     discrete: Discrete
     model: Model
     judge: Judge
     solve_cost: Cost
     _digest: bytes
+    _outline: Outline | None
     _secants: Secants | None
     _stated: PlainForms | None
     # Whether the compiled forms hold for a control with two values, with more, or for both.
@@ -80,7 +81,13 @@ class Discretisation:
         self.team = Team(self.mesh.comm)
         self.team.check()
         self._memory_budget = memory.default_budget(self.team) if budget is None else budget
-        self._require_memory()
+        self._suits, self._outline = set(), None
+        times = 1 + self.team.any(statement.has_imaginary_numbers())
+        dofmaps, topology = [u.function_space.dofmap for u in statement.states], self.mesh.topology
+        per_cell = np.array([times * dofmap.list.shape[1] * dofmap.bs for dofmap in dofmaps])
+        self._sizes = topology.index_map(topology.dim).size_global, float(per_cell @ per_cell)
+        least = min(self._memory_for_model(), memory.for_outline(*self._sizes, self.team.size))
+        memory.require(least, self._memory_budget, "Assembling this problem")
         self.partition = self._partition(parts)
         self.cells = cells = cast(Cells, self.partition.cells)
         self.domain = cells if cells.mesh is self.mesh else Cells(self.mesh)
@@ -99,7 +106,7 @@ class Discretisation:
             )
         self._lay_out(statement, Sites(self.cells, statement.control))
         self._given = statement.control, statement.forms, self.sites
-        self._rewrite()
+        self.distributed()
 
     def runtime(self, time_limit: float | None = None) -> Runtime:
         """The ranks and the memory of this problem, with a clock that starts now."""
@@ -112,66 +119,65 @@ class Discretisation:
         return self.model
 
     def refresh(self) -> Model:
-        """Assemble again if any data has changed, and return the model."""
-        statement = self.statement
-        self.domain.check_unmoved()
-        if self.team.any(statement.has_imaginary_numbers()) != self.layout.scalars.is_complex:
-            self._lay_out(statement, self.sites)
-            self._compile(self._forms)
-        alpha = arguments.number("alpha", statement.alpha, least=0)
-        budget = arguments.limit("tv_budget", statement.tv_budget)
-        limits, (lower, upper, levels) = constraint_limits(statement.limits), self._values()
-        if _has_two_values(lower, upper, levels) not in self._suits:
+        """Assemble if that has not been done or any data has changed, and return the model."""
+        conditions = self._conditions()
+        lower, upper, limits = conditions.lower, conditions.upper, conditions.limits
+        if _has_two_values(lower, upper, conditions.levels) not in self._suits:
             try:
                 self._rewrite()
             except UnsupportedTermError as error:
                 raise ValueError(f"In these forms w must keep to two values. {error}") from None
-            return self.model
-        if self._secants:
-            self._secants.move_to(*(self.sites.shown(b[self.parts.labels]) for b in (lower, upper)))
-        switches = statement.most_switches(is_discrete=levels is not None)
-        feature = statement.smallest_feature(is_discrete=levels is not None)
-        digest, listed = (
-            hashlib.blake2b(),
-            () if not levels or levels.listed is None else levels.listed,
-        )
-        numbers = np.array(
-            [
-                alpha,
-                budget,
-                switches,
-                levels is not None,
-                *listed,
-                -1 if feature is None else feature,
-            ]
-        )
-        readings = self.layout.refresh_readings()
-        for values in (numbers, lower, upper, limits, *readings, *statement.data()):
-            digest.update(np.ascontiguousarray(values).data)
-
-        if self.team.any(digest.digest() != self._digest):
+        elif self.team.any(conditions.digest != self._digest):
             self._digest = b""
-            if self.sites.is_real and switches == np.inf:
-                check_without_variation(alpha, budget)
+            if self._secants:
+                labels = self.parts.labels
+                self._secants.move_to(*(self.sites.shown(b[labels]) for b in (lower, upper)))
             self.layout.scalars.refresh()
             forms = self._assembler.assemble()
             soundness.check_assembled(forms)
             soundness.check_infinite_entries(self._forms.quantities, self._assembler.plain, limits)
-            admissible = admissible_set(
-                self.layout, self.parts, forms, (lower, upper, levels), limits, budget, switches
-            )
-            if feature is not None:
-                given = feature, lower < upper, num_compared(self.sites, admissible)
-                features = features_of(self.partition, *given, self._memory_budget)
-                admissible = replace(admissible, features=features)
-            stated = replace(
-                Discrete.about_zero(forms, self.parts, admissible, alpha), limits=limits
+            rows = forms.constraint_rows, forms.constraint_offsets, forms.constraint_entries
+            given = self.layout, self.parts, self.partition, rows, self._memory_budget
+            stated = Discrete.about_zero(
+                forms, self.parts, conditions.admissible(*given), conditions.alpha
             )
             self.discrete, self.model, self.reference, self.solve_cost = expand(
-                stated, self._assembler, self._stated, self.runtime()
+                replace(stated, limits=limits), self._assembler, self._stated, self.runtime()
             )
-            self.judge, self._digest = self._new_judge(), digest.digest()
+            self.judge, self._digest = self._new_judge(), conditions.digest
+        self.admissible = self.discrete.admissible
         return self.model
+
+    def outline(self) -> Outline:
+        """The problem with its present data, for methods that need no model.
+
+        Raises:
+            NeedsModelError: If it has something that those cannot take.
+        """
+        conditions, last = self._conditions(), self._outline
+        if last is None or self.team.any(conditions.digest != last.conditions.digest):
+            given = self.layout, self.parts, self.partition, conditions, self._memory_budget
+            self._outline = last = outline_of(*given)
+        self.admissible = last.admissible
+        return last
+
+    def distributed(self) -> Outline | None:
+        """The outline if calls should begin on that. If not, the model is brought up to date."""
+        policy, fits = settings(), self._memory_for_model() <= self._memory_budget
+        is_large = self.dofs.size >= policy.distributed_from[self.mesh.topology.dim == 3]
+        if is_large and (self.parts.size > policy.few_controls or not fits):
+            try:
+                # Unless the control is a stiffness, the model can condense and enclose the states.
+                if (outline := self.outline()).is_stiffness or not fits:
+                    return outline
+            except NeedsModelError as error:
+                task = f"A problem with {error} needs its whole matrices. Assembling them"
+                memory.require(self._memory_for_model(), self._memory_budget, task)
+        if self._suits:
+            self.refresh()
+        else:
+            self._rewrite()
+        return None
 
     @property
     def has_secants(self) -> bool:
@@ -190,7 +196,7 @@ class Discretisation:
 
     def completed(self, control: Floats) -> Floats:
         """A control with any hidden components set from the others."""
-        return completed(self.sites, control, self.discrete.admissible)
+        return completed(self.sites, control, self.admissible)
 
     def point(self, control: Floats, state: Floats) -> Point:
         """The user's values of the controls and of the free dofs, on all dofs and all sites."""
@@ -204,6 +210,8 @@ class Discretisation:
 
     def as_stated(self, design: Design) -> tuple[float, Floats, Floats]:
         """The objective that the user's own forms give a design, then its control and its state."""
+        if design.is_stated:
+            return design.value, design.control, design.state
         model, plain = self.model, self._stated or self._assembler.plain
         control = model.frame.stated_control(design.control)
         state, on_sites = (
@@ -229,15 +237,16 @@ class Discretisation:
             lambda: stated_point(discrete, model, runtime.lead(lambda: typical_point(model))),
         )
 
-    def _require_memory(self) -> None:
-        topology, needed = self.mesh.topology, 0.0
-        is_complex = self.team.any(self.statement.has_imaginary_numbers())
-        for state in self.statement.states:
-            dofmap = state.function_space.dofmap
-            per_cell = dofmap.list.shape[1] * dofmap.bs
-            per_cell *= 1 + is_complex
-            needed += memory.for_assembly(topology.index_map(topology.dim).size_global, per_cell)
-        memory.require(needed, self._memory_budget, "Assembling this problem")
+    def _conditions(self) -> Conditions:
+        self.domain.check_unmoved()
+        if self.team.any(self.statement.has_imaginary_numbers()) != self.layout.scalars.is_complex:
+            self._lay_out(self.statement, self.sites)
+            if self._suits:
+                self._compile(self._forms)
+        return Conditions.read(self.layout, self._values())
+
+    def _memory_for_model(self) -> float:
+        return memory.for_assembly(*self._sizes)
 
     def _partition(self, given: Parts | None) -> Parts:
         is_real = arguments.is_real(self.statement.control.function_space)
@@ -257,6 +266,7 @@ class Discretisation:
 
     def _rewrite(self) -> None:
         """Compile the forms as they are, with secants or without `abs`, as the levels now ask."""
+        memory.require(self._memory_for_model(), self._memory_budget, "Assembling this problem")
         control, forms, sites = self._given
         if self.sites is not sites:
             self._lay_out(replace(self.statement, control=control, forms=forms), sites)

@@ -79,12 +79,7 @@ class Judge:
     def nearest_values(self, point: Point) -> list[float]:
         """For each constraint, the one of its values that has the least room."""
         self._stated.move_to(*point)
-        every = zip(self._stated.values(is_limited=True), *self._problem.limits, strict=True)
-        found = []
-        for values, lower, upper in every:
-            excess = np.nan_to_num(np.maximum(lower - values, values - upper), nan=-np.inf)
-            found.append(float(values[np.argmax(excess)]))
-        return self._stated.team.agree(found)
+        return self._stated.nearest_values(self._problem.limits)
 
     def _tolerance(self, place: int, limit: float, point: Point, size: int) -> Floats:
         places, entries = self._problem.forms.constraint_entries

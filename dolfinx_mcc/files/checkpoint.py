@@ -1,10 +1,12 @@
 """Write the state of a search to a file, and take it up again."""
 
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
 from dolfinx_mcc.files import storage
+from dolfinx_mcc.files.signature import Subject
 from dolfinx_mcc.model import Box
 from dolfinx_mcc.runtime import Clock, Team, work
 from dolfinx_mcc.search.incumbent import Incumbent
@@ -21,14 +23,11 @@ class Checkpoints:
         team: Team,
         path: storage.PathLike,
         interval: float,
-        subject: storage.Subject,
-        incumbent: Incumbent,
-        tree: Tree,
+        write: Callable[[storage.PathLike], None],
     ) -> None:
         storage.check_writable(team, path)
         self._team, self._path, self._interval = team, path, interval
-        self._subject, self._incumbent, self._tree = subject, incumbent, tree
-        self._next = Clock(interval)
+        self._write, self._next = write, Clock(interval)
 
     def save_if_due(self) -> None:
         """Save if the interval has passed."""
@@ -39,7 +38,7 @@ class Checkpoints:
         """Save now. If that fails, warn: the search is worth more than its checkpoint."""
         try:
             with self._team.guard(), work.uncounted():
-                self._write()
+                self._write(self._path)
         except (OSError, ValueError) as error:
             warnings.warn(
                 f"The checkpoint {self._path} could not be written, and any older one is left as "
@@ -48,30 +47,31 @@ class Checkpoints:
             )
         self._next = Clock(self._interval)
 
-    def _write(self) -> None:
-        incumbent, tree = self._incumbent, self._tree
-        frame = incumbent.model.frame
-        arrays = {
-            "proved": np.array([tree.pruned_bound, tree.lower]),
-            "history": pack_history(tree.history),
-            "nodes.bound": np.array([node.bound for node in tree.open]),
-            "nodes.depth": np.array([node.depth for node in tree.open], dtype=np.int64),
-            **storage.pack_box("envelope", tree.enclosure, frame),
-            **storage.pack_box("assumed", incumbent.assumed, frame),
-        }
-        if self._team.rank == 0:
-            boxes = [frame.stated_box(node.box) for node in tree.open]
-            for field in storage.BOX_FIELDS:
-                arrays[f"nodes.{field}"] = np.array([getattr(box, field) for box in boxes])
-        if incumbent.best:
-            arrays["control"] = frame.stated_control(incumbent.best.control)
-        header = {"nodes": tree.nodes, "method": tree.method}
-        storage.save(self._team, self._path, "checkpoint", self._subject, header, arrays)
+
+def write_search(
+    team: Team, subject: Subject, incumbent: Incumbent, tree: Tree, path: storage.PathLike
+) -> None:
+    """Write the checkpoint of a search on the model. Collective."""
+    frame = incumbent.model.frame
+    arrays = {
+        "proved": np.array([tree.pruned_bound, tree.lower]),
+        "history": pack_history(tree.history),
+        "nodes.bound": np.array([node.bound for node in tree.open]),
+        "nodes.depth": np.array([node.depth for node in tree.open], dtype=np.int64),
+        **storage.pack_box("envelope", tree.enclosure, frame),
+        **storage.pack_box("assumed", incumbent.assumed, frame),
+    }
+    if team.rank == 0:
+        boxes = [frame.stated_box(node.box) for node in tree.open]
+        for field in storage.BOX_FIELDS:
+            arrays[f"nodes.{field}"] = np.array([getattr(box, field) for box in boxes])
+    if incumbent.best:
+        arrays["control"] = frame.stated_control(incumbent.best.control)
+    header = {"nodes": tree.nodes, "method": tree.method}
+    storage.save(team, path, "checkpoint", subject, header, arrays)
 
 
-def restore(
-    team: Team, path: storage.PathLike, subject: storage.Subject, incumbent: Incumbent
-) -> Tree:
+def restore(team: Team, path: storage.PathLike, subject: Subject, incumbent: Incumbent) -> Tree:
     """Give the incumbent a checkpoint's design, and return its tree. Collective.
 
     State bounds that the incumbent assumes replace the checkpoint's. All that was proved under

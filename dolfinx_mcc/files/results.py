@@ -6,7 +6,7 @@ from typing import Self
 
 from dolfinx_mcc.files import storage
 from dolfinx_mcc.files.checkpoint import pack_history, unpack_history
-from dolfinx_mcc.files.signature import Arrays, Subject
+from dolfinx_mcc.files.signature import Arrays
 from dolfinx_mcc.model import Box, Floats, Frame, Model
 from dolfinx_mcc.runtime import Team
 from dolfinx_mcc.search.incumbent import Design
@@ -15,7 +15,7 @@ from dolfinx_mcc.search.target import Target
 from dolfinx_mcc.search.tree import Tree
 
 _BETTER = "better."
-_OF_CHECKPOINT = ("history", "control", "envelope.")
+_OF_CHECKPOINT = ("history", "control", "state", "envelope.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Record:
         certificate: The file that this search has written, if any. Its name is not stored.
     """
 
-    subject: Subject
+    subject: storage.AnySubject
     status: str
     assumes_state_bounds: bool
     target: Target | None
@@ -37,9 +37,11 @@ class Record:
     certificate: Path | None = None
 
     @classmethod
-    def load(cls, team: Team, path: storage.PathLike, subject: Subject) -> Self:
-        """Read a result or a checkpoint, whose control has no state yet. Collective."""
-        header, arrays = storage.load(team, path, subject, "result", "checkpoint")
+    def load(
+        cls, team: Team, path: storage.PathLike, subject: storage.AnySubject, *kinds: str
+    ) -> Self:
+        """Read a result or a checkpoint, whose control may have no state yet. Collective."""
+        header, arrays = storage.load(team, path, subject, *kinds or ("result", "checkpoint"))
         if header["kind"] == "checkpoint":
             own = {k: v for k, v in arrays.items() if k.startswith(_OF_CHECKPOINT)}
             return cls(subject, "interrupted", "assumed.state_lower" in arrays, None, own)

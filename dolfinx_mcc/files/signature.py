@@ -16,7 +16,7 @@ import numpy as np
 from dolfinx_mcc.equation.evaluation import evaluate
 from dolfinx_mcc.fem.modelling.export import Discrete, exact_model
 from dolfinx_mcc.fem.modelling.responses import typical_point
-from dolfinx_mcc.model import Floats, Ints, Model, Sparse
+from dolfinx_mcc.model import AdmissibleSet, Floats, Ints, Model, Sparse
 from dolfinx_mcc.model.arrays import largest, maxima_by, row_maxima, sum_by
 from dolfinx_mcc.model.features import Features
 
@@ -50,7 +50,7 @@ class Subject:
         """The arrays to store."""
         seed = np.frombuffer(secrets.token_bytes(16), dtype=np.uint8)
         lower, upper = self.problem.admissible.scale_bounds
-        control = lower + (_numbers(seed, b"control", len(lower)) - 1) * (upper - lower)
+        control = lower + (numbers(seed, b"control", len(lower)) - 1) * (upper - lower)
         probes: Arrays = {"seed": seed, "anchor": self.problem.objective.anchor, "control": control}
         if np.any(self.model.frame.unit != 1):
             probes["units"] = self._units
@@ -94,7 +94,7 @@ class Subject:
         yield "control's partition", problem.parts.labels.astype(float), 0.0
         yield "relaxation", self.relaxation, 0.0
         u, w = (
-            _numbers(probes["seed"], name, n) for name, n in ((b"u", sizes[0]), (b"w", sizes[1]))
+            numbers(probes["seed"], name, n) for name, n in ((b"u", sizes[0]), (b"w", sizes[1]))
         )
         yield from self._equation(u, w)
         yield from self._objective(u, w, probes["anchor"])
@@ -108,7 +108,7 @@ class Subject:
             yield _applied("objective's cubic term", matrix, products, forms.largest_nearby)
         if "units" in probes:
             yield from self._across_units(u * probes["units"], w)
-        yield from self._conditions(_numbers(probes["seed"], b"parts", sizes[3]))
+        yield from of_conditions(problem.admissible, numbers(probes["seed"], b"parts", sizes[3]))
         if problem.quantities or "responses" in probes:
             yield from self._responses(u, probes)
         if "by variable" in probes:
@@ -116,7 +116,7 @@ class Subject:
         if (switches := problem.admissible.most_switches) < np.inf or "switches" in probes:
             yield "switches", np.array([switches], dtype=float), 0.0
         if problem.admissible.features or "smallest feature" in probes:
-            sums = _of_features(problem.admissible.features, probes["seed"])
+            sums = of_features(problem.admissible.features, probes["seed"])
             yield "smallest feature", sums, SAME * sums
         frame = self.model.frame
         if evaluation := evaluate(self.model, frame.own_control(probes["control"])):
@@ -146,12 +146,12 @@ class Subject:
         """The limits' slopes. In the value of a row, one large entry would hide all others."""
         problem, anchor = self.problem, np.concatenate(self.problem.anchor)
         rows, labels = problem.forms.constraint_rows, problem.parts.labels
-        weights = _numbers(probes["seed"], b"rows", rows.shape[0])
+        weights = numbers(probes["seed"], b"rows", rows.shape[0])
         yield _applied("constraints' entries", rows.T, weights, self._among_sites)
         for place, quantity in enumerate(problem.quantities):
             state = probes["origin"] + probes["reach"] * u
             step = np.append(state, probes["control"][labels]) - anchor
-            weights = _numbers(probes["seed"], b"rows", quantity.rows.size) * ~quantity.is_idle
+            weights = numbers(probes["seed"], b"rows", quantity.rows.size) * ~quantity.is_idle
             terms = replace(quantity.rows, coefficients=np.abs(quantity.rows.coefficients))
             sizes = terms.gradient(weights, np.abs(step) + np.abs(anchor))
             tolerance = SAME * sizes + 10 * ROUNDING * self._among_both(sizes)
@@ -227,29 +227,31 @@ class Subject:
         alpha, has_jumps = self.problem.alpha, len(self.model.variation.weight) > 0
         yield "weight alpha", np.array([alpha]), SAME * alpha if has_jumps else np.inf
 
-    def _conditions(self, w: Floats) -> Iterator[Part]:
-        admissible, edges = self.problem.admissible, self.model.variation
-        flow = edges.weight * edges.jumps(w)
-        sizes = abs(edges.matrix(len(w))).T @ edges.weight
-        yield "total variation", edges.divergence(flow, len(w)), SAME * sizes
-        bounds = np.array([admissible.lower, admissible.upper])
-        scale = np.abs(admissible.scale_bounds)
-        yield (
-            "control bounds",
-            bounds,
-            SAME * np.minimum(np.abs(bounds), scale.max(axis=1)[:, None]),
-        )
-        listed = admissible.levels.listed
-        yield (
-            "integrality",
-            np.append(float(admissible.integer), [] if listed is None else listed),
-            0.0,
-        )
-        yield "constraints", admissible.rows @ w, SAME * (abs(admissible.rows) @ w)
-        limits = np.array([admissible.row_lower, admissible.row_upper])
-        tolerance = SAME * np.abs(limits) + admissible.row_slack / 1e3 + admissible.row_rounding
-        yield "constraints' limits", limits, tolerance
-        yield "budget", np.array([admissible.budget]), SAME * admissible.budget
+
+def of_conditions(admissible: AdmissibleSet, w: Floats) -> Iterator[Part]:
+    """The parts for the total variation and the limits on the control, at any control."""
+    edges = admissible.variation
+    flow = edges.weight * edges.jumps(w)
+    sizes = abs(edges.matrix(len(w))).T @ edges.weight
+    yield "total variation", edges.divergence(flow, len(w)), SAME * sizes
+    bounds = np.array([admissible.lower, admissible.upper])
+    scale = np.abs(admissible.scale_bounds)
+    yield (
+        "control bounds",
+        bounds,
+        SAME * np.minimum(np.abs(bounds), scale.max(axis=1)[:, None]),
+    )
+    listed = admissible.levels.listed
+    yield (
+        "integrality",
+        np.append(float(admissible.integer), [] if listed is None else listed),
+        0.0,
+    )
+    yield "constraints", admissible.rows @ w, SAME * (abs(admissible.rows) @ w)
+    limits = np.array([admissible.row_lower, admissible.row_upper])
+    tolerance = SAME * np.abs(limits) + admissible.row_slack / 1e3 + admissible.row_rounding
+    yield "constraints' limits", limits, tolerance
+    yield "budget", np.array([admissible.budget]), SAME * admissible.budget
 
 
 def first_difference(parts: Iterator[Part], stored: Arrays) -> str | None:
@@ -273,12 +275,12 @@ def _applied(name: str, matrix: Sparse, vector: Floats, nearby: Callable[[Floats
     return name, matrix @ vector, SAME * sizes + 0.1 * ROUNDING * nearby(sizes)
 
 
-def _of_features(features: Features | None, seed: np.ndarray) -> Floats:
+def of_features(features: Features | None, seed: np.ndarray) -> Floats:
     """For each part, a sum over its needs and its stars that does not depend on their order."""
     if features is None:
         return np.zeros(0)
     size, stars = features.discs.shape[1], features.stars
-    values = _numbers(seed, b"features", size)
+    values = numbers(seed, b"features", size)
     of_needs = np.sqrt(features.needs @ np.sqrt(features.discs @ values))
     of_stars = sum_by(stars.star, values[stars.part], 0)[stars.star]
     sums = sum_by(features.needy, of_needs, size) + sum_by(stars.part, of_stars, size)
@@ -296,7 +298,7 @@ def _ranges(groups: Ints, values: Floats) -> Floats:
     return _maxima(groups, values - least[groups])
 
 
-def _numbers(seed: np.ndarray, name: bytes, count: int) -> Floats:
+def numbers(seed: np.ndarray, name: bytes, count: int) -> Floats:
     """Numbers from 1 to 2. NumPy's generators would not do: their streams may change."""
     stream = hashlib.shake_256(seed.tobytes() + name).digest(4 * count)
     return 1 + np.frombuffer(stream, dtype="<u4") / 2**32

@@ -11,11 +11,12 @@ from uuid import uuid4
 import numpy as np
 
 from dolfinx_mcc.files import format_1
+from dolfinx_mcc.files.form_signature import FormSubject
 from dolfinx_mcc.files.signature import Arrays, Subject
 from dolfinx_mcc.model import Box, Frame
 from dolfinx_mcc.runtime import Team
 
-FORMAT = 3
+FORMAT = 4
 BOX_FIELDS = ("state_lower", "state_upper", "control_lower", "control_upper")
 _POINTS_OF_LIMITS = (
     " If it is from version 0.3.0, a limit without a space held only at the cells' midpoints: give "
@@ -23,15 +24,23 @@ _POINTS_OF_LIMITS = (
 )
 
 type PathLike = str | os.PathLike[str]
+type AnySubject = Subject | FormSubject
 
 
 def save(
-    team: Team, path: PathLike, kind: str, subject: Subject, header: dict[str, Any], arrays: Arrays
+    team: Team,
+    path: PathLike,
+    kind: str,
+    subject: AnySubject,
+    header: dict[str, Any],
+    arrays: Arrays,
 ) -> None:
     """Replace a file in one step, so that it is always whole. Rank 0 writes. Collective."""
 
     def write() -> None:
-        text = json.dumps({"package": "dolfinx_mcc", "format": FORMAT, "kind": kind, **header})
+        signed = "forms" if isinstance(subject, FormSubject) else "model"
+        common = {"package": "dolfinx_mcc", "format": FORMAT, "kind": kind, "signed": signed}
+        text = json.dumps(common | header)
         signature = {f"signature.{name}": values for name, values in subject.signature.items()}
         contents: dict[str, Any] = {"header": np.array(text), **signature, **arrays}
         write_arrays(path, contents)
@@ -68,33 +77,31 @@ def check_writable(team: Team, path: PathLike) -> None:
 
 
 def load(
-    team: Team, path: PathLike, subject: Subject, *kinds: str
+    team: Team, path: PathLike, subject: AnySubject, *kinds: str
 ) -> tuple[dict[str, Any], Arrays]:
     """The header and the arrays of a file of some kinds, made for this subject. Collective."""
+    header, arrays = team.on_first(lambda: _read(Path(path)))
+    if header["kind"] not in kinds:
+        raise ValueError(f"{path} is a {header['kind']} file, not a {kinds[0]} file.")
+    names = [name for name in arrays if name.startswith("signature.")]
+    signature = {name.removeprefix("signature."): arrays.pop(name) for name in names}
+    if isinstance(subject, FormSubject):
+        part = team.agree(subject.difference(signature))
+    elif header["format"] == 1:
+        part = team.on_first(
+            lambda: subject.beyond_format_1 or format_1.difference(subject, signature, arrays)
+        )
+    else:
+        part = team.on_first(lambda: subject.difference(signature))
+    if part:
+        hint = _POINTS_OF_LIMITS if part == "responses" else ""
+        raise ValueError(f"{path} was made for another problem: they differ in the {part}.{hint}")
+    return header, arrays
 
-    def read() -> tuple[dict[str, Any], Arrays]:
-        header, arrays = _read(Path(path))
-        if header["format"] > FORMAT:
-            raise ValueError(
-                f"{path} has format {header['format']}, which is newer than the format {FORMAT} "
-                "that this version reads. Upgrade dolfinx_mcc."
-            )
-        if header["kind"] not in kinds:
-            raise ValueError(f"{path} is a {header['kind']} file, not a {kinds[0]} file.")
-        names = [name for name in arrays if name.startswith("signature.")]
-        signature = {name.removeprefix("signature."): arrays.pop(name) for name in names}
-        if header["format"] == 1:
-            part = subject.beyond_format_1 or format_1.difference(subject, signature, arrays)
-        else:
-            part = subject.difference(signature)
-        if part:
-            hint = _POINTS_OF_LIMITS if part == "responses" else ""
-            raise ValueError(
-                f"{path} was made for another problem: they differ in the {part}.{hint}"
-            )
-        return header, arrays
 
-    return team.on_first(read)
+def is_signed_by_forms(team: Team, path: PathLike) -> bool:
+    """Whether a file was made without the algebraic model. Collective."""
+    return team.on_first(lambda: _read(Path(path))[0].get("signed") == "forms")
 
 
 def pack_box(name: str, box: Box | None, frame: Frame) -> Arrays:
@@ -113,6 +120,16 @@ def unpack_box(name: str, arrays: Arrays, frame: Frame) -> Box | None:
 
 
 def _read(path: Path) -> tuple[dict[str, Any], Arrays]:
+    header, arrays = _contents(path)
+    if header["format"] > FORMAT:
+        raise ValueError(
+            f"{path} has format {header['format']}, which is newer than the format {FORMAT} "
+            "that this version reads. Upgrade dolfinx_mcc."
+        )
+    return header, arrays
+
+
+def _contents(path: Path) -> tuple[dict[str, Any], Arrays]:
     with path.open("rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:

@@ -60,7 +60,7 @@ class Fields:
 
     def levels(self) -> Floats | None:
         """The values that a design may take, if it has a few. A relaxed control may take any."""
-        admissible = self._problem.discrete.admissible
+        admissible = self._problem.admissible
         if not (isinstance(self._source, Result) and admissible.integer):
             return None
         first, last = admissible.levels.position(

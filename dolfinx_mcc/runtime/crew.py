@@ -24,7 +24,7 @@ _NAP = 3e-4
 
 # The ranks that this one leads, and a copy of their communicator for the orders.
 _led: ContextVar[tuple[Team, MPI.Comm] | None] = ContextVar("led", default=None)
-_collective: ContextVar[Callable[..., Any]] = ContextVar("collective")
+_collective: ContextVar[tuple[Callable[..., Any], ...]] = ContextVar("collective", default=())
 _parts: dict[str, Any] = {}
 # Freeing is collective, so it waits for the next order to the same ranks.
 _abandoned: list[tuple[Team, str]] = []
@@ -104,15 +104,15 @@ class Joint[Part]:
 @contextmanager
 def on_all[A, T](function: Callable[[A], T]) -> Iterator[Callable[[A], T]]:
     """A collective function, made so that a leader's helpers call their own with its argument."""
-    token = _collective.set(function)
+    place, token = len(_collective.get()), _collective.set((*_collective.get(), function))
     try:
-        yield lambda argument: Joint(_own_collective, alone=False).call("__call__", argument)
+        yield lambda argument: Joint(_own_collective, place, alone=False).call("__call__", argument)
     finally:
         _collective.reset(token)
 
 
-def _own_collective(_: Team) -> Callable[..., Any]:
-    return _collective.get()
+def _own_collective(_: Team, place: int) -> Callable[..., Any]:
+    return _collective.get()[place]
 
 
 @contextmanager

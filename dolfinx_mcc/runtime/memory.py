@@ -19,9 +19,14 @@ def default_budget(team: Team) -> float:
     return 0.8 * min(team.gather(min(total / hosts.count(hosts[team.rank]), _left_by_limits())))
 
 
-def for_assembly(num_cells: int, dofs_per_cell: int) -> float:
+def for_assembly(num_cells: int, entries_per_cell: float) -> float:
     """Bytes for the matrices of a problem, and for their copies on the way to the model."""
-    return 300.0 * num_cells * dofs_per_cell**2
+    return 300.0 * num_cells * entries_per_cell
+
+
+def for_outline(num_cells: int, entries_per_cell: float, ranks: int) -> float:
+    """Bytes for the cells that each rank knows, and for its part of a matrix and of multigrid."""
+    return num_cells * (1500 + 12.0 * entries_per_cell / ranks)
 
 
 def for_search(factor_entries: float) -> float:

@@ -44,6 +44,9 @@ TARIFF: dict[str, tuple[float, ...]] = {
     "peeling": (1e5, 240, 1.4e4),  # Cells, and moves.
     "dynamic program": (3.8e5, 0.95),  # Comparisons.
     "density step": (8e5, 150, 15),  # Cells, and those times the passes of the filter.
+    "distributed assembly": (2e6, 20),  # A rank's entries of the cells' matrices.
+    "distributed iteration": (2e5, 3),  # Those, times the iterations.
+    "distributed vector": (2e5, 150),  # A rank's states.
     "node": (2.2e5,),
 }
 _BILLION = 10**9

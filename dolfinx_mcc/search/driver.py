@@ -77,7 +77,10 @@ class Search:
     def run(self) -> Status:
         """Search until the target or a limit is reached."""
         context, tree, termination = self._context, self._context.tree, self.termination
-        termination.log.begin(context.model)
+        model, ranks = context.model, self._runtime.team.size
+        termination.log.begin(
+            model.num_states, model.admissible, f"{model.num_products} products", ranks
+        )
         self._primal.begin(self._runtime)
         # A tree that was pruned for a wider target cannot prove this one.
         is_usable = tree.pruned_bound >= context.incumbent.value - context.allowed

@@ -38,6 +38,7 @@ class Design:
         method: What found it.
         error_from_state: No evaluation of the objective at this state is more accurate.
         is_ill_conditioned: Whether the rounding of the matrix shows in the state and the objective.
+        is_stated: Whether it is from the user's forms and in the user's values, and not a model's.
     """
 
     value: float
@@ -48,6 +49,7 @@ class Design:
     method: str
     error_from_state: float = 0.0
     is_ill_conditioned: bool = False
+    is_stated: bool = False
 
     @classmethod
     def of(cls, evaluation: Evaluation, method: str = "") -> Self:

@@ -3,7 +3,7 @@
 import logging
 from typing import NamedTuple
 
-from dolfinx_mcc.model import Model
+from dolfinx_mcc.model import AdmissibleSet
 from dolfinx_mcc.runtime import Runtime
 from dolfinx_mcc.search.target import relative_gap
 
@@ -28,17 +28,18 @@ class SearchLog:
         self.is_silent = runtime.team.rank > 0
         self._history, self._runtime = history, runtime
         self._methods = "", ""
-        self._time_before = history[-1].time if history else 0.0
+        self._time_before = (
+            max(history[-1].time - runtime.team.agree(runtime.clock.elapsed), 0.0)
+            if history
+            else 0.0
+        )
         self._latest = self._logged = Progress(-_SECONDS_BETWEEN_LINES, 0, 0.0, 0.0)
 
-    def begin(self, model: Model) -> None:
+    def begin(self, num_states: int, admissible: AdmissibleSet, detail: str, ranks: int) -> None:
         """Describe the problem."""
-        discrete = "integer" if model.admissible.levels.listed is None else "discrete"
-        kind = discrete if model.admissible.integer else "continuous"
-        self._say(
-            f"{model.num_states} states, {model.num_controls} {kind} controls, "
-            f"{model.num_products} products, {self._runtime.team.size} rank(s)"
-        )
+        discrete = "integer" if admissible.levels.listed is None else "discrete"
+        controls = f"{len(admissible.lower)} {discrete if admissible.integer else 'continuous'}"
+        self._say(f"{num_states} states, {controls} controls, {detail}, {ranks} rank(s)")
         self._say("     time    nodes    open     lower bound     upper bound       gap")
 
     def record(

@@ -1,6 +1,7 @@
 """All that a search has proved. Every rank holds the same tree."""
 
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 
@@ -48,6 +49,12 @@ class Tree:
     nodes: int = 0
     history: list[Progress] = field(default_factory=list)
     method: str = ""
+
+    @classmethod
+    def after(cls, history: list[Progress]) -> Self:
+        """A new tree for a search that goes on from another, which has left none."""
+        lower = history[-1].lower_bound if history else -np.inf
+        return cls(lower=lower, nodes=int(bool(history)), history=history.copy())
 
     @property
     def is_at_root(self) -> bool:

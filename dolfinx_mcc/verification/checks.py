@@ -1,21 +1,20 @@
 """A check of a result that shares no matrix with the solver."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_mcc.equation.evaluation import RELIABLE, evaluate
 from dolfinx_mcc.fem.discretisation import Discretisation
 from dolfinx_mcc.fem.judge import Breach
-from dolfinx_mcc.fem.modelling.responses import typical_point
 from dolfinx_mcc.fem.numbering.states import State
-from dolfinx_mcc.model import Floats, Ints
-from dolfinx_mcc.model.arrays import TINY, largest
+from dolfinx_mcc.model.arrays import TINY
 from dolfinx_mcc.search.target import Target, relative_gap, rounded_down
 from dolfinx_mcc.verification.certificate import checked
+from dolfinx_mcc.verification.on_mesh import PlainOnMesh
 from dolfinx_mcc.verification.plain import PlainProblem
 from dolfinx_mcc.verification.samples import sample_controls
 
@@ -71,11 +70,30 @@ class Verification:
         return f"Verification {verdict} {found}."
 
 
+@contextmanager
+def plain_problem(
+    source: Discretisation, *, is_on_mesh: bool
+) -> Iterator[PlainProblem | PlainOnMesh]:
+    """The user's forms, with the whole matrix on one rank or else distributed. Collective."""
+    if not is_on_mesh:
+        yield PlainProblem(source)
+        return
+    plain = PlainOnMesh(source.outline())
+    try:
+        yield plain
+    finally:
+        plain.destroy()
+
+
 def check_claim(
-    source: Discretisation, claim: Claim, count: int, generator: np.random.Generator
+    source: Discretisation,
+    plain: PlainProblem | PlainOnMesh,
+    claim: Claim,
+    count: int,
+    generator: np.random.Generator,
 ) -> Verification:
     """Recompute the design, and try so many other controls against the lower bound. Collective."""
-    admissible, plain, failures = source.discrete.admissible, PlainProblem(source), []
+    admissible, failures = source.admissible, []
     upper, least, control, tolerance, noise, size = np.inf, np.inf, None, 0.0, 0.0, 0.0
     if claim.control is not None and claim.state is not None:
         on_cells = source.sites.read("The result's control", claim.control)
@@ -83,20 +101,13 @@ def check_claim(
         if not np.array_equal(on_cells, control[source.parts.labels]):
             failures.append("The control is not constant on the parts of the partition.")
         control = source.completed(control)
-        value_error, state_error = source.runtime().lead(partial(_errors, source, control))
-        upper, state = (
-            plain.objective(control),
-            source.dofs.values("The result's state", claim.state),
-        )
-        is_solution = _is_near(plain.state, state, 32 * state_error, source.discrete.forms.fields)
-        # Two solutions differ by their rounding, so a limit is judged at the result's own.
-        breach = source.judge.breach((state, plain.point[1]) if is_solution else plain.point)
+        state = source.dofs.values("The result's state", claim.state)
+        upper, is_solution, breach, error, noise, size = plain.examined(control, state)
         if reason := admissible.violation(control) or (breach and _violates(breach)):
             failures.append(f"The control is not admissible: {reason}.")
         else:
             least = upper
-        noise, size = 16 * plain.noise(), plain.size()
-        tolerance = 1e-8 * abs(claim.upper_bound) + 32 * value_error + noise
+        tolerance = 1e-8 * abs(claim.upper_bound) + error + noise
         if not abs(upper - claim.upper_bound) <= tolerance:
             failures.append(
                 f"The control's objective is {upper:.10g}, not {claim.upper_bound:.10g}."
@@ -106,8 +117,7 @@ def check_claim(
 
     samples = map(source.completed, sample_controls(admissible, control, count, generator))
     tried = (plain.objective(c) for c in samples if not admissible.violation(c))
-    breach_of = partial(source.judge.breach, is_strict=True)
-    values = [value for value in tried if np.isfinite(value) and not breach_of(plain.point)]
+    values = [value for value in tried if np.isfinite(value) and plain.keeps_limits()]
     least = min(least, best := min(values, default=np.inf))
     # Zero is what is negligible both beside the design's own terms and beside other designs.
     sizes = size, float(np.median(np.abs(values))) if values else 0.0
@@ -133,28 +143,6 @@ def check_claim(
 def _violates(breach: Breach) -> str:
     number, value, limit = breach
     return f"it violates constraint {number}, with {value:.10g} for a limit of {limit:.10g}"
-
-
-def _errors(source: Discretisation, control: Floats) -> tuple[float, Floats]:
-    """How far rounding may move the objective of a control, and each dof."""
-    model, all_dofs = source.model, source.discrete.all_dofs
-    if (evaluation := evaluate(model, model.frame.own_control(control))) is None:
-        return 0.0, all_dofs(np.zeros(model.num_states), lifted=False)
-    # Where the loads cancel, the state is only the rounding of that of other controls.
-    other = evaluate(model, typical_point(model)[model.num_states :])
-    noise = other.state_error if other and other.relative_error <= RELIABLE else 0.0
-    state_error = all_dofs(model.frame.unit * (evaluation.state_error + noise), lifted=False)
-    return evaluation.value_error, state_error
-
-
-def _is_near(computed: Floats, claimed: Floats, errors: Floats, fields: Ints) -> bool:
-    """Whether two states agree, with each field on its own scale."""
-    for field in np.unique(fields):
-        own = fields == field
-        tolerance = 1e-6 * np.ptp(claimed[own]) + 1e-13 * largest(claimed[own])
-        if not largest((computed - claimed)[own]) <= tolerance + largest(errors[own]):
-            return False
-    return True
 
 
 def _false_status(claim: Claim, has_design: bool, zero: float) -> str | None:

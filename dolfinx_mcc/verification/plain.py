@@ -1,25 +1,46 @@
 """States and objectives from DOLFINx's assembly of the user's forms at each control."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 
 from dolfinx_mcc.backends.factor import Factor
 from dolfinx_mcc.backends.lu import SingularMatrixError
+from dolfinx_mcc.equation.evaluation import RELIABLE, evaluate
 from dolfinx_mcc.fem.assembling import assembly
 from dolfinx_mcc.fem.assembling.integrals import self_contained
 from dolfinx_mcc.fem.assembling.plain import PlainForms
 from dolfinx_mcc.fem.discretisation import Discretisation
-from dolfinx_mcc.fem.judge import Point
+from dolfinx_mcc.fem.judge import Breach, Point
+from dolfinx_mcc.fem.modelling.responses import typical_point
 from dolfinx_mcc.fem.numbering.cells import CURVED_DEGREE
 from dolfinx_mcc.fem.stating.forms import derivatives
-from dolfinx_mcc.model import Floats, Sparse
-from dolfinx_mcc.model.arrays import scale_both
+from dolfinx_mcc.model import Floats, Ints, Sparse
+from dolfinx_mcc.model.arrays import largest, scale_both
 from dolfinx_mcc.model.rounding import EPSILON
 
 # The first solves the equation. The second makes the answer rest on the residual alone.
 _NEWTON_STEPS = 2
+
+
+class Examined(NamedTuple):
+    """A result's design, solved again.
+
+    Attributes:
+        is_solution: Whether the result's state is that of its control.
+        error: How far the value may be from the result's by the solver's accuracy.
+        noise: How far by the assembly of `J`.
+        size: That of the terms of `J`.
+    """
+
+    value: float
+    is_solution: bool
+    breach: Breach | None
+    error: float
+    noise: float
+    size: float
 
 
 class PlainProblem:
@@ -69,6 +90,22 @@ class PlainProblem:
             variation = assembly.scalar(source.team, self._variation).real
         return self._forms.whole_objective() + source.model.alpha * variation
 
+    def keeps_limits(self) -> bool:
+        """Whether the last state does, without any tolerance."""
+        return not self._source.judge.breach(self.point, is_strict=True)
+
+    def examined(self, control: Floats, state: Floats) -> Examined:
+        """A design beside the state that is claimed for it."""
+        source = self._source
+        value_error, state_error = source.runtime().lead(partial(_errors, source, control))
+        value = self.objective(control)
+        is_solution = _is_near(self.state, state, 32 * state_error, source.discrete.forms.fields)
+        # Two solutions differ by their rounding, so a limit is judged at the result's own.
+        breach = source.judge.breach((state, self._on_sites) if is_solution else self.point)
+        return Examined(
+            value, is_solution, breach, 32 * value_error, 16 * self.noise(), self.size()
+        )
+
     @property
     def point(self) -> Point:
         """The last state and control."""
@@ -104,3 +141,25 @@ class PlainProblem:
     def _free(self) -> None:
         """Factors that are spread over the ranks can be freed only while those help."""
         del self._factor
+
+
+def _errors(source: Discretisation, control: Floats) -> tuple[float, Floats]:
+    """How far rounding may move the objective of a control, and each dof."""
+    model, all_dofs = source.model, source.discrete.all_dofs
+    if (evaluation := evaluate(model, model.frame.own_control(control))) is None:
+        return 0.0, all_dofs(np.zeros(model.num_states), lifted=False)
+    # Where the loads cancel, the state is only the rounding of that of other controls.
+    other = evaluate(model, typical_point(model)[model.num_states :])
+    noise = other.state_error if other and other.relative_error <= RELIABLE else 0.0
+    state_error = all_dofs(model.frame.unit * (evaluation.state_error + noise), lifted=False)
+    return evaluation.value_error, state_error
+
+
+def _is_near(computed: Floats, claimed: Floats, errors: Floats, fields: Ints) -> bool:
+    """Whether two states agree, with each field on its own scale."""
+    for field in np.unique(fields):
+        own = fields == field
+        tolerance = 1e-6 * np.ptp(claimed[own]) + 1e-13 * largest(claimed[own])
+        if not largest((computed - claimed)[own]) <= tolerance + largest(errors[own]):
+            return False
+    return True

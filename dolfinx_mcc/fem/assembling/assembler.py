@@ -11,10 +11,15 @@ from dolfinx_mcc.fem.assembling.integrals import self_contained
 from dolfinx_mcc.fem.assembling.layout import Layout
 from dolfinx_mcc.fem.assembling.plain import PlainForms
 from dolfinx_mcc.fem.assembling.products import Products
-from dolfinx_mcc.fem.assembling.quantities import OBJECTIVE, Expanded, QuantityAssembler
+from dolfinx_mcc.fem.assembling.quantities import (
+    OBJECTIVE,
+    Expanded,
+    QuantityAssembler,
+    linear_rows,
+)
 from dolfinx_mcc.fem.stating.forms import Forms
 from dolfinx_mcc.fem.stating.terms import check_terms
-from dolfinx_mcc.model import Floats, Ints, Polynomials, Sparse
+from dolfinx_mcc.model import Floats, Ints, Sparse
 from dolfinx_mcc.model.arrays import compact
 
 
@@ -126,8 +131,7 @@ class Assembler:
         plain, sites, size = self.plain, self._sites, self._dofs.size
         plain.move_to(np.zeros(size), np.zeros(sites.size))
         jacobian = blocked(self._jacobian, self._numberings)[:size]
-        rows, entries = self._linear_constraints()
-        zero = np.zeros(sites.size)
+        rows, offsets, entries = linear_rows(self._quantities, sites.size)
         return Assembled(
             operator=jacobian[:, :size],
             cell_coupling=self._products.assemble(),
@@ -142,8 +146,8 @@ class Assembler:
             multiplies_derivatives=self._multiplies_derivatives,
             is_3d=self._is_3d,
             prescribed=self._dofs.prescribed(),
-            constraint_rows=rows.jacobian(zero),
-            constraint_offsets=rows(zero),
+            constraint_rows=rows,
+            constraint_offsets=offsets,
             constraint_entries=entries,
             cubic=self.objective.cubic(),
         )
@@ -161,10 +165,3 @@ class Assembler:
         """Expand all quantities but the linear constraints, about values of all dofs and sites."""
         self.plain.move_to(state, control)
         return [each.expand() for each in self._quantities if not each.is_linear]
-
-    def _linear_constraints(self) -> tuple[Polynomials, Ints]:
-        found = [each.expand() for each in self._quantities if each.is_linear]
-        kept = [(quantity, quantity.needed) for quantity in found]
-        rows = Polynomials.stacked(self._sites.size, [q.rows[index] for q, index in kept])
-        entries = [np.broadcast_arrays(quantity.place, index) for quantity, index in kept]
-        return rows, np.hstack([np.zeros((2, 0), dtype=int), *entries])

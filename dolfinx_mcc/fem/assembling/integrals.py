@@ -5,7 +5,8 @@ whole, or they would not add up to the form that DOLFINx assembles.
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from ufl.utils.sorting import canonicalize_metadata
 
 from dolfinx_mcc.fem import compat
 from dolfinx_mcc.fem.stating.submeshes import Submeshes
-from dolfinx_mcc.model import Ints
+from dolfinx_mcc.model import Ints, Mask
 
 
 def self_contained(form: ufl.Form) -> ufl.Form:
@@ -87,15 +88,26 @@ def within_arguments(form: ufl.Form, submeshes: Submeshes) -> ufl.Form:
     meshes = {mesh for mesh in meshes if not submeshes.is_whole(mesh)}
     if not meshes or not submeshes.is_whole(form.integrals()[0].ufl_domain()):
         return form
-    (submesh,), integrals = meshes, []
+    (submesh,) = meshes
+    return restricted(form, submeshes.mesh, partial(submeshes.holds, submesh))
+
+
+def restricted(form: ufl.Form, mesh: Mesh, keeps: Callable[[str, Ints], Mask]) -> ufl.Form:
+    """A form on some of its entities. Each is a row that begins with its cell."""
+    integrals = []
     tags: dict[str, list[tuple[int, Ints]]] = defaultdict(list)
-    for integral in form.integrals():
+    for integral, entities in with_entities(form, mesh):
         own = tags[kind := integral.integral_type()]
-        for where in _subdomains(integral):
-            entities = _entities(submeshes.mesh, kind, integral.subdomain_data(), where)
-            integrals.append(integral.reconstruct(subdomain_id=len(own), subdomain_data=own))
-            own.append((len(own), entities[submeshes.holds(submesh, kind, entities)].ravel()))
+        integrals.append(integral.reconstruct(subdomain_id=len(own), subdomain_data=own))
+        own.append((len(own), entities[keeps(kind, entities)].ravel()))
     return ufl.Form(integrals)
+
+
+def with_entities(form: ufl.Form, mesh: Mesh) -> Iterator[tuple[ufl.Integral, Ints]]:
+    """Each integral with the entities of each of its subdomains."""
+    for part in form.integrals():
+        for where in _subdomains(part):
+            yield part, _entities(mesh, part.integral_type(), part.subdomain_data(), where)
 
 
 def untagged_subdomains(form: ufl.Form) -> list[ufl.Integral]:

@@ -88,3 +88,11 @@ class PlainForms:
             if quantity.is_limited == is_limited:
                 found[quantity.number].append(self.quantity(place))
         return [np.concatenate(parts) for parts in found.values()]
+
+    def nearest_values(self, limits: Floats) -> list[float]:
+        """For each constraint, the one of its values that has the least room."""
+        found = []
+        for values, lower, upper in zip(self.values(is_limited=True), *limits, strict=True):
+            excess = np.nan_to_num(np.maximum(lower - values, values - upper), nan=-np.inf)
+            found.append(float(values[np.argmax(excess)]))
+        return self.team.agree(found)

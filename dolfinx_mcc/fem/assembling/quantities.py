@@ -13,12 +13,16 @@ from dolfinx_mcc.fem.assembling.plain import PlainForms
 from dolfinx_mcc.fem.assembling.pointwise import PointPolynomials
 from dolfinx_mcc.fem.numbering.sites import Sites
 from dolfinx_mcc.fem.stating.forms import Forms
-from dolfinx_mcc.fem.stating.quantities import is_unlimited
-from dolfinx_mcc.fem.stating.terms import check_terms
-from dolfinx_mcc.model import Floats, Ints, Mask, Polynomials
+from dolfinx_mcc.fem.stating.quantities import Quantity, is_unlimited
+from dolfinx_mcc.fem.stating.terms import Monomial, check_terms
+from dolfinx_mcc.model import Floats, Ints, Mask, Polynomials, Sparse
 
 # The place of the objective's own magnitudes, before all quantities.
 OBJECTIVE = -1
+
+# The coefficients of the constraints that are linear in the control alone, the constant term of
+# each row, and for each its quantity's place and its own in that.
+type LinearRows = tuple[Sparse, Floats, Ints]
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,12 +95,9 @@ class QuantityAssembler:
             self._sites = Sites(layout.sites.cells, magnitudes.values)
         if place == OBJECTIVE:
             return
-        quantity, unknowns = forms.quantities[place], (layout.scalars.states, layout.unknowns[-1])
-        terms = [check_terms(form, quantity.name, *unknowns) for form in quantity.forms]
-        is_curved = any(term.state or term.control > 1 for term in set().union(*terms))
-        self.is_linear = quantity.is_limited and not (is_curved or magnitudes or quantity.readings)
+        quantity, self.is_linear = forms.quantities[place], is_linear(layout, forms, place)
         self._role = quantity.is_limited, quantity.number
-        is_cubic = any(term.state + term.control > 2 for term in terms[0])
+        is_cubic = any(term.state + term.control > 2 for term in _terms(layout, quantity)[0])
         misfits = layout.misfits_of_quantities[place]
         self._functional = Functional(quantity.form, misfits, plain, layout, is_cubic=is_cubic)
         if quantity.points:
@@ -132,3 +133,23 @@ class QuantityAssembler:
                 "the difference of two components, or reward w**2."
             )
         return expanded
+
+
+def is_linear(layout: Layout, forms: Forms, place: int) -> bool:
+    """Whether a quantity is a constraint's, and linear in the control alone."""
+    terms = set().union(*_terms(layout, quantity := forms.quantities[place]))
+    is_curved = any(term.state or term.control > 1 for term in terms) or place in forms.magnitudes
+    return quantity.is_limited and not (is_curved or quantity.readings)
+
+
+def linear_rows(assemblers: list[QuantityAssembler], num_sites: int) -> LinearRows:
+    """Those of some quantities, whose stand-ins must be zero. Collective."""
+    found = [each.expand() for each in assemblers if each.is_linear]
+    rows = Polynomials.stacked(num_sites, [each.rows[each.needed] for each in found])
+    entries, zero = [np.broadcast_arrays(q.place, q.needed) for q in found], np.zeros(num_sites)
+    return rows.jacobian(zero), rows(zero), np.hstack([np.zeros((2, 0), dtype=int), *entries])
+
+
+def _terms(layout: Layout, quantity: Quantity) -> list[set[Monomial]]:
+    unknowns = layout.scalars.states, layout.unknowns[-1]
+    return [check_terms(form, quantity.name, *unknowns) for form in quantity.forms]

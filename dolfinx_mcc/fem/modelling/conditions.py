@@ -1,49 +1,88 @@
 """The conditions on the control alone, as the model's admissible set."""
 
+import hashlib
+from dataclasses import dataclass, replace
+from typing import Self
+
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_mcc.fem.assembling.assembler import Assembled
+from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.assembling.layout import Layout
-from dolfinx_mcc.fem.numbering.pairs import linking_rows
+from dolfinx_mcc.fem.assembling.quantities import LinearRows
+from dolfinx_mcc.fem.modelling.values import Values
+from dolfinx_mcc.fem.numbering.discs import features_of
+from dolfinx_mcc.fem.numbering.pairs import linking_rows, num_compared
 from dolfinx_mcc.fem.numbering.parts import Parts
+from dolfinx_mcc.fem.stating.statement import check_without_variation, constraint_limits
 from dolfinx_mcc.model import AdmissibleSet, Floats, Levels
 from dolfinx_mcc.model.rounding import rounding_factor
 
 
-def admissible_set(
-    layout: Layout,
-    parts: Parts,
-    forms: Assembled,
-    values: tuple[Floats, Floats, Levels | None],
-    limits: Floats,
-    budget: float,
-    switches: float,
-) -> AdmissibleSet:
-    """From the control's bounds and levels, and the limits of constraints, variation and jumps."""
-    (lower, upper, levels), offsets = values, forms.constraint_offsets
-    numbers = np.array([quantity.number for quantity in layout.statement.forms.quantities], int)
-    names, (links, most) = (
-        numbers[forms.constraint_entries[0]],
-        linking_rows(layout.sites, lower, upper),
-    )
-    variation = parts.variation() if switches == np.inf else layout.sites.series()
-    if switches < np.inf:
-        ends = variation.head, variation.tail
-        jumps = np.maximum(*(upper[a] - lower[b] for a, b in (ends, ends[::-1])))
-        budget = min(budget, float(np.sort(jumps)[::-1][: int(switches)].sum()))
-    rounding = 4 * rounding_factor(np.array(layout.cells.size)) * np.abs(offsets)
-    return AdmissibleSet(
-        lower,
-        upper,
-        levels is not None,
-        variation,
-        sp.vstack([forms.constraint_rows @ parts.indicator(), links], format="csr"),
-        np.append(limits[0, names] - offsets, np.full(len(most), -np.inf)),
-        np.append(limits[1, names] - offsets, most),
-        budget,
-        levels=levels or Levels(),
-        row_rounding=np.append(rounding, 0 * most),
-        row_names=np.append(names, np.full(len(most), -1)),
-        most_switches=switches,
-    )
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """The present values of all that a user may change between calls, but for the forms' data.
+
+    Attributes:
+        limits: The constraints' lower limits in one row, and their upper ones in another.
+        digest: Changes with any of these, and with this rank's data.
+    """
+
+    lower: Floats
+    upper: Floats
+    levels: Levels | None
+    alpha: float
+    budget: float
+    limits: Floats
+    switches: float
+    feature: float | None
+    digest: bytes
+
+    @classmethod
+    def read(cls, layout: Layout, values: Values) -> Self:
+        """From the statement, and the control's bounds and levels. Collective."""
+        statement, (lower, upper, levels) = layout.statement, values
+        alpha = arguments.number("alpha", statement.alpha, least=0)
+        budget = arguments.limit("tv_budget", statement.tv_budget)
+        limits = constraint_limits(statement.limits)
+        switches = statement.most_switches(is_discrete=levels is not None)
+        feature = statement.smallest_feature(is_discrete=levels is not None)
+        if layout.sites.is_real and switches == np.inf:
+            check_without_variation(alpha, budget)
+        digest = hashlib.blake2b(repr((alpha, budget, switches, feature, bool(levels))).encode())
+        listed = [levels.listed] if levels and levels.listed is not None else []
+        for data in (*listed, lower, upper, limits, *layout.refresh_readings(), *statement.data()):
+            digest.update(np.ascontiguousarray(data).data)
+        return cls(*values, alpha, budget, limits, switches, feature, digest.digest())
+
+    def admissible(
+        self, layout: Layout, parts: Parts, partition: Parts, linear: LinearRows, memory: float
+    ) -> AdmissibleSet:
+        """For the parts of the sites, which lie on those of the cells. Collective."""
+        lower, upper, budget, (rows, offsets, entries) = self.lower, self.upper, self.budget, linear
+        numbers = np.array([quantity.number for quantity in layout.statement.forms.quantities], int)
+        names, (links, most) = numbers[entries[0]], linking_rows(layout.sites, lower, upper)
+        variation = parts.variation() if self.switches == np.inf else layout.sites.series()
+        if self.switches < np.inf:
+            ends = variation.head, variation.tail
+            jumps = np.maximum(*(upper[a] - lower[b] for a, b in (ends, ends[::-1])))
+            budget = min(budget, float(np.sort(jumps)[::-1][: int(self.switches)].sum()))
+        rounding = 4 * rounding_factor(np.array(layout.cells.size)) * np.abs(offsets)
+        admissible = AdmissibleSet(
+            lower,
+            upper,
+            self.levels is not None,
+            variation,
+            sp.vstack([rows @ parts.indicator(), links], format="csr"),
+            np.append(self.limits[0, names] - offsets, np.full(len(most), -np.inf)),
+            np.append(self.limits[1, names] - offsets, most),
+            budget,
+            levels=self.levels or Levels(),
+            row_rounding=np.append(rounding, 0 * most),
+            row_names=np.append(names, np.full(len(most), -1)),
+            most_switches=self.switches,
+        )
+        if self.feature is None:
+            return admissible
+        given = self.feature, lower < upper, num_compared(layout.sites, admissible)
+        return replace(admissible, features=features_of(partition, *given, memory))

@@ -56,17 +56,28 @@ def features_of(parts: Parts, size: float, is_free: Mask, compared: int, budget:
     )
 
 
-def stars_of(parts: Parts) -> Stars:
-    """The stars that can have a hinge. Where the mesh itself is pinched, a vertex has several."""
-    cells = cast(Cells, parts.cells)
+def stars_of(parts: Parts, only_for: Mask | None = None) -> Stars:
+    """The stars that can have a hinge, or that can with one value on some parts and not on others.
+
+    Where the mesh itself is pinched, a vertex has several.
+    """
+    cells, labels = cast(Cells, parts.cells), parts.labels
     dim, corners, vertices = cells.mesh.topology.dim, cells.corners(), cells.vertices()
+    neighbours = cells.neighbours
+    if only_for is not None and not cells.lattice:
+        is_mixed = np.isin(vertices, vertices[only_for[labels]]) & np.isin(
+            vertices, vertices[~only_for[labels]]
+        )
+        is_kept = is_mixed.any(axis=1)
+        neighbours = (np.cumsum(is_kept) - 1)[neighbours[is_kept[neighbours].all(axis=1)]]
+        corners, vertices, labels = corners[is_kept], vertices[is_kept], labels[is_kept]
     topology = basix.topology(cells.mesh.basix_cell())
     ends = np.array(
         [(entity[0], entity[-1]) for k in range(dim - 1) for entity in topology[k]], int
     )
     ends = ends.reshape(-1, 2)
-    keys = np.sort(vertices[:, ends], axis=2) @ [vertices.max() + 1, 1]
-    first, second = cells.neighbours.T.astype(np.int64)
+    keys = np.sort(vertices[:, ends], axis=2) @ [vertices.max(initial=0) + 1, 1]
+    first, second = neighbours.T.astype(np.int64)
     is_shared = keys[first][:, :, None] == keys[second][:, None, :]
     if cells.lattice and len(cells.shifts):
         across = slice(-len(cells.shifts), None)
@@ -76,7 +87,7 @@ def stars_of(parts: Parts) -> Stars:
     pair, here, there = np.nonzero(is_shared)
     links = np.array([first[pair] * len(ends) + here, second[pair] * len(ends) + there])
     graph = sp.coo_array((np.ones(len(pair)), tuple(links)), shape=(keys.size,) * 2)
-    star, part = connected_components(graph, directed=False)[1], parts.labels.repeat(len(ends))
+    star, part = connected_components(graph, directed=False)[1], labels.repeat(len(ends))
 
     borders = np.bincount(star[links[0]], part[links[0]] != part[links[1]], keys.size)
     kept = np.flatnonzero(borders[star] > 1)
@@ -97,8 +108,10 @@ def _near(first: KDTree, second: KDTree, radius: float) -> Sparse:
 
 def _distinct(matrix: Sparse) -> tuple[Sparse, Ints]:
     """The distinct patterns of the rows, as rows of ones, and which of them each row has."""
-    matrix = sp.csr_array(matrix).sorted_indices()
-    seen: dict[bytes, int] = {}
-    rows = np.split(matrix.indices, matrix.indptr[1:])[:-1]
-    labels = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in rows], np.int64)
-    return 1.0 * matrix[np.unique(labels, return_index=True)[1]].astype(bool), labels
+    matrix = sp.csr_array(matrix)
+    codes = np.random.default_rng(0).integers(2**64, size=matrix.shape[1], dtype=np.uint64)
+    keys = np.add.reduceat(codes[matrix.indices], matrix.indptr[:-1]) if matrix.nnz else codes[:0]
+    _, first, labels = np.unique(keys, return_index=True, return_inverse=True)
+    distinct = 1.0 * matrix[np.sort(first)].astype(bool)
+    distinct.sort_indices()
+    return distinct, np.argsort(np.argsort(first))[labels]

@@ -35,6 +35,7 @@ class Statement:
         outside: The control in the other cells, or None for the default.
         submeshes: The submeshes that the forms may use.
         options: For `dolfinx.fem.form`.
+        petsc_options: For the states' solvers on the distributed mesh.
     """
 
     forms: Forms
@@ -55,6 +56,7 @@ class Statement:
     outside: object
     submeshes: Submeshes
     options: dict[str, Any]
+    petsc_options: dict[str, Any]
 
     def __post_init__(self) -> None:
         well_formed.check_unknowns(self.states, self.control, self.submeshes)

@@ -27,6 +27,8 @@ _ROUNDING, _STEPPING, _FINES = 0.15, 0.2, (0.2, 10.0)
 # The chance that moves start at a part without a jump, unless that leaves only so few parts.
 _INSIDE, _FEW_STARTS = 0.25, 100
 _LEAST_MOVES = 50
+# Beyond so many controls, a design is mostly smooth inside. It gets fewer and cooler moves.
+_MANY, _LEAST_EFFORT = 4000, 0.3
 # Seconds between two looks at the clock, and after its end. A move costs up to the square of a
 # disc's parts, so the first look comes after this many moves over that square.
 _BURST, _GRACE, _FIRST_BURST = 0.1, 0.5, 1e7
@@ -75,6 +77,9 @@ class BrushAnnealer:
         self._volumes, self._alpha = volumes, alpha
         self._edges = table_and_entries(admissible.variation.adjacency(len(volumes)))
         self._rows = table_and_entries(admissible.columns)
+        self._effort = float(
+            np.clip(_MANY / (np.count_nonzero(admissible.span) or 1), _LEAST_EFFORT, 1)
+        )
         self._prices = np.zeros(len(admissible.row_lower) + 1)
 
     def nearest(self, target: Floats, clock: Clock, weights: Floats | float = 1.0) -> Floats | None:
@@ -86,7 +91,7 @@ class BrushAnnealer:
         terms = 0.0, weights * self._volumes / self._admissible.levels.least_step**2, target
         for attempt in range(settings().brush_attempts):
             cost = volume * 4**attempt * np.max(weights) ** (1 / 3)
-            hottest = _ROUNDING * volume * 2**attempt
+            hottest = _ROUNDING * self._effort * volume * 2**attempt
             run = _Run(
                 terms,
                 cost,
@@ -161,10 +166,11 @@ class BrushAnnealer:
 
     def _starts(self, control: Floats, movable: Ints, run: _Run) -> tuple[Ints, int]:
         """The parts at which moves start, mostly where values meet, and the moves of a stage."""
-        chances = np.where(self._is_at_jump(control)[movable], 1.0, _INSIDE)
+        effort = 1.0 if run.window else self._effort
+        chances = np.where(self._is_at_jump(control)[movable], 1.0, _INSIDE * effort**3)
         starts = movable[np.random.default_rng(run.seed).random(len(movable)) < chances]
         starts = (starts if len(starts) > _FEW_STARTS else movable) // self._features.width
-        moves = settings().paints_per_part[run.window is not None] * len(starts)
+        moves = settings().paints_per_part[run.window is not None] * effort * len(starts)
         return starts, max(int(moves), _LEAST_MOVES)
 
     def _in_time(

@@ -29,6 +29,8 @@ _SOUND = 0.2
 _SHIFTS = 0.0, -0.02, 0.02, -0.05, 0.05, 0.1
 # A run is polished if it lacks no more than this, or twice the most that a polish has gained.
 _POLISHED = 0.02
+# The first trust region of the polish, as a part of the whole set's diameter.
+_RADIUS = 0.01
 
 
 class DensityRuns[T: Trial]:
@@ -65,6 +67,11 @@ class DensityRuns[T: Trial]:
                 return
             yield from self._course(*self._next(None if number else start), clock)
 
+    def from_sheet(self, control: Floats, clock: Clock, *, is_short: bool) -> Iterator[None]:
+        """A run from the best mixture. A short one is only for a first design."""
+        self.planned.insert(0, self._planner.from_sheet()[not is_short])
+        yield from self._course(*self._next(control), clock, is_final=not is_short)
+
     def run(self, clock: Clock, start: Floats | None = None) -> None:
         """The next plan of the opening, or else a restart. Either may be given a start."""
         for _ in self._course(*self._next(start), clock):
@@ -100,8 +107,10 @@ class DensityRuns[T: Trial]:
             densities += _FAITHFUL * (chain.densities(start) - densities)
         return replace(plan, steps=int(min(plan.steps, self.steps_left))), densities
 
-    def _course(self, plan: Plan, start: Floats, clock: Clock) -> Iterator[None]:
-        """One run, which pauses after each design."""
+    def _course(
+        self, plan: Plan, start: Floats, clock: Clock, *, is_final: bool = True
+    ) -> Iterator[None]:
+        """One run, which pauses after each design. One that is not final gets no polish."""
         spent, step, before, late = 0.0, None, self._rank, deque[Floats](maxlen=_LATE)
         brief = clock.part(settings().time_for_step)
         steps = run(self._evaluator, self._chain, plan, start, brief)
@@ -115,16 +124,15 @@ class DensityRuns[T: Trial]:
             return
         self._values.append(step.value)
         self._last, self.usual_work = step.densities, (self.usual_work + spent) / 2
-        if design := self._rounded(step.densities, clock, len(_SHIFTS)):
-            for densities in (
-                late if design.rank[0] and not self._evaluator.admissible.features else ()
-            ):
+        if design := self._rounded(step.densities, clock, len(_SHIFTS) if is_final else 1):
+            is_done = not design.rank[0] or self._evaluator.admissible.features
+            for densities in () if is_done else late:
                 other = None if clock.expired else self._rounded(densities, clock, 1)
                 design = other if other and other.rank < design.rank else design
             yield
             hope = min(step.value, design.value)
             if self._rank[0] > 0 or (
-                self._lack(hope) <= self._most_polished and not any(plan.erosion)
+                self._lack(hope) <= self._most_polished and is_final and not any(plan.erosion)
             ):
                 end = self._polish(design, clock.at_most(spent * (2 if design.rank[0] else 1)))
                 gained = (self._lack(hope) - self._lack(end.value)) * (not end.rank[0])
@@ -144,10 +152,7 @@ class DensityRuns[T: Trial]:
         else:
             shifts = _SHIFTS[: 1 if evaluator.is_dear else tries]
             first, *others = thresholded(admissible, chain, densities, shifts)
-            nearest = Subproblem(admissible, evaluator.volumes, 0.0).nearest_admissible(
-                first, brief
-            )
-            found = [None if nearest is None else evaluator.evaluate(nearest)]
+            found = [load_paths.admissible_near(evaluator, first, brief)]
             found += [
                 evaluator.evaluate(control)
                 for control in others
@@ -162,7 +167,18 @@ class DensityRuns[T: Trial]:
         return min(designs, key=lambda design: design.rank)
 
     def _polish(self, current: T, clock: Clock) -> T:
-        """A design that is no worse, from small changes. An evaluator alone has none to offer."""
+        """Steps of SLIP in a shrinking trust region. With a feature, they win back its rounding."""
+        evaluator, admissible = self._evaluator, self._evaluator.admissible
+        steps = Subproblem(admissible, evaluator.volumes, evaluator.alpha)
+        radius, failures = _RADIUS * float(evaluator.volumes @ admissible.span), 0
+        while admissible.features and not (current.rank[0] or clock.expired or failures > 2):
+            control = steps.step(current.gradient, current.control, radius, clock)
+            if control is None or np.array_equal(control, current.control):
+                break
+            if (trial := evaluator.evaluate(control)) and trial.rank < current.rank:
+                self._note(current := trial)
+            else:
+                radius, failures = radius / 2, failures + 1
         return current
 
     def _lack(self, value: float) -> float:

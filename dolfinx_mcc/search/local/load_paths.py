@@ -13,9 +13,19 @@ from dolfinx_mcc.model.arrays import row_maxima, with_entries
 from dolfinx_mcc.model.features import Features
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.local.brush import BrushAnnealer
+from dolfinx_mcc.search.local.subproblem import Subproblem
 
 # What a cell of a core and one of a break weigh more than any other.
 _CORE, _BREAK = 12.0, 30.0
+
+
+def admissible_near[T: Trial](evaluator: Evaluator[T], control: Floats, clock: Clock) -> T | None:
+    """An admissible design near any control, if one is found and its equation can be solved."""
+    admissible = evaluator.admissible
+    if admissible.features and admissible.violation(admissible.clip(control)):
+        return rounded(evaluator, np.clip(control, admissible.lower, admissible.upper), clock)
+    nearest = Subproblem(admissible, evaluator.volumes, 0.0).nearest_admissible(control, clock)
+    return None if nearest is None else evaluator.evaluate(nearest)
 
 
 def rounded[T: Trial](

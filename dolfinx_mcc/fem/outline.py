@@ -1,0 +1,123 @@
+"""A problem without its matrices: all that methods on the distributed mesh need to know."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import ufl
+from dolfinx import default_scalar_type
+
+from dolfinx_mcc.fem.assembling.integrals import self_contained
+from dolfinx_mcc.fem.assembling.layout import Layout
+from dolfinx_mcc.fem.assembling.plain import PlainForms
+from dolfinx_mcc.fem.assembling.quantities import QuantityAssembler, is_linear, linear_rows
+from dolfinx_mcc.fem.assembling.secants import Secants
+from dolfinx_mcc.fem.modelling.conditions import Conditions
+from dolfinx_mcc.fem.numbering.parts import Parts
+from dolfinx_mcc.fem.stating.forms import Forms
+from dolfinx_mcc.fem.stating.terms import Monomial, UnsupportedTermError, check_terms
+from dolfinx_mcc.model import AdmissibleSet, Floats, Ints
+
+
+class NeedsModelError(ValueError):
+    """The problem has something that only the algebraic model can hold. The message names it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """The forms and the admissible set, for the data as they were when it was made.
+
+    Attributes:
+        forms: They are affine in the control, and any of their integrals can be assembled alone.
+        plain: Evaluates those.
+        responses: The places of the quantities that are no rows of the admissible set.
+        prescribed: The Dirichlet value of each degree of freedom, or NaN.
+        is_stiffness: Whether the control multiplies a derivative of a state.
+    """
+
+    layout: Layout
+    parts: Parts
+    conditions: Conditions
+    admissible: AdmissibleSet
+    forms: Forms
+    plain: PlainForms
+    responses: list[int]
+    prescribed: Floats
+    is_stiffness: bool
+
+    @cached_property
+    def free(self) -> Ints:
+        """The degrees of freedom without a Dirichlet value."""
+        return np.flatnonzero(np.isnan(self.prescribed))
+
+    def all_dofs(self, state: Floats) -> Floats:
+        """Values of the free degrees of freedom, completed by the Dirichlet values."""
+        values = self.prescribed.copy()
+        values[self.free] = state
+        return values
+
+
+def outline_of(
+    layout: Layout, parts: Parts, partition: Parts, conditions: Conditions, memory: float
+) -> Outline:
+    """For the parts of the sites, which lie on those of the cells. Collective.
+
+    Raises:
+        NeedsModelError: If the problem can have none.
+    """
+    forms = _affine_forms(layout, parts, conditions)
+    places = range(len(forms.quantities))
+    responses = [place for place in places if not is_linear(layout, forms, place)]
+    if any(forms.quantities[place].points for place in responses):
+        raise NeedsModelError("a limit or a Maximum at many points")
+    terms = set().union(*(terms_of(layout, form, "F") for form in forms.residuals))
+    if not any(term.state and term.control for term in terms):
+        raise NeedsModelError("a control that multiplies no state")
+    layout.scalars.refresh()
+    forms, prescribed = forms.mapped(self_contained), layout.dofs.prescribed()
+    plain = PlainForms(layout, forms)
+    linear = [QuantityAssembler(layout, forms, k, plain) for k in places if k not in responses]
+    plain.move_to(np.zeros(layout.dofs.size), np.zeros(layout.sites.size))
+    rows = linear_rows(linear, layout.sites.size)
+    admissible = conditions.admissible(layout, parts, partition, rows, memory)
+    is_stiffness = any(term.control and term.differentiated for term in terms)
+    return Outline(
+        layout, parts, conditions, admissible, forms, plain, responses, prescribed, is_stiffness
+    )
+
+
+def terms_of(layout: Layout, form: ufl.Form, name: str = "J") -> set[Monomial]:
+    """The kinds of term in a form."""
+    return check_terms(form, name, layout.statement.states, layout.statement.control)
+
+
+def _affine_forms(layout: Layout, parts: Parts, conditions: Conditions) -> Forms:
+    statement, sites, forms = layout.statement, layout.sites, layout.statement.forms
+    ends, levels = np.array([conditions.lower, conditions.upper]), conditions.levels
+    types = default_scalar_type, sites.dtype, statement.states[0].dtype
+    obstacles = {
+        "a continuous control": not levels,
+        "an infinite bound": not np.isfinite(ends).all(),
+        "a control without a free cell": np.array_equal(*ends),
+        "a control with components, or in the Real space": sites.width > 1 or sites.is_real,
+        "complex numbers": any(np.dtype(each).kind == "c" for each in types),
+        "a periodic cell": layout.cells.lattice,
+        "a submesh": statement.submeshes.maps,
+        "Readings": statement.readings or any(each.readings for each in forms.quantities),
+        "an equation that has a later state": any(
+            set(form.coefficients()) & set(statement.states[place + 1 :])
+            for place, form in enumerate(forms.residuals)
+        ),
+    }
+    if obstacle := next((name for name, is_so in obstacles.items() if is_so), None):
+        raise NeedsModelError(obstacle)
+    try:
+        for name, form in forms.named():
+            terms_of(layout, form, name)
+    except UnsupportedTermError:
+        if levels and np.any(levels.distance(*ends) > 1):
+            raise NeedsModelError("a function of w that is not affine, on many levels") from None
+        secants = Secants(statement, sites)
+        secants.move_to(*ends[:, parts.labels])
+        return secants.forms()
+    return forms
