@@ -117,11 +117,11 @@ class FormSearch:
 
     def _obstacle(self) -> Status | None:
         """Why the model's relaxations cannot go on from here, if they cannot."""
-        layout, clock = self.evaluator.outline.layout, self.runtime.clock
-        is_3d, count = layout.cells.mesh.topology.dim == 3, layout.cells.size
-        per_cell = np.array([space.cell_dofs.shape[1] for space in layout.dofs.spaces])
-        needed = memory.for_assembly(count, per_cell @ per_cell)
-        needed += memory.for_lifting(layout.dofs.size + count * (1 + per_cell.sum()), is_3d)
+        outline, clock = self.evaluator.outline, self.runtime.clock
+        layout, is_3d = outline.layout, self.evaluator.dimension == 3
+        per_cell = 1 + sum(space.cell_dofs.shape[1] for space in layout.dofs.spaces)
+        needed = memory.for_assembly(*outline.sizes)
+        needed += memory.for_lifting(layout.dofs.size + layout.cells.size * per_cell, is_3d)
         if self.node_limit <= 1:
             return "node_limit"
         if needed > self.runtime.memory_budget:

@@ -17,18 +17,21 @@ from dolfinx_mcc.fem.numbering.components import is_nodal
 from dolfinx_mcc.fem.outline import Outline
 from dolfinx_mcc.model import Floats, Mask
 from dolfinx_mcc.model.rounding import FACTORISATION
-from dolfinx_mcc.runtime import Clock, OutOfTimeError, work
+from dolfinx_mcc.runtime import Clock, OutOfTimeError, memory, work
 from dolfinx_mcc.settings import settings
 
 _DIRECT = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
 # The first interpolation serves all later matrices. Gauss and Seidel's smoother needs no estimate
 # of eigenvalues, so the cycle stays definite with coarse matrices that are out of date.
+# Those keep Chebyshev's, since an aggregate of one or two nodes leaves zeros on their diagonal.
 _MULTIGRID = {
     "pc_gamg_reuse_interpolation": True,
     "pc_gamg_coarse_eq_limit": 500,
     "mg_levels_ksp_max_it": 1,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_pc_type": "sor",
+    "mg_fine_ksp_type": "richardson",
+    "mg_fine_ksp_max_it": 1,
+    "mg_fine_pc_type": "sor",
+    "pc_gamg_use_sa_esteig": False,
 }
 # New coarse matrices cost about so many iterations.
 _RENEWAL = 5
@@ -82,6 +85,12 @@ class Solver:
         is_lagrange = not element.is_mixed and is_nodal(element) and not element.discontinuous
         kind = "lu" if not is_definite else "gamg" if is_large and is_lagrange else "cholesky"
         self._options = _options(kind, layout.statement.petsc_options, is_definite=is_definite)
+        if (
+            memory.for_outline(*outline.sizes, self._team.size, is_smoothed=True)
+            > outline.memory_budget
+        ):
+            # Plain aggregation takes half the memory, and two or three times the iterations.
+            self._options.setdefault("pc_gamg_agg_nsmooths", 0)
         if is_lagrange and space.value_shape == (space.mesh.geometry.dim,):
             matrix.setNearNullSpace(_rigid_motions(space, self._in))
         self._ksp = PETSc.KSP().create(space.mesh.comm)

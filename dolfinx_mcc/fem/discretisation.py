@@ -24,7 +24,7 @@ from dolfinx_mcc.fem.numbering.lattice import Lattice
 from dolfinx_mcc.fem.numbering.pairs import SitesWithPairs, completed, widened
 from dolfinx_mcc.fem.numbering.parts import Parts
 from dolfinx_mcc.fem.numbering.sites import Sites
-from dolfinx_mcc.fem.outline import NeedsModelError, Outline, outline_of
+from dolfinx_mcc.fem.outline import NeedsModelError, Outline, may_be_stiffness, outline_of, sizes_of
 from dolfinx_mcc.fem.refinement import solved_anew
 from dolfinx_mcc.fem.stating import well_formed
 from dolfinx_mcc.fem.stating.forms import Forms
@@ -82,11 +82,13 @@ class Discretisation:
         self.team.check()
         self._memory_budget = memory.default_budget(self.team) if budget is None else budget
         self._suits, self._outline = set(), None
-        times = 1 + self.team.any(statement.has_imaginary_numbers())
-        dofmaps, topology = [u.function_space.dofmap for u in statement.states], self.mesh.topology
-        per_cell = np.array([times * dofmap.list.shape[1] * dofmap.bs for dofmap in dofmaps])
-        self._sizes = topology.index_map(topology.dim).size_global, float(per_cell @ per_cell)
-        least = min(self._memory_for_model(), memory.for_outline(*self._sizes, self.team.size))
+        # A complex state has two parts.
+        cells_and_entries, is_complex = (
+            sizes_of(statement),
+            self.team.any(statement.has_imaginary_numbers()),
+        )
+        self._memory_for_model = (1 + 3 * is_complex) * memory.for_assembly(*cells_and_entries)
+        least = min(self._memory_for_model, memory.for_outline(*cells_and_entries, self.team.size))
         memory.require(least, self._memory_budget, "Assembling this problem")
         self.partition = self._partition(parts)
         self.cells = cells = cast(Cells, self.partition.cells)
@@ -163,16 +165,17 @@ class Discretisation:
 
     def distributed(self) -> Outline | None:
         """The outline if calls should begin on that. If not, the model is brought up to date."""
-        policy, fits = settings(), self._memory_for_model() <= self._memory_budget
+        policy, fits = settings(), self._memory_for_model <= self._memory_budget
         is_large = self.dofs.size >= policy.distributed_from[self.mesh.topology.dim == 3]
-        if is_large and (self.parts.size > policy.few_controls or not fits):
+        # Unless the control is a stiffness, the model can condense and enclose the states.
+        is_field = self.parts.size > policy.few_controls
+        if is_large and (not fits or (is_field and may_be_stiffness(self.statement))):
             try:
-                # Unless the control is a stiffness, the model can condense and enclose the states.
                 if (outline := self.outline()).is_stiffness or not fits:
                     return outline
             except NeedsModelError as error:
                 task = f"A problem with {error} needs its whole matrices. Assembling them"
-                memory.require(self._memory_for_model(), self._memory_budget, task)
+                memory.require(self._memory_for_model, self._memory_budget, task)
         if self._suits:
             self.refresh()
         else:
@@ -245,9 +248,6 @@ class Discretisation:
                 self._compile(self._forms)
         return Conditions.read(self.layout, self._values())
 
-    def _memory_for_model(self) -> float:
-        return memory.for_assembly(*self._sizes)
-
     def _partition(self, given: Parts | None) -> Parts:
         is_real = arguments.is_real(self.statement.control.function_space)
         if is_real and not (given is None and self.statement.region is None):
@@ -266,7 +266,7 @@ class Discretisation:
 
     def _rewrite(self) -> None:
         """Compile the forms as they are, with secants or without `abs`, as the levels now ask."""
-        memory.require(self._memory_for_model(), self._memory_budget, "Assembling this problem")
+        memory.require(self._memory_for_model, self._memory_budget, "Assembling this problem")
         control, forms, sites = self._given
         if self.sites is not sites:
             self._lay_out(replace(self.statement, control=control, forms=forms), sites)

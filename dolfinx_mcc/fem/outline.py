@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type
+from ufl.algorithms import expand_derivatives
 
 from dolfinx_mcc.fem.assembling.integrals import self_contained
 from dolfinx_mcc.fem.assembling.layout import Layout
@@ -15,7 +16,8 @@ from dolfinx_mcc.fem.assembling.secants import Secants
 from dolfinx_mcc.fem.modelling.conditions import Conditions
 from dolfinx_mcc.fem.numbering.parts import Parts
 from dolfinx_mcc.fem.stating.forms import Forms
-from dolfinx_mcc.fem.stating.terms import Monomial, UnsupportedTermError, check_terms
+from dolfinx_mcc.fem.stating.statement import Statement
+from dolfinx_mcc.fem.stating.terms import Monomial, UnsupportedTermError, check_terms, polynomials
 from dolfinx_mcc.model import AdmissibleSet, Floats, Ints
 
 
@@ -33,6 +35,7 @@ class Outline:
         responses: The places of the quantities that are no rows of the admissible set.
         prescribed: The Dirichlet value of each degree of freedom, or NaN.
         is_stiffness: Whether the control multiplies a derivative of a state.
+        memory_budget: Bytes for each rank.
     """
 
     layout: Layout
@@ -44,6 +47,12 @@ class Outline:
     responses: list[int]
     prescribed: Floats
     is_stiffness: bool
+    memory_budget: float
+
+    @property
+    def sizes(self) -> tuple[int, float]:
+        """The number of cells, and the entries of all states' matrices on one."""
+        return sizes_of(self.layout.statement)
 
     @cached_property
     def free(self) -> Ints:
@@ -81,8 +90,33 @@ def outline_of(
     rows = linear_rows(linear, layout.sites.size)
     admissible = conditions.admissible(layout, parts, partition, rows, memory)
     is_stiffness = any(term.control and term.differentiated for term in terms)
-    return Outline(
-        layout, parts, conditions, admissible, forms, plain, responses, prescribed, is_stiffness
+    given = layout, parts, conditions, admissible, forms, plain
+    return Outline(*given, responses, prescribed, is_stiffness, memory)
+
+
+def sizes_of(statement: Statement) -> tuple[int, float]:
+    """The number of cells, and the entries of all states' real matrices on one."""
+    topology, dofmaps = (
+        statement.submeshes.mesh.topology,
+        [u.function_space.dofmap for u in statement.states],
+    )
+    entries = sum((dofmap.list.shape[1] * dofmap.bs) ** 2 for dofmap in dofmaps)
+    return topology.index_map(topology.dim).size_global, entries
+
+
+def may_be_stiffness(statement: Statement) -> bool:
+    """Whether a term of `F` has the control and a derivative of a state, as far as is quickly told."""
+    variables = dict.fromkeys(statement.states, Monomial(state=1)) | {
+        statement.control: Monomial(control=1)
+    }
+    integrands = (
+        i.integrand()
+        for form in statement.forms.residuals
+        for i in expand_derivatives(form).integrals()
+    )
+    found = (polynomials(each, variables)[each] for each in integrands)
+    return any(
+        terms is None or any(t.control and t.differentiated for t in terms) for terms in found
     )
 
 

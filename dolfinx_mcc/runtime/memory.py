@@ -24,9 +24,11 @@ def for_assembly(num_cells: int, entries_per_cell: float) -> float:
     return 300.0 * num_cells * entries_per_cell
 
 
-def for_outline(num_cells: int, entries_per_cell: float, ranks: int) -> float:
+def for_outline(
+    num_cells: int, entries_per_cell: float, ranks: int, *, is_smoothed: bool = False
+) -> float:
     """Bytes for the cells that each rank knows, and for its part of a matrix and of multigrid."""
-    return num_cells * (1500 + 12.0 * entries_per_cell / ranks)
+    return num_cells * (2800 + (17.0 if is_smoothed else 10.0) * entries_per_cell / ranks)
 
 
 def for_search(factor_entries: float) -> float:
