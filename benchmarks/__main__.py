@@ -13,6 +13,7 @@ from benchmarks.gaps import gaps
 from benchmarks.limits import limits
 from benchmarks.local import local
 from benchmarks.measure import prepare, side_by_side, store
+from benchmarks.real_sizes import largest, real_sizes
 from benchmarks.scaling import growth, memory, ranks
 from benchmarks.scip import scip
 from benchmarks.seeded import seeded
@@ -27,6 +28,8 @@ SECTIONS = {
         *(sizes, designs, narrower, structures, standard, contrast, states, slip, limits),
         *(
             local,
+            real_sizes,
+            largest,
             limited,
             features,
             features_3d,

@@ -75,34 +75,62 @@ def cantilever(
     )
 
 
-def cantilever_3d(rows: int = 16, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
-    """Hexahedra in (0, 2)×(0, 1)², clamped at `x = 0` and pulled down at the tip. 30% is solid."""
-    domain = mesh.create_box(
-        comm, [[0, 0, 0], [2, 1, 1]], [2 * rows, rows, rows], mesh.CellType.hexahedron
-    )
+type Where = Callable[[np.ndarray], np.ndarray]
+
+
+def _stiffest(
+    domain: mesh.Mesh,
+    wall: Where,
+    tip: Where,
+    load: float,
+    volume: float,
+    material: tuple[float, ...],
+) -> mcc.ControlProblem:
+    """A solid that is clamped, and pulled down. The material has `E`, `ν` and the void's part."""
     space = fem.functionspace(domain, ("Lagrange", 1, (3,)))
     u, v = fem.Function(space), ufl.TestFunction(space)
     w = fem.Function(fem.functionspace(domain, ("DG", 0)))
-    wall = mesh.locate_entities_boundary(domain, 2, lambda x: x[0] < 1e-12)
-    clamp = fem.dirichletbc(np.zeros(3), fem.locate_dofs_topological(space, 2, wall), space)
-    half_width = max(0.125, 1 / rows) + 1e-9
-    tip = mesh.locate_entities_boundary(
-        domain, 2, lambda x: (x[0] > 2 - 1e-12) & (np.abs(x[1:] - 0.5).max(axis=0) < half_width)
-    )
-    on_tip = ufl.ds(domain, subdomain_data=mesh.meshtags(domain, 2, tip, 1))(1)
+    held, pulled = (mesh.locate_entities_boundary(domain, 2, where) for where in (wall, tip))
+    clamp = fem.dirichletbc(np.zeros(3), fem.locate_dofs_topological(space, 2, held), space)
+    on_tip = ufl.ds(domain, subdomain_data=mesh.meshtags(domain, 2, pulled, 1))(1)
 
-    poisson, strain, traction = 0.3, sym(grad(u)), fem.Constant(domain, (0.0, 0.0, -16.0))
+    (young, poisson, void), strain = material, sym(grad(u))
     stress = (strain + poisson / (1 - 2 * poisson) * tr(strain) * ufl.Identity(3)) / (1 + poisson)
-    residual = (0.001 + 0.999 * w) * inner(stress, grad(v)) * dx - inner(traction, v) * on_tip
-    volume = mcc.Constraint(w * dx, upper=0.6)
-    return mcc.ControlProblem(
-        residual,
-        inner(traction, u) * on_tip,
-        u,
-        w,
-        bcs=[clamp],
-        levels=[0, 1],
-        constraints=[volume],
+    traction, stiffness = fem.Constant(domain, (0.0, 0.0, -load)), young * (void + (1 - void) * w)
+    residual = stiffness * inner(stress, grad(v)) * dx(degree=2) - inner(traction, v) * on_tip
+    options = {
+        "bcs": [clamp],
+        "levels": [0, 1],
+        "constraints": [mcc.Constraint(w * dx, upper=volume)],
+    }
+    return mcc.ControlProblem(residual, inner(traction, u) * on_tip, u, w, **options)
+
+
+def cantilever_3d(
+    rows: int = 16, comm: MPI.Comm = MPI.COMM_WORLD, void: float = 1e-3
+) -> mcc.ControlProblem:
+    """Hexahedra in (0, 2)×(0, 1)², clamped at `x = 0` and pulled down at the tip. 30% is solid."""
+    corners, half_width = [[0, 0, 0], [2, 1, 1]], max(0.125, 1 / rows) + 1e-9
+    return _stiffest(
+        mesh.create_box(comm, corners, [2 * rows, rows, rows], mesh.CellType.hexahedron),
+        lambda x: x[0] < 1e-12,
+        lambda x: (x[0] > 2 - 1e-12) & (np.abs(x[1:] - 0.5).max(axis=0) < half_width),
+        16.0,
+        0.6,
+        (1.0, 0.3, void),
+    )
+
+
+def boom(rows: int = 75, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
+    """FEniTop's beam in 3D, with 8% of solid. It is held on two strips."""
+    corners = [[0, 0, 0], [10, 30, 10]]
+    return _stiffest(
+        mesh.create_box(comm, corners, [rows, 3 * rows, rows], mesh.CellType.hexahedron),
+        lambda x: (x[1] < 1e-9) & (np.abs(x[0] - 5) > 3.5),
+        lambda x: (x[1] > 30 - 1e-9) & (np.abs(x[::2] - 5).max(axis=0) < 0.5),
+        2.0,
+        240.0,
+        (100.0, 0.25, 1e-6),
     )
 
 

@@ -71,6 +71,8 @@ class Settings:
     solves_for_rough_qp: int = 80
     solves_for_unstoppable_qp: int = 600
     solves_for_semidefinite: tuple[int, int] = (200, 2000)
+    # The model takes over from the distributed mesh only if so many steps there would still fit.
+    steps_for_model: int = 2000
     # The fraction of the time left for a step whose result needs further steps to be of use, and
     # for one that only prepares them, such as a box of states on a large mesh.
     time_for_step: float = 0.7

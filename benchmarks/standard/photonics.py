@@ -32,16 +32,20 @@ def _turn(angle: Expr) -> Expr:
     return ufl.cos(angle) * ONE + ufl.sin(angle) * TIMES_I
 
 
-def converter(comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
-    """The light mode converter of the Ceviche challenges, with features of three cells.
+def converter(split: int = 1, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
+    """The light mode converter of the Ceviche challenges.
 
     A square of 1.6 µm should turn the first mode of a silicon guide into its second, at the worse
-    of two wavelengths. It has finite differences, in units of a cell of 40 nm.
+    of two wavelengths. It has finite differences, in units of a cell of 40 nm over
+    `split`. At a split of four, which is the published size, features have ten cells.
     """
-    size, layer, volume = np.array([116, 100]), 20, dx(degree=1)
+    size, layer, volume = np.array([76, 60]) * split + 40, 20, dx(degree=1)
     f = cells(*size, 1, comm)
-    square, across = indicator(f, size / 2, (40, 40)), np.arange(36) - 17.5
-    guides = indicator(f, size / 2, (size[0], 10)) * (1 - square)
+    square, across = (
+        indicator(f, size / 2, (40 * split,) * 2),
+        np.arange(36 * split) + 0.5 - 18 * split,
+    )
+    guides = indicator(f, size / 2, (size[0], 10 * split)) * (1 - square)
     x, normal = ufl.SpatialCoordinate(f.mesh), ufl.FacetNormal(f.mesh)("+")
     depths = [
         ufl.max_value(abs(x[j] - size[j] / 2) / layer - size[j] / 2 / layer + 1, 0) for j in (0, 1)
@@ -49,13 +53,13 @@ def converter(comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
 
     def on_column(column: int, profile: np.ndarray) -> fem.Function:
         function = f.w.copy()
-        function.interpolate(lambda x: np.interp(x[1] - 50, across, profile, 0, 0))
-        function.x.array[:] *= indicator(f, (column + 0.5, 50), (1, 100)).x.array
+        function.interpolate(lambda x: np.interp(x[1] - size[1] / 2, across, profile, 0, 0))
+        function.x.array[:] *= indicator(f, (column + 0.5, size[1] / 2), (1, size[1])).x.array
         return function
 
     residuals, states, losses = [], [], []
-    for k in 2 * np.pi * 40 / np.array([1270, 1290]):
-        diagonal = k**2 * np.where(np.abs(across) < 5, 12.25, 2.25) - 2
+    for k in 2 * np.pi * 40 / split / np.array([1270, 1290]):
+        diagonal = k**2 * np.where(np.abs(across) < 5 * split, 12.25, 2.25) - 2
         eigenvalues, modes = eigh_tridiagonal(diagonal, np.ones(len(across) - 1))
         second, first = np.sqrt(eigenvalues[-2:])
         phase = 2 * np.arcsin(first / 2)
@@ -71,17 +75,23 @@ def converter(comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
             for j in (0, 1)
         )
         displacement = (2.25 + 10 * guides) * stretches[0] * stretches[1] * u + 10 * f.w * u
-        source = unit_power * on_column(layer + 1, modes[:, -1]) * v[1]
+        source = unit_power * on_column(layer + split, modes[:, -1]) * v[1]
         wave = (
             inner(flux, jump(v)) * dS(degree=1) - (k**2 * inner(displacement, v) + source) * volume
         )
         # Two neighbouring columns tell the outgoing wave from the incoming one.
-        behind, ahead = (on_column(size[0] - layer - back, modes[:, -2]) for back in (3, 2))
+        behind, ahead = (
+            on_column(size[0] - layer - 2 * split - back, modes[:, -2]) for back in (1, 0)
+        )
         outgoing = ((ahead + behind) / 2 * u + (ahead - behind) / second * TIMES_I * u) / 2
         port, amplitude = _integral(f, outgoing * float(np.sqrt(second)), size.prod(), 1)
         residuals, states = [*residuals, wave, port], [*states, u, amplitude]
         losses.append(-inner(amplitude, amplitude) / size.prod() * volume)
-    options = {"levels": [0, 1], "region": np.flatnonzero(square.x.array), "min_feature": 3}
+    options = {
+        "levels": [0, 1],
+        "region": np.flatnonzero(square.x.array),
+        "min_feature": -(-5 * split // 2),
+    }
     return mcc.ControlProblem(residuals, mcc.Maximum(losses), states, f.w, **options)
 
 

@@ -126,5 +126,5 @@ class FormSearch:
             return "node_limit"
         if needed > self.runtime.memory_budget:
             return "memory_limit"
-        fits = clock.allows(settings().solves_for_semidefinite[is_3d] * self.evaluator.step)
+        fits = clock.allows(settings().steps_for_model * self.evaluator.step)
         return None if fits else "time_limit"

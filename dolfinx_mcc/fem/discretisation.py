@@ -24,7 +24,13 @@ from dolfinx_mcc.fem.numbering.lattice import Lattice
 from dolfinx_mcc.fem.numbering.pairs import SitesWithPairs, completed, widened
 from dolfinx_mcc.fem.numbering.parts import Parts
 from dolfinx_mcc.fem.numbering.sites import Sites
-from dolfinx_mcc.fem.outline import NeedsModelError, Outline, may_be_stiffness, outline_of, sizes_of
+from dolfinx_mcc.fem.outline import (
+    NeedsModelError,
+    Outline,
+    gains_from_outline,
+    outline_of,
+    sizes_of,
+)
 from dolfinx_mcc.fem.refinement import solved_anew
 from dolfinx_mcc.fem.stating import well_formed
 from dolfinx_mcc.fem.stating.forms import Forms
@@ -167,12 +173,9 @@ class Discretisation:
         """The outline if calls should begin on that. If not, the model is brought up to date."""
         policy, fits = settings(), self._memory_for_model <= self._memory_budget
         is_large = self.dofs.size >= policy.distributed_from[self.mesh.topology.dim == 3]
-        # Unless the control is a stiffness, the model can condense and enclose the states.
-        is_field = self.parts.size > policy.few_controls
-        if is_large and (not fits or (is_field and may_be_stiffness(self.statement))):
+        if is_large and (not fits or gains_from_outline(self.statement, self.parts.size)):
             try:
-                if (outline := self.outline()).is_stiffness or not fits:
-                    return outline
+                return self.outline()
             except NeedsModelError as error:
                 task = f"A problem with {error} needs its whole matrices. Assembling them"
                 memory.require(self._memory_for_model, self._memory_budget, task)

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import default_scalar_type
 from ufl.algorithms import expand_derivatives
 
+from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.assembling.integrals import self_contained
 from dolfinx_mcc.fem.assembling.layout import Layout
 from dolfinx_mcc.fem.assembling.plain import PlainForms
@@ -19,6 +20,7 @@ from dolfinx_mcc.fem.stating.forms import Forms
 from dolfinx_mcc.fem.stating.statement import Statement
 from dolfinx_mcc.fem.stating.terms import Monomial, UnsupportedTermError, check_terms, polynomials
 from dolfinx_mcc.model import AdmissibleSet, Floats, Ints
+from dolfinx_mcc.settings import settings
 
 
 class NeedsModelError(ValueError):
@@ -104,20 +106,30 @@ def sizes_of(statement: Statement) -> tuple[int, float]:
     return topology.index_map(topology.dim).size_global, entries
 
 
-def may_be_stiffness(statement: Statement) -> bool:
-    """Whether a term of `F` has the control and a derivative of a state, as far as is quickly told."""
-    variables = dict.fromkeys(statement.states, Monomial(state=1)) | {
-        statement.control: Monomial(control=1)
-    }
-    integrands = (
-        i.integrand()
-        for form in statement.forms.residuals
-        for i in expand_derivatives(form).integrals()
-    )
-    found = (polynomials(each, variables)[each] for each in integrands)
-    return any(
-        terms is None or any(t.control and t.differentiated for t in terms) for terms in found
-    )
+def gains_from_outline(statement: Statement, num_controls: int) -> bool:
+    """Whether a large problem is better begun on an outline, even if its model fits.
+
+    The model soon settles a few controls. Unless they are a stiffness, it can also condense the
+    states that they do not touch, and it encloses those that `J` tracks.
+    """
+    policy, forms = settings(), statement.forms
+    fields = [state for state in statement.states if not arguments.is_real(state.function_space)]
+    variables = dict.fromkeys(fields, Monomial(state=1)) | {statement.control: Monomial(control=1)}
+
+    def terms(*given: ufl.Form) -> set[Monomial]:
+        parts = (
+            i.integrand()
+            for form in given
+            for i in expand_derivatives(form).integrals_by_type("cell")
+        )
+        # A term that is no polynomial may be any of these.
+        unknown = {Monomial(2, 1, differentiated=True)}
+        return set().union(*(polynomials(each, variables)[each] or unknown for each in parts))
+
+    if any(term.control and term.differentiated for term in terms(*forms.residuals)):
+        return num_controls > policy.few_controls
+    is_tracking = any(term.state > 1 for term in terms(forms.objective))
+    return num_controls >= policy.distributed_from[0] and not is_tracking
 
 
 def terms_of(layout: Layout, form: ufl.Form, name: str = "J") -> set[Monomial]:
