@@ -56,7 +56,11 @@ class Plan:
 
 
 class Planner:
-    """Makes the plans and the starts for one problem."""
+    """Makes the plans and the starts for one problem.
+
+    Attributes:
+        has_limits: Whether it has any on the state.
+    """
 
     def __init__(self, evaluator: Evaluator, chain: Chain, seed: int) -> None:
         self._admissible, self._is_stiffness = evaluator.admissible, evaluator.is_stiffness
@@ -68,7 +72,7 @@ class Planner:
         control = chain.interpolated(self._chain.even())[0]
         analysis = evaluator.analyse(control, control)
         gains = analysis.by_material[:, chain.free] if analysis else np.zeros((1, 1))
-        self._has_limits = len(gains) > 1
+        self.has_limits = len(gains) > 1
         # No step leaves even densities that all gain alike, as in a periodic cell.
         self._gains_evenly = np.all(np.ptp(gains, axis=1) <= 1e-3 * np.abs(gains).max(axis=1))
 
@@ -91,7 +95,7 @@ class Planner:
         if self._is_priced:
             return [first, Plan(120, (usual, usual / 4), (1, 24), (2, 3))]
         # Without a price on jumps, the finest patterns are best. They need a gentle start.
-        if self._has_limits:  # Rounding would upset those, unless a filter has kept members whole.
+        if self.has_limits:  # Rounding would upset those, unless a filter has kept members whole.
             return [first, Plan(100, (usual, usual / 4), (1, 64), (1.1, 4))]
         return [first, Plan(200, (0, 0), (1, 4), (1.2, 4))]
 

@@ -130,17 +130,12 @@ class _Ratios:
 
 
 def _nearby(system: System, sizes: Floats) -> Floats:
-    """For each of this rank's own entries, the largest of its component in its cells."""
+    """For each of this rank's own entries, the largest in its cells. Collective."""
     set_own(system.adjoint, sizes)
     dofmap = system.state.function_space.dofmap
-    values, found = (
-        system.adjoint.x.array.reshape(-1, dofmap.bs),
-        np.zeros(len(system.adjoint.x.array)),
-    )
-    for component in range(dofmap.bs):
-        largest = values[dofmap.list, component].max(axis=1, keepdims=True)
-        np.maximum.at(found, dofmap.list * dofmap.bs + component, largest)
-    return found[: len(sizes)]
+    found = system.adjoint.x.array.reshape(-1, dofmap.bs).max(axis=1)
+    np.maximum.at(found, dofmap.list, found[dofmap.list].max(axis=1, keepdims=True))
+    return np.repeat(found, dofmap.bs)[: len(sizes)]
 
 
 def _margin(equation: Equation, system: System, field: Floats) -> float:

@@ -39,6 +39,10 @@ class Server:
         self.outline, self.equation, self._clock = outline, Equation(outline), clock
         self.functionals = [Functional(self.equation, k) for k in (None, *outline.responses)]
         self.energies = Energies(self.equation, self.functionals)
+        if not np.isfinite(self.rests(outline.admissible.centre)).all():
+            raise ValueError(
+                "A constraint or J assembles to NaN or infinite values. Check its data."
+            )
         self.stiffening = self._stiffening()
 
     def analyse(self, material: Floats, amount: Floats) -> tuple[Floats, Floats, Floats]:
@@ -146,6 +150,8 @@ class FormEvaluator:
 
     Attributes:
         energies: For each functional, `κ` for each state, or NaN if it is no energy.
+        cases: The functionals that are cases of a maximum.
+        maximum: The number of each one's.
         step: The cost of the last analysis.
         failure: The last error of a solve that was got over.
     """
@@ -163,9 +169,9 @@ class FormEvaluator:
         self.dimension = outline.layout.cells.mesh.topology.dim
         self.failure: SolverError | None = None
         quantities = [outline.forms.quantities[place] for place in outline.responses]
-        self._cases = np.flatnonzero([False, *(not each.is_limited for each in quantities)])
-        self._maximum = np.array([each.number for each in quantities if not each.is_limited], int)
-        self._weights = Weights(self._maximum, np.ones(self._maximum.max(initial=-1) + 1, bool))
+        self.cases = np.flatnonzero([False, *(not each.is_limited for each in quantities)])
+        self.maximum = np.array([each.number for each in quantities if not each.is_limited], int)
+        self._weights = Weights(self.maximum, np.ones(self.maximum.max(initial=-1) + 1, bool))
 
     def ask[**P, R](
         self, method: Callable[Concatenate[Server, P], R], *given: P.args, **_: P.kwargs
@@ -177,17 +183,12 @@ class FormEvaluator:
         """Forget the last run."""
         self._weights.forget()
 
-    def weights(self, values: Floats) -> Floats:
-        """One for each functional. With them, those add up to no more than the objective."""
-        weights = np.eye(1, len(values))[0]
-        weights[self._cases] = self._weights(values[self._cases])[1]
-        return weights
-
     def analyse(self, material: Floats, amount: Floats) -> Analysis:
         """From rough solves."""
         timer, (sides, ends) = Clock(), (self.limits.sides, self.limits.ends)
         values, by_material, by_amount = self.ask(Server.analyse, material, amount)
-        mix, self.step = np.vstack([self.weights(values), sides]), timer.cost
+        mix, self.step = np.vstack([np.eye(1, len(values)), sides]), timer.cost
+        mix[0, self.cases] = self._weights(values[self.cases])[1]
         found = np.append(self._objective(values), sides @ values - ends)
         return Analysis(found, mix @ by_material, mix @ by_amount, np.zeros(len(sides), bool))
 
@@ -198,16 +199,16 @@ class FormEvaluator:
         except SolverError as error:
             self.failure = error
             return None
-        is_active = values[self._cases] == self._maxima(values)[self._maximum]
+        is_active = values[self.cases] == self._maxima(values)[self.maximum]
         value = self._objective(values) + self.alpha * self.admissible.variation(control)
-        gradient = slopes[0] + is_active @ slopes[self._cases]
+        gradient = slopes[0] + is_active @ slopes[self.cases]
         return Solved(
             control, state, value, gradient, *self.limits.breach(values, FEASIBILITY_TOLERANCE)
         )
 
     def _maxima(self, values: Floats) -> Floats:
         found = np.full(len(self._weights.has_many), -np.inf)
-        np.maximum.at(found, self._maximum, values[self._cases])
+        np.maximum.at(found, self.maximum, values[self.cases])
         return found
 
     def _objective(self, values: Floats) -> float:

@@ -6,7 +6,7 @@ the best sheet, which the optimality criteria approach in a few steps. Jumps and
 out.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -15,7 +15,7 @@ from dolfinx_mcc.bounds.compliance.structure import ROUNDING
 from dolfinx_mcc.density.control_terms import long_rows
 from dolfinx_mcc.distributed.evaluator import ACCURACY, FormEvaluator, Server
 from dolfinx_mcc.model import Floats
-from dolfinx_mcc.model.arrays import TINY
+from dolfinx_mcc.model.arrays import TINY, sum_by
 
 # The least thickness, as a part of the most. A void could never fill again.
 _THINNEST = 1e-4
@@ -23,135 +23,155 @@ _THINNEST = 1e-4
 _MOST_MULTIPLIER = 1e4
 
 
-@dataclass(frozen=True, eq=False)
-class _Cuts:
-    """The objective and then the limits, as `rest + 2s·load − s²·energy` for fields times `s`.
+class _Cuts(NamedTuple):
+    """Functions `rest + 2s·load − s²·energy`, for fields that are multiplied by `s`.
 
-    Each row has a value at the present control, and then the slopes.
+    Each row has a value at the present control, and then the slopes. The first is `J` without its
+    maxima. Their cases follow, and then the limits.
     """
 
     rest: Floats
     load: Floats
     energy: Floats
 
-    def at(self, multipliers: Floats) -> Floats:
-        """The three parts of the Lagrangian."""
-        weights = np.append(1.0, multipliers)
-        return np.array([weights @ part for part in (self.rest, self.load, self.energy)])
+    def lagrangian(self, weights: Floats, size: float) -> Floats:
+        """The weighted sum of the rows."""
+        return (
+            weights @ self.rest
+            + 2 * size * (weights @ self.load)
+            - size**2 * (weights @ self.energy)
+        )
 
 
 class Sheet:
     """For the leading rank.
 
     Attributes:
-        applies: Whether the objective is an energy, or some limit is one that it presses on.
+        applies: Whether the objective is made of energies that are bounded from below.
         control: The present mixture.
         bound: The best that is proved.
         hope: About how far further steps could raise that.
     """
 
     def __init__(self, evaluator: FormEvaluator, start: Floats) -> None:
-        self._evaluator, admissible, factors = evaluator, evaluator.admissible, evaluator.energies
-        self.control, self.bound, self.hope = start, -np.inf, np.inf
-        self._bounds = (-np.inf,) * 3
+        self._evaluator, admissible, limits = evaluator, evaluator.admissible, evaluator.limits
+        self.control, self.bound, self.hope, self._bounds = start, -np.inf, np.inf, (-np.inf,) * 3
         self._soft = np.where(evaluator.stiffening > 0, admissible.lower, admissible.upper)
-        # Only what is bounded from below can serve. A limit that is left out weakens the bound.
-        self._factors, is_unknown = np.nan_to_num(factors), np.isnan(factors).any(axis=1)
-        is_kept = np.all(evaluator.limits.sides @ self._factors >= 0, axis=1)
-        is_kept &= np.abs(evaluator.limits.sides) @ is_unknown == 0
-        self._sides, self._limits = evaluator.limits.sides[is_kept], evaluator.limits.ends[is_kept]
-        in_objective = ~evaluator.limits.sides.any(axis=0)
-        self.applies = bool(np.all(factors[in_objective] >= 0))
+        own = np.eye(len(evaluator.energies))[[0, *evaluator.cases]]
+        picks = np.vstack([own, limits.sides])
+        factors = picks @ np.nan_to_num(evaluator.energies)
+        is_kept = np.all(factors >= 0, axis=1) & (
+            picks @ np.isnan(evaluator.energies).any(axis=1) == 0
+        )
+        # A limit that is left out only weakens the bound.
+        self.applies, self._count = bool(is_kept[: len(own)].all()), len(own)
+        self._picks, self._factors = picks[is_kept], factors[is_kept]
+        self._ends = limits.ends[is_kept[len(own) :]]
         rows = long_rows(admissible)
         ends = np.append(admissible.row_upper[rows], -admissible.row_lower[rows])
-        ends += np.tile(admissible.row_slack[rows], 2)
-        dense = admissible.rows[rows].toarray()
+        ends, dense = ends + np.tile(admissible.row_slack[rows], 2), admissible.rows[rows].toarray()
         self._rows = np.column_stack([-ends, np.vstack([dense, -dense])])[np.isfinite(ends)]
-        self._multipliers = np.ones(len(self._limits) + len(self._rows))
+        self._multipliers = np.ones(len(self._picks) + len(self._rows) - 1)
 
     def step(self) -> None:
         """Solve at the present control, prove what its fields allow, and move it."""
-        cuts, admissible = self._cuts(), self._evaluator.admissible
-        room = np.array([admissible.lower, admissible.upper]) - self.control
+        cuts = self._cuts()
         values = cuts.rest[:, 0] + 2 * cuts.load[:, 0] - cuts.energy[:, 0]
-        control, multipliers = self._moved(cuts, values)
-        bound = self._best_bound(cuts, multipliers, room)
-        of_mixture = values[0] + multipliers @ values[1:]
+        control, weights = self._moved(cuts, values)
+        bound = self._best_bound(cuts, weights)
         # All further steps gain about as much as the last two.
         self._bounds = *self._bounds[1:], bound
-        self.hope = min(abs(of_mixture - bound), float(np.ptp(self._bounds)))
+        self.hope = min(abs(float(weights @ values) - bound), float(np.ptp(self._bounds)))
         self.control, self.bound = control, max(self.bound, bound)
 
     def _cuts(self) -> _Cuts:
-        evaluator, control, rows = self._evaluator, self.control, self._rows.copy()
-        (loads, energies), rests = (
-            evaluator.ask(Server.works, control),
-            evaluator.ask(Server.rests, control),
+        ask, control, rows, count = (
+            self._evaluator.ask,
+            self.control,
+            self._rows.copy(),
+            self._count,
         )
-        values = rests[:, 0] + self._factors @ (2 * loads[:, 0] - energies[:, 0])
-        weights = evaluator.weights(values)
-        mix, reach = np.vstack([weights, self._sides]), np.abs(control) + evaluator.admissible.span
-        rest, factors = mix @ rests, mix @ self._factors
-        sizes = np.abs(mix) @ (np.abs(values) + np.abs(rests[:, 0]) + np.abs(rests[:, 1:]) @ reach)
-        # The bound covers the designs that use a limit's tolerance.
-        rest[1:, 0] -= self._limits + ACCURACY * (sizes[1:] + np.abs(self._limits))
+        loads, energies = (self._factors @ part for part in ask(Server.works, control))
+        rest, reach = (
+            self._picks @ ask(Server.rests, control),
+            np.abs(control) + self._evaluator.admissible.span,
+        )
+        sizes = (
+            np.abs(loads[:, 0]) + energies[:, 0] + np.abs(rest[:, 0]) + np.abs(rest[:, 1:]) @ reach
+        )
         rest[:, 0] -= 4 * ROUNDING * sizes
+        # The bound covers the designs that use a limit's tolerance.
+        rest[count:, 0] -= self._ends + ACCURACY * (sizes[count:] + np.abs(self._ends))
         rows[:, 0] += np.sum(rows[:, 1:] * control, axis=1) - ROUNDING * np.abs(rows[:, 1:]) @ reach
-        factors = np.pad(factors, ((0, len(rows)), (0, 0)))
-        return _Cuts(np.vstack([rest, rows]), factors @ loads, factors @ energies)
+        return _Cuts(
+            np.vstack([rest, rows]), *(np.vstack([part, 0 * rows]) for part in (loads, energies))
+        )
+
+    def _sums(self, values: Floats) -> Floats:
+        """For each case, the sum of some values over its maximum."""
+        maximum = self._evaluator.maximum
+        return sum_by(maximum, values[1 : self._count], 0)[maximum]
+
+    def _valid(self, weights: Floats) -> Floats:
+        """With one for `J`, and one in all for the cases of each maximum."""
+        return np.concatenate(
+            [[1], weights[1 : self._count] / self._sums(weights), weights[self._count :]]
+        )
 
     def _moved(self, cuts: _Cuts, values: Floats) -> tuple[Floats, Floats]:
-        """The next control and multipliers, if a cell's energy went as one over its thickness."""
-        signs, span = self._evaluator.stiffening, self._evaluator.admissible.span
+        """The next control and the weights, if a cell's energy went as one over its thickness."""
+        signs, span, count = (
+            self._evaluator.stiffening,
+            self._evaluator.admissible.span,
+            self._count,
+        )
         now = np.maximum(signs * (self.control - self._soft), _THINNEST * span + TINY)
         prices = signs * (cuts.rest + 2 * cuts.load)[:, 1:] * now
         energies = np.maximum(signs * cuts.energy[:, 1:], 0) * now
         units = np.sum(np.abs(prices) + energies, axis=1) + TINY
-        ends = _THINNEST * span / now, span / now
+        units[:count], ends = units[:count].max(), (_THINNEST * span / now, span / now)
 
         def growth(weights: Floats) -> Floats:
             price, energy = weights @ prices, weights @ energies
             best = np.sqrt(np.divide(energy, price, out=np.full(len(now), np.inf), where=price > 0))
             return np.where(span > 0, np.clip(best, *ends), 1.0)
 
-        def dual(scaled: Floats) -> tuple[float, Floats]:
-            factors = growth(weights := np.append(1.0, scaled) / units)
-            found = values + prices @ (factors - 1) + energies @ (1 / factors - 1)
-            return float(weights[0] * values[0] - weights @ found), -found[1:] / units[1:]
+        def dual(multipliers: Floats) -> tuple[float, Floats]:
+            weights = self._valid(given := np.append(1.0, multipliers))
+            factors = growth(weights / units)
+            found = (values + prices @ (factors - 1) + energies @ (1 / factors - 1)) / units
+            value, slopes = weights @ found - values[0] / units[0], found.copy()
+            slopes[1:count] = (found[1:count] - self._sums(weights * found)) / self._sums(given)
+            return -float(value), -slopes[1:]
 
-        if count := len(self._multipliers):
-            limits, options = [(0, _MOST_MULTIPLIER)] * count, {"ftol": 1e-10, "maxfun": 60}
+        if len(self._multipliers):
+            limits = [(1 / _MOST_MULTIPLIER, 1.0)] * (count - 1)
+            limits += [(0.0, _MOST_MULTIPLIER)] * (len(units) - count)
+            options = {"ftol": 1e-10, "maxfun": 60}
             self._multipliers = minimize(
                 dual, self._multipliers, jac=True, bounds=limits, options=options
             ).x
-        weights = np.append(1.0, self._multipliers) / units
-        thickness = np.minimum(now * growth(weights), span)
-        return self._soft + signs * thickness, weights[1:] / weights[0]
+        weights = self._valid(np.append(1.0, self._multipliers)) * units[0] / units
+        return self._soft + signs * np.minimum(now * growth(weights), span), weights
 
-    @staticmethod
-    def _best_bound(cuts: _Cuts, multipliers: Floats, room: Floats) -> float:
-        """Over the size of the fields and multipliers near some, for steps between two ends."""
+    def _best_bound(self, cuts: _Cuts, weights: Floats) -> float:
+        """Over weights near some, and the size of the fields, which takes the first's place."""
+        admissible = self._evaluator.admissible
+        room = np.array([admissible.lower, admissible.upper]) - self.control
 
-        def lagrangian(logarithms: Floats, parts: _Cuts) -> Floats:
-            size, *factors = np.exp(np.clip(logarithms, -20, 20))
-            return np.array([1, 2 * size, -(size**2)])[:, None] * parts.at(multipliers * factors)
+        def chosen(logarithms: Floats) -> tuple[Floats, float]:
+            factors = np.exp(np.clip(logarithms, -20, 20))
+            return self._valid(weights * factors), factors[0]
 
-        def least(function: Floats) -> float:
-            return float(function[0] + np.sum(np.minimum(*(room * function[1:]))))
+        def loss(logarithms: Floats) -> float:
+            function = cuts.lagrangian(*chosen(logarithms))
+            return -float(function[0] + np.sum(np.minimum(*(room * function[1:]))))
 
-        start = np.zeros(1 + len(multipliers))
-        options: dict[str, object] = {
-            "initial_simplex": np.vstack([start, -0.2 * np.eye(len(start))])
-        }
-        options |= {"maxfev": 25 * len(start), "xatol": 3e-3, "fatol": np.inf}
-        best = minimize(
-            lambda x: -least(lagrangian(x, cuts).sum(axis=0)),
-            start,
-            method="Nelder-Mead",
-            options=options,
-        ).x
-        sizes = np.abs(
-            lagrangian(best, _Cuts(*map(np.abs, (cuts.rest, cuts.load, cuts.energy))))
-        ).sum(axis=0)
-        margin = ROUNDING * (sizes[0] + sizes[1:] @ np.abs(room).max(axis=0))
-        return least(lagrangian(best, cuts).sum(axis=0)) - float(margin)
+        start = np.zeros(len(weights))
+        options: dict[str, object] = {"maxfev": 25 * len(start), "xatol": 3e-3, "fatol": np.inf}
+        options["initial_simplex"] = np.vstack([start, -0.2 * np.eye(len(start))])
+        best = minimize(loss, start, method="Nelder-Mead", options=options).x
+        sizes = _Cuts(np.abs(cuts.rest), np.abs(cuts.load), -np.abs(cuts.energy)).lagrangian(
+            *chosen(best)
+        )
+        return -loss(best) - ROUNDING * float(sizes[0] + sizes[1:] @ np.abs(room).max(axis=0))

@@ -159,8 +159,8 @@ def test_a_newer_a_pickled_a_missing_or_a_different_kind_of_file_is_refused(prob
         mcc.solve(problem, resume=saved)
     with pytest.raises(FileNotFoundError):
         mcc.solve(problem, resume=saved.with_name("other"))
-    rewrite(saved, header=json.dumps({"package": "dolfinx_mcc", "format": 4}))
-    with pytest.raises(ValueError, match="format 4, which is newer"):
+    rewrite(saved, header=json.dumps({"package": "dolfinx_mcc", "format": 5}))
+    with pytest.raises(ValueError, match="format 5, which is newer"):
         mcc.load_result(saved, problem)
     rewrite(saved, control=np.array([{}]))
     with pytest.raises(ValueError, match="not a dolfinx_mcc file"):
@@ -187,7 +187,7 @@ def test_a_file_for_another_problem_is_refused(values, change, part, tmp_path):
         mcc.load_result(tmp_path / "result", Simple(**values).problem(**change))
 
 
-@pytest.mark.parametrize("number", [1, 2, 3])
+@pytest.mark.parametrize("number", [1, 2, 3, 4])
 def test_files_of_every_format_open(number, tmp_path):
     problem = mcc.reference.inclusion(6, alpha=3e-3)
     result = mcc.load_result(DATA / f"result-{number}.mcc", problem)

@@ -50,6 +50,17 @@ def test_limits_and_features_give_the_same_results_and_files_on_any_ranks(progra
         assert values == pytest.approx(one[name], rel=1e-6), name
 
 
+@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.extended)])
+def test_the_distributed_mesh_gives_the_same_brackets_and_files_on_any_ranks(ranks, tmp_path):
+    one, more = (
+        same_on_all_ranks(run("-m", "tests.mpi.on_mesh", str(tmp_path), ranks=count), count)
+        for count in (1, ranks)
+    )
+    for name, values in more.items():
+        # Multigrid's rough solves depend on the ranks.
+        assert values == pytest.approx(one[name], rel=0.01 if name == "multigrid" else 1e-5), name
+
+
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_a_fault_on_one_rank_ends_the_same_way_on_all(ranks):
     found = scenario("faults", ranks=ranks)

@@ -27,6 +27,8 @@ _FAITHFUL = 0.95
 _SOUND = 0.2
 # Rounding fills so much more or less than the densities do.
 _SHIFTS = 0.0, -0.02, 0.02, -0.05, 0.05, 0.1
+# Where only that can meet a limit on the state, a search takes this first step, and so many.
+_FIRST_SHIFT, _REFILLS = 0.02, 10
 # A run is polished if it lacks no more than this, or twice the most that a polish has gained.
 _POLISHED = 0.02
 # The first trust region of the polish, as a part of the whole set's diameter.
@@ -158,10 +160,28 @@ class DensityRuns[T: Trial]:
                 for control in others
                 if not (clock.expired or admissible.violation(control))
             ]
+        if evaluator.is_dear and self._planner.has_limits and found[0]:
+            found.append(self._refilled(found[0], densities, brief))
         if not (designs := [design for design in found if design]):
             return None
         self._note(min(designs, key=lambda design: design.rank))
         return self._most_promising(designs)
+
+    def _refilled(self, best: T, densities: Floats, clock: Clock) -> T:
+        """With so much more or less material that the limits on the state are just met."""
+        evaluator, shift, step = self._evaluator, 0.0, _FIRST_SHIFT
+        for _ in range(_REFILLS):
+            (control,) = thresholded(evaluator.admissible, self._chain, densities, (shift + step,))
+            if clock.expired:
+                break
+            trial = load_paths.admissible_near(evaluator, control, clock)
+            if trial and trial.rank < best.rank:
+                # Past the limit, the best lies behind.
+                turn = -0.5 if best.rank[0] and not trial.rank[0] else 2.0
+                best, shift, step = trial, shift + step, turn * step
+            else:
+                step *= -0.6
+        return best
 
     def _most_promising(self, designs: list[T]) -> T:
         return min(designs, key=lambda design: design.rank)
