@@ -6,7 +6,8 @@ With each independent system's equations weighted, such a problem has `j = fᵀx
 
 where `K₀` and all `B_c` are symmetric and positive semidefinite. Then `fᵀx ≥ 2fᵀp − pᵀK(w)p` for
 any `p`, and this stays true if `K` is replaced by something stiffer. The load `f` may be affine in
-`w`, as a self-weight is.
+`w`, as a self-weight is, or the force of a prescribed motion. Minus the energy of such a motion is
+a compliance too.
 
 Assembly leaves symmetry, semidefiniteness and the load in `j` true only to rounding. Matrices that
 pass the tests here are taken to stand for a problem in which they are exact. They are stiffened by
@@ -26,9 +27,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from dolfinx_mcc.backends.factor import Factor, is_positive_definite
+from dolfinx_mcc.backends.factor import Factor, is_positive_definite, least_eigenvalue
 from dolfinx_mcc.backends.lu import LU, SingularMatrixError, factorise
-from dolfinx_mcc.model import Floats, Ints, Model, Polynomials, Quadratic, Sparse
+from dolfinx_mcc.model import AdmissibleSet, Floats, Ints, Model, Polynomials, Quadratic, Sparse
 from dolfinx_mcc.model.arrays import (
     absolute,
     compact,
@@ -92,7 +93,8 @@ class Compliance:
             return None
         if (weights := equation_weights(model)) is None or (blocks := _own_blocks(model)) is None:
             return None
-        if (loads := _loads(model, weights)) is None:
+        loads = scale_rows(model.control_coupling, -weights)
+        if (misses := _misses(model, loads, weights)) is None:
             return None
         # A system that `j` does not see may be anything. A unit matrix takes its place.
         unseen, of_product = 1.0 * (weights == 0), weights[model.product_state]
@@ -104,7 +106,8 @@ class Compliance:
         sizes += model.per_state(np.abs(blocks.diagonal() * soft[model.product_control]))
         base, load = sp.csr_array(base + sp.diags_array(unseen)), weights * _source(model)
         difference = _beyond_rounding(model, load)
-        charge = _charge(base, difference, model.is_3d)
+        most = abs(misses) @ _reach(model.admissible, model.objective.anchor[model.num_states :])
+        charge = _charge(base, difference, model.is_3d) + _charge_for_any(base, most, model.is_3d)
         base = _stiffened(base, sizes, model.is_3d) if charge < np.inf else None
         pieces = [
             _stiffened(piece, piece.diagonal(), is_3d=False) for piece in _pieces(model, blocks)
@@ -113,7 +116,7 @@ class Compliance:
             return None
         del blocks
         blocks = _joined(pieces)
-        load += difference / 2
+        load, loads = load + difference / 2, sp.csr_array(loads + misses / 2)
         rest, shares = rest_of(model, charge), np.ones((1, model.num_states))
         return cls(
             model,
@@ -254,8 +257,7 @@ class Compliance:
 
     @cached_property
     def _reach(self) -> Floats:
-        admissible, anchor = self.model.admissible, self.rest.objective.anchor[1:]
-        return np.maximum(admissible.upper - anchor, anchor - admissible.lower)
+        return _reach(self.model.admissible, self.rest.objective.anchor[1:])
 
 
 def equation_weights(model: Model) -> Floats | None:
@@ -284,11 +286,19 @@ def _source(model: Model) -> Floats:
     return model.source - model.control_coupling @ model.objective.anchor[model.num_states :]
 
 
-def _loads(model: Model, weights: Floats) -> Sparse | None:
-    """What each control adds to the load, if it adds the same to the slope of `j`."""
-    loads = scale_rows(model.control_coupling, -weights)
-    misses, sizes = (row_maxima(sp.csr_array(m.T)) for m in (loads - model.mixed_hessian, loads))
-    return loads if np.all(misses <= ROUNDING * sizes) else None
+def _reach(admissible: AdmissibleSet, anchor: Floats) -> Floats:
+    return np.maximum(admissible.upper - anchor, anchor - admissible.lower)
+
+
+def _misses(model: Model, loads: Sparse, weights: Floats) -> Sparse | None:
+    """What each control adds more to `j`'s slope than to the load, if an offset explains it."""
+    misses = sp.csr_array((model.mixed_hessian - loads).T)
+    sizes, errors = row_maxima(sp.csr_array(loads.T)), row_maxima(misses)
+    origins = (np.ones(model.num_states) * np.abs(model.frame.origin))[model.product_state]
+    of_offset = model.per_control(origins * (np.abs(weights) @ model.magnitudes[1]))
+    if np.any(errors > ROUNDING * sizes + 4 * NESTED_SUM * of_offset):
+        return None
+    return sp.csr_array(scale_rows(misses, 1.0 * (errors > ROUNDING * sizes)).T)
 
 
 def _beyond_rounding(model: Model, load: Floats) -> Floats:
@@ -309,6 +319,14 @@ def _charge(base: Sparse, difference: Floats, is_3d: bool) -> float:
         return abs(float(difference @ Factor(symmetric, is_3d).solve(difference)))
     except SingularMatrixError:
         return np.inf
+
+
+def _charge_for_any(base: Sparse, most: Floats, is_3d: bool) -> float:
+    """The same for all `δ` up to these magnitudes."""
+    if not most.any():
+        return 0.0
+    least = least_eigenvalue(sp.csr_array(base + base.T) / 2, is_3d)
+    return float(np.sum(most**2 / base.diagonal())) / least if least else np.inf
 
 
 def _own_blocks(model: Model) -> Sparse | None:
