@@ -98,6 +98,13 @@ def check_cantilever(folder, found):
     return ["summary", "state"]
 
 
+def check_block(folder, found):
+    lower, upper = bracket(found)
+    assert 0.8 * upper <= lower <= 89.3  # The best design known, which has hinges.
+    assert (folder / "design.stl").stat().st_size > 5000
+    return ["summary"]
+
+
 def check_inverter(_, found):
     lower, upper = bracket(found)
     assert 3 * upper <= lower <= upper < -0.45

@@ -105,8 +105,8 @@ class FormSearch:
         course.best = known.given
         with progress, progress.following(lambda: (course.lower, course.value, 0), alone.clock):
             seed = None if known.given else self.seed
-            course.run(known.starts, seed, lambda: self._obstacle() in (None, "node_limit"))
-        status = course.status or self._obstacle()
+            course.run(known.starts, seed, lambda: self._obstacle(course) in (None, "node_limit"))
+        status = course.status or self._obstacle(course)
         if status and course.lower == -np.inf and not alone.clock.interrupted:
             course.log.warn(f"No lower bound can be proved: {course.obstacle}.")
         if status:
@@ -115,16 +115,19 @@ class FormSearch:
             saver.save()
         return status, arrays(), course.best
 
-    def _obstacle(self) -> Status | None:
-        """Why the model's relaxations cannot go on from here, if they cannot."""
-        outline, clock = self.evaluator.outline, self.runtime.clock
-        layout, is_3d = outline.layout, self.evaluator.dimension == 3
-        per_cell = 1 + sum(space.cell_dofs.shape[1] for space in layout.dofs.spaces)
-        needed = memory.for_assembly(*outline.sizes)
-        needed += memory.for_lifting(layout.dofs.size + layout.cells.size * per_cell, is_3d)
+    def _obstacle(self, course: Course) -> Status | None:
+        """Why the model's relaxations cannot go on from here, if they cannot.
+
+        Its sheet is worth a short time if it may see more. Only a long time pays for its lifting.
+        """
+        outline, policy, is_3d = self.evaluator.outline, settings(), self.evaluator.dimension == 3
+        rows, steps = outline.layout.dofs.size, policy.solves_for_semidefinite[is_3d]
+        if not course.lacks_the_model:
+            per_cell = 1 + sum(space.cell_dofs.shape[1] for space in outline.layout.dofs.spaces)
+            rows, steps = rows + outline.layout.cells.size * per_cell, policy.steps_for_model
         if self.node_limit <= 1:
             return "node_limit"
-        if needed > self.runtime.memory_budget:
+        needed = memory.for_assembly(*outline.sizes) + memory.for_lifting(rows, is_3d)
+        if needed > outline.memory_budget:
             return "memory_limit"
-        fits = clock.allows(settings().steps_for_model * self.evaluator.step)
-        return None if fits else "time_limit"
+        return None if self.runtime.clock.allows(steps * self.evaluator.step) else "time_limit"

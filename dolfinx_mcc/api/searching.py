@@ -50,7 +50,7 @@ class Call:
     """One call, with the user's arguments of those names. Its clock starts now. Collective.
 
     Attributes:
-        evaluator: While the call works on the distributed mesh.
+        evaluator: If the call begins on the distributed mesh.
     """
 
     def __init__(
@@ -124,17 +124,20 @@ class Call:
             with work.uncounted():
                 return source.team.any(bool(callback and callback(result_of(*found))))
 
-        if self.evaluator:
-            limits = self.runtime, self._target, self._nodes, self._seed
-            search = FormSearch(self.evaluator, *limits, tell if callback else None, checkpoint)
-            (record, best), goes_on = search.run(known, self._progress())
-            if not goes_on:
-                return record, best
-            known = Known(record.history, {"density": best.control} if best else {}, given)
-            self.evaluator = None
-            self._on_mesh.close()
+        on_model = partial(self._on_model, tell, state_bounds, solver, checkpoint, certificate)
+        if not self.evaluator:
+            return on_model(known)
+        limits = self.runtime, self._target, self._nodes, self._seed
+        search = FormSearch(self.evaluator, *limits, tell if callback else None, checkpoint)
+        (record, best), goes_on = search.run(known, self._progress())
+        if not goes_on:
+            return record, best
+        self._on_mesh.close()
+        try:
             source.model_within(self.runtime.clock)
-        return self._on_model(known, tell, state_bounds, solver, checkpoint, certificate)
+            return on_model(Known(record.history, {"density": best.control} if best else {}, given))
+        except memory.OverBudgetError:  # Only now is the size of the factors known.
+            return replace(record, status="memory_limit"), best
 
     def warn_of_hinges(self, design: Design) -> None:
         """Warn if stiff cells hang on a vertex or an edge."""
@@ -147,12 +150,12 @@ class Call:
 
     def _on_model(
         self,
-        known: Known,
         tell: Callable[[Found], bool],
         state_bounds: object,
         solver: str | None,
         checkpoint: tuple[storage.PathLike, float] | None,
         certificate: storage.PathLike | None,
+        known: Known,
     ) -> Found:
         source, runtime, model, resume = (
             self._source,

@@ -79,6 +79,12 @@ class Course:
             return "the time limit is too short for this mesh"
         return "J is no compliance or energy, and no other bound fits the time and the memory"
 
+    @property
+    def lacks_the_model(self) -> bool:
+        """Whether the model's sheet may see more, as it does a price on jumps or an offset."""
+        evaluator = self._evaluator
+        return evaluator.is_stiffness and (bool(evaluator.alpha) or not self._sheet.applies)
+
     def run(
         self, starts: dict[str, Floats], seed: int | None, may_hand_over: Callable[[], bool]
     ) -> None:
@@ -97,9 +103,11 @@ class Course:
                 self._accept(design, method)
         self._evaluator.ask(Server.watch_the_clock)
         steps = self._bound(self._clock) if seed is None else self._designs(seed, may_hand_over)
+        first = self._clock.part(settings().time_for_preparation)
         try:
             while not self.status and next(steps, False) is None:
-                pass
+                if self.best and first.expired and self.lacks_the_model and may_hand_over():
+                    break
         except SolverError as error:
             self._evaluator.failure = error
         except OutOfTimeError:

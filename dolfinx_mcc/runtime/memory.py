@@ -9,6 +9,10 @@ from pathlib import Path
 from dolfinx_mcc.runtime.team import Team
 
 
+class OverBudgetError(ValueError):
+    """A task would not fit the memory budget."""
+
+
 def default_budget(team: Team) -> float:
     """80% of a rank's part of the machine's memory, or of what its limits leave. Collective."""
     total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
@@ -49,7 +53,7 @@ def for_lifting(rows: int, is_3d: bool) -> float:
 def require(needed: float, budget: float, task: str) -> None:
     """Refuse a task that would exceed the budget."""
     if needed > budget:
-        raise ValueError(
+        raise OverBudgetError(
             f"{task} needs about {_size(needed)} of memory on each rank, more than the budget of "
             f"{_size(budget)}. Use a coarser mesh or partition, or raise memory_budget."
         )

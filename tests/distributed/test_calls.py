@@ -13,6 +13,7 @@ from ufl import dx
 import dolfinx_mcc as mcc
 from dolfinx_mcc.api.problem import discretisation_of
 from dolfinx_mcc.distributed import solver
+from dolfinx_mcc.runtime import memory
 from dolfinx_mcc.settings import Settings, changed
 from tests import rule
 from tests.energy_cases import OTHERS, Structure
@@ -72,6 +73,22 @@ def test_the_model_takes_over_and_closes_the_gap(kind):
     assert np.all(upper[1:] <= upper[:-1] + 1e-9 * np.abs(upper[:-1]))
     given = mcc.certify(s.problem(), result.control, rel_gap=1e-5)
     assert given.status == "optimal" and given.upper_bound == pytest.approx(result.upper_bound)
+
+
+def test_a_bound_that_only_the_model_has_comes_within_a_limit(change):
+    """Its sheet pays for an offset, here of a support that is moved."""
+    s = Structure("compliance", shape=(12, 6), void=1e-3)
+    s.bcs = [s.held(s.left, 300.0)]
+    assert mcc.solve(s.problem(), node_limit=1).lower_bound == -np.inf
+    change(work_limit=2.5, opening_runs=16, idle_restarts=40)
+    assert mcc.solve(s.problem()).lower_bound > -np.inf
+
+
+def test_a_model_whose_factors_would_not_fit_loses_nothing(monkeypatch, change):
+    change(large_mesh=(0, 0))
+    monkeypatch.setattr(memory, "for_search", lambda _: np.inf)
+    result = mcc.solve(problem := beam()[1])
+    assert result.status == "memory_limit" and result.gap < 0.3 and has_model(problem)
 
 
 def test_every_call_works_within_a_budget_that_the_model_would_exceed(tmp_path):
