@@ -42,7 +42,7 @@ traction = fem.Constant(domain, (0.0, 0.0, -16.0))
 
 poisson, strain = 0.3, sym(grad(u))
 stress = (strain + poisson / (1 - 2 * poisson) * tr(strain) * ufl.Identity(3)) / (1 + poisson)
-# Two Gauss points along each axis are exact here. UFL's own guess would take eight times as long.
+# Two Gauss points along each axis are exact here. UFL's own guess has three times as many.
 F = (1e-6 + w) * inner(stress, grad(v)) * dx(degree=2) - inner(traction, v) * ds(1)
 J = inner(traction, u) * ds(1)
 

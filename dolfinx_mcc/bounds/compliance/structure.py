@@ -298,7 +298,7 @@ def _misses(model: Model, loads: Sparse, weights: Floats) -> Sparse | None:
     of_offset = model.per_control(origins * (np.abs(weights) @ model.magnitudes[1]))
     if np.any(errors > ROUNDING * sizes + 4 * NESTED_SUM * of_offset):
         return None
-    return sp.csr_array(scale_rows(misses, 1.0 * (errors > ROUNDING * sizes)).T)
+    return sp.csr_array(scale_rows(misses, np.where(errors > ROUNDING * sizes, 1.0, 0.0)).T)
 
 
 def _beyond_rounding(model: Model, load: Floats) -> Floats:
