@@ -42,9 +42,9 @@ def solved(
     samples: int = 20,
 ) -> tuple[dict[str, Any], mcc.Result]:
     """Solve once, and verify the result. On one rank, up to some size, that has a certificate."""
-    model = discretisation_of(problem).model
+    controls = int(np.count_nonzero(discretisation_of(problem).admissible.span))
     with TemporaryDirectory() as folder:
-        is_certified = problem.mesh.comm.size == 1 and model.num_free <= _MOST_CHECKED
+        is_certified = problem.mesh.comm.size == 1 and controls <= _MOST_CHECKED
         options = {"certificate": f"{folder}/proof.npz"} if is_certified else {}
         time, result = timed(
             lambda: mcc.solve(problem, rel_gap=rel_gap, time_limit=time_limit, **options)
@@ -65,7 +65,7 @@ def solved(
         "first": next((at for at, gap in gaps if gap < np.inf), np.inf),
         "memory": memory,
         "dofs": discretisation_of(problem).dofs.size,
-        "controls": discretisation_of(problem).model.num_free,
+        "controls": controls,
     }
     return found, result
 

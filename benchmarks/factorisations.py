@@ -12,7 +12,7 @@ from dolfinx_mcc.backends.factor import BLOCK_WIDTH, unit_vectors
 
 def operator(problem: mcc.ControlProblem) -> sp.csr_array:
     """The matrix of the state equation at the upper control bound."""
-    model = problem._discretisation.model
+    model = problem._discretisation.refresh()
     return model.linearised(model.admissible.upper[model.product_control])
 
 

@@ -23,7 +23,7 @@ def returns(name: str) -> Found:
         "`SemidefiniteRelaxation.solve`": mcc.SemidefiniteRelaxation(problem).solve,
     }
     # Its constructor has no limit, and proves no box for a control on derivatives.
-    if not problem._discretisation.model.multiplies_derivatives:
+    if not problem._discretisation.refresh().multiplies_derivatives:
         calls["`tighten`"] = mcc.Relaxation(problem, state_bounds=(-1000, 1000)).tighten
     return {label: _times(call) for label, call in calls.items()}
 

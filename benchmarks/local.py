@@ -58,7 +58,7 @@ def _by_parts(designs: list[tuple[float, float]], limit: float) -> list[float]:
 def ours(name: str, seed: int) -> Found:
     """The designs of one call, and its bound."""
     make, limit, _ = PROBLEMS[name]
-    discretisation_of(problem := make()).refresh()
+    problem = make()
     with warnings.catch_warnings(action="ignore"):
         result = mcc.solve(problem, time_limit=limit, seed=seed)
     designs = [(record.time, record.upper_bound) for record in result.history]

@@ -26,7 +26,7 @@ _SIZE = 30.0
 def baseline(problem: mcc.ControlProblem) -> float:
     """The best objective within the limits, of a binary problem with positive responses."""
     source = discretisation_of(problem)
-    model, places = source.model, source.cells.points
+    model, places = source.refresh(), source.cells.points
     width, tree, best = model.volumes[0] ** 0.5, KDTree(places), np.inf
     has_points = np.bincount(model.responses.names[model.responses.limits]).max(initial=0) > 1
     for radius in _RADII:

@@ -12,7 +12,6 @@ import dolfinx_mcc as mcc
 from benchmarks import structures
 from benchmarks.measure import Found, Table, isolated, percent, seconds, side_by_side
 from benchmarks.standard import mechanics, photonics
-from dolfinx_mcc.api.problem import discretisation_of
 
 
 class Case(NamedTuple):
@@ -39,12 +38,12 @@ CASES = {
     ),
 }
 LARGEST = {
-    "block, 128×64×64": Case(partial(_block, 64), None, ranks=(2,)),
+    "block, 128×64×64": Case(partial(_block, 64, memory_budget=3.5e9), None, ranks=(2,)),
     "boom, 75×225×75": Case(structures.boom, None, ranks=(2,)),
     "mode converter, 160×160": Case(partial(photonics.converter, 4), None, time_limit=1800),
 }
-# The boom ends after so many steps, and the largest block has so many bytes on each rank.
-_STEPS, _BUDGET = 10, 3.5e9
+# The boom ends after so many steps.
+_STEPS = 10
 
 
 def _truss(columns: int, rows: int) -> np.ndarray:
@@ -58,8 +57,6 @@ def ours(name: str) -> Found:
     case, call = (CASES | LARGEST)[name], mcc.solve
     start, problem = time.perf_counter(), case.make()
     problem.min_feature = case.feature or problem.min_feature
-    if name == "block, 128×64×64":
-        discretisation_of(problem)._memory_budget = _BUDGET
     if "certify" in name:
         call = partial(mcc.certify, design=mcc.read_design(problem, _truss(*case.grid)))
     if "boom" in name:

@@ -66,7 +66,7 @@ def _envelopes(problem: mcc.ControlProblem) -> Found:
 
 def _sheet(problem: mcc.ControlProblem) -> Found:
     source = problem._discretisation
-    structure, box = Compliance.of(source.model), source.model.unbounded_box()
+    structure, box = Compliance.of(source.refresh()), source.model.unbounded_box()
 
     def work() -> float:
         return timed(lambda: solve_sheet(structure, box, 3e-4, [], Clock()))[0]
@@ -77,7 +77,7 @@ def _sheet(problem: mcc.ControlProblem) -> Found:
 def _semidefinite(problem: mcc.ControlProblem, later_rounds: int = 0) -> Found:
     """A start, three rounds and a proof. Then some more rounds and another proof, if asked."""
     source = problem._discretisation
-    bound, design = SemidefiniteBound(source.model), source.reference
+    bound, design = SemidefiniteBound(source.refresh()), source.reference
     box = source.model.unbounded_box()
 
     def work() -> Found:

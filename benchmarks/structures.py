@@ -85,6 +85,7 @@ def _stiffest(
     load: float,
     volume: float,
     material: tuple[float, ...],
+    memory_budget: float | None = None,
 ) -> mcc.ControlProblem:
     """A solid that is clamped, and pulled down. The material has `E`, `ν` and the void's part."""
     space = fem.functionspace(domain, ("Lagrange", 1, (3,)))
@@ -103,11 +104,16 @@ def _stiffest(
         "levels": [0, 1],
         "constraints": [mcc.Constraint(w * dx, upper=volume)],
     }
-    return mcc.ControlProblem(residual, inner(traction, u) * on_tip, u, w, **options)
+    return mcc.ControlProblem(
+        residual, inner(traction, u) * on_tip, u, w, **options, memory_budget=memory_budget
+    )
 
 
 def cantilever_3d(
-    rows: int = 16, comm: MPI.Comm = MPI.COMM_WORLD, void: float = 1e-3
+    rows: int = 16,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    void: float = 1e-3,
+    memory_budget: float | None = None,
 ) -> mcc.ControlProblem:
     """Hexahedra in (0, 2)×(0, 1)², clamped at `x = 0` and pulled down at the tip. 30% is solid."""
     corners, half_width = [[0, 0, 0], [2, 1, 1]], max(0.125, 1 / rows) + 1e-9
@@ -118,6 +124,7 @@ def cantilever_3d(
         16.0,
         0.6,
         (1.0, 0.3, void),
+        memory_budget,
     )
 
 

@@ -118,7 +118,7 @@ class Structure:
         T, q = fem.Function(Q), ufl.TestFunction(Q)
         self.bcs.append(self.held(self.left, 0.0, Q))
         heat = self.material * inner(grad(T), grad(q)) * dx - q * self.tip
-        self.states, self.F = [T, u], [heat, self.F[0] - 0.1 * self.material * T * ufl.div(v) * dx]
+        self.states, self.F = [u, T], [self.F[0] - 0.1 * self.material * T * ufl.div(v) * dx, heat]
 
     def as_convection(self, u, _, v):
         self.F = [self.F[0] + 0.3 * inner(u.dx(0), v) * dx]
@@ -136,7 +136,7 @@ class Structure:
         """Some functionals for a control, which goes by rows of cells, from dense solves."""
         points = self.w.function_space.tabulate_dof_coordinates()
         self.w.x.array[np.lexsort(np.round(points, 9).T)] = control
-        for state, residual in zip(self.states, self.F, strict=True):
+        for state, residual in zip(self.states[::-1], self.F[::-1], strict=True):
             state.x.array[:], is_free = 0, np.ones(len(state.x.array), bool)
             for bc in self.bcs:
                 if bc.function_space in (state.function_space, state.function_space._cpp_object):

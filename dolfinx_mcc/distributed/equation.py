@@ -23,7 +23,7 @@ class System:
         state: The stand-in for the state.
         adjoint: The Function with which the equation is tested in `by_control` and `by_earlier`.
         lifting: The Dirichlet values, and zero for the free degrees of freedom.
-        by_earlier: For each earlier state in the equation, the derivative by that.
+        by_earlier: For each other state in the equation, the derivative by that.
         field: The last rough state, less its lifting.
         load: The right-hand side for that.
     """
@@ -45,7 +45,7 @@ class System:
 
 
 class Equation:
-    """All states of a problem. Each equation may have earlier states. Collective."""
+    """All states of a problem. An equation may have those before it in the order. Collective."""
 
     def __init__(self, outline: Outline) -> None:
         self.outline, self.team, self._control = outline, outline.layout.team, np.zeros(0)
@@ -76,13 +76,13 @@ class Equation:
     def solve(self, control: Floats, *, is_exact: bool) -> list[Floats]:
         """Set the states, and return them less their liftings. Rough ones serve as guesses."""
         self.assemble_at(control)
-        fields = []
-        for system in self.systems:
-            system.move_to(0.0)
+        fields = [system.field for system in self.systems]
+        for place in self.outline.order:
+            (system := self.systems[place]).move_to(0.0)
             system.load = -self.vector(system.residual) * ~system.is_set
-            fields.append(system.solver.solve(system.load, system.field, is_exact=is_exact))
-            system.move_to(fields[-1])
-            system.field = system.field if is_exact else fields[-1]
+            fields[place] = system.solver.solve(system.load, system.field, is_exact=is_exact)
+            system.move_to(fields[place])
+            system.field = system.field if is_exact else fields[place]
         return fields
 
     def vector(self, form: fem.Form) -> Floats:
@@ -111,13 +111,13 @@ class Equation:
         return np.concatenate([space.numbered(system.state.x.array) for space, system in pairs])
 
     def derivatives(
-        self, form: ufl.Form, count: int
+        self, form: ufl.Form, without: int = -1
     ) -> tuple[dict[int, fem.Form], fem.Form | None]:
-        """A functional's by the first so many states, and by the control."""
+        """A functional's by all states but one, and by the control."""
         statement, compiled = self.outline.layout.statement, self.outline.plain.parts.shared
-        found = derivatives(form, [*statement.states[:count], statement.control])
-        by_states = {place: compiled(part) for place, part in found.items()}
-        return by_states, by_states.pop(count, None)
+        found = derivatives(form, statement.unknowns)
+        by_states = {place: compiled(part) for place, part in found.items() if place != without}
+        return by_states, by_states.pop(len(statement.states), None)
 
     def _system(self, place: int, residual: ufl.Form, boundary: tuple[Floats, Mask]) -> System:
         outline, compiler = self.outline, self.outline.plain.parts

@@ -21,7 +21,7 @@ class Functional:
     def __init__(self, equation: Equation, place: int | None) -> None:
         self._equation, self._place, forms = equation, place, equation.outline.forms
         form = forms.objective if place is None else forms.quantities[place].form
-        self.by_states, self.by_control = equation.derivatives(form, len(equation.systems))
+        self.by_states, self.by_control = equation.derivatives(form)
         terms = terms_of(equation.outline.layout, form)
         self.has_product = any(term.state and term.control for term in terms)
         self.is_affine = all(term.control < 2 for term in terms)
@@ -42,10 +42,11 @@ class Functional:
         equation, correction = self._equation, 0.0
         slope = np.zeros(equation.outline.parts.size)
         loads = {place: [form] for place, form in self.by_states.items()}
-        for place, system in reversed([*enumerate(equation.systems)]):
+        for place in reversed(equation.outline.order):
             if place not in loads:
                 continue
-            solver, field = system.solver, fields[place]
+            system, field = equation.systems[place], fields[place]
+            solver = system.solver
             if self.adjoint_ratios is None:
                 load, guess = (
                     -sum(map(equation.vector, loads[place]), 0 * field),

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 import ufl
@@ -34,6 +35,7 @@ class Outline:
     Attributes:
         forms: They are affine in the control, and any of their integrals can be assembled alone.
         plain: Evaluates those.
+        order: The places of the states, each after those that its equation has.
         responses: The places of the quantities that are no rows of the admissible set.
         prescribed: The Dirichlet value of each degree of freedom, or NaN.
         is_stiffness: Whether the control multiplies a derivative of a state.
@@ -46,6 +48,7 @@ class Outline:
     admissible: AdmissibleSet
     forms: Forms
     plain: PlainForms
+    order: list[int]
     responses: list[int]
     prescribed: Floats
     is_stiffness: bool
@@ -77,7 +80,7 @@ def outline_of(
         NeedsModelError: If the problem can have none.
     """
     forms = _affine_forms(layout, parts, conditions)
-    places = range(len(forms.quantities))
+    places, order = range(len(forms.quantities)), _order(layout.statement)
     responses = [place for place in places if not is_linear(layout, forms, place)]
     if any(forms.quantities[place].points for place in responses):
         raise NeedsModelError("a limit or a Maximum at many points")
@@ -93,7 +96,7 @@ def outline_of(
     admissible = conditions.admissible(layout, parts, partition, rows, memory)
     is_stiffness = any(term.control and term.differentiated for term in terms)
     given = layout, parts, conditions, admissible, forms, plain
-    return Outline(*given, responses, prescribed, is_stiffness, memory)
+    return Outline(*given, order, responses, prescribed, is_stiffness, memory)
 
 
 def sizes_of(statement: Statement) -> tuple[int, float]:
@@ -137,6 +140,23 @@ def terms_of(layout: Layout, form: ufl.Form, name: str = "J") -> set[Monomial]:
     return check_terms(form, name, layout.statement.states, layout.statement.control)
 
 
+def _order(statement: Statement) -> list[int]:
+    needs = {
+        place: [
+            k
+            for k, state in enumerate(statement.states)
+            if k != place and state in form.coefficients()
+        ]
+        for place, form in enumerate(statement.forms.residuals)
+    }
+    try:
+        return list(TopologicalSorter(needs).static_order())
+    except CycleError:
+        raise NeedsModelError(
+            "states that depend on each other and are not one mixed Function"
+        ) from None
+
+
 def _affine_forms(layout: Layout, parts: Parts, conditions: Conditions) -> Forms:
     statement, sites, forms = layout.statement, layout.sites, layout.statement.forms
     ends, levels = np.array([conditions.lower, conditions.upper]), conditions.levels
@@ -150,10 +170,6 @@ def _affine_forms(layout: Layout, parts: Parts, conditions: Conditions) -> Forms
         "a periodic cell": layout.cells.lattice,
         "a submesh": statement.submeshes.maps,
         "Readings": statement.readings or any(each.readings for each in forms.quantities),
-        "an equation that has a later state": any(
-            set(form.coefficients()) & set(statement.states[place + 1 :])
-            for place, form in enumerate(forms.residuals)
-        ),
     }
     if obstacle := next((name for name, is_so in obstacles.items() if is_so), None):
         raise NeedsModelError(obstacle)

@@ -120,6 +120,13 @@ def test_every_call_works_within_a_budget_that_the_model_would_exceed(tmp_path):
         s.problem(constraints=[mcc.Constraint(s.u, upper=9)], memory_budget=6e5)
 
 
+def test_states_that_depend_on_each_other_take_the_model():
+    s = Structure("load cases", shape=(12, 6))
+    coupling = ufl.inner(s.states[0] - s.states[1], ufl.TestFunction(s.V)) * dx
+    assert not has_model(s.problem(F=[s.F[0] + coupling, s.F[1]]))
+    assert has_model(s.problem(F=[s.F[0] + coupling, s.F[1] - coupling]))
+
+
 def test_a_given_design_must_keep_the_limit_on_its_state():
     s = Structure("least volume", shape=(12, 6), void=1e-3)
     with pytest.raises(ValueError, match=r"constraint 0 has the value .* above its upper limit"):
