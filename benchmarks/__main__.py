@@ -13,7 +13,7 @@ from benchmarks.gaps import gaps
 from benchmarks.limits import limits
 from benchmarks.local import local
 from benchmarks.measure import prepare, side_by_side, store
-from benchmarks.real_sizes import largest, real_sizes
+from benchmarks.real_sizes import largest, largest_wave, real_sizes
 from benchmarks.scaling import growth, memory, ranks
 from benchmarks.scip import scip
 from benchmarks.seeded import seeded
@@ -30,6 +30,7 @@ SECTIONS = {
             local,
             real_sizes,
             largest,
+            largest_wave,
             limited,
             features,
             features_3d,

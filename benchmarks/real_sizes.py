@@ -1,10 +1,12 @@
 """Large designs on the distributed mesh, timed in iterations of pyMOTO with its multigrid."""
 
+import signal
 import time
 import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 
@@ -12,6 +14,7 @@ import dolfinx_mcc as mcc
 from benchmarks import structures
 from benchmarks.measure import Found, Table, isolated, percent, seconds, side_by_side
 from benchmarks.standard import mechanics, photonics
+from dolfinx_mcc.distributed.solver import Solver
 
 
 class Case(NamedTuple):
@@ -23,11 +26,12 @@ class Case(NamedTuple):
     rel_gap: float = 0.1
     time_limit: float = 900
     ranks: tuple[int, ...] = (1,)
+    most_steps: int | None = None
 
 
 _block = partial(structures.cantilever_3d, void=1e-6)
 CASES = {
-    "beam, 240×80, feature 6": Case(partial(mechanics.beam, 80), (240, 80), 6, 0.117),
+    "beam, 240×80, feature 6": Case(partial(mechanics.beam, 80), (240, 80), 6, 0.115),
     "beam, 600×200, `certify`": Case(
         partial(mechanics.beam, 200), (600, 200), rel_gap=1e-4, time_limit=60
     ),
@@ -39,11 +43,9 @@ CASES = {
 }
 LARGEST = {
     "block, 128×64×64": Case(partial(_block, 64, memory_budget=3.5e9), None, ranks=(2,)),
-    "boom, 75×225×75": Case(structures.boom, None, ranks=(2,)),
-    "mode converter, 160×160": Case(partial(photonics.converter, 4), None, time_limit=1800),
+    "boom, 75×225×75": Case(structures.boom, None, ranks=(2,), most_steps=11),
 }
-# The boom ends after so many steps.
-_STEPS = 10
+WAVE = {"mode converter, 160×160": Case(partial(photonics.converter, 4), None, time_limit=1800)}
 
 
 def _truss(columns: int, rows: int) -> np.ndarray:
@@ -54,15 +56,19 @@ def _truss(columns: int, rows: int) -> np.ndarray:
 
 def ours(name: str) -> Found:
     """The history of one call, with times from before the mesh is made."""
-    case, call = (CASES | LARGEST)[name], mcc.solve
+    case, call = (CASES | LARGEST | WAVE)[name], mcc.solve
     start, problem = time.perf_counter(), case.make()
     problem.min_feature = case.feature or problem.min_feature
     if "certify" in name:
         call = partial(mcc.certify, design=mcc.read_design(problem, _truss(*case.grid)))
-    if "boom" in name:
-        call = partial(call, callback=lambda result: len(result.history) >= _STEPS)
-    stated = time.perf_counter() - start
-    with warnings.catch_warnings(action="ignore"):
+    stated, steps, assemble = time.perf_counter() - start, [], Solver.assemble
+
+    def counted(solver: Solver) -> None:
+        steps.append(assemble(solver))
+        if len(steps) == case.most_steps:
+            signal.raise_signal(signal.SIGINT)
+
+    with warnings.catch_warnings(action="ignore"), patch.object(Solver, "assemble", counted):
         result = call(problem, rel_gap=case.rel_gap, time_limit=case.time_limit)
     first = min(
         r.time
@@ -115,5 +121,10 @@ def real_sizes() -> Table:
 
 
 def largest() -> Table:
-    """Those that take up to half an hour."""
+    """Those that take several minutes."""
     return _table(LARGEST)
+
+
+def largest_wave() -> Table:
+    """It takes half an hour."""
+    return _table(WAVE)

@@ -98,8 +98,9 @@ def _energy_weights(model: Model, cubic: Cubic, fields: Ints) -> Floats | None:
     weights = np.zeros(len(norms))
     for _ in range(2):
         weights += np.linalg.lstsq(columns / norms, target - columns @ weights)[0] / norms
-    # A field that the terms do not have would keep a weight of rounding size, and fail the test.
-    weights *= sum(row_maxima(hessian) for hessian, _ in pairs) @ each > 0
+    # A state that the energy lacks would keep a weight of rounding size, and fail the test.
+    is_absent = sum(row_maxima(hessian) for hessian, _ in pairs) @ each == 0
+    weights[is_absent & (np.abs(weights) * norms < _SAME * np.linalg.norm(target))] = 0
 
     for hessian, operator in pairs:
         weighted = scale_rows(operator, weights[fields])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import dolfinx_mcc as mcc
+from benchmarks import standard
 from dolfinx_mcc.api.problem import discretisation_of
 from dolfinx_mcc.bounds.compliance.responses import compliance_of
 from dolfinx_mcc.settings import changed
@@ -48,3 +49,8 @@ def test_the_sheet_of_a_motion_is_the_best_mixture():
     s = Structure("motion", shape=(8, 6), void=1e-9)
     result = mcc.solve(s.problem(levels=None, bounds=(0, 1)), rel_gap=1e-5)
     assert result.status == "optimal" and result.nodes == 1
+
+
+def test_a_dissipation_becomes_a_work_though_it_lacks_the_pressure():
+    source = discretisation_of(standard.diffuser(6))
+    assert source.model.num_states == len(source.discrete.free)
