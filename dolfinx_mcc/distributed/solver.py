@@ -27,18 +27,18 @@ _DIRECT = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
 _MULTIGRID = {
     "pc_gamg_reuse_interpolation": True,
     "pc_gamg_coarse_eq_limit": 500,
-    "mg_levels_ksp_max_it": 1,
+    "mg_levels_ksp_max_it": 3,
     "mg_fine_ksp_type": "richardson",
     "mg_fine_ksp_max_it": 1,
     "mg_fine_pc_type": "sor",
     "pc_gamg_use_sa_esteig": False,
 }
 # New coarse matrices cost about so many iterations.
-_RENEWAL = 5
+_RENEWAL = 10
 _USUAL_ITERATIONS, _MOST_ITERATIONS, _MOST_PASSES = 40, 1000, 4
 _STOPPED = PETSc.KSP.ConvergedReason.DIVERGED_NULL
 # A rough solve leaves this part of its first residual, and an exact one that part of the load.
-_ROUGH, _EXACT = 0.03, 1e-7
+_ROUGH, _EXACT = 0.1, 1e-7
 # Rounding excuses a residual of up to this part of the load, as where a void bears it.
 _EXCUSED = 1e-4
 _CURE = (
