@@ -128,6 +128,6 @@ class FormSearch:
         if self.node_limit <= 1:
             return "node_limit"
         needed = memory.for_assembly(*outline.sizes) + memory.for_lifting(rows, is_3d)
-        if needed > outline.memory_budget:
-            return "memory_limit"
-        return None if self.runtime.clock.allows(steps * self.evaluator.step) else "time_limit"
+        if not self.runtime.clock.allows(steps * self.evaluator.step):
+            return "time_limit"
+        return "memory_limit" if needed > outline.memory_budget else None

@@ -135,9 +135,13 @@ class Call:
         self._on_mesh.close()
         try:
             source.model_within(self.runtime.clock)
-            return on_model(Known(record.history, {"density": best.control} if best else {}, given))
+            later = on_model(
+                Known(record.history, {"density": best.control} if best else {}, given)
+            )
         except memory.OverBudgetError:  # Only now is the size of the factors known.
             return replace(record, status="memory_limit"), best
+        # At a limit, the model may reject a design by its rounding.
+        return later if later[1] or not best else (replace(record, status="precision_limit"), best)
 
     def warn_of_hinges(self, design: Design) -> None:
         """Warn if stiff cells hang on a vertex or an edge."""
@@ -157,13 +161,8 @@ class Call:
         certificate: storage.PathLike | None,
         known: Known,
     ) -> Found:
-        source, runtime, model, resume = (
-            self._source,
-            self.runtime,
-            self._source.model,
-            self._resume,
-        )
-        given = known.given
+        source, runtime, model = self._source, self.runtime, self._source.model
+        resume, given = self._resume, known.given
         if given and given.is_stated:
             control = model.frame.own_control(given.control)
             given = runtime.lead(lambda: Design.of(Evaluation(model, control), "given"))

@@ -28,6 +28,8 @@ _OF_BOUND, _OF_GAP = 0.02, 0.03
 _MOST_STEPS, _TIME_FOR_SHEET = 30, 0.35
 # A restart gains if it narrows the gap by this part. The gap is taken to be at most that.
 _GAIN, _USUAL_GAP = 0.02, 0.2
+# The exact solve of a run's design takes about as long as so many steps.
+_STEPS_OF_DESIGN = 4
 
 
 class Course:
@@ -55,6 +57,7 @@ class Course:
         self._evaluator, self._target, self._clock = evaluator, target, runtime.clock
         self.history, self.log, self._on_change = history, SearchLog(history, runtime), on_change
         self.lower = history[-1].lower_bound if history else -np.inf
+        self.lower = np.inf if evaluator.admissible.has_impossible_row else self.lower
         self.best: Design | None = None
         self._method = ""
 
@@ -66,9 +69,11 @@ class Course:
     @property
     def status(self) -> Status | None:
         """Why the search is over, if it is."""
+        if self.lower == np.inf:
+            return "infeasible"
         if self.value - self.lower <= self._target.allowed(self.best):
             return "optimal"
-        if not self._clock.expired:
+        if self._clock.allows(self._evaluator.step):
             return None
         return "interrupted" if self._clock.interrupted else "time_limit"
 
@@ -134,9 +139,8 @@ class Course:
         """Steps of the sheet, while they are worth it."""
         sheet, evaluator = self._sheet, self._evaluator
         for _ in range(_MOST_STEPS if sheet.applies else 0):
-            enough = (
-                _OF_GAP * (self.value - self.lower) if self.best else _OF_BOUND * abs(self.lower)
-            )
+            gap = self.value - self.lower
+            enough = _OF_GAP * gap if self.best else _OF_BOUND * abs(self.lower)
             if sheet.hope < enough < np.inf or not clock.allows(evaluator.step):
                 return
             timer, self._method = Clock(), "sheet"
@@ -146,26 +150,28 @@ class Course:
             yield
 
     def _designs(self, seed: int, may_hand_over: Callable[[], bool]) -> Iterator[None]:
-        clock, policy, sheet = self._clock, settings(), self._sheet
+        policy, sheet = settings(), self._sheet
         runs = DensityRuns(self._evaluator, seed, self._accept)
         if self.best:
             runs.adopt(self.best.value, self.best.control)
-        yield from self._bound(clock.part(_TIME_FOR_SHEET))
+        yield from self._bound(self._clock.part(_TIME_FOR_SHEET))
+        # Under a short limit, the first design must still get some steps.
+        step, room = self._evaluator.step, self._clock.room_for(self._evaluator.step)
+        clock = self._clock.before(min(_STEPS_OF_DESIGN, room / 3) * step)
         if sheet.bound > -np.inf:
             yield from runs.from_sheet(sheet.control, clock, is_short=True)
             yield from self._bound(clock.part(_TIME_FOR_SHEET))
             yield from runs.from_sheet(sheet.control, clock, is_short=False)
         yield from runs.opening(clock, policy.opening_runs)
-        idle, last_gain = 0, clock.spent
-        while (
-            idle < policy.idle_restarts and relative_gap(self.lower, self.value) > policy.wide_gap
-        ):
-            if clock.spent > 2 * last_gain and may_hand_over():
+        idle, last_gain = 0, self._clock.spent
+        while idle < policy.idle_restarts and not clock.expired:
+            is_narrow = relative_gap(self.lower, self.value) < policy.wide_gap
+            if is_narrow or (self._clock.spent > 2 * last_gain and may_hand_over()):
                 return
             before = self.value
             runs.run(clock)
             gap = min(self.value - self.lower, _USUAL_GAP * abs(self.value))
-            last_gain = clock.spent if before - self.value > _GAIN * gap else last_gain
+            last_gain = self._clock.spent if before - self.value > _GAIN * gap else last_gain
             idle = 0 if self.value < before else idle + 1
             yield
 

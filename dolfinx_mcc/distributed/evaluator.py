@@ -26,6 +26,8 @@ from dolfinx_mcc.search.incumbent import Design
 
 # What the tolerance of an exact solve may leave of a value's error.
 ACCURACY = 1e-6
+# The first solve takes about so many times as long as two gradients.
+_FIRST_STEP = 40
 
 
 class Server:
@@ -33,6 +35,7 @@ class Server:
 
     Attributes:
         functionals: `J` without its maxima, and then the outline's responses.
+        first_step: A guess of what the first solve will take.
     """
 
     def __init__(self, outline: Outline, clock: Clock) -> None:
@@ -43,7 +46,8 @@ class Server:
             raise ValueError(
                 "A constraint or J assembles to NaN or infinite values. Check its data."
             )
-        self.stiffening = self._stiffening()
+        timer, self.stiffening = Clock(), self._stiffening()
+        self.first_step = _FIRST_STEP * timer.cost
 
     def analyse(self, material: Floats, amount: Floats) -> tuple[Floats, Floats, Floats]:
         """Each functional's value, and its gradients by the material and by the amount."""
@@ -136,10 +140,8 @@ class Limits:
         """The most by which one is exceeded beyond a relative tolerance, and which that is."""
         found = self.sides @ values
         excess = np.append((found - self.ends) / np.where(self.ends, np.abs(self.ends), 1), 0.0)
-        if (
-            not excess[worst := int(np.argmax(excess))]
-            > tolerance * np.append(self.ends != 0, 0)[worst]
-        ):
+        worst = int(np.argmax(excess))
+        if not excess[worst] > tolerance * np.append(self.ends != 0, 0)[worst]:
             return 0.0, None
         value, end = self._signs[worst] * np.array([found[worst], self.ends[worst]])
         return float(excess[worst]), Breach(int(self._numbers[worst]), float(value), float(end))
@@ -157,12 +159,9 @@ class FormEvaluator:
     """
 
     def __init__(self, server: Server, ask_all: Callable[[tuple[Any, ...]], Any]) -> None:
-        self._ask_all, self.outline, self.energies = (
-            ask_all,
-            server.outline,
-            server.energies.factors,
-        )
-        outline, self.limits, self.step = server.outline, Limits(server.outline), Cost()
+        self.outline = outline = server.outline
+        self._ask_all, self.energies = ask_all, server.energies.factors
+        self.limits, self.step = Limits(outline), server.first_step
         self.admissible, self.volumes = outline.admissible, outline.parts.volumes
         self.alpha, self.stiffening = outline.conditions.alpha, server.stiffening
         self.is_stiffness, self.is_dear = outline.is_stiffness, True

@@ -85,10 +85,8 @@ class Solver:
         is_lagrange = not element.is_mixed and is_nodal(element) and not element.discontinuous
         kind = "lu" if not is_definite else "gamg" if is_large and is_lagrange else "cholesky"
         self._options = _options(kind, layout.statement.petsc_options, is_definite=is_definite)
-        if (
-            memory.for_outline(*outline.sizes, self._team.size, is_smoothed=True)
-            > outline.memory_budget
-        ):
+        needed = memory.for_outline(*outline.sizes, self._team.size, is_smoothed=True)
+        if needed > outline.memory_budget:
             # Plain aggregation takes half the memory, and two or three times the iterations.
             self._options.setdefault("pc_gamg_agg_nsmooths", 0)
         if is_lagrange and space.value_shape == (space.mesh.geometry.dim,):
@@ -97,15 +95,12 @@ class Solver:
         self._ksp.setOptionsPrefix(f"dolfinx_mcc_{next(_numbers)}_")
         self._ksp.setOperators(matrix)
         self._ksp.setTolerances(max_it=_MOST_ITERATIONS)
-        self._diagonal, self._is_stale, self._lost, self._usual = (
+        self._diagonal, self._may_lag = (
             matrix.createVecLeft(),
-            True,
-            np.inf,
-            0,
+            _MULTIGRID.items() <= self._options.items(),
         )
-        self._may_lag = (
-            self._options["pc_type"] == "gamg" and _MULTIGRID.items() <= self._options.items()
-        )
+        # Whether the preconditioner is for an older matrix, and the iterations that this has cost.
+        self._is_stale, self._lost, self._usual = True, np.inf, 0
         with self._with_options():
             self._ksp.setFromOptions()
         self._ksp.addConvergenceTest(self._watch)

@@ -194,6 +194,14 @@ class AdmissibleSet:
             least_entry[filled] = np.minimum.reduceat(np.abs(rows.data), rows.indptr[:-1][filled])
         return FEASIBILITY_TOLERANCE * (limit + least_entry * self.levels.least_step) + rounding
 
+    @property
+    def has_impossible_row(self) -> bool:
+        """Whether some constraint is out of reach of all controls within finite bounds."""
+        middle, reach = self.rows @ self.centre, self.row_magnitudes @ (self.upper - self.lower) / 2
+        excess = np.maximum(self.row_lower - middle, middle - self.row_upper) - reach
+        rounding = 4 * rounding_factor(np.diff(self.rows.indptr)) * self.row_size
+        return bool(np.any(excess > self.row_slack + rounding))
+
     @cached_property
     def budget_slack(self) -> float:
         """By how much the budget may be exceeded. Jumps between equal levels are exactly zero."""

@@ -127,6 +127,17 @@ def test_states_that_depend_on_each_other_take_the_model():
     assert has_model(s.problem(F=[s.F[0] + coupling, s.F[1] - coupling]))
 
 
+def test_a_volume_out_of_reach_is_proved_impossible_at_once():
+    s = Structure("compliance", shape=(12, 6))
+    for least, is_possible in ((72.01, False), (72, True)):
+        problem = s.problem(constraints=[mcc.Constraint(s.w * dx, lower=least)])
+        result = mcc.solve(problem, node_limit=1)
+        assert (result.status == "infeasible") != is_possible and not has_model(problem)
+        assert (result.control is not None) == is_possible and mcc.verify(
+            problem, result, samples=1
+        )
+
+
 def test_a_given_design_must_keep_the_limit_on_its_state():
     s = Structure("least volume", shape=(12, 6), void=1e-3)
     with pytest.raises(ValueError, match=r"constraint 0 has the value .* above its upper limit"):
