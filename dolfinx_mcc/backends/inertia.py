@@ -22,7 +22,9 @@ class Feral:
     def __init__(self) -> None:
         import feral
 
-        self._feral, self._solver, self.num_entries = feral, feral.Solver(parallel=False), 0
+        # With its own threshold, the backward error of a saddle point can be ten digits too large.
+        self._solver = feral.Solver(parallel=False, pivot_threshold=0.01)
+        self._feral, self.num_entries = feral, 0
 
     def count_positive(self, matrix: Sparse) -> int | None:
         """Factorise, and count the positive eigenvalues. None if that fails."""
