@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import default_scalar_type, fem, mesh
 from ufl import grad, inner
 
 import dolfinx_mcc as mcc
@@ -106,7 +106,8 @@ def rod(cells):
     part, to_whole, *_ = mesh.create_submesh(domain, 1, left)
     u, w, v = unknowns(domain)
     held = fem.locate_dofs_geometrical(u.function_space, lambda x: x[0] < 1e-9)
-    options = {"bcs": [fem.dirichletbc(0.0, held, u.function_space)], "entity_maps": [to_whole]}
+    zero = default_scalar_type(0)
+    options = {"bcs": [fem.dirichletbc(zero, held, u.function_space)], "entity_maps": [to_whole]}
     return u, w, v, fem.Function(fem.functionspace(part, ("DG", 0))), options
 
 
@@ -142,8 +143,8 @@ def test_data_on_a_submesh_in_an_abs_is_zero_beyond_it():
     u, w, v, data, options = rod(5)
     data.x.array[:], dx, extended = 1, ufl.dx(u.function_space.mesh), w.copy()
     extended.interpolate(lambda x: 1.0 * (x[0] < 0.4))
-    F = (inner(grad(u), grad(v)) - w * v) * dx
-    J, plain = (((u - 0.2) ** 2 + 0.01 * abs(w - d)) * dx for d in (data, extended))
+    F = (inner(grad(u), grad(v)) - inner(w, v)) * dx
+    J, plain = ((inner(u - 0.2, u - 0.2) + 0.01 * abs(w - d)) * dx for d in (data, extended))
     values = Plain(F, plain, u, w, options["bcs"]).enumerate(np.arange(5), [(-1, 0, 1)] * 5)
     result = mcc.solve(mcc.ControlProblem(F, J, u, w, levels=[-1, 0, 1], **options))
     assert_solved(result, min(value for value, _ in values))
