@@ -159,7 +159,9 @@ def _is_near(computed: Floats, claimed: Floats, errors: Floats, fields: Ints) ->
     """Whether two states agree, with each field on its own scale."""
     for field in np.unique(fields):
         own = fields == field
-        tolerance = 1e-6 * np.ptp(claimed[own]) + 1e-13 * largest(claimed[own])
+        # An offset must not widen the tolerance, but a single number has no other scale.
+        scale = np.ptp(claimed[own]) if own.sum() > 1 else largest(claimed[own])
+        tolerance = 1e-6 * scale + 1e-13 * largest(claimed[own])
         if not largest((computed - claimed)[own]) <= tolerance + largest(errors[own]):
             return False
     return True
