@@ -10,20 +10,24 @@ from dolfinx_mcc.backends.mumps import Factors, Method, has_real_mumps, upper_tr
 from dolfinx_mcc.model import Floats, Sparse
 from dolfinx_mcc.runtime import work
 
+# FERAL's own threshold for pivots keeps a saddle point's factors sparse, but may cost ten digits.
+# Up to this size they may fill in instead, since even dense ones are quick.
+_MAY_FILL_IN = 2000
+
 
 def counting_factors(size: int, method: Method, is_3d: bool) -> "Factors | Feral":
     """Factors of symmetric matrices that tell their inertia."""
-    return Factors(size, method, is_3d) if has_real_mumps() else Feral()
+    return Factors(size, method, is_3d) if has_real_mumps() else Feral(size)
 
 
 class Feral:
     """The `LDLᵀ` factors of one matrix after another, of which only the upper triangle is read."""
 
-    def __init__(self) -> None:
+    def __init__(self, size: int) -> None:
         import feral
 
-        # With its own threshold, the backward error of a saddle point can be ten digits too large.
-        self._solver = feral.Solver(parallel=False, pivot_threshold=0.01)
+        threshold = 0.01 if size <= _MAY_FILL_IN else None
+        self._solver = feral.Solver(parallel=False, pivot_threshold=threshold)
         self._feral, self.num_entries = feral, 0
 
     def count_positive(self, matrix: Sparse) -> int | None:

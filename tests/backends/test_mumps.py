@@ -65,7 +65,7 @@ def test_a_factorisation_that_runs_out_of_room_gets_more(monkeypatch):
     assert matrix @ factors.solve(np.ones(3600)) == pytest.approx(1)
 
 
-@pytest.mark.parametrize("make", [lambda size: Factors(size, "inertia", False), lambda _: Feral()])
+@pytest.mark.parametrize("make", [lambda size: Factors(size, "inertia", False), Feral])
 def test_a_count_of_inertia_stays_sparse_where_most_pivots_would_wait(make):
     """Each cell has six variables with a tiny diagonal, and one equation that ties it to others."""
     rng, side = np.random.default_rng(0), 60
