@@ -245,12 +245,13 @@ def test_data_that_goes_bad_is_refused_until_it_is_mended():
 def test_the_memory_budget_follows_the_limits_of_the_process(limit, label):
     program = f"""
 import resource
+import dolfinx_mcc as mcc
 from tests.simple import Simple
 simple = Simple("hexahedron", 32, 1)
 used = 1024 * int(open("/proc/self/status").read().split("{label}:")[1].split()[0])
 resource.setrlimit(resource.RLIMIT_{limit}, (used + 200_000_000, resource.RLIM_INFINITY))
 try:
-    simple.problem()
+    mcc.Relaxation(simple.problem())
 except ValueError as error:
     print(error)
 """
