@@ -38,7 +38,7 @@ _RENEWAL = 10
 _USUAL_ITERATIONS, _MOST_ITERATIONS, _MOST_PASSES = 40, 1000, 4
 _STOPPED = PETSc.KSP.ConvergedReason.DIVERGED_NULL
 # A rough solve leaves this part of its first residual, and an exact one that part of the load.
-_ROUGH, _EXACT = 0.1, 1e-7
+_ROUGH, _EXACT = 0.03, 1e-7
 # Rounding excuses a residual of up to this part of the load, as where a void bears it.
 _EXCUSED = 1e-4
 _CURE = (
