@@ -24,7 +24,8 @@ def saddle_point(seed, side=14):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_count_is_that_of_the_dense_eigenvalues_and_solves_are_stable(seed):
-    factors, (plain, matrix) = Feral(), saddle_point(seed, 10 + seed)
+    plain, matrix = saddle_point(seed, 10 + seed)
+    factors = Feral(matrix.shape[0])
     values = np.linalg.eigvalsh(plain.toarray())
     assert factors.count_positive(matrix) == np.count_nonzero(values > 0)
     for loads in (np.ones(len(values)), np.eye(len(values), 3)):
@@ -35,7 +36,8 @@ def test_the_count_is_that_of_the_dense_eigenvalues_and_solves_are_stable(seed):
 
 
 def test_an_eigenvalue_is_seen_to_cross_zero_while_the_pattern_stays():
-    factors, matrix = Feral(), saddle_point(0)[0]
+    matrix = saddle_point(0)[0]
+    factors = Feral(matrix.shape[0])
     values, unit = np.linalg.eigvalsh(matrix.toarray()), sp.eye_array(matrix.shape[0])
     counts = [factors.count_positive(matrix - (values[-50] + e) * unit) for e in (-1e-10, 1e-10)]
     assert counts == [50, 49]
@@ -43,7 +45,7 @@ def test_an_eigenvalue_is_seen_to_cross_zero_while_the_pattern_stays():
 
 @pytest.mark.parametrize("entry", [0.0, np.nan, np.inf])
 def test_a_singular_or_spoiled_matrix_has_no_count(entry):
-    factors = Feral()
+    factors = Feral(3)
     assert factors.count_positive(sp.csr_array(np.diag([1.0, entry, -1.0]))) is None
     assert factors.count_positive(sp.csr_array([[0.0, 1.0], [1.0, 0.0]])) == 1
 
