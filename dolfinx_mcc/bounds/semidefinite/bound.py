@@ -19,8 +19,6 @@ from dolfinx_mcc.runtime import Clock, Cost, OutOfTimeError
 from dolfinx_mcc.settings import settings
 
 _MOST_IDLE = 8
-# A bound without a solver takes about so much of the power, and the equation must keep up with it.
-_SIZE_OF_POWER = 10.0
 # A solver's first multipliers fill the matrix and put off pivots, so their proof takes longer.
 _FIRST_PROOF = 3.0
 
@@ -80,7 +78,7 @@ class SemidefiniteBound:
             return -np.inf
         timer, base = Clock(), BaseTerms(self._formulation.lifting(box, start), start.scale)
         terms, value = Terms(base, np.zeros((0, 3), int)), design[1] if design else 0.0
-        search = ShiftSearch(terms, terms.of_responses, _SIZE_OF_POWER)
+        search = ShiftSearch(terms, terms.of_responses, 1.0)
         found = search.best_bound(None, value, np.inf, clock)
         self._proof_seconds = _FIRST_PROOF * timer.elapsed
         return self._formulation.proved(search, found, box, clock)[0]

@@ -17,6 +17,10 @@ from dolfinx_mcc.settings import settings
 # A round that gains less than this part of the gap is the last, and a proof may lose as much.
 _STALL = 0.03
 _MOST_SWINGS = 10
+# The gap counts as at most this part of the bound, and pairs may gain this part of it.
+_USUAL_GAP = 0.25
+# A call changes the square of the perturbation by no more than this factor.
+_MOST_CHANGE = 5.0
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ def call(
         solver.run_round(working)
 
     estimate = solver.lagrangian
-    gap, rise = min(cutoff - estimate, abs(estimate) / 4), abs(estimate - solver.values[-4:][0])
+    gap, rise = min(cutoff - estimate, _USUAL_GAP * abs(estimate)), abs(estimate - solver.values[-4:][0])
     # A proof may lose a small part of the gap, and of what a call gains. Beyond the cutoff, half.
     least = _STALL / 3 * gap if cutoff < np.inf else 0.0
     loss = float(np.clip(rise / 2, least, _STALL * gap)) if gap > 0 else -gap / 2
@@ -67,8 +71,9 @@ def call(
 
     # The perturbation pays for errors, and lowers the bound too. It should cost half as much.
     cost = solver.perturbation_cost
-    balance = min(estimate - found[0], 4 * abs(gap)) / (2 * cost) if cost > 0 else 1.0
-    perturbation = start.perturbation * float(np.sqrt(np.clip(balance, 1 / 6, 4)))
+    balance = min(estimate - found[0], abs(gap) / _USUAL_GAP) / (2 * cost) if cost > 0 else 1.0
+    balance = np.clip(balance, 1 / _MOST_CHANGE, _MOST_CHANGE)
+    perturbation = start.perturbation * float(np.sqrt(balance))
     start = replace(
         solver.start,
         perturbation=min(perturbation, policy.perturbation),
@@ -77,7 +82,7 @@ def call(
         proved=max(start.proved, bound),
     )
     if rise < policy.gain_before_pairs * gap and formulation.may_have_pairs and not start.has_pairs:
-        start, cost = replace(start, has_pairs=True, proof_cost=2 * start.proof_cost), gap / 4
+        start, cost = replace(start, has_pairs=True, proof_cost=2 * start.proof_cost), _USUAL_GAP * gap
     lifting = solver.lifting
     mixed = mixture(
         lifting.switches,

@@ -13,7 +13,7 @@ A solver's multipliers leave `H` a little indefinite. They are moved by shifts, 
 add `σ² − 1`, `s² − y²` and some of the objective, or of the `power` if the objective is perturbed.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -24,12 +24,16 @@ from dolfinx_mcc.bounds.semidefinite.conditions import UNIT
 from dolfinx_mcc.bounds.semidefinite.families import Multipliers
 from dolfinx_mcc.bounds.semidefinite.terms import Terms
 from dolfinx_mcc.model import Box, Floats, Sparse
-from dolfinx_mcc.model.arrays import largest, sum_by
+from dolfinx_mcc.model.arrays import sum_by
 from dolfinx_mcc.model.rounding import EXPRESSION, FACTORISATION, SHORT_EXPRESSION, of_operations
 from dolfinx_mcc.runtime import Clock, Cost, work
 
 # The factor between one length of a shift and the next that is tried.
 RATIO = 2.5
+# A bound is tested at these parts of the way from its computed value to a low one.
+_LOSSES = 1e-10, 1e-7, 1e-4
+# The margin must be so many times the backward error that is measured.
+_SAFETY = 16
 
 
 class Proof:
@@ -55,8 +59,9 @@ class Proof:
         parts = [(1.0, valid_multipliers(terms, multipliers)), *directions(terms)]
         forms = [nodal_form(terms, *part) for part in parts]
         self.forms, self.weights = [form for form, _ in forms], np.array([w for w, _ in parts])
-        matrices = [sp.block_array([[forms[0][0], equation.T], [equation, None]], format="coo")]
-        matrices += [form.tocoo() for form, _ in forms[1:]] + [sp.eye_array(size, format="coo")]
+        matrices = [form.tocoo() for form in self.forms]
+        matrices.append(sp.block_array([[None, equation.T], [equation, None]], format="coo"))
+        matrices.append(sp.eye_array(size, format="coo"))
         keys = [matrix.row.astype(np.int64) * size + matrix.col for matrix in matrices]
         # This is several times as quick as `np.unique`, which hashes.
         pattern = np.sort(np.concatenate(keys))
@@ -69,16 +74,17 @@ class Proof:
                 for place, matrix in zip(places, matrices, strict=False)
             ]
         )
-        errors = np.array([np.append(error, np.zeros(equation.shape[0])) for _, error in forms])
-        errors[0] += np.append(equation_error.sum(axis=0), equation_error.sum(axis=1))
+        errors = [np.append(error, np.zeros(equation.shape[0])) for _, error in forms]
+        errors.append(np.append(equation_error.sum(axis=0), equation_error.sum(axis=1)))
         self._entries[:, self._diagonal] -= errors
         rows, columns = np.divmod(pattern, size)
         self._matrix = sp.csr_array(
             (self._entries[0], columns, np.searchsorted(rows, np.arange(size + 1)))
         )
-        self._margin = FACTORISATION * max(
-            largest(self._entries[0, (rows > 0) & (columns > 0)]), 1.0
-        )
+        sizes = np.abs(self._entries[:, (rows > 0) & (columns > 0)]).max(axis=1, initial=0)
+        self._margin = FACTORISATION * max(sizes[0], 1.0)
+        # A large last shift would outweigh the equation, unless that grows with it.
+        self._growth = sizes[-2] / adjoint_size
         # A constant `σ·ξ` on a cell adds nothing to a stiffness, so nothing else makes up for the
         # margin in that direction.
         self._nodal_shift = 4 * np.append(lifting.never_positive, np.zeros(equation.shape[0]))
@@ -99,13 +105,10 @@ class Proof:
         return self._factor.solve(padded)[: self.terms.lifting.num_variables]
 
     def confirmed(
-        self,
-        shifts: Floats,
-        value: float,
-        low: float,
-        losses: Sequence[float] = (1e-10, 1e-7, 1e-4),
+        self, shifts: Floats, value: float, low: float, *, is_brief: bool = False
     ) -> float:
         """A proved bound in the objective's own units, just below what `least` gave."""
+        losses = _LOSSES[1:2] if is_brief else _LOSSES
         for loss in losses if value > -np.inf else ():
             bound, margin = value - loss * (value - low), self._margin
             if self.proves(shifts, bound):
@@ -123,16 +126,18 @@ class Proof:
         for _ in range(3):
             if not (np.all(shifts >= 0) and self._is_definite(shifts, bound)):
                 return False
-            # Solutions for random loads lean towards the directions in which the test is closest.
-            random = np.random.default_rng(0).normal(size=(self._matrix.shape[0], 4))
-            loads = np.hstack([random, self._matrix @ random])
-            solutions = self._factor.solve(loads)
-            residuals = np.linalg.norm(self._matrix @ solutions - loads, axis=0)
-            error = np.max(residuals / np.linalg.norm(solutions, axis=0))
-            if error <= self._margin / 16:
+            if (error := self._backward_error()) <= self._margin / _SAFETY:
                 return True
-            self._margin = 64 * error
+            self._margin = 4 * _SAFETY * error
         return False
+
+    def _backward_error(self) -> float:
+        # Solutions for random loads lean towards the directions in which the test is closest.
+        random = np.random.default_rng(0).normal(size=(self._matrix.shape[0], 4))
+        loads = np.hstack([random, self._matrix @ random])
+        solutions = self._factor.solve(loads)
+        residuals = np.linalg.norm(self._matrix @ solutions - loads, axis=0)
+        return float(np.max(residuals / np.linalg.norm(solutions, axis=0)))
 
     def part_below(
         self, cutoff: float, box: Box, shifts: Floats, bound: float, clock: Clock
@@ -190,7 +195,8 @@ class Proof:
         return float(np.append(1, shifts) @ self.weights)
 
     def _is_definite(self, shifts: Floats, bound: float, fraction: float = 1.0) -> bool:
-        entries, level = np.append(1, shifts) @ self._entries, bound * self.weight(shifts)
+        factors = np.array([1, *shifts, max(self._growth * shifts[-1], 1)])
+        entries, level = factors @ self._entries, bound * self.weight(shifts)
         entries[self._diagonal] += self._margin * (self._nodal_shift - fraction)
         entries[0] -= level + EXPRESSION * abs(level)
         self._matrix.data, timer = entries, Clock()

@@ -18,6 +18,11 @@ from dolfinx_mcc.settings import settings
 # The state and the objective of a design.
 type Known = tuple[Floats, float]
 
+# The states' unit is at most this multiple of their size.
+_MOST_UNIT = 1.5
+# A unit, a scale or a weight stays within this factor of its first guess, or within its square.
+_RANGE = 100.0
+
 
 def guessed(formulation: Formulation, box: Box, design: Known | None) -> Start:
     """A start from nothing but one design, if any is known."""
@@ -35,9 +40,9 @@ def guessed(formulation: Formulation, box: Box, design: Known | None) -> Start:
     excess, terms = abs(value - _constant(formulation)), _terms(formulation, box, state)
     size = _size_of_factors(formulation, box, state)
     if not formulation.needs_perturbation:
-        unit = min(_size(state, anchor), 1.5 * size)
-        return Start(state, unit, (max(excess, terms / 100) or 1.0) / count)
-    return _perturbed(0 * state, size, (max(excess, abs(value), 1e-4 * terms) or 1.0) / count)
+        unit = min(_size(state, anchor), _MOST_UNIT * size)
+        return Start(state, unit, (max(excess, terms / _RANGE) or 1.0) / count)
+    return _perturbed(0 * state, size, (max(excess, abs(value), terms / _RANGE**2) or 1.0) / count)
 
 
 def refined(formulation: Formulation, box: Box, start: Start, clock: Clock) -> Start:
@@ -52,14 +57,14 @@ def refined(formulation: Formulation, box: Box, start: Start, clock: Clock) -> S
     if formulation.needs_perturbation:
         return replace(start, proof_cost=clock.solves(settings().solves_for_first_proof))
     # Where `j` sees little, loose conditions and a wide spread would feed each other.
-    most = 1.5 * _size_of_factors(formulation, box, start.reference)
+    most = _MOST_UNIT * _size_of_factors(formulation, box, start.reference)
     # A point may have no spread, or the anchor's value. The designs near it do not.
-    least_scale = 1e-4 * _terms(formulation, box, start.reference) / _extent(formulation, box)
+    least_scale = _terms(formulation, box, start.reference) / _extent(formulation, box) / _RANGE**2
     for phase in range(6):
         timer, solver = Clock(), Solver(formulation.lifting(box, start), start)
         solver.run_round(clock)
         before, start = start, solver.recentred(_constant(formulation))
-        start = replace(start, unit=float(np.clip(start.unit, most / 50, most)))
+        start = replace(start, unit=float(np.clip(start.unit, most / _RANGE, most)))
         scale = max(min(start.scale, _swing(formulation, box, start)), least_scale)
         start = replace(start, scale=scale, proof_cost=2 * timer.cost)
         changes = np.abs(np.log([start.unit / before.unit, start.scale / before.scale]))
@@ -89,9 +94,9 @@ def _with_weights(
     """The responses' weights in the best sheet. Even an idle one must give its system a scale."""
     sheet = InteriorPoint(structure, box.without_state())
     works = structure.load_of(box.control_centre) * sheet.field
-    sheet.run(1e-2, clock.part(settings().time_for_preparation))
+    sheet.run(1 / _RANGE, clock.part(settings().time_for_preparation))
     weights, usual = sheet.weights, sheet.size / (np.abs(structure.shares[1:] @ works) + TINY)
-    weights[structure.working] = np.clip(weights[structure.working], usual / 100, 100 * usual)
+    weights[structure.working] = np.clip(weights[structure.working], usual / _RANGE, _RANGE * usual)
     weights = structure.rest.responses.valid_weights(weights)
     energy = float(structure.total_shares(weights) @ works)
     return replace(start, scale=energy / _extent(formulation, box) or 1.0, weights=weights)

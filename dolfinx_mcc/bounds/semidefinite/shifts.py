@@ -1,7 +1,7 @@
 """The search for the least shifts with which some multipliers prove a bound. None rests on it."""
 
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, product
 
 import numpy as np
 
@@ -10,19 +10,13 @@ from dolfinx_mcc.bounds.semidefinite.subspace import Subspace
 from dolfinx_mcc.bounds.semidefinite.terms import Terms
 from dolfinx_mcc.model import Floats
 from dolfinx_mcc.model.arrays import TINY
+from dolfinx_mcc.model.rounding import TYPICAL
 from dolfinx_mcc.runtime import Clock
 
-# The proportions of some shifts with a perturbation, and the sizes at which they are tried. Enough
-# of the power makes any multipliers valid, if every design loses some. It harms if the equation
-# gains some, as a matched layer may. The squares pay for rounding in a cell's rigid motions, but
-# can outweigh a very small energy.
-_WITH_PERTURBATION = (
-    ((1.0, 2e-2, 1e-6), (0.05, 0.5)),
-    ((1.0, 1e-3, 1.0), (0.3, 10, 300, 1e4, 1e6)),
-    ((1.0, 1e-6, 1.0), (10, 1e4)),
-)
+# The first guesses have powers of these numbers.
+_SMALL, _LARGE = 0.03, 1e3
 # The search ends after so many tries, or when it can gain only this part of what the proof loses.
-_TRIES, _LEAST_GAIN = 8, 0.1
+_TRIES, _LEAST_GAIN = 12, 0.1
 # Its first try stops short of the optimistic guess by this part of the way.
 _CAUTION = 0.2
 
@@ -62,20 +56,20 @@ class ShiftSearch:
                 break
         if value == -np.inf:
             return value, shifts
-        low = max(low, min(value - abs(value), self.far_below(estimate, 0 * guess)))
-        shifts, subspace, change, caution = guess, Subspace(proof), guess, _CAUTION
+        shifts, subspace, caution = guess, Subspace(proof), _CAUTION
         for _ in range(_TRIES):
+            low = min(value - abs(value), self.far_below(estimate, 0 * guess))
             if value * scale >= enough or not proof.fits(3, clock):
                 break
-            gap = abs(estimate - value) + 1e-9 * (value - low)
-            subspace.enlarge(change)
+            gap = abs(estimate - value) + TYPICAL * (value - low)
+            subspace.enlarge()
             best, gain = subspace.best(shifts, value, gap)
             if not gain > _LEAST_GAIN * gap:
                 break
             mixed = np.array([caution, 1 - caution]) / [proof.weight(shifts), proof.weight(best)]
-            guess, change = mixed @ [shifts, best] / mixed.sum(), shifts - best
+            guess = mixed @ [shifts, best] / mixed.sum()
             found = proof.least(guess, low)
-            caution = caution / 2 if found > value else np.sqrt(caution)
+            caution = caution**2 if found > value else np.sqrt(caution)
             shifts, value = (guess, found) if found > value else (shifts, value)
         if (bound := proof.confirmed(shifts, value, low)) > -np.inf:
             return bound, shifts
@@ -87,42 +81,44 @@ class ShiftSearch:
     ) -> tuple[float, Floats]:
         """A proved bound from these shifts or longer ones, given a guess of their scaled value."""
         proof = self.proof
-        if (bound := proof.confirmed(shifts, value, low, losses=(1e-7,))) > -np.inf:
+        if (bound := proof.confirmed(shifts, value, low, is_brief=True)) > -np.inf:
             return bound, shifts
-        for longer in _longer(shifts):
+        for longer in (shifts, *_longer(shifts)):
             if not proof.fits(2, clock):
                 break
-            if (bound := proof.confirmed(longer, proof.least(longer, low), low)) > -np.inf:
+            value = proof.least(longer, self.far_below(low, longer))
+            if (bound := proof.confirmed(longer, value, min(low, value - abs(value)))) > -np.inf:
                 return bound, longer
         return -np.inf, shifts
 
     def far_below(self, estimate: float, shifts: Floats) -> float:
         """A scaled bound that some shifts surely allow, if they allow any."""
-        lifting = self.terms.lifting
-        # The power is convex only by the loss, or by the stiffness of the void.
-        size = max(shifts[0], 1e4 * shifts[2] * (shifts[2] > 1) * lifting.is_perturbed, 1)
-        return float(np.nan_to_num(estimate) - 10 * (1 + lifting.extent) * size)
+        size = 1 + _LARGE * shifts.max()
+        return float(np.nan_to_num(estimate) - (1 + self.terms.lifting.extent) * size / _LEAST_GAIN)
 
     def _guesses(self) -> Iterator[Floats]:
-        """Larger and larger shifts, in several proportions."""
+        """Small shifts, which suit good multipliers, and then some that outweigh any.
+
+        Enough of the power makes any multipliers valid, if every design loses some. It harms if
+        the equation gains some, as a matched layer may. The squares pay for a cell's rigid motions,
+        but can outweigh a small energy. The first shift pays for the loads of the other two.
+        """
+        ratio = 0.0 if self.terms.lifting.is_perturbed else self._objective_for_squares()
+        for size in (_SMALL, 1.0):
+            yield size * np.array([1, _SMALL, _SMALL * ratio + _LARGE**-2])
+        for size, less in product(_LARGE ** np.arange(3), (1, _LARGE)):
+            yield size * np.array([_LARGE, 1 / (ratio or _LARGE) / less, 1])
+
+    def _objective_for_squares(self) -> float:
+        """So much of the objective makes up for `−y²` by its curvature, if it sees all states."""
         lifting, terms = self.terms.lifting, self.terms
-        if lifting.is_perturbed:
-            for proportions, sizes in _WITH_PERTURBATION:
-                yield from np.outer(sizes, proportions)
-            return
-        # With this much of the objective, its curvature makes up for `−y²` if it sees all states.
         is_square = (terms.first == terms.second) & (terms.first >= lifting.xi[0])
         curvature = terms.curvature[is_square].sum()
-        fraction = 1.1 * np.sum(lifting.to_y.data**2) / curvature if curvature > 0 else 0.0
-        fraction = 1.0 if "void" in terms.places else fraction
-        pairs = [(0.1, fraction), (0.01, 0.0), (1e-4, 0.0), (1e-3, 100 * fraction)]
-        for shift in (0.01, 0.1, 1.0, 10.0, 1e3):
-            for squares, objective in pairs:
-                yield shift * np.array([1, squares, squares * objective + 1e-9])
+        return (np.sum(lifting.to_y.data**2) / curvature if curvature > 0 else 0.0) or 1.0
 
 
 def _longer(shifts: Floats | None) -> list[Floats]:
-    return [] if shifts is None else [shifts * RATIO**power for power in (0.5, 2, 4)]
+    return [] if shifts is None else [shifts * RATIO**power for power in (1 / 2, 2, 4)]
 
 
 def proves_empty(terms: Terms, multipliers: Floats, adjoint_size: float, clock: Clock) -> bool:

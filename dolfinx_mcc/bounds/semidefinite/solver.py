@@ -185,7 +185,7 @@ class Solver:
         return replace(
             start,
             reference=self.mean_state,
-            unit=start.unit * float(np.clip(spread, 0.03, 30)),
+            unit=start.unit * float(spread),
             scale=start.scale * float(np.clip(2 * excess / lifting.extent, 0.1, 1)),
             rows={"sigma": start.rows["sigma"]},
             multipliers={"unit": start.multipliers["unit"]},

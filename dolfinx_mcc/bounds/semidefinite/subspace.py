@@ -26,12 +26,14 @@ class Subspace:
         self._basis = np.zeros((proof.forms[0].shape[0], 0))
         self._restricted = np.zeros((len(proof.forms), 0, 0))
         self._softest = self._generator.normal(size=(len(self._basis), _WIDTH))
+        # For each of those vectors, a change of the forms' parts. At first each has one form.
+        self._changes = np.eye(len(proof.forms), _WIDTH)
 
-    def enlarge(self, change: Floats) -> None:
-        """Add the directions of the last factorisation that a change of the shifts weakens most."""
+    def enlarge(self) -> None:
+        """Add the directions of the last factorisation that the last change weakens most."""
         forms, block, new = self._proof.forms, self._softest, []
         for depth in range(_DEPTH):
-            loads = np.tensordot(change, [form @ block for form in forms[1:]], 1)
+            loads = np.einsum("fv,frv->rv", self._changes, [form @ block for form in forms])
             # The first solve also gives the least point of the form.
             solutions = self._proof.solve(np.hstack([loads, np.eye(len(loads), int(depth == 0))]))
             new.append(np.linalg.qr(solutions)[0])
@@ -60,6 +62,7 @@ class Subspace:
         step = _highest(np.array([*map(block_diag, slopes, map(np.diag, limits))]))
         lowest = np.linalg.eigh(np.tensordot(step[:3], slopes[:3], 1))[1][:, :_WIDTH]
         self._softest, parts = self._basis @ (root @ lowest), parts + step[:3] @ moves
+        self._changes = np.outer(step[:3] @ moves, np.ones(_WIDTH))
         return parts[1:] / parts[0], gap * (step[3] - 1)
 
 
