@@ -118,6 +118,11 @@ class Clock:
         """A clock for a step that may take only a fraction of the work and the time left."""
         return Clock(fraction * self.remaining, self, fraction * self.work_left)
 
+    def until(self, fraction: float, least: float) -> "Clock":
+        """A clock that expires at a fraction of this one's limits, or at so many of their units."""
+        seconds, budget = (max(fraction * limit, least) for limit in (self._limit, self._budget))
+        return Clock(seconds - self.elapsed, self, budget - self.spent)
+
     def before(self, cost: Cost) -> "Clock":
         """A clock that leaves room for a last step of this cost."""
         return Clock(self.remaining - cost.seconds, self, self.work_left - cost.work)

@@ -14,7 +14,8 @@ from dolfinx_mcc.search.epochs import Epochs
 from dolfinx_mcc.search.incumbent import Incumbent
 from dolfinx_mcc.search.nodes import NodeSolver
 from dolfinx_mcc.search.primal import Primal
-from dolfinx_mcc.search.relaxators.base import Relaxator
+from dolfinx_mcc.search.relaxators.base import Obstacle, Relaxator
+from dolfinx_mcc.search.relaxators.least_value import LeastValueRelaxator
 from dolfinx_mcc.search.root import Root
 from dolfinx_mcc.search.stalling import StallDetector
 from dolfinx_mcc.search.stopping import Status, Termination
@@ -72,7 +73,7 @@ class Search:
             k(context) for k in settings().relaxators or relaxators.RELAXATORS
         ]
         self._relaxators = [relaxator for relaxator in every if settings().uses(relaxator.name)]
-        self._untried, self._has_warned = self._relaxators.copy(), False
+        self._untried = self._relaxators.copy()
 
     def run(self) -> Status:
         """Search until the target or a limit is reached."""
@@ -81,10 +82,17 @@ class Search:
         termination.log.begin(
             model.num_states, model.admissible, f"{model.num_products} products", ranks
         )
-        self._primal.begin(self._runtime)
+        box = context.incumbent.assumed or model.unbounded_box()
+        tree.lower = max(tree.lower, min(context.least_value.on(box), context.incumbent.value))
+        next(opening := self._primal.begin(self._runtime))
         # A tree that was pruned for a wider target cannot prove this one.
         is_usable = tree.pruned_bound >= context.incumbent.value - context.allowed
-        solver = (self._resume() if is_usable else None) or self._new_root()
+        solver = (self._resume() if is_usable else None) or self._new_root(box)
+        if self._is_without_relaxation:
+            self._warn()
+        termination.report()
+        for _ in opening if tree.open or tree.pruned_bound < np.inf else ():
+            pass
         status = termination.check()
         if status is None:
             assert solver is not None
@@ -109,7 +117,7 @@ class Search:
         leader, *self._untried = self._untried[place:]
         return NodeSolver(leader, self._primal, tree.pruned_bound, before)
 
-    def _new_root(self) -> NodeSolver | None:
+    def _new_root(self, box: Box) -> NodeSolver | None:
         """Make a new root with the first relaxation that applies, unless the search is over."""
         context, tree = self._context, self._context.tree
         tree.open, tree.pruned_bound = [], -np.inf
@@ -119,15 +127,13 @@ class Search:
             clock = self._runtime.clock.part(settings().time_for_preparation)
             if self._runtime.lead(lambda: proves_impossible(context.model, context.solvers, clock)):
                 tree.pruned_bound = np.inf
-        box = context.incumbent.assumed or context.model.unbounded_box()
         while (
             tree.pruned_bound < np.inf
             and context.gap > context.allowed
             and not self._runtime.must_stop()
         ):
             if first := self._start(relaxator := self._untried.pop(0), box):
-                least = -np.inf if first.has_states else context.least_value.on(first)
-                tree.open = [Node(max(tree.lower, least), first)]
+                tree.open = [Node(tree.lower, first)]
                 tree.pruned_bound, tree.method = np.inf, relaxator.name
                 return NodeSolver(relaxator, self._primal, tree.pruned_bound)
         return None
@@ -147,22 +153,26 @@ class Search:
     def _is_design_the_only_hope(self) -> bool:
         """A few nodes cannot move a wide gap on a large mesh, nor an infinite one on any."""
         model, gap = self._context.model, self._context.relative_gap
-        is_stuck = (model.has_large_mesh and gap > settings().wide_gap) or self._has_no_bound
+        is_stuck = model.has_large_mesh and gap > settings().wide_gap
+        is_stuck |= self._is_without_relaxation or self._context.tree.lower == -np.inf
         return is_stuck and not model.has_few_controls and self._primal.may_improve
 
     @property
-    def _has_no_bound(self) -> bool:
-        """Whether the last relaxation has left the root without one."""
-        return self._context.tree.lower == -np.inf and not self._has_successor
+    def _is_without_relaxation(self) -> bool:
+        """Whether only enumeration is left, and there are too many controls for that."""
+        context = self._context
+        is_last = context.tree.method == LeastValueRelaxator.name and bool(context.tree.open)
+        return is_last and not context.model.has_few_controls
 
-    def _warn_if_unbounded(self) -> None:
-        if self._has_no_bound and not (self._has_warned or self._context.model.has_few_controls):
-            self._has_warned = True
-            reason = "; ".join(filter(None, (each.obstacle for each in self._relaxators)))
-            self.termination.log.warn(
-                f"No lower bound can be proved: {reason or 'no relaxation applies'}. "
-                "The time goes to the design."
-            )
+    @property
+    def _obstacle(self) -> Obstacle:
+        found = filter(None, (each.obstacle for each in self._relaxators))
+        return next(found, Obstacle("no relaxation applies", "no_bound"))
+
+    def _warn(self) -> None:
+        is_finite = self._context.tree.lower > -np.inf
+        what = "Only a crude lower bound" if is_finite else "No lower bound"
+        self.termination.log.warn(f"{what} can be proved: {self._obstacle.reason}.")
 
     def _settle_feasibility(self) -> None:
         """Find any admissible control or prove that there is none, on a model without a state."""
@@ -182,7 +192,7 @@ class Search:
         """Branch with one relaxation, and try the next one whenever the gap closes too slowly."""
         context, tree, runtime = self._context, self._context.tree, self._runtime
         status, epochs = None, Epochs(context, self._primal, runtime)
-        if tree.is_at_root:
+        if tree.is_at_root and not self._is_without_relaxation:
             status = self._root.work_on(tree.open[0], solver, has_successor=self._has_successor)
         stalling = StallDetector(context, runtime)
         while status is None:
@@ -191,12 +201,13 @@ class Search:
                 and self._has_successor
                 and runtime.team.agree(solver.relaxator.is_hopeless())
             )
-            self._warn_if_unbounded()
             if not (has_given_up or (self._untried and stalling.has_stalled())):
                 if runtime.team.agree(self._is_design_the_only_hope()):
                     self._primal.improve(
                         runtime, max(runtime.clock.spent / 10, 4 * settings().least_primal_work)
                     )
+                elif self._is_without_relaxation:
+                    return self._obstacle.status
                 else:
                     epochs.run(solver, self.termination.nodes_left)
                 status = self.termination.check()

@@ -1,6 +1,8 @@
 """The solver log, and the history of the bounds."""
 
 import logging
+import warnings
+from pathlib import Path
 from typing import NamedTuple
 
 from dolfinx_mcc.model import AdmissibleSet
@@ -10,6 +12,7 @@ from dolfinx_mcc.search.target import relative_gap
 logger = logging.getLogger("dolfinx_mcc")
 
 _SECONDS_BETWEEN_LINES = 5.0
+_PACKAGE = str(Path(__file__).parents[1])
 
 
 class Progress(NamedTuple):
@@ -70,9 +73,9 @@ class SearchLog:
         self._say(f"Status: {status}")
 
     def warn(self, text: str) -> None:
-        """Say something that users see without a log too."""
+        """Say something that users see without a log too, once and at their own call."""
         if not self.is_silent:
-            logger.warning(text)
+            warnings.warn(text, skip_file_prefixes=(_PACKAGE,), stacklevel=2)
 
     def _line(self, num_open: int) -> None:
         time, nodes, lower, upper = self._logged = self._latest

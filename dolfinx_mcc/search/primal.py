@@ -28,9 +28,9 @@ class Primal:
         every: list[Heuristic] = [kind(context, seed) for kind in kinds]
         self._heuristics = [h for h in every if settings().uses(h.name) and h.supports()]
 
-    def begin(self, runtime: Runtime) -> None:
-        """Look for a first design."""
-        self._run(runtime, lambda heuristic: heuristic.begin(runtime.clock))
+    def begin(self, runtime: Runtime) -> Iterator[None]:
+        """Look for first designs, with a pause after each that has taken long."""
+        return self._paced(runtime, lambda heuristic: heuristic.begin(runtime.clock))
 
     def near(self, solution: NodeSolution, runtime: Runtime, *, thorough: bool) -> None:
         """Look for designs near a relaxation's."""
@@ -57,6 +57,10 @@ class Primal:
         return credit * is_due
 
     def _run(self, runtime: Runtime, step: Callable[[Heuristic], Steps]) -> None:
+        for _ in self._paced(runtime, step):
+            pass
+
+    def _paced(self, runtime: Runtime, step: Callable[[Heuristic], Steps]) -> Iterator[None]:
         steps, team, is_due = self._steps(step, runtime.team.rank), runtime.team, True
         while is_due:
             before = self._incumbent.value
@@ -65,6 +69,7 @@ class Primal:
             # A rank that works alone has taken nodes out of the tree, which must not be stored.
             if runtime is self._runtime and team.agree(self._incumbent.value < before):
                 self._report()
+            yield
 
     def _steps(self, step: Callable[[Heuristic], Steps], rank: int) -> Iterator[None]:
         for heuristic in self._heuristics:

@@ -16,6 +16,7 @@ type Status = Literal[
     "node_limit",
     "memory_limit",
     "precision_limit",
+    "no_bound",
     "interrupted",
 ]
 

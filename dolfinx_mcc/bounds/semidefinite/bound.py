@@ -55,6 +55,11 @@ class SemidefiniteBound:
         """In bytes."""
         return self._formulation.needed_memory
 
+    @property
+    def may_be_infinite(self) -> bool:
+        """Whether only the conditions keep the states bounded, so that there may be no proof."""
+        return self._formulation.needs_perturbation
+
     def has_time_to_start(self, clock: Clock) -> bool:
         """Whether a first bound is in reach. A small model's steps are too short to matter."""
         whole, model = self._formulation.condensation.whole, self._formulation.model
@@ -70,12 +75,8 @@ class SemidefiniteBound:
 
     @np.errstate(all="ignore")
     def without_solver(self, box: Box, design: scales.Known | None, clock: Clock) -> float:
-        """A weak bound from a few factorisations, if the solver's first one may take long."""
-        if not self._formulation.needs_perturbation:
-            return -np.inf
+        """A weak bound from a few factorisations, for a relaxation that `may_be_infinite`."""
         start = scales.guessed(self._formulation, box, design)
-        if by_interior_point.terms_if_small(self._formulation, box, start):
-            return -np.inf
         timer, base = Clock(), BaseTerms(self._formulation.lifting(box, start), start.scale)
         terms, value = Terms(base, np.zeros((0, 3), int)), design[1] if design else 0.0
         search = ShiftSearch(terms, terms.of_responses, 1.0)

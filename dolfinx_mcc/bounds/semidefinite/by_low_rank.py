@@ -48,7 +48,10 @@ def call(
         solver.run_round(working)
 
     estimate = solver.lagrangian
-    gap, rise = min(cutoff - estimate, _USUAL_GAP * abs(estimate)), abs(estimate - solver.values[-4:][0])
+    gap, rise = (
+        min(cutoff - estimate, _USUAL_GAP * abs(estimate)),
+        abs(estimate - solver.values[-4:][0]),
+    )
     # A proof may lose a small part of the gap, and of what a call gains. Beyond the cutoff, half.
     least = _STALL / 3 * gap if cutoff < np.inf else 0.0
     loss = float(np.clip(rise / 2, least, _STALL * gap)) if gap > 0 else -gap / 2
@@ -82,7 +85,10 @@ def call(
         proved=max(start.proved, bound),
     )
     if rise < policy.gain_before_pairs * gap and formulation.may_have_pairs and not start.has_pairs:
-        start, cost = replace(start, has_pairs=True, proof_cost=2 * start.proof_cost), _USUAL_GAP * gap
+        start, cost = (
+            replace(start, has_pairs=True, proof_cost=2 * start.proof_cost),
+            _USUAL_GAP * gap,
+        )
     lifting = solver.lifting
     mixed = mixture(
         lifting.switches,

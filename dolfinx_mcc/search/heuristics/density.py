@@ -102,8 +102,6 @@ class Density(Heuristic):
             brief = clock.part(policy.time_for_opening)
             yield from self._noting_gains(self._runs.opening(brief, policy.opening_runs, start))
         brief = clock.part(policy.time_for_burst)
-        if not context.sheet and solution.samples is None:  # The solver's first bound must fit.
-            brief = clock = clock.part(_BEFORE_BOUND)
         yield from self._noting_gains(self._while_gaining(brief, clock, _PATIENCE[1]))
 
     def _while_gaining(self, brief: Clock, clock: Clock, patience: float) -> Iterator[None]:

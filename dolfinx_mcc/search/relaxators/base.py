@@ -1,12 +1,13 @@
 """What the search asks of a relaxation."""
 
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from dolfinx_mcc.model import Box, Floats
 from dolfinx_mcc.runtime import Runtime
 from dolfinx_mcc.search.branching import Split, split_by_fraction
 from dolfinx_mcc.search.context import Context
+from dolfinx_mcc.search.stopping import Status
 from dolfinx_mcc.search.tree import Node
 from dolfinx_mcc.settings import settings
 
@@ -28,6 +29,13 @@ class NodeSolution:
     is_enumerated: bool = field(default=False, kw_only=True)
 
 
+class Obstacle(NamedTuple):
+    """Why there is no relaxation, and the status of a search that ends for that."""
+
+    reason: str
+    status: Status
+
+
 class Relaxator[E: NodeSolution]:
     """A way to bound the objective on a node. Only `name` and `relax` must be given.
 
@@ -36,8 +44,8 @@ class Relaxator[E: NodeSolution]:
     """
 
     name: ClassVar[str]
-    # Why it has given no finite bound, if that would help a user.
-    obstacle = ""
+    # Why `start` has failed, if that would help a user.
+    obstacle: Obstacle | None = None
 
     def __init__(self, context: Context) -> None:
         self.context, self.model = context, context.model

@@ -5,26 +5,34 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
+from dolfinx_mcc.backends.factor import is_positive_definite
 from dolfinx_mcc.bounds.semidefinite.bound import SemidefiniteBound
 from dolfinx_mcc.bounds.semidefinite.by_low_rank import Effort
 from dolfinx_mcc.bounds.semidefinite.outcome import Outcome
 from dolfinx_mcc.bounds.semidefinite.scales import Known
 from dolfinx_mcc.bounds.semidefinite.start import Start
 from dolfinx_mcc.model import Box
+from dolfinx_mcc.model.arrays import scale_rows
 from dolfinx_mcc.runtime import Clock, OutOfTimeError, Runtime
 from dolfinx_mcc.search.branching import Split, split_at, split_by_fraction
 from dolfinx_mcc.search.context import Context
-from dolfinx_mcc.search.relaxators.base import NodeSolution, Relaxator, has_fixed_much
+from dolfinx_mcc.search.relaxators.base import NodeSolution, Obstacle, Relaxator, has_fixed_much
 from dolfinx_mcc.search.tree import Node
 from dolfinx_mcc.settings import settings
 
 logger = logging.getLogger("dolfinx_mcc")
 
-_UNBOUNDED = (
-    "J falls without limit as the state grows, and the state could not be bounded. A mixture of "
-    "designs may resonate or fall apart: some loss, a stiffer void or narrower bounds would help"
+_RESONANT = (
+    "a mixture of designs may resonate, and no loss limits its state. Give the material that the "
+    "control adds a little loss, or narrow the control's bounds"
 )
+_FALLS_APART = (
+    "a design may fall apart, and its state then grows almost without limit. A stiffer void or "
+    "narrower bounds would help"
+)
+_SHORT_TRY = ". The search for a proof got a tenth of the time, so a longer time_limit may help too"
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +46,6 @@ class _Memory:
 class _Solution(NodeSolution):
     outcome: Outcome | None = None
     memory: _Memory | None = None
-    is_preliminary: bool = False
 
 
 class SemidefiniteRelaxator(Relaxator[_Solution]):
@@ -49,7 +56,7 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._latest: Start | None = None
-        self._has_begun, self._last_work = False, 0.0
+        self._last_work = 0.0
 
     @cached_property
     def _bound(self) -> SemidefiniteBound:
@@ -59,12 +66,19 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
         )
 
     def start(self, box: Box, runtime: Runtime) -> Box | None:
-        """The box, if the bound fits the time and the memory."""
-        has_time = self._bound.has_time_to_start(runtime.clock)
-        has_room = self._bound.needed_memory < runtime.memory_budget
-        self.obstacle = _UNBOUNDED if has_room else "the semidefinite bound needs more memory"
-        self.obstacle = self.obstacle if has_time else "the time limit is too short for this mesh"
-        return box if runtime.team.agree(has_time and has_room) else None
+        """The box, if the bound fits the time and the memory, and promises to be finite."""
+        context, team = self.context, runtime.team
+        if not team.agree(self._bound.has_time_to_start(runtime.clock)):
+            self.obstacle = Obstacle("the time limit is too short for this mesh", "time_limit")
+        elif not team.agree(self._bound.needed_memory < runtime.memory_budget):
+            self.obstacle = Obstacle("the semidefinite bound needs more memory", "memory_limit")
+        if self.obstacle:
+            return None
+        is_first = not context.tree.nodes and context.least_value.on(box) == -np.inf
+        if is_first and np.any(box.control_width) and not context.incumbent.assumed:
+            bound, self._latest, self.obstacle = runtime.lead(lambda: self._first(box, runtime))
+            context.tree.lower = max(context.tree.lower, bound)
+        return None if self.obstacle else box
 
     def relax(self, node: Node, runtime: Runtime) -> _Solution:
         """Go on from the node's own start, or else from the latest one."""
@@ -73,16 +87,11 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
             before.start if before else self._latest,
             self.context.least_value.on(node.box),
         )
-        if not (self._has_begun or node.depth or max(node.bound, least) > -np.inf):
-            self._has_begun = True
-            bound = runtime.lead(lambda: self._first_bound(node.box, runtime))
-            if bound > -np.inf:
-                return _Solution(bound, node.box.control_centre, is_preliminary=True)
         if runtime.team.agree(self._is_sooner_enumerated(node.box, runtime.clock)):
             self._latest = None
             return _Solution(least, node.box.control_centre, is_enumerated=True)
         timer = Clock()
-        outcome = runtime.lead(lambda: self._solve(node, start, runtime))
+        outcome = runtime.lead(lambda: self._solve(node, start, runtime.clock))
         if outcome:  # The root may take many calls, which count together.
             self._last_work = timer.spent + (0.0 if node.depth else self._last_work)
         self._latest = outcome.start if outcome else None
@@ -110,7 +119,7 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
         """Whether much was fixed, or the bound still has a good part of the gap to gain."""
         outcome, memory = solution.outcome, after.start
         if outcome is None or not isinstance(memory, _Memory):
-            return solution.is_preliminary
+            return False
         if has_fixed_much(before, after):
             return True
         is_below = after.depth > 0
@@ -143,10 +152,31 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
         best = self.context.incumbent.start
         return (best.state, best.value) if best else None
 
-    def _first_bound(self, box: Box, runtime: Runtime) -> float:
-        if not np.any(box.control_width):
-            return -np.inf
-        return self._bound.without_solver(box, self._design, runtime.clock)
+    def _first(self, box: Box, runtime: Runtime) -> tuple[float, Start | None, Obstacle | None]:
+        """A first bound if that is in doubt, any start that it has left, and why there is none.
+
+        The power gives one if every design loses some. Otherwise the solver gets a short try.
+        """
+        if not self._bound.may_be_infinite:
+            return -np.inf, None, None
+        bound, start = self._bound.without_solver(box, self._design, runtime.clock), None
+        if bound > -np.inf or self.model.has_few_controls:  # Branching soon bounds those.
+            return bound, None, None
+        clock = runtime.clock.until(*settings().first_proof_by)
+        for _ in range(settings().idle_calls[0]):
+            if clock.expired or not (outcome := self._solve(Node(bound, box), start, clock)):
+                break
+            if outcome.bound > -np.inf:
+                return outcome.bound, outcome.start, None
+            start = outcome.start
+        model = self.model
+        operator = model.linearised(box.control_centre[model.product_control])
+        operator = scale_rows(operator, model.orientation).tocoo()
+        operator.data *= model.systems[operator.row] == model.systems[operator.col]
+        is_definite = is_positive_definite(sp.csr_array(operator + operator.T), is_3d=model.is_3d)
+        reason = _FALLS_APART if is_definite else _RESONANT
+        is_cut = clock.remaining < np.inf
+        return bound, None, Obstacle(reason + _SHORT_TRY * is_cut, "no_bound")
 
     def _is_sooner_enumerated(self, box: Box, clock: Clock) -> bool:
         """Whether all designs of a box may be evaluated sooner than it is relaxed."""
@@ -163,8 +193,8 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
         is_few = np.sum(steps) <= most or choices < np.log1p(leaves)
         return bool(admissible.integer and is_few) or not np.any(box.control_width)
 
-    def _solve(self, node: Node, start: Start | None, runtime: Runtime) -> Outcome | None:
-        box, clock, policy = node.box, runtime.clock, settings()
+    def _solve(self, node: Node, start: Start | None, clock: Clock) -> Outcome | None:
+        box, policy = node.box, settings()
         is_first = start is None or start.shifts is None
         effort = Effort(2) if is_first else Effort(*policy.semidefinite_at_root)
         effort = Effort(policy.semidefinite_below) if node.depth else effort
