@@ -3,7 +3,8 @@
 The states are the model's, then a slack for each linear limit, and for a compliance the strains
 `y = Gx` of its springs. The rows are the objective, the responses, the budget and the slacks'
 limits, and then the equations of the slacks, the states and the strains. A state that a compliance
-does not see keeps its own equation, and the springs get a stand-in for it that is zero.
+does not see keeps its own equation, and the springs get a stand-in for it that is zero. Superposed
+states are all stand-ins, with one equation that defines each and one more for the springs.
 """
 
 from typing import Any
@@ -41,16 +42,21 @@ class Statement:
         self.sides = np.flatnonzero(np.isfinite([admissible.row_lower, admissible.row_upper]))
 
         unseen = np.flatnonzero(springs.structure.weights == 0) if springs else self.sides[:0]
-        added = springs.roots.shape[0] if springs else 0, len(unseen)
+        self._mixing = mixing = springs.structure.mixing if springs else None
+        mixed = 0 if mixing is None else mixing.shape[0]
+        added = springs.roots.shape[0] if springs else 0, mixed or len(unseen)
         sizes = model.num_states, len(self.sides), *added
         self.states, self.slacks, self.strains, stand_ins = _ranges(1 + switches.size, sizes)
         self.budget = 1 + len(model.responses)
-        _, self.slack_equations, self._own_equations, self.strain_equations, of_stand_ins = _ranges(
-            self.budget + 1, (sizes[1], sizes[1], sizes[0], *added)
-        )
-        self.state_equations = self._own_equations.copy()
-        self.states[unseen], self.state_equations[unseen] = stand_ins, of_stand_ins
-        self._num_states, self.num_rows = sum(sizes), self.budget + 1 + sum(sizes) + sizes[1]
+        rows = _ranges(self.budget + 1, (sizes[1], sizes[1], sizes[0], *added, mixed))
+        _, self.slack_equations, self._own_equations, self.strain_equations, *last = rows
+        self._definitions, self.state_equations = last
+        if mixed:
+            self.states = stand_ins
+        else:
+            self.state_equations = self._own_equations.copy()
+            self.states[unseen], self.state_equations[unseen] = stand_ins, self._definitions
+        self._num_states, self.num_rows = sum(sizes), self.budget + 1 + sum(map(len, rows))
 
     @property
     def num_jumps(self) -> tuple[int, int]:
@@ -122,16 +128,15 @@ class Statement:
         model, admissible, springs = self.model, self.model.admissible, self.springs
         shift = model.num_controls - self.switches.size
         x, slacks = self.states + shift, self.slacks + shift
-        about_zero = model.objective.about(0 * model.objective.anchor)
-        row, *terms = model.responses.rows.terms()
         budget = admissible.budget + admissible.budget_slack
         side, constraint = np.divmod(self.sides, max(len(admissible.row_lower), 1))
         signs, limits = 1.0 - 2 * side, np.append(admissible.row_lower, admissible.row_upper)
         slack, control, entries = entries_of(admissible.rows[constraint])
-        is_plain = springs.structure.weights == 0 if springs else np.full(model.num_states, True)
+        is_plain = np.full(model.num_states, True)
+        if springs and self._mixing is None:
+            is_plain = springs.structure.weights == 0
         return [
-            Polynomials.of_quadratic(about_zero, model.num_controls).terms(),
-            (1 + row, *terms),
+            *self._functions(x),
             (1 + np.arange(len(model.responses)), -model.responses.slack),
             (self.budget, -budget if budget < np.inf else -1.0),
             (self.budget + 1 + np.arange(len(slacks)), slacks, -1.0),
@@ -142,12 +147,22 @@ class Statement:
             *(self._of_springs(springs, x) if springs else ()),
         ]
 
-    def _of_loads(self, weights: Floats) -> list[tuple[Any, ...]]:
-        row, control, entries = entries_of(self.model.control_coupling)
-        rows = self._own_equations
+    def _functions(self, x: Ints) -> list[tuple[Any, ...]]:
+        """The objective and the responses. Energies are in the superposed states, if any."""
+        own, count = _functions(self.model), self.model.num_controls
+        if self.springs is None or self._mixing is None:
+            return [own.terms()]
+        structure = self.springs.structure
+        places = np.append(0, 1 + structure.kept)
+        row, *factors, values = _functions(structure.model).terms()
+        variables = np.append(np.arange(1 + count), x)
+        mixed, state, entries = entries_of(self._mixing)
+        entries = entries * (structure.weights != 0)[mixed]
         return [
-            (rows, -weights * self.model.source),
-            (rows[row], 1 + control, weights[row] * entries),
+            own.only(~np.isin(own.row, places)).terms(),
+            (places[row], *variables[np.array(factors)], values),
+            (self._definitions, x, 1.0),
+            (self._definitions[mixed], 1 + count + state, -entries),
         ]
 
     def _of_products(self, weights: Floats) -> list[tuple[Any, ...]]:
@@ -159,7 +174,7 @@ class Statement:
         return [
             (rows[row], first + state, weights[row] * entries),
             (rows[other], *factors, weights[other] * couplings),
-            *self._of_loads(weights),
+            *_of_loads(model, rows, weights),
         ]
 
     def _of_springs(self, springs: Springs, x: Ints) -> list[tuple[Any, ...]]:
@@ -176,8 +191,19 @@ class Statement:
             (rows[node], y[mode], -structure.soft[control] * signed),
             (self.strain_equations, y, 1.0),
             (self.strain_equations[mode], x[node], -roots),
-            *self._of_loads(structure.weights),
+            *_of_loads(structure.model, rows, structure.weights),
         ]
+
+
+def _functions(model: Model) -> Polynomials:
+    about_zero, count = model.objective.about(0 * model.objective.anchor), model.num_controls
+    rows = [Polynomials.of_quadratic(about_zero, count), model.responses.rows]
+    return Polynomials.stacked(count, rows)
+
+
+def _of_loads(model: Model, rows: Ints, weights: Floats) -> list[tuple[Any, ...]]:
+    row, control, entries = entries_of(model.control_coupling)
+    return [(rows, -weights * model.source), (rows[row], 1 + control, weights[row] * entries)]
 
 
 def _ranges(start: int, sizes: tuple[int, ...]) -> list[Ints]:

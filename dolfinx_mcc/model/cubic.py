@@ -1,11 +1,12 @@
 """Terms of the objective that are a control times a square of the state, as a quadratic objective.
 
-Such a term is `½ xᵀGz`. If it is the equation's own energy, it equals the work of the load on all
-solutions. Otherwise `Gz` becomes further states `p`, and the term is `½ xᵀp`. Either way, no
-algorithm has to know of it.
+Such a term is `½ xᵀGz`. If it is the equation's own energy, or the mutual one of two load cases, it
+equals the work of a load on all solutions. Otherwise `Gz` becomes further states `p`, and the term
+is `½ xᵀp`. Either way, no algorithm has to know of it.
 """
 
 from dataclasses import dataclass, replace
+from itertools import permutations
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,12 +23,10 @@ from dolfinx_mcc.model.arrays import (
     scale_rows,
     selection,
 )
+from dolfinx_mcc.model.copies import SAME, agree, copies_of
 from dolfinx_mcc.model.model import Model
 from dolfinx_mcc.model.polynomials import Polynomials
 from dolfinx_mcc.model.quadratic import Quadratic
-
-# Two assemblies of one form agree to this, relative to the largest entries of row and column.
-_SAME = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,20 +78,21 @@ def energy_as_work(model: Model, row: Polynomials, fields: Ints) -> Polynomials:
     return Polynomials.of_quadratic(_as_work(own, weights).objective, model.num_controls)
 
 
-def _energy_weights(model: Model, cubic: Cubic, fields: Ints) -> Floats | None:
-    """For each equation, the `t` with which the terms in `x²` are `½ Σ t·x·(Ax + Bz)`, if any."""
+def _energy_weights(model: Model, cubic: Cubic, fields: Ints) -> Sparse | None:
+    """The matrix `T` with which the terms in `x²` are `½ xᵀT(Ax + Bz)`, if there is one."""
     generator = np.random.default_rng(0)
     control, trial = generator.uniform(1, 2, model.num_controls), generator.normal(size=len(fields))
     of_control = model.sloped(model.coupling, control[model.product_control])
     pairs = (model.state_hessian, model.operator), (cubic.matrix(control), of_control)
 
+    mutual = _mutual_weights(model, *pairs[1])
     # One weight for each field, fitted to the images of a vector. Both pairs count alike.
     images, targets, each = [], [], selection(fields, int(fields.max()) + 1)
     for hessian, operator in pairs:
         norm = abs(hessian).max() or abs(operator).max() or 1.0
         image = scale_rows(each, operator @ trial) + operator.T @ scale_rows(each, trial)
         images.append(image.toarray() / (2 * norm))
-        targets.append(hessian @ trial / norm)
+        targets.append((hessian - _symmetric(mutual @ operator)) @ trial / norm)
     columns, target = np.vstack(images), np.concatenate(targets)
     norms = np.linalg.norm(columns, axis=0) + 1e-300
     weights = np.zeros(len(norms))
@@ -100,25 +100,39 @@ def _energy_weights(model: Model, cubic: Cubic, fields: Ints) -> Floats | None:
         weights += np.linalg.lstsq(columns / norms, target - columns @ weights)[0] / norms
     # A state that the energy lacks would keep a weight of rounding size, and fail the test.
     is_absent = sum(row_maxima(hessian) for hessian, _ in pairs) @ each == 0
-    weights[is_absent & (np.abs(weights) * norms < _SAME * np.linalg.norm(target))] = 0
+    weights[is_absent & (np.abs(weights) * norms < SAME * np.linalg.norm(target))] = 0
 
-    for hessian, operator in pairs:
-        weighted = scale_rows(operator, weights[fields])
-        sizes = np.sqrt(np.maximum(row_maxima(hessian), row_maxima(weighted)))
-        rows, others, errors = entries_of(sp.csr_array(hessian - (weighted + weighted.T) / 2))
-        if np.any(np.abs(errors) > _SAME * sizes[rows] * sizes[others]):
-            return None
-    return weights[fields]
+    found = sp.csr_array(mutual + sp.diags_array(weights[fields]))
+    return found if all(agree(h, _symmetric(found @ operator)) for h, operator in pairs) else None
 
 
-def _as_work(model: Model, weights: Floats) -> Model:
-    """`½ Σ t·x·(f − Cw)` in place of the terms in `x²`."""
+def _mutual_weights(model: Model, hessian: Sparse, operator: Sparse) -> Sparse:
+    """The entries of `T` that test one system's equation with the state of a copy of it."""
+    entries = [(model.probes[:0], model.probes[:0], 0.0)]
+    rows, columns, _ = entries_of(hessian)
+    has_ties = np.any(model.systems[rows] != model.systems[columns])
+    for copies in copies_of(model) if has_ties else ():
+        states, of_states, of_equations = copies.states, copies.of_states, copies.of_equations
+        shared = scale_rows(operator[states[0]][:, states[0]], of_equations[0])
+        for i, j in permutations(range(len(states)), 2):
+            block = scale_both(hessian[states[i]][:, states[j]], 1 / of_states[i], 1 / of_states[j])
+            weight = np.sum((block * shared).data) / np.sum(shared.data**2)
+            entries.append((states[i], states[j], weight * of_states[i] * of_equations[j]))
+    return from_entries(hessian.shape, *entries)
+
+
+def _symmetric(matrix: Sparse) -> Sparse:
+    return sp.csr_array((matrix + matrix.T) / 2)
+
+
+def _as_work(model: Model, weights: Sparse) -> Model:
+    """`½ xᵀT(f − Cw)` in place of the terms in `x²`."""
     objective, count = model.objective, model.num_states
-    mixed = model.mixed_hessian - scale_rows(model.control_coupling, weights / 2)
+    mixed = model.mixed_hessian - weights @ model.control_coupling / 2
     hessian = sp.block_array(
         [[None, mixed], [mixed.T, objective.hessian[count:, count:]]], format="csr"
     )
-    linear = objective.linear + np.append(weights * model.source / 2, np.zeros(model.num_controls))
+    linear = objective.linear + np.append(weights @ model.source / 2, np.zeros(model.num_controls))
     return replace(model, objective=replace(objective, hessian=hessian, linear=linear))
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-from dolfinx_mcc.bounds.compliance.responses import compliance_of, compliance_of_means
+from dolfinx_mcc.bounds.compliance.responses import compliance_below, compliance_of
 from dolfinx_mcc.bounds.compliance.structure import Compliance
 from dolfinx_mcc.bounds.evidence import Evidence
 from dolfinx_mcc.bounds.least_value import LeastValue
@@ -57,17 +57,17 @@ class Context:
     @cached_property
     def compliance(self) -> Compliance | None:
         """The problem's structure, if its objective is the work of the load."""
-        model = self.model
-        has_time = not model.has_huge_mesh or self.clock.allows_solves(
-            settings().solves_to_recognise_compliance, model
-        )
-        return compliance_of(model) if has_time else None
+        return compliance_of(self.model) if self._has_time else None
 
     @cached_property
     def sheet(self) -> Compliance | None:
-        """The problem as a compliance, or else that of the means which lie below its peaks."""
-        model, found = self.model, self.compliance
-        return compliance_of_means(model) if model.responses and not found else found
+        """The problem as a compliance, or else a relaxation that is one."""
+        return self.compliance or (compliance_below(self.model) if self._has_time else None)
+
+    @cached_property
+    def _has_time(self) -> bool:
+        solves = settings().solves_to_recognise_compliance
+        return not self.model.has_huge_mesh or self.clock.allows_solves(solves, self.model)
 
     @cached_property
     def condensation(self) -> Condensation:

@@ -50,9 +50,8 @@ def _difference(given: Arrays, model: Model) -> str | None:
         ):
             return f"control's {name}"
     count, added = len(own["roles"]), int(given["num_states"]) - int(own["num_states"])
-    if added < 0 or not np.array_equal(
-        given["roles"], np.append(own["roles"], [checker.EQUATION] * added)
-    ):
+    further = [checker.EQUATION] * max(len(given["roles"]) - count, added)
+    if added < 0 or not np.array_equal(given["roles"], np.append(own["roles"], further)):
         return "numbers of states and limits"
     theirs, ours = (_rows(arrays, model) for arrays in (given, own))
     if not _have_same_terms(theirs[statement.slack_equations], ours[statement.slack_equations]):
@@ -67,7 +66,8 @@ def _difference(given: Arrays, model: Model) -> str | None:
 
     def extended(state: Floats, control: Floats, rows: Callable[[Floats], Floats]) -> Floats:
         point = np.concatenate([state, np.zeros(len(defining)), control])
-        point[model.num_states : -model.num_controls] = rows(point)[defining]
+        for _ in range(2):  # A strain may be that of another added state.
+            point[model.num_states : -model.num_controls] += rows(point)[defining]
         return point
 
     for at in sorted(found, key=lambda at: at.relative_error > RELIABLE)[:3]:

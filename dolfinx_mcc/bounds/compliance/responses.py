@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from dolfinx_mcc.bounds.compliance import structure
 from dolfinx_mcc.bounds.compliance.structure import ROUNDING, Compliance
+from dolfinx_mcc.bounds.compliance.superposition import superposed
 from dolfinx_mcc.model import Floats, Ints, Model, Polynomials, Quadratic
 from dolfinx_mcc.model.arrays import maxima_by, row_maxima, scale_rows, sum_by
 from dolfinx_mcc.model.rounding import of_operations
@@ -22,6 +23,29 @@ from dolfinx_mcc.model.rounding import of_operations
 
 def compliance_of(model: Model) -> Compliance | None:
     """The structure of a model with or without responses, or None if it has another."""
+    plain = _as_stated(model)
+    if plain and plain.is_complete and plain.weights.all():
+        return plain
+    other = _superposed(model, may_relax=False)
+    return other if other and not (plain and len(plain.kept) > len(other.kept)) else plain
+
+
+def compliance_below(model: Model) -> Compliance | None:
+    """The structure of a relaxation, for a model that has none of its own."""
+    return _superposed(model, may_relax=True) or (_of_means(model) if model.responses else None)
+
+
+def _superposed(model: Model, *, may_relax: bool) -> Compliance | None:
+    found = superposed(model, may_relax=may_relax)
+    if found is None or (own := _as_stated(found.model)) is None:
+        return None
+    is_complete = found.is_exact and len(own.kept) == len(model.responses)
+    mixed = replace(found.model, responses=found.model.responses[own.kept])
+    changes = {"kept": found.kept[own.kept], "is_complete": is_complete, "mixing": found.mixing}
+    return replace(own, model=mixed, **changes)
+
+
+def _as_stated(model: Model) -> Compliance | None:
     if not (responses := model.responses):
         return Compliance.of(model)
     if model.state_hessian.nnz or not model.num_products:
@@ -53,10 +77,11 @@ def compliance_of(model: Model) -> Compliance | None:
         shares=table[:, system],
         working=working,
         kept=kept,
+        is_complete=len(kept) == len(responses),
     )
 
 
-def compliance_of_means(model: Model) -> Compliance | None:
+def _of_means(model: Model) -> Compliance | None:
     """The structure of a relaxation, in which such a mean follows each peak or pointwise limit."""
     responses, rows = model.responses, model.responses.rows
     states = rows.only(rows.state_degrees > 0)
@@ -84,7 +109,7 @@ def compliance_of_means(model: Model) -> Compliance | None:
     longer = replace(
         responses[index[order]], rows=Polynomials.stacked(rows.num_controls, [rows, *means])[order]
     )
-    return compliance_of(replace(model, responses=longer))
+    return _as_stated(replace(model, responses=longer))
 
 
 def _candidates(model: Model, system: Ints) -> Ints:

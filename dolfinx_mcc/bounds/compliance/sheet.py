@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from dolfinx_mcc.backends.lu import SingularMatrixError
 from dolfinx_mcc.bounds.certificate import certify, no_multipliers
 from dolfinx_mcc.bounds.compliance.interior_point import InteriorPoint
-from dolfinx_mcc.bounds.compliance.responses import compliance_of, compliance_of_means
+from dolfinx_mcc.bounds.compliance.responses import compliance_below, compliance_of
 from dolfinx_mcc.bounds.compliance.structure import Compliance
 from dolfinx_mcc.bounds.relaxed import Relaxed, solve_relaxation, unsolved
 from dolfinx_mcc.model import Box, Floats, Model, Quadratic
@@ -57,7 +57,8 @@ def solve_sheet(
 
 def bound_at(structure: Compliance, control: Floats, state: Floats) -> float:
     """A bound for one control, from its state. It is infinite if a compliance exceeds its limit."""
-    tangent, point = structure.tangent(state), np.append(1.0, control)
+    field = state if structure.mixing is None else structure.mixing @ state
+    tangent, point = structure.tangent(field), np.append(1.0, control)
     box, responses = Box(point[:1], point[:1], control, control), tangent.responses
     weights = responses.active_weights(responses(point))
     flow = tangent.alpha * tangent.variation.weight * np.sign(tangent.variation.jumps(control))
@@ -70,7 +71,7 @@ def proves_impossible(model: Model, solvers: list[str], clock: Clock) -> bool:
     size = model.num_states + model.num_controls
     nothing = Quadratic.about_zero(sp.csr_array((size, size)), np.zeros(size), 0.0)
     model = replace(model, objective=nothing, alpha=0.0, responses=model.responses.largest_excess())
-    if (structure := compliance_of(model) or compliance_of_means(model)) is None:
+    if (structure := compliance_of(model) or compliance_below(model)) is None:
         return False
     try:
         return solve_sheet(structure, model.unbounded_box(), 1e-6, solvers, clock).relaxed.bound > 0

@@ -67,7 +67,9 @@ class Compliance:
         shares: For the objective and then each working response: how often it has each state's
             term of `fᵀx`.
         working: The responses of `rest` that have any.
-        kept: The place of each of `rest` among the model's.
+        kept: The place of each of `rest` among the problem's responses.
+        is_complete: Whether no response was left out, and no function lowered.
+        mixing: If the model's states are superposed from the problem's, the matrix for that.
     """
 
     model: Model
@@ -83,6 +85,8 @@ class Compliance:
     shares: Floats
     working: Ints
     kept: Ints
+    is_complete: bool = True
+    mixing: Sparse | None = None
 
     @classmethod
     def of(cls, model: Model) -> Self | None:
@@ -132,11 +136,6 @@ class Compliance:
             shares,
             *np.zeros((2, 0), int),
         )
-
-    @property
-    def is_complete(self) -> bool:
-        """Whether no response was left out."""
-        return len(self.rest.responses) == len(self.model.responses)
 
     def total_shares(self, weights: Floats) -> Floats:
         """Each system's share in the objective plus the weighted responses of `rest`."""

@@ -14,6 +14,7 @@ from dolfinx_mcc.bounds.semidefinite.shifts import ShiftSearch
 from dolfinx_mcc.bounds.semidefinite.start import Start
 from dolfinx_mcc.bounds.semidefinite.terms import BaseTerms, Terms
 from dolfinx_mcc.equation.condensation import Condensation
+from dolfinx_mcc.equation.evaluation import Evaluation
 from dolfinx_mcc.model import Box, Floats, Model
 from dolfinx_mcc.runtime import Clock, Cost, OutOfTimeError
 from dolfinx_mcc.settings import settings
@@ -70,8 +71,10 @@ class SemidefiniteBound:
 
     def mean_state(self, outcome: Outcome) -> Floats:
         """The mean state of the designs that the relaxation mixes."""
-        mixed = outcome.mixture
-        return self._formulation.condensation.extended(mixed.state, mixed.control)
+        mixed, condensation = outcome.mixture, self._formulation.condensation
+        if self._formulation.model is not condensation.model:  # Its states are superposed.
+            return Evaluation(condensation.whole, mixed.control).state
+        return condensation.extended(mixed.state, mixed.control)
 
     @np.errstate(all="ignore")
     def without_solver(self, box: Box, design: scales.Known | None, clock: Clock) -> float:

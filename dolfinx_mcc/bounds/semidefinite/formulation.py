@@ -36,7 +36,7 @@ class Formulation:
         self.springs = Springs.of(compliance) if compliance and has_staircases(whole) else None
         is_useful = whole.num_products and not self.springs
         self.condensation = condensation if is_useful else Condensation.none(whole)
-        self.model = self.condensation.model
+        self.model = self.springs.structure.model if self.springs else self.condensation.model
         self.on_proof: Callable[[Box, float, Proof, Floats], None] = lambda *_: None
 
     @cached_property
@@ -60,7 +60,7 @@ class Formulation:
     @property
     def needed_memory(self) -> float:
         """In bytes."""
-        model = self.condensation.whole
+        model = self.model if self.springs else self.condensation.whole
         per_step = self.springs.roots.shape[0] if self.springs else 2 * model.num_products
         per_step *= 3 if self.may_have_pairs else 1
         rows = model.num_states + steps_per_control(model) * (model.num_controls + per_step)
