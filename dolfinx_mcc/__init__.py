@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from dolfinx_mcc.api.derivatives import ReducedFunctional, taylor_test
     from dolfinx_mcc.api.designs import read_design, solid_mesh, write_stl
     from dolfinx_mcc.api.local import solve_local, solve_slip_subproblem
-    from dolfinx_mcc.api.objective import Maximum
+    from dolfinx_mcc.api.objective import Maximum, Squared
     from dolfinx_mcc.api.partition import Partition
     from dolfinx_mcc.api.problem import Constraint, ControlProblem
     from dolfinx_mcc.api.readings import Readings, read_at
@@ -45,6 +45,7 @@ __all__ = [
     "Relaxation",
     "Result",
     "SemidefiniteRelaxation",
+    "Squared",
     "certify",
     "checker",
     "load_result",
@@ -66,6 +67,7 @@ _MODULES = {
     "Constraint": "api.problem",
     "ControlProblem": "api.problem",
     "Maximum": "api.objective",
+    "Squared": "api.objective",
     "Partition": "api.partition",
     "Readings": "api.readings",
     "ReducedFunctional": "api.derivatives",

@@ -10,6 +10,7 @@ from ufl.core.expr import Expr
 from dolfinx_mcc.api.sealed import Sealed
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.stating.quantities import AtPoints, Measured, Quantity
+from dolfinx_mcc.fem.stating.squares import square_of
 
 
 class Objective(Sealed):
@@ -38,13 +39,15 @@ class Objective(Sealed):
             return Objective(self.form + other, self.readings, self.maxima)
         return NotImplemented
 
-    def __mul__(self, factor: float) -> "Objective":
+    def __mul__(self, factor: float | fem.Constant) -> "Objective":
+        if isinstance(factor, fem.Constant) and not (self.readings or self.maxima):
+            return Objective(factor * self.form)
         if isinstance(factor, fem.Constant):
             raise TypeError(
                 "Readings take only a number as a factor, and so does a Maximum. Their weights, "
                 "or the Constants in its forms, can change."
             )
-        factor = arguments.number("The factor of Readings or of a Maximum", factor)
+        factor = arguments.number("The factor of Readings, a Maximum or a Squared", factor)
         if factor < 0 and self.maxima:
             raise ValueError(
                 "A Maximum with a negative factor rewards the best case. Solve for each case "
@@ -92,6 +95,26 @@ class Maximum(Objective):
         listed = [cases] if isinstance(cases, Expr) else cases
         found = [quantity for case in listed for quantity in quantities_of(case, space)]
         super().__init__(ufl.Form([]), maxima=(found,))
+
+
+class Squared(Objective):
+    """The squared magnitude of an integral. Any multiple of it may stand wherever `J` may.
+
+    Args:
+        form: A functional that is affine in `u` and in `w`, real or complex.
+
+    Example:
+        `-Squared(inner(u, mode) * ds)` rewards the power in a mode, and
+        `10 * Squared((w - 0.5) * dx)` fines a volume that is not one half.
+    """
+
+    def __init__(self, form: ufl.Form) -> None:
+        if not isinstance(form, ufl.Form) or form.arguments() or form.empty():
+            raise TypeError(
+                "Squared takes a functional: an expression in u and w times a measure, without "
+                "test or trial functions."
+            )
+        super().__init__(square_of(form))
 
 
 def quantities_of(given: object, space: object) -> list[Quantity]:

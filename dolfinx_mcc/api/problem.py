@@ -22,6 +22,7 @@ from dolfinx_mcc.fem.modelling.export import exact_model
 from dolfinx_mcc.fem.stating import well_formed
 from dolfinx_mcc.fem.stating.forms import Forms
 from dolfinx_mcc.fem.stating.quantities import Quantity
+from dolfinx_mcc.fem.stating.squares import with_hidden_states
 from dolfinx_mcc.fem.stating.statement import Statement, warn_of_gradient
 from dolfinx_mcc.fem.stating.submeshes import Submeshes
 from dolfinx_mcc.model import Floats, Sparse
@@ -60,7 +61,7 @@ class Matrices:
 
     Attributes:
         state_dofs: DOLFINx's global index of each entry of `x`, counted on through a list of
-            states. Dirichlet values are eliminated.
+            states, and then the integral of each `Squared`. Dirichlet values are eliminated.
         state_map: The states' values by those indices are `state_map·x + state_offset`. Use this
             for complex or periodic states and edge elements, where `x` is no part of that array.
     """
@@ -108,8 +109,8 @@ class ControlProblem(Sealed):
     Args:
         F: The residual, which is affine in `u` and affine in `w`. Or a list, with one per state.
         J: The objective: any quadratic in `u` whose coefficients are affine in `w`, plus a
-            quadratic in `w`, from integrals and `Readings`. It may have a `Maximum`, and a cost
-            `abs(w)`. To maximise, write `-J`.
+            quadratic in `w`, from integrals, `Squared` and `Readings`. It may have a `Maximum`,
+            and a cost `abs(w)`. To maximise, write `-J`.
         u: The state, real or complex, in a Lagrange, Nédélec, Raviart–Thomas, BDM, mixed or Real
             space. Or a list of such states.
         w: The control, with real values, in DG0 or the Real space. It may have components, and
@@ -183,10 +184,13 @@ class ControlProblem(Sealed):
             residuals, states = well_formed.listed(F, u)
             objective = J if isinstance(J, Objective) else Objective(J)
             conditions = arguments.items("constraints", constraints, Constraint)
+            forms = Forms(residuals, objective.form, _quantities(objective, conditions))
+            forms, hidden = with_hidden_states(forms, states)
             statement = Statement(
-                forms=Forms(residuals, objective.form, _quantities(objective, conditions)),
+                forms=forms,
                 readings=objective.readings,
-                states=states,
+                states=[*states, *hidden],
+                num_shown=len(states),
                 has_list=has_list,
                 control=w,
                 bcs=bcs,

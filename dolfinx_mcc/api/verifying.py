@@ -32,7 +32,10 @@ def verify(
         generator = np.random.default_rng(arguments.count("seed", seed))
         bounds = result.lower_bound, result.upper_bound
         path = record.certificate if certificate is None else Path(certificate)
-        claim = Claim(*bounds, result.status, result.control, result.state, record.target, path)
+        numbers = record.arrays.get("state", np.zeros(0))
+        design = result.control, result.state
+        integrals = numbers[len(numbers) - source.dofs.num_hidden :]
+        claim = Claim(*bounds, result.status, *design, record.target, path, integrals)
         is_on_mesh = not path and source.distributed() is not None
         if path:
             source.refresh()

@@ -10,6 +10,7 @@ from dolfinx_mcc.density.evaluator import Analysis
 from dolfinx_mcc.density.weights import Weights
 from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.model import Floats, Model
+from dolfinx_mcc.model.arrays import scale_rows
 
 # Each limit takes an adjoint solve, so further constraints have to share these.
 _MOST_LIMITS = 8
@@ -36,6 +37,9 @@ class ModelEvaluator:
         self._is_energy = rows.has(is_work) & ~rows.has(rows.degrees > 2)
         self._energies = rows.only(self._is_energy[rows.row])
         self._others = rows.only(~self._is_energy[rows.row])
+        # A state that only adds up the control, as within a `Squared`, sees the amount.
+        diagonal = model.operator.diagonal()[model.sums]
+        self._sums = scale_rows(model.control_coupling[model.sums], -1 / diagonal)
 
     def begin(self) -> None:
         """Forget the last run."""
@@ -50,11 +54,13 @@ class ModelEvaluator:
         model, responses, count = self._model, self._model.responses, self._model.num_states
         if (at := evaluate(model, material)) is None:
             return None
-        point = np.append(at.state, np.where(self._is_in_energy, material, amount))
+        state = at.state.copy()
+        state[model.sums] += self._sums @ (amount - material)
+        point = np.append(state, np.where(self._is_in_energy, material, amount))
         values, slopes = np.array([model.objective(point)]), model.objective.gradient(point)[None]
         by_amount = slopes[:, count:] * ~self._is_in_energy
         if responses:
-            paid = np.append(at.state, amount)
+            paid = np.append(state, amount)
             each = self._energies(at.point) + self._others(paid)
             each += responses.sums @ responses.maxima(each)
             largest, weights = self._weighted(each)
@@ -64,7 +70,10 @@ class ModelEvaluator:
             of_all[:1] += slopes
             of_others[:1, count:] += by_amount
             slopes, by_amount = of_all, of_others[:, count:]
+        of_sums = slopes[:, model.sums] @ self._sums
+        slopes[:, model.sums] = 0
         by_material = np.array([at.reduced(slope) for slope in slopes]) - by_amount
+        by_amount = by_amount + of_sums
         return Analysis(values, by_material, by_amount, self._is_pointwise)
 
     def _weighted(self, values: Floats) -> tuple[Floats, list[Floats]]:

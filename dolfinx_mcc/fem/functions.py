@@ -7,7 +7,7 @@ from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.discretisation import Discretisation
 from dolfinx_mcc.fem.numbering.parts import Parts
 from dolfinx_mcc.fem.numbering.states import State
-from dolfinx_mcc.model import Box, Floats, Model
+from dolfinx_mcc.model import Box, Floats, Ints, Model
 from dolfinx_mcc.model.arrays import maxima_by
 
 
@@ -33,7 +33,23 @@ def assumed_box(
             )
     box = model.frame.stated_box(model.unbounded_box())
     own = model.frame.own_box(box.with_states(model.probes, lower, upper))
-    return model.box(own.state_lower, own.state_upper)
+    box = model.box(own.state_lower, own.state_upper)
+    if not (count := source.dofs.num_hidden):
+        return box
+    return _with_integrals(model, box, model.probes[-count:])
+
+
+def _with_integrals(model: Model, box: Box, hidden: Ints) -> Box:
+    """With bounds on hidden states, each of which has an equation in the others and itself."""
+    sizes, controls = box.state_magnitude.copy(), box.control_magnitude
+    sizes[hidden] = 0
+    terms = abs(model.equation[hidden]) @ np.hstack(
+        [sizes, controls, model.products(sizes, controls)]
+    )
+    radius = 2 * (terms + np.abs(model.source[hidden])) / np.abs(model.operator.diagonal()[hidden])
+    lower, upper = box.state_lower.copy(), box.state_upper.copy()
+    lower[hidden], upper[hidden] = -radius, radius
+    return model.box(lower, upper)
 
 
 def state_function(source: Discretisation, model: Model, state: Floats) -> State:

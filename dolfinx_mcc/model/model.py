@@ -183,6 +183,14 @@ class Model:
         """A label for each state, which it shares with those that must be solved for with it."""
         return connected_components(self.pattern, connection="strong")[1]
 
+    @cached_property
+    def sums(self) -> Ints:
+        """The states that are affine functions of the control alone, and that load no other."""
+        pattern = self.pattern
+        counts = np.diff(pattern.indptr) + np.bincount(pattern.indices, minlength=self.num_states)
+        counts[self.product_state] = 0
+        return np.flatnonzero((counts == 2) & (self.operator.diagonal() != 0))
+
     @property
     def num_systems(self) -> int:
         """How many of those there are, such as load cases or time steps."""

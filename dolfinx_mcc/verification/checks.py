@@ -11,6 +11,7 @@ from dolfinx import fem
 from dolfinx_mcc.fem.discretisation import Discretisation
 from dolfinx_mcc.fem.judge import Breach
 from dolfinx_mcc.fem.numbering.states import State
+from dolfinx_mcc.model import Floats
 from dolfinx_mcc.model.arrays import TINY
 from dolfinx_mcc.search.target import Target, relative_gap, rounded_down
 from dolfinx_mcc.verification.certificate import checked
@@ -23,7 +24,11 @@ _NEGLIGIBLE = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Claim:
-    """What a result says, and the gap that was asked for, if that is known."""
+    """What a result says, and the gap that was asked for, if that is known.
+
+    Attributes:
+        integrals: The hidden states, which are those of the problem's squares.
+    """
 
     lower_bound: float
     upper_bound: float
@@ -32,6 +37,7 @@ class Claim:
     state: State | None
     target: Target | None
     certificate: Path | None = None
+    integrals: Floats | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -102,6 +108,7 @@ def check_claim(
             failures.append("The control is not constant on the parts of the partition.")
         control = source.completed(control)
         state = source.dofs.values("The result's state", claim.state)
+        state[len(state) - source.dofs.num_hidden :] = claim.integrals
         upper, is_solution, breach, error, noise, size = plain.examined(control, state)
         if reason := admissible.violation(control) or (breach and _violates(breach)):
             failures.append(f"The control is not admissible: {reason}.")

@@ -125,16 +125,15 @@ class _Reader:
     """Reads functions of one model as energies. Equal loads are one object."""
 
     def __init__(self, model: Model) -> None:
-        self._model, pattern, operator = model, model.pattern, model.operator.diagonal()
+        self._model, self._diagonal = model, model.operator.diagonal()
         self._is_number = np.bincount(model.systems)[model.systems] == 1
         self._is_number[model.product_state] = False
-        self._is_known = self._is_number & (np.diff(pattern.indptr) == 1)
+        self._is_known = np.isin(np.arange(model.num_states), model.sums)
         self._groups, self._loads = [_Group(model, each) for each in copies_of(model)], []
         self._is_grouped = np.zeros(model.num_states, dtype=bool)
         for group in self._groups:
             self._is_grouped[group.copies.states] = True
         self._numbers: dict[int, _Group] = {}
-        self._diagonal = operator
 
     def energy(self, row: Polynomials) -> _Energy | None:
         """None if it has other terms."""

@@ -1,5 +1,7 @@
 """One real vector for all states, one after another. A complex one has two parts in it."""
 
+from itertools import zip_longest
+
 import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
@@ -21,6 +23,7 @@ class States:
     Attributes:
         spaces: The numbering of each state, or of its real and then its imaginary part.
         starts: Where each of those begins, and then the size.
+        num_hidden: How many of the last numbers are integrals of squares, which users do not see.
         units: What a state's parts are multiplied by: 1, and perhaps `1j`.
     """
 
@@ -39,7 +42,8 @@ class States:
             space.dtype = statement.states[0].dtype
         self.spaces = [space for space in self._own for _ in self.units]
         self.starts = np.cumsum([0, *(space.size for space in self.spaces)])
-        self.size = int(self.starts[-1])
+        self.size, self._shown = int(self.starts[-1]), self._own[: statement.num_shown]
+        self.num_hidden = (len(self._own) - len(self._shown)) * len(self.units)
 
     @property
     def is_scalar(self) -> bool:
@@ -109,14 +113,15 @@ class States:
         arrays = self.joined(parts)
         if not self._statement.has_list:
             return self._own[0].from_local(arrays[0], name)
-        return [space.from_local(arrays[k], f"{name}_{k}") for k, space in enumerate(self._own)]
+        return [space.from_local(arrays[k], f"{name}_{k}") for k, space in enumerate(self._shown)]
 
     def _read(self, name: str, given: object) -> list[Floats]:
+        """Hidden states are zero."""
         if not (self._statement.has_list and isinstance(given, list | tuple)):
-            given = [given] * len(self._own)
-        if len(given) != len(self._own):
-            raise ValueError(f"{name} must have one entry for each of the {len(self._own)} states.")
-        pairs = zip(self._own, given, strict=True)
+            given = [given] * len(self._shown)
+        if len(given) != (count := len(self._shown)):
+            raise ValueError(f"{name} must have one entry for each of the {count} states.")
+        pairs = zip_longest(self._own, given, fillvalue=0.0)
         return self.parts([_array(name, space, field) for space, field in pairs])
 
 

@@ -29,6 +29,7 @@ class Statement:
 
     Attributes:
         readings: The part of the objective that is no integral, each set after its factor.
+        num_shown: How many of the states are the user's. The others are the integrals of squares.
         has_list: Whether the states were given as a list.
         limits: The lower and upper limit of each constraint.
         region: The local indices of the cells in which to design, or None for all.
@@ -41,6 +42,7 @@ class Statement:
     forms: Forms
     readings: Sequence[tuple[float, Measured]]
     states: Sequence[fem.Function]
+    num_shown: int
     has_list: bool
     control: fem.Function
     bcs: Sequence[fem.DirichletBC]
@@ -173,7 +175,7 @@ class Statement:
     def _is_for(self, bc: fem.DirichletBC, state: fem.Function) -> bool:
         """As in DOLFINx, a condition holds for all states whose space contains its own."""
         space, own = compiled(state.function_space), compiled(bc.function_space)
-        return space.contains(own) or (len(self.states) == 1 and has_dofs_of(own, space))
+        return space.contains(own) or (self.num_shown == 1 and has_dofs_of(own, space))
 
 
 def has_dofs_of(other: fem.FunctionSpace, space: fem.FunctionSpace) -> bool:
