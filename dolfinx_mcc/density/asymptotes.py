@@ -29,7 +29,13 @@ class Asymptotes:
         self._multipliers: Floats | float = 1.0
 
     def step(
-        self, point: Floats, values: Floats, slopes: Floats, move: float, caps: Floats
+        self,
+        point: Floats,
+        values: Floats,
+        slopes: Floats,
+        move: float,
+        caps: Floats,
+        soft: int = 0,
     ) -> Floats:
         """The next point.
 
@@ -40,13 +46,17 @@ class Asymptotes:
             move: The longest step of a variable.
             caps: The largest multiplier of each limit, for gradients of one size. A limit that
                 needs more stays exceeded.
+            soft: So many of the last limits may be exceeded, for the square of their excess.
         """
         units, distances = np.abs(slopes).sum(axis=1) + TINY, self._distances
         slopes, reach = slopes / units[:, None], np.minimum(0.9 * distances, move)
         curvatures = 1.002 * np.abs(slopes) + _CONVEXITY / len(point)
         ends = np.maximum(-point, -reach), np.minimum(1 - point, reach)
         excess = np.clip(values[1:], -units[1:], units[1:]) / units[1:]
-        convex = _Approximation(excess, slopes, curvatures, distances, *ends)
+        is_soft = np.arange(len(excess)) >= len(excess) - soft
+        softness = is_soft * units[0] / (2 * units[1:] ** 2)
+        excess[is_soft] = (values / units)[1:][is_soft]
+        convex = _Approximation(excess, softness, slopes, curvatures, distances, *ends)
         self._multipliers, step = convex.solved(np.minimum(self._multipliers, caps), caps)
         factors = np.choose(np.sign(step * self._last).astype(int) + 1, [_SHRINK, 1.0, _GROW])
         self._distances, self._last = np.clip(distances * factors, *_RANGE), step
@@ -58,6 +68,7 @@ class _Approximation:
     """The convex problem, for steps from `least` to `most`."""
 
     excess: Floats
+    softness: Floats
     slopes: Floats
     curvatures: Floats
     distances: Floats
@@ -77,6 +88,7 @@ class _Approximation:
             weights /= (1 - t**2) ** 2
             hessian = (tangents * weights * (self.least < step) * (step < self.most)) @ tangents.T
             hessian += damping * np.diag(tangents**2 @ weights + 1e-12)
+            hessian += np.diag(self.softness[is_free])
             trial = multipliers.copy()
             trial[is_free] += np.linalg.solve(hessian, limits[is_free])
             found = self._dual(trial := np.clip(trial, 0, caps))
@@ -92,5 +104,6 @@ class _Approximation:
         step = np.clip(-distances * ratio / (1 + np.sqrt(1 - ratio**2)), self.least, self.most)
         scaled = distances * step / (distances**2 - step**2)
         changes = self.slopes @ (distances * scaled) + self.curvatures @ (step * scaled)
-        limits = self.excess + changes[1:]
-        return changes[0] + multipliers @ limits, limits, step
+        allowed = self.softness * multipliers
+        limits = self.excess + changes[1:] - allowed
+        return changes[0] + multipliers @ (limits + allowed / 2), limits, step

@@ -22,13 +22,15 @@ def long_rows(admissible: AdmissibleSet) -> Ints:
 class ControlTerms:
     """Keeps the multipliers of the short constraints from step to step."""
 
-    def __init__(self, admissible: AdmissibleSet) -> None:
+    def __init__(self, admissible: AdmissibleSet, fines: Floats) -> None:
         self._admissible, step = admissible, admissible.levels.least_step
         units = np.where((sizes := row_maxima(admissible.rows)) > 0, sizes, 1.0) * step
         self._rows = scale_rows(admissible.rows, 1 / units)
         self._limits = np.array([admissible.row_lower, admissible.row_upper]) / units
         self._long = long_rows(admissible)
-        self._dense, self._multipliers = self._rows[self._long].toarray(), np.zeros(len(units))
+        self._dense = np.vstack([self._rows[self._long].toarray(), fines[:, 1:]])
+        self._ends = np.hstack([self._limits[:, self._long], -np.tile(fines[:, 0], (2, 1))])
+        self._multipliers = np.zeros(len(units))
 
     def variation(self, control: Floats) -> tuple[float, Floats]:
         """The smoothed total variation, and its gradient."""
@@ -47,12 +49,12 @@ class ControlTerms:
         return _PENALTY * size * (excess @ self._rows)
 
     def limits(self, control: Floats, slope: Floats) -> tuple[Floats, Floats]:
-        """The long constraints and any budget as limits `g ≤ 0`, and their gradients.
+        """Any budget, the long constraints and the fines as limits `g ≤ 0`, and their gradients.
 
         Convex approximations of both sides of an equality would leave no room to move, so each
         constraint has only the side that the objective's gradient presses on, or that is far off.
         """
-        (least, most), values = self._limits[:, self._long], self._dense @ control
+        (least, most), values = self._ends, self._dense @ control
         far = 0.02 * np.abs(self._dense) @ self._admissible.span
         is_upper = np.where(self._dense @ slope < 0, values > least - far, values > most + far)
         is_upper = np.isfinite(most) & (is_upper | ~np.isfinite(least))
@@ -60,5 +62,5 @@ class ControlTerms:
         rows = np.where(is_upper, 1, -1)[:, None] * self._dense
         if (budget := self._admissible.budget) < np.inf:
             total, row = self.variation(control)
-            excess, rows = np.append(excess, total - budget), np.vstack([rows, row])
+            excess, rows = np.append(total - budget, excess), np.vstack([row, rows])
         return excess, rows

@@ -8,7 +8,7 @@ from dolfinx_mcc.model import AdmissibleSet, Floats, Mask
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """The objective without its total variation, and then each limit `g ≤ 0` on the state.
+    """The objective without its total variation and fines, and then each limit `g ≤ 0`.
 
     Attributes:
         values: One for each of these functions.
@@ -50,6 +50,8 @@ class Evaluator[T: Trial](Protocol):
         admissible: The conditions that need no state.
         volumes: The measure of each control's cells.
         alpha: The weight of the total variation.
+        fines: The objective has the square of each row's product with `(1, w)`. A steep one acts
+            like a constraint, and so must not be linearised.
         stiffening: For each control, 1 if raising it stiffens the equation, and otherwise −1.
         is_stiffness: Whether the control multiplies derivatives of the state.
         dimension: About that of the mesh. It sets the filter's width.
@@ -59,6 +61,7 @@ class Evaluator[T: Trial](Protocol):
     admissible: AdmissibleSet
     volumes: Floats
     alpha: float
+    fines: Floats
     stiffening: Floats
     is_stiffness: bool
     dimension: int

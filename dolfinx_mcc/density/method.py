@@ -45,7 +45,7 @@ def run(
     if plan.paints:
         first = plan.sharpness[0]
         variables = np.arctanh(chain.on_discs(start) * np.tanh(first)) / first
-    asymptotes, terms = Asymptotes(len(variables)), ControlTerms(admissible)
+    asymptotes, terms = Asymptotes(len(variables)), ControlTerms(admissible, evaluator.fines)
     while not clock.expired:
         timer, (passes, sharpness, exponent, firmness, erosion) = Clock(), plan.at(progress)
         painted, to_variables = chain.painted(variables) if plan.paints else (variables, np.asarray)
@@ -77,9 +77,11 @@ def run(
             to_variables(to_painted(slopes)),
             min(plan.move, _REACH / sharpness),
             np.append(np.where(analysis.is_pointwise, firmness, _CAP), np.full(len(excess), _CAP)),
+            len(evaluator.fines),
         )
         work.count("density step", len(variables), len(variables) * passes)
         value = analysis.values[0] + evaluator.alpha * admissible.variation(amount)
+        value += np.sum((evaluator.fines @ np.append(1.0, amount)) ** 2)
         yield (step := Step(densities, value, timer.cost))
         if progress == 1:
             return

@@ -28,7 +28,9 @@ class Energies:
     """Recognises energies, and tells them their adjoints. Collective.
 
     Attributes:
-        factors: For each functional, `κ` for each state, or NaN if it is no energy.
+        factors: For each functional, `κ` for each state, or NaN if it is no energy. `J` has
+            none for its fines.
+        fines: As an `Evaluator` has them.
     """
 
     def __init__(self, equation: Equation, functionals: list[Functional]) -> None:
@@ -47,6 +49,11 @@ class Energies:
         for index, ratios in pairs.items():
             b, q = ratios.found
             self.factors[index], adjoints[index] = q / 2 - b, b - q
+        fines = np.zeros((0, 1 + equation.outline.parts.size))
+        for place, system in enumerate(systems):
+            if system.row is not None and (factor := self.factors[0, place]) > 0:
+                fines, self.factors[0, place] = np.vstack([fines, factor**0.5 * system.row]), 0
+        self.fines = fines
         for each, factors, own in zip(functionals, self.factors, adjoints, strict=True):
             each.adjoint_ratios = None if np.isnan(own).any() else own
             factors[:] = factors if each.is_affine and not np.isnan(own).any() else np.nan

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem, la
 
 from dolfinx_mcc.distributed.solver import Solver
-from dolfinx_mcc.fem.outline import Outline
+from dolfinx_mcc.fem.outline import Outline, terms_of
 from dolfinx_mcc.fem.stating.forms import derivative, derivatives
 from dolfinx_mcc.model import Floats, Mask
 from dolfinx_mcc.model.arrays import sum_by
@@ -26,6 +26,7 @@ class System:
         by_earlier: For each other state in the equation, the derivative by that.
         field: The last rough state, less its lifting.
         load: The right-hand side for that.
+        row: If the state is the integral of a `Squared` of `w` alone, its factors of `(1, w)`.
     """
 
     state: fem.Function
@@ -38,6 +39,7 @@ class System:
     by_earlier: dict[int, fem.Form]
     field: Floats
     load: Floats
+    row: Floats | None = None
 
     def move_to(self, field: Floats | float) -> None:
         """Set the state, less its lifting."""
@@ -52,6 +54,10 @@ class Equation:
         self._solvers: dict[Hashable, Solver] = {}
         given = outline.forms.residuals, outline.layout.statement.boundary_values()
         self.systems = [self._system(k, *each) for k, each in enumerate(zip(*given, strict=True))]
+        for place in range(outline.layout.statement.num_shown, len(self.systems)):
+            terms = terms_of(outline.layout, outline.forms.residuals[place], "F")
+            if not (self.systems[place].by_earlier or any(t.state and t.control for t in terms)):
+                self.systems[place].row = self._row(self.systems[place])
 
     def destroy(self) -> None:
         """Free the matrices."""
@@ -118,6 +124,14 @@ class Equation:
         found = derivatives(form, statement.unknowns)
         by_states = {place: compiled(part) for place, part in found.items() if place != without}
         return by_states, by_states.pop(len(statement.states), None)
+
+    def _row(self, system: System) -> Floats:
+        """The operator of such a state is one."""
+        self.move_to(np.zeros(self.outline.parts.size))
+        system.move_to(0.0)
+        ones = np.ones(len(system.field))
+        constant = system.solver.dot(ones, self.vector(system.residual))
+        return -np.append(constant, self.tested(system, ones))
 
     def _system(self, place: int, residual: ufl.Form, boundary: tuple[Floats, Mask]) -> System:
         outline, compiler = self.outline, self.outline.plain.parts

@@ -50,25 +50,30 @@ class Server:
         self.first_step = _FIRST_STEP * timer.cost
 
     def analyse(self, material: Floats, amount: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each functional's value, and its gradients by the material and by the amount."""
+        """Each functional's value and its gradients by material and by amount, but for fines."""
         equation, found = self.equation, []
         fields = equation.solve(material, is_exact=False)
+        for system, field in zip(equation.systems, fields, strict=True):
+            if system.row is not None:
+                field[:] = system.load[:] = system.row @ np.append(1.0, amount)
+                system.move_to(field)
         for each in self.functionals:
             equation.move_to(material)
-            correction, through = each.through_states(fields)
+            correction, (through, of_sums) = each.through_states(fields)
             equation.move_to(material if each.has_product else amount)
             value, slope = each.value() + correction, each.slope()
-            found.append(
-                (value, through + slope * each.has_product, slope * (not each.has_product))
-            )
+            of_material = slope * each.has_product
+            found.append((value, through + of_material, of_sums + slope - of_material))
         values, by_material, by_amount = map(np.array, zip(*found, strict=True))
+        roots = (fines := self.energies.fines) @ np.append(1.0, amount)
+        values[0], by_amount[0] = values[0] - roots @ roots, by_amount[0] - 2 * roots @ fines[:, 1:]
         return values, by_material, by_amount
 
     def evaluate(self, control: Floats) -> tuple[Floats, Floats, Floats]:
         """A design's free degrees of freedom, and each functional's value and gradient."""
         fields = self.equation.solve(control, is_exact=True)
         values = np.array([each.value() for each in self.functionals])
-        slopes = [each.through_states(fields)[1] + each.slope() for each in self.functionals]
+        slopes = [sum(each.through_states(fields)[1], each.slope()) for each in self.functionals]
         return self.equation.state()[self.outline.free], values, np.array(slopes)
 
     def watch_the_clock(self) -> None:
@@ -161,6 +166,7 @@ class FormEvaluator:
     def __init__(self, server: Server, ask_all: Callable[[tuple[Any, ...]], Any]) -> None:
         self.outline = outline = server.outline
         self._ask_all, self.energies = ask_all, server.energies.factors
+        self.fines = server.energies.fines
         self.limits, self.step = Limits(outline), server.first_step
         self.admissible, self.volumes = outline.admissible, outline.parts.volumes
         self.alpha, self.stiffening = outline.conditions.alpha, server.stiffening

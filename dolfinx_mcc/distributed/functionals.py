@@ -38,9 +38,12 @@ class Functional:
         return self._equation.on_parts(self.by_control)
 
     def through_states(self, fields: list[Floats]) -> tuple[float, Floats]:
-        """What the states' errors hide of the value, and what the states add to the slope."""
+        """What the states' errors hide of the value, and what the states add to the slope.
+
+        That has a row for the fields, and one for the states that only add up the control.
+        """
         equation, correction = self._equation, 0.0
-        slope = np.zeros(equation.outline.parts.size)
+        slope = np.zeros((2, equation.outline.parts.size))
         loads = {place: [form] for place, form in self.by_states.items()}
         for place in reversed(equation.outline.order):
             if place not in loads:
@@ -56,7 +59,7 @@ class Functional:
             else:
                 self._adjoints[place] = self.adjoint_ratios[place] * field
             correction += solver.dot(self._adjoints[place], solver.times(field) - system.load)
-            slope += equation.tested(system, self._adjoints[place])
+            slope[int(system.row is not None)] += equation.tested(system, self._adjoints[place])
             for earlier, form in system.by_earlier.items():
                 loads.setdefault(earlier, []).append(form)
         return correction, slope

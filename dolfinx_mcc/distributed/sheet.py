@@ -71,7 +71,10 @@ class Sheet:
         ends = np.append(admissible.row_upper[rows], -admissible.row_lower[rows])
         ends, dense = ends + np.tile(admissible.row_slack[rows], 2), admissible.rows[rows].toarray()
         self._rows = np.column_stack([-ends, np.vstack([dense, -dense])])[np.isfinite(ends)]
-        self._multipliers = np.ones(len(self._picks) + len(self._rows) - 1)
+        self._rows = np.vstack([self._rows, evaluator.fines, -evaluator.fines])
+        self._multipliers = np.ones(count := len(self._picks) + len(self._rows) - 1)
+        # A fine `s²` is at least `λ·s − λ²/4`, so it is two limits whose multipliers have a cost.
+        self._costs = (np.arange(1 + count) > count - 2 * len(evaluator.fines)) / 4
 
     def step(self) -> None:
         """Solve at the present control, prove what its fields allow, and move it."""
@@ -140,7 +143,8 @@ class Sheet:
             weights = self._valid(given := np.append(1.0, multipliers))
             factors = growth(weights / units)
             found = (values + prices @ (factors - 1) + energies @ (1 / factors - 1)) / units
-            value, slopes = weights @ found - values[0] / units[0], found.copy()
+            costs = self._costs * weights * units[0] / units**2
+            value, slopes = weights @ (found - costs) - values[0] / units[0], found - 2 * costs
             slopes[1:count] = (found[1:count] - self._sums(weights * found)) / self._sums(given)
             return -float(value), -slopes[1:]
 
@@ -164,8 +168,9 @@ class Sheet:
             return self._valid(weights * factors), factors[0]
 
         def loss(logarithms: Floats) -> float:
-            function = cuts.lagrangian(*chosen(logarithms))
-            return -float(function[0] + np.sum(np.minimum(*(room * function[1:]))))
+            own, size = chosen(logarithms)
+            function, cost = cuts.lagrangian(own, size), (1 + 8 * ROUNDING) * self._costs @ own**2
+            return cost - float(function[0] + np.sum(np.minimum(*(room * function[1:]))))
 
         start = np.zeros(len(weights))
         options: dict[str, object] = {"maxfev": 25 * len(start), "xatol": 3e-3, "fatol": np.inf}

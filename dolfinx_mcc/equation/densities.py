@@ -4,13 +4,15 @@ Where a function has the control in an energy, it sees the *material*, as the eq
 mass or a stress it sees the *amount*: a mixture then costs in full, and its stress fades with it.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from dolfinx_mcc.density.evaluator import Analysis
 from dolfinx_mcc.density.weights import Weights
 from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
-from dolfinx_mcc.model import Floats, Model
-from dolfinx_mcc.model.arrays import scale_rows
+from dolfinx_mcc.model import Floats, Model, Quadratic
+from dolfinx_mcc.model.arrays import scale_both, scale_rows
 
 # Each limit takes an adjoint solve, so further constraints have to share these.
 _MOST_LIMITS = 8
@@ -40,6 +42,7 @@ class ModelEvaluator:
         # A state that only adds up the control, as within a `Squared`, sees the amount.
         diagonal = model.operator.diagonal()[model.sums]
         self._sums = scale_rows(model.control_coupling[model.sums], -1 / diagonal)
+        self._objective, self.fines = _without_fines(model)
 
     def begin(self) -> None:
         """Forget the last run."""
@@ -57,7 +60,7 @@ class ModelEvaluator:
         state = at.state.copy()
         state[model.sums] += self._sums @ (amount - material)
         point = np.append(state, np.where(self._is_in_energy, material, amount))
-        values, slopes = np.array([model.objective(point)]), model.objective.gradient(point)[None]
+        values, slopes = np.array([self._objective(point)]), self._objective.gradient(point)[None]
         by_amount = slopes[:, count:] * ~self._is_in_energy
         if responses:
             paid = np.append(state, amount)
@@ -85,3 +88,22 @@ class ModelEvaluator:
             for own in range(count, len(most))
         ]
         return most[count:], [responses.valid_weights(weights * (group < count)), *of_limits]
+
+
+def _without_fines(model: Model) -> tuple[Quadratic, Floats]:
+    """The objective less its squares of a few long sums, and the roots of those."""
+    objective, sums, loads = model.objective, model.sums, model.control_coupling
+    curvatures, diagonal = objective.hessian.diagonal(), model.operator.diagonal()
+    sums = sums[(curvatures[sums] > 0) & (np.diff(objective.hessian.indptr)[sums] == 1)]
+    sums = sums[np.argsort(-np.diff(loads.indptr)[sums], kind="stable")[:_MOST_LIMITS]]
+    shifts, roots = objective.linear[sums] / curvatures[sums], np.sqrt(curvatures[sums] / 2)
+    rows = np.column_stack([model.source[sums], -loads[sums].toarray()]) / diagonal[sums, None]
+    rows[:, 0] += shifts - objective.anchor[sums]
+    kept = 1.0 * ~np.isin(np.arange(len(curvatures)), sums)
+    rest = replace(
+        objective,
+        hessian=scale_both(objective.hessian, kept, kept),
+        linear=kept * objective.linear,
+        constant=objective.constant - np.sum((roots * shifts) ** 2),
+    )
+    return rest, roots[:, None] * rows
