@@ -1,5 +1,6 @@
 """Small structures of many kinds, at random, with plain DOLFINx to solve each design."""
 
+from functools import cached_property
 from itertools import product
 
 from mpi4py import MPI
@@ -14,9 +15,13 @@ import dolfinx_mcc as mcc
 # Those with a bound on the distributed mesh, and those without one.
 ENERGIES = (
     *("compliance", "energy", "self-weight", "motion", "motion and load", "load cases"),
-    *("worst case", "least volume", "two motions", "cube", "softening"),
+    *("worst case", "least volume", "two motions", "cube", "softening", "fined"),
 )
-OTHERS = "mechanism", "heated", "convection", "tracking"
+OTHERS = "mechanism", "heated", "convection", "tracking", "mode"
+# Those whose bound is that of other loads, or of their energies in turn.
+SUPERPOSED = "bulk", "mutual energy", "one of two", "soft limit", "worst sum"
+RELAXED = "auxetic", "dissipation", "crossed loads", "fined mean"
+COUPLED = "heated", "mode"
 
 
 class Structure:
@@ -50,6 +55,7 @@ class Structure:
             [self.energy(u, v) - self.work(v)],
             self.work(u),
         )
+        self.squares, self.cases = [], None
         getattr(self, "as_" + kind.replace(" ", "_").replace("-", "_"), lambda *_: None)(
             u, other, v
         )
@@ -94,7 +100,8 @@ class Structure:
 
     def as_worst_case(self, u, other, v):
         self.as_load_cases(u, other, v)
-        self.J = mcc.Maximum([self.work(u), self.work(other, 1)])
+        self.J = mcc.Maximum(cases := [self.work(u), self.work(other, 1)])
+        self.cases = cases
 
     def as_least_volume(self, *_):
         (solid,) = self.values(np.ones(self.size), [self.J])
@@ -109,6 +116,79 @@ class Structure:
         self.states, self.F = [u, other], [*self.F, self.energy(other, ufl.TestFunction(V))]
         (solid,) = self.values(np.ones(self.size), [stiffness := self.energy(other, other)])
         self.limits.append(mcc.Constraint(stiffness, lower=0.05 * solid))
+
+    def as_soft_limit(self, u, other, v):
+        """Stiff in one motion, and soft in another."""
+        self.as_two_motions(u, other, v)
+        stiffness = self.limits.pop()
+        self.limits.append(mcc.Constraint(stiffness.form, upper=8 * stiffness.lower))
+
+    def as_dissipation(self, u, other, v):
+        self.as_motion(u, other, v)
+        self.J, self.limits = -self.J, [mcc.Constraint(self.w * dx, lower=self.volume)]
+
+    def as_one_of_two(self, u, other, v):
+        """No function sees the second state, whose equation has another unit."""
+        self.states, self.F = (
+            [u, other],
+            [*self.F, -1e3 * (self.energy(other, v) - self.work(v, 1))],
+        )
+
+    def as_crossed_loads(self, *given):
+        """One modulus is rewarded, and another is paid for."""
+        (first, _), (_, second) = self.moduli(*given)
+        self.J = 0.3 * second - first
+
+    def as_worst_sum(self, u, other, v):
+        """The loads act together, or against each other."""
+        self.as_load_cases(u, other, v)
+        sums = [u + other, u - other]
+        self.cases = [
+            self.work(each) + sign * self.work(each, 1)
+            for each, sign in zip(sums, (1, -1), strict=True)
+        ]
+        self.J = mcc.Maximum(self.cases)
+
+    def strained(self, u, case, test):
+        """The stress under a mean strain, as in a periodic cell, against a strain."""
+        strain = sym(grad(u) + self.strains[case])
+        stress = strain + 0.4 * ufl.tr(strain) * ufl.Identity(len(u))
+        return self.material * self.young * inner(stress, test) * dx(degree=2)
+
+    @cached_property
+    def strains(self):
+        return [fem.Constant(self.mesh, each) for each in self.rng.normal(size=(2, 2, 2))]
+
+    def moduli(self, u, other, v):
+        self.states = [u, other]
+        self.bcs.append(self.held(self.right))
+        self.F = [self.strained(state, k, grad(v)) for k, state in enumerate(self.states)]
+        return [[self.strained(a, k, e) for e in self.strains] for k, a in enumerate(self.states)]
+
+    def as_bulk(self, *given):
+        (a, b), (c, d) = self.moduli(*given)
+        self.J = -(a + b + c + d)
+
+    def as_mutual_energy(self, u, other, v):
+        self.moduli(u, other, v)
+        both = grad(u) + self.strains[0] + 0.5 * (grad(other) + self.strains[1])
+        self.J = -self.strained(u, 0, both) - 0.5 * self.strained(other, 1, both)
+
+    def as_auxetic(self, *given):
+        (stiffness, self.J), _ = self.moduli(*given)
+        (solid,) = self.values(np.ones(self.size), [stiffness])
+        self.limits.append(mcc.Constraint(stiffness, lower=0.05 * solid))
+
+    def as_fined(self, *_):
+        (solid,) = self.values(np.ones(self.size), [self.J])
+        miss = (self.w - self.volume / self.size) * dx
+        self.limits, self.squares = [], [(solid * 10 ** self.rng.uniform(-1, 2), miss)]
+
+    def as_fined_mean(self, u, *_):
+        self.squares = [(0.1, (u[0] - self.w) * dx)]
+
+    def as_mode(self, u, *_):
+        self.J, self.squares = 1e-2 * self.w * dx, [(-1.0, self.work(u, 1))]
 
     def as_mechanism(self, u, _, v):
         self.F, self.J = [self.F[0] + 0.1 * inner(u, v) * self.tip], self.work(u, 1)
@@ -127,7 +207,8 @@ class Structure:
         self.J = inner(u - self.loads[1], u - self.loads[1]) * dx + 0.1 * self.w * dx
 
     def problem(self, **changes):
-        given = {"F": self.F, "J": self.J, "u": self.states, "w": self.w, "bcs": self.bcs}
+        J = sum((factor * mcc.Squared(form) for factor, form in self.squares), self.J)
+        given = {"F": self.F, "J": J, "u": self.states, "w": self.w, "bcs": self.bcs}
         return mcc.ControlProblem(
             **given | {"levels": [0, 1], "constraints": self.limits} | changes
         )
@@ -157,20 +238,17 @@ class Structure:
 
     def objective(self, control):
         """Infinite if a limit is exceeded."""
-        if self.kind == "worst case":
-            cases = vars(self).setdefault(
-                "cases", [self.work(u, k) for k, u in enumerate(self.states)]
-            )
-        else:
-            cases = [self.J]
-        found = self.values(control, [*(limit.form for limit in self.limits), *cases])
+        found = self.values(
+            control, [*(limit.form for limit in self.limits), *(self.cases or [self.J])]
+        )
+        squares = sum(c * fem.assemble_scalar(self.compiled(form)) ** 2 for c, form in self.squares)
         for value, limit in zip(found, self.limits, strict=False):
             lower, upper = (
                 float(getattr(end, "value", end) or np.nan) for end in (limit.lower, limit.upper)
             )
             if value < lower or value > upper:
                 return np.inf
-        return max(found[len(self.limits) :])
+        return max(found[len(self.limits) :]) + squares
 
     def optimum(self):
         return min(map(self.objective, product((0.0, 1.0), repeat=self.size)))

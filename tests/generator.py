@@ -6,7 +6,8 @@ those objectives that are not convex. `large` and `condensed` lower the sizes fr
 of those names apply. `limited` adds limits on the state, worst cases, `abs`, switches, and products
 of components. `featured` has a smallest feature. `spaces` has complex numbers, edge elements, Real
 states, periodic cells and submeshes, and may run under `mpirun`. `mixed` draws each of its features
-independently. A last argument `once` leaves out the restatements, which take half of the time.
+independently. `energies` has energies of either sign, squares and coupled states. A last argument
+`once` leaves out the restatements, which take half of the time.
 """
 
 import sys
@@ -25,10 +26,11 @@ import pytest
 
 import dolfinx_mcc as mcc
 from dolfinx_mcc.api.problem import discretisation_of
-from dolfinx_mcc.bounds.compliance.responses import compliance_of
+from dolfinx_mcc.bounds.compliance.responses import compliance_below, compliance_of
 from dolfinx_mcc.search import heuristics
 from dolfinx_mcc.settings import changed
 from dolfinx_mcc.verification.certificate import checked
+from tests.energy_cases import COUPLED, RELAXED, SUPERPOSED, Structure
 from tests.featured_cases import featured_case
 from tests.form_cache import remembering_forms
 from tests.general_cases import LOCAL_PHYSICS, general_case
@@ -282,6 +284,34 @@ def check_mixed(seed):
     return result.status
 
 
+def check_energy(seed):
+    """The root's bound is finite without any branching, and a whole search finds the optimum."""
+    kinds = (*SUPERPOSED, *RELAXED, *COUPLED, "fined", "motion", "two motions")
+    kind, turn = kinds[seed % len(kinds)], seed // len(kinds)
+    # The square of a displacement in the softest void would have no digits left.
+    voids = (1e-1, 1e-3) if kind in (*COUPLED, "fined mean") else (1e-1, 1e-9, 1e-4)
+    s = Structure(kind, seed, void=voids[turn % len(voids)])
+    problem, optimum = s.problem(), s.optimum()
+    # A stiffness is rounded like the solid's, and a compliance loses the digits of the contrast.
+    noise = 1e-12 + 1e-14 / s.void.value * abs(optimum) * (abs(optimum) > 1e3)
+    model = discretisation_of(problem).model
+    assert kind in COUPLED or (compliance_below if kind in RELAXED else compliance_of)(model), kind
+    for off in (("McCormick", "semidefinite"), ("McCormick",)):
+        with changed(few_controls=0, switched_off=off, work_limit=1, enumerated_switches=0):
+            root = mcc.solve(problem, node_limit=1)
+        assert -np.inf < root.lower_bound <= optimum + noise, (kind, root, optimum)
+    with TemporaryDirectory() as folder:
+        result = mcc.solve(problem, rel_gap=1e-6, certificate=Path(folder, "proof.npz"))
+        report = mcc.verify(problem, result, samples=2)
+    assert report, (kind, report)
+    assert max(result.lower_bound, report.checked_bound) <= optimum + noise, (kind, result, optimum)
+    assert result.upper_bound == pytest.approx(optimum, rel=1e-5, abs=noise), (kind, result)
+    is_exact = kind not in (*RELAXED, *COUPLED) and optimum < np.inf
+    assert report.checked_bound > -np.inf or not is_exact, kind
+    CERTIFICATES.update(["all", *["finite"] * (report.checked_bound > -np.inf)])
+    return result.status
+
+
 def main(family, first, number):
     outcomes = Counter()
     check = {
@@ -294,6 +324,7 @@ def main(family, first, number):
         "featured": check_featured,
         "spaces": check_spaces,
         "mixed": check_mixed,
+        "energies": check_energy,
     }[family]
     for seed in range(first, first + number):
         try:
@@ -309,7 +340,7 @@ def main(family, first, number):
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "The design rests on")
+    warnings.filterwarnings("ignore", "The design rests on|Only a crude")
     with remembering_forms():
         WAYS = () if sys.argv[4:] == ["once"] else WAYS
         sys.exit(main(sys.argv[1], *map(int, sys.argv[2:4])))

@@ -9,6 +9,7 @@ from tests.generator import (
     check_as_if_large,
     check_case,
     check_condensed,
+    check_energy,
     check_featured,
     check_mixed,
     semidefinite_bound,
@@ -76,6 +77,12 @@ def test_a_smallest_feature_agrees_with_enumeration(seed):
 @pytest.mark.parametrize("seed", seeds(6, quick=(1,)))
 def test_mixed_features_agree_with_enumeration(seed):
     assert check_mixed(seed) in {"optimal", "infeasible"}
+
+
+@pytest.mark.filterwarnings("ignore:Only a crude")
+@pytest.mark.parametrize("seed", seeds(42, quick=(9, 14, 19, 22)))
+def test_energies_and_squares_have_a_finite_bound_and_agree_with_enumeration(seed):
+    assert check_energy(seed) in {"optimal", "infeasible", "precision_limit"}
 
 
 def test_three_hundred_mixed_seeds_have_every_pair_of_features_that_can_meet():

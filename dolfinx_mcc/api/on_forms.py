@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -90,7 +91,18 @@ class FormSearch:
             )
             storage.save(alone.team, path, "checkpoint", subject, {}, arrays() | design)
 
+        @cache
+        def warn(obstacle: str) -> None:
+            course.log.warn(f"No lower bound can be proved: {obstacle}.")
+
         def on_change() -> None:
+            if (
+                course.best
+                and course.lower == -np.inf
+                and not course.has_sheet
+                and self._obstacle(course)
+            ):
+                warn(course.obstacle)
             if saver:
                 saver.save_if_due()
             if self.tell and told != [course.lower, course.value]:
@@ -108,7 +120,7 @@ class FormSearch:
             course.run(known.starts, seed, lambda: self._obstacle(course) in (None, "node_limit"))
         status = course.status or self._obstacle(course)
         if status and course.lower == -np.inf and not alone.clock.interrupted:
-            course.log.warn(f"No lower bound can be proved: {course.obstacle}.")
+            warn(course.obstacle)
         if status:
             course.log.end(status, 1)
         if saver:

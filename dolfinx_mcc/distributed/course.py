@@ -78,9 +78,14 @@ class Course:
         return "interrupted" if self._clock.interrupted else "time_limit"
 
     @property
+    def has_sheet(self) -> bool:
+        """Whether the problem has a bound on the distributed mesh."""
+        return self._sheet.applies
+
+    @property
     def obstacle(self) -> str:
         """Why there is no bound, if there is none."""
-        if self._sheet.applies:
+        if self.has_sheet:
             return "the time limit is too short for this mesh"
         return "J is no compliance or energy, and no other bound fits the time and the memory"
 
@@ -88,7 +93,7 @@ class Course:
     def lacks_the_model(self) -> bool:
         """Whether the model's sheet may see more, as it does a price on jumps or an offset."""
         evaluator = self._evaluator
-        return evaluator.is_stiffness and (bool(evaluator.alpha) or not self._sheet.applies)
+        return evaluator.is_stiffness and (bool(evaluator.alpha) or not self.has_sheet)
 
     def run(
         self, starts: dict[str, Floats], seed: int | None, may_hand_over: Callable[[], bool]

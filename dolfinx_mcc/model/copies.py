@@ -13,6 +13,7 @@ from dolfinx_mcc.model.arrays import (
     entries_of,
     row_maxima,
     scale_both,
+    scale_rows,
     sum_by,
 )
 from dolfinx_mcc.model.model import Model
@@ -52,19 +53,26 @@ def copies_of(model: Model) -> list[Copies]:
         states, alike = members[number], groups[sizes[number], keys[number]]
         for group in alike:
             if factors := _factors(model, parts, group[0][0], states):
-                group.append((states, *factors))
+                group.append((states, factors[0], factors[1] * group[0][2]))
                 break
         else:
-            alike.append([(states, np.ones(len(states)), model.orientation[states])])
+            alike.append([(states, np.ones(len(states)), _symmetrising(model, parts[1], states))])
     every = (group for alike in groups.values() for group in alike)
     return [Copies(*map(np.array, zip(*group, strict=True))) for group in every]
 
 
-def agree(first: Sparse, second: Sparse) -> bool:
-    """Whether two square matrices are the same but for their assembly."""
-    sizes = np.sqrt(np.maximum(row_maxima(first), row_maxima(second)))
+def agree(first: Sparse, second: Sparse, *terms: Sparse) -> bool:
+    """Whether two square matrices are the same but for their assembly, or that of some terms."""
+    sizes = np.sqrt(np.max([*map(row_maxima, (first, second, *terms))], axis=0))
     rows, columns, errors = entries_of(sp.csr_array(first - second))
     return bool(np.all(np.abs(errors) <= SAME * sizes[rows] * sizes[columns]))
+
+
+def _symmetrising(model: Model, operator: Sparse, states: Ints) -> Floats:
+    """Factors of a system's equations. The user's may be symmetric, though the model's are not."""
+    own = scale_rows(operator[states][:, states], signs := model.orientation[states])
+    units = np.ones(model.num_states) * model.frame.unit * model.frame.equation_unit
+    return signs if agree(own, sp.csr_array(own.T)) else signs * units[states] / units[states[0]]
 
 
 def _factors(
@@ -81,4 +89,4 @@ def _factors(
     factor = np.sum((own[1] * theirs[1]).data) / (np.sum(theirs[1].data ** 2) or np.inf)
     if not all(agree(a, factor * b) for a, b in zip(own, theirs, strict=True)):
         return None
-    return of_states, factor * of_equations * model.orientation[first]
+    return of_states, factor * of_equations

@@ -103,7 +103,8 @@ def _energy_weights(model: Model, cubic: Cubic, fields: Ints) -> Sparse | None:
     weights[is_absent & (np.abs(weights) * norms < SAME * np.linalg.norm(target))] = 0
 
     found = sp.csr_array(mutual + sp.diags_array(weights[fields]))
-    return found if all(agree(h, _symmetric(found @ operator)) for h, operator in pairs) else None
+    tested = ((hessian, found @ operator) for hessian, operator in pairs)
+    return found if all(agree(hessian, _symmetric(own), own) for hessian, own in tested) else None
 
 
 def _mutual_weights(model: Model, hessian: Sparse, operator: Sparse) -> Sparse:

@@ -1,12 +1,17 @@
 """Energies of either sign, through the algebraic model."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
+import ufl
 
 import dolfinx_mcc as mcc
 from benchmarks import standard
+from benchmarks.standard import flexures
 from dolfinx_mcc.api.problem import discretisation_of
 from dolfinx_mcc.bounds.compliance.responses import compliance_of
+from dolfinx_mcc.search.heuristics import Constants
 from dolfinx_mcc.settings import changed
 from tests.energy_cases import Structure
 
@@ -54,3 +59,50 @@ def test_the_sheet_of_a_motion_is_the_best_mixture():
 def test_a_dissipation_becomes_a_work_though_it_lacks_the_pressure():
     source = discretisation_of(standard.diffuser(6))
     assert source.model.num_states == len(source.discrete.free)
+
+
+@pytest.mark.parametrize("void", [1e-2, 1e-9])
+def test_no_design_dissipates_less_than_the_softest(void, change):
+    change(few_controls=0, switched_off=("McCormick", "semidefinite"))
+    s = Structure("dissipation", void=void)
+    softest, solid = (s.values(np.full(s.size, w), [s.J])[0] for w in (0.0, 1.0))
+    bound = mcc.solve(s.problem(), node_limit=1).lower_bound
+    assert softest - 1e-6 * solid < bound <= softest
+
+
+@pytest.mark.parametrize("kind", ["bulk", "mutual energy", "worst sum", "fined"])
+def test_the_sheet_of_superposed_loads_is_the_best_mixture(kind):
+    problem = Structure(kind, shape=(6, 4), void=1e-9).problem(levels=None, bounds=(0, 1))
+    result = mcc.solve(problem, rel_gap=1e-4)
+    assert result.status == "optimal" and result.nodes == 1
+
+
+def test_operators_that_differ_in_one_cell_do_not_superpose():
+    s = Structure("bulk")
+    assert compliance_of(discretisation_of(s.problem()).model).mixing is not None
+    young, s.young = s.young, s.young.copy()
+    s.young.x.array[3] *= 1 + 1e-9
+    s.F[1] = ufl.replace(s.F[1], {young: s.young})
+    assert compliance_of(discretisation_of(s.problem()).model) is None
+
+
+def test_a_periodic_cell_under_three_strains_has_the_voigt_bound_at_once(change):
+    change(switched_off=("semidefinite",), heuristics=(Constants,))
+    cells = (flexures.periodic_cell(aim, 12, MPI.COMM_SELF) for aim in ("bulk", "auxetic"))
+    bulk, auxetic = (mcc.solve(cell, node_limit=1).lower_bound for cell in cells)
+    assert bulk == pytest.approx(-0.5005 / 1.4, rel=1e-4) and -0.26 < auxetic < -0.19
+
+
+def test_without_a_proof_certify_warns_once_and_returns(change):
+    change(few_controls=0, first_proof_by=(0.0, 0.0), work_limit=50)
+    s = Structure("heated", shape=(12, 6), void=1e-3)
+    problem = s.problem(constraints=[])
+    with pytest.warns(UserWarning, match="Only a crude lower bound.*stiffer void") as caught:
+        result = mcc.certify(problem, 1.0)
+    assert (len(caught), caught[0].filename) == (1, __file__)
+    assert (result.status, result.nodes) == ("no_bound", 0) and result.lower_bound > -np.inf
+
+
+def test_the_least_value_of_a_misfit_is_known_with_the_first_design():
+    first = mcc.solve(Structure("tracking").problem(), node_limit=0).history[0]
+    assert -1e-9 < first.lower_bound <= first.upper_bound < np.inf

@@ -136,14 +136,18 @@ def test_a_constraint_bounds_the_control_and_keeps_its_force(wide):
     assert result.upper_bound == pytest.approx(snug.upper_bound, rel=1e-4)
 
 
-def test_a_control_that_nothing_bounds_is_refused_if_infinite_and_never_called_optimal():
+def test_a_control_that_nothing_bounds_is_refused_if_infinite_and_has_only_the_least_value():
     simple = poisson({"patch": 1})
     simple.target.interpolate(lambda x: 1 + x[0])
     options = {"alpha": 0, "integer": False, "partition": None}
     with pytest.raises(ValueError, match="lower bound in bounds must be finite, unless J"):
         simple.problem(bounds=(-np.inf, 1), **options)
-    result = mcc.solve(simple.problem(bounds=(-1e20, 1e20), **options), node_limit=3)
-    assert result.status == "node_limit" and result.gap > 1e-4
+    result = mcc.solve(problem := simple.problem(bounds=(-1e20, 1e20), **options), node_limit=3)
+    matrices = problem.matrices()
+    count = len(matrices.source)
+    hessian, slope = matrices.hessian.toarray()[:count, :count], matrices.linear[:count]
+    least = matrices.constant - slope @ np.linalg.lstsq(hessian, slope)[0] / 2
+    assert result.lower_bound == pytest.approx(least, rel=1e-9) and least <= result.upper_bound
     assert (
         result.lower_bound <= mcc.solve_local(simple.problem(bounds=(-1e3, 1e3), **options)).value
     )

@@ -1,7 +1,6 @@
 """The semidefinite bound for objectives that do not confine the state."""
 
 import itertools
-import logging
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -174,18 +173,16 @@ def test_power_or_energy_gives_a_bound_without_any_solver(make, change):
 
 
 @pytest.mark.slow
-def test_without_any_bound_a_warning_says_why_and_the_design_gets_the_work(change, caplog):
+def test_without_any_bound_a_warning_says_why_and_the_design_gets_the_work(change):
     # At w = 0 this chain is singular, so J has no lower bound.
     model = lossy_chain(0, loss=0.0, integer=False)
     operator = np.kron(np.eye(5, k=1) + np.eye(5, k=-1), np.eye(2))
     model = replace(model, operator=sp.csr_array(operator))
     change(few_controls=0)
-    with caplog.at_level(logging.WARNING, "dolfinx_mcc"):
+    with pytest.warns(UserWarning, match="No lower bound.*resonate") as caught:
         _, incumbent, tree = search(model, runtime=Runtime(clock=Clock(budget=5)))
     assert tree.lower == -np.inf and incumbent.value < -1e3
-    assert [("No lower bound" in line, "resonate" in line) for line in caplog.messages] == [
-        (True, True)
-    ]
+    assert len(caught) == 1 and tree.nodes == 0
 
 
 @pytest.mark.extended

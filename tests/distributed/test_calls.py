@@ -53,10 +53,13 @@ def test_both_evaluators_give_about_the_same_bracket(kind):
 
 
 @pytest.mark.parametrize("kind", OTHERS)
-def test_a_problem_without_a_cheap_bound_gets_its_design_and_a_warning(kind, caplog):
-    s = Structure(kind, shape=(12, 6), void=1e-2)
-    result = mcc.solve(problem := s.problem(), node_limit=1)
-    assert result.lower_bound == -np.inf and "J is no compliance or energy" in caplog.text
+def test_a_problem_without_a_cheap_bound_gets_its_design_and_a_warning(kind):
+    s, counts = Structure(kind, shape=(12, 6), void=1e-2), []
+    with pytest.warns(UserWarning, match="J is no compliance or energy") as caught:
+        problem = s.problem()
+        result = mcc.solve(problem, node_limit=1, callback=lambda _: counts.append(len(caught)))
+    assert result.lower_bound == -np.inf and counts[0] == 1
+    assert sum("No lower bound" in str(each.message) for each in caught) == 1
     assert result.upper_bound == pytest.approx(s.objective(by_rows(result.control)), rel=1e-8)
     designs = 1.0 * (np.random.default_rng(0).random((20, s.size)) < 0.6)
     assert result.upper_bound < min(map(s.objective, designs)) < np.inf and not has_model(problem)
@@ -79,7 +82,8 @@ def test_a_bound_that_only_the_model_has_comes_within_a_limit(change):
     """Its sheet pays for an offset, here of a support that is moved."""
     s = Structure("compliance", shape=(12, 6), void=1e-3)
     s.bcs = [s.held(s.left, 300.0)]
-    assert mcc.solve(s.problem(), node_limit=1).lower_bound == -np.inf
+    with pytest.warns(UserWarning, match="No lower bound"):
+        assert mcc.solve(s.problem(), node_limit=1).lower_bound == -np.inf
     change(work_limit=2.5, opening_runs=16, idle_restarts=40)
     assert mcc.solve(s.problem()).lower_bound > -np.inf
 

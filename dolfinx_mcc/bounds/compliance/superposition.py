@@ -86,12 +86,12 @@ class _Group:
             products = np.array([self._product(load, left) for load in self.loads]) / self._norms
             weights += np.linalg.lstsq(self._gram, products, 1e-12)[0] / self._norms
             left = sp.csr_array(slope - self.combined(weights))
-        sizes = row_maxima(sp.csr_array(slope.T))
-        for weight, load in zip(weights, self.loads, strict=True):
-            sizes += abs(weight) * row_maxima(sp.csr_array(load.T))
-        # In a periodic cell, the loads of an even control cancel, and leave only their rounding.
-        sizes[0] = largest(sizes * self._reach)
-        return weights if np.all(row_maxima(sp.csr_array(left.T)) <= ROUNDING * sizes) else None
+        # Loads may cancel in some columns, as in a periodic cell, and leave only their rounding.
+        size = self._size(slope) + np.abs(weights) @ [*map(self._size, self.loads)]
+        return weights if self._size(left) <= ROUNDING * size else None
+
+    def _size(self, load: Sparse) -> float:
+        return largest(load.data * self._reach[load.indices])
 
     @cached_property
     def _gram(self) -> Floats:

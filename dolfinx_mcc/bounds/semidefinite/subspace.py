@@ -26,8 +26,9 @@ class Subspace:
         self._basis = np.zeros((proof.forms[0].shape[0], 0))
         self._restricted = np.zeros((len(proof.forms), 0, 0))
         self._softest = self._generator.normal(size=(len(self._basis), _WIDTH))
-        # For each of those vectors, a change of the forms' parts. At first each has one form.
-        self._changes = np.eye(len(proof.forms), _WIDTH)
+        # For each of those vectors, a change of the forms' parts. At first each has one form,
+        # and a little of the others, since one may be empty.
+        self._changes = np.eye(len(proof.forms), _WIDTH) + 1e-6
 
     def enlarge(self) -> None:
         """Add the directions of the last factorisation that the last change weakens most."""

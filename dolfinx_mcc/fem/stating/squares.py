@@ -12,9 +12,6 @@ from ufl.algorithms import expand_derivatives
 from dolfinx_mcc.fem.stating.forms import Forms
 from dolfinx_mcc.fem.stating.terms import Monomial, polynomials
 
-# With one point on each cell, the integral of a constant is quick, and is the same in all terms.
-_RULE = {"quadrature_degree": 0}
-
 
 class _Value(ufl.Coefficient):
     """Stands for the value of a functional, until there is a problem to give it a state."""
@@ -29,7 +26,7 @@ class _Value(ufl.Coefficient):
 def square_of(form: ufl.Form) -> ufl.Form:
     """A functional that `with_hidden_states` turns into the squared magnitude of another."""
     value = _Value(form)
-    return ufl.inner(value, value) * ufl.dx(form.integrals()[0].ufl_domain(), metadata=_RULE)
+    return ufl.inner(value, value) * ufl.dx(form.integrals()[0].ufl_domain())
 
 
 def with_hidden_states(
@@ -43,7 +40,7 @@ def with_hidden_states(
     mesh = states[0].function_space.mesh
     space = fem.functionspace(mesh, basix.ufl.real_element(mesh.basix_cell(), ()))
     hidden = {value: fem.Function(space, dtype=states[0].dtype) for value in values}
-    test, dx = ufl.TestFunction(space), ufl.dx(mesh, metadata=_RULE)
+    test, dx = ufl.TestFunction(space), ufl.dx(mesh)
     volume = mesh.comm.allreduce(fem.assemble_scalar(fem.form(1 * dx, dtype=np.float64)))
     mean = fem.Constant(mesh, 1 / volume)
 
