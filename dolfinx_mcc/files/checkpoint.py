@@ -79,6 +79,8 @@ def restore(team: Team, path: storage.PathLike, subject: Subject, incumbent: Inc
     """
     header, arrays = storage.load(team, path, subject, "checkpoint")
     frame, given = incumbent.model.frame, incumbent.assumed
+    # Version 0.3.0 gave some energies further states.
+    arrays |= {k: v[..., : incumbent.model.num_states] for k, v in arrays.items() if ".state_" in k}
     assumed = storage.unpack_box("assumed", arrays, frame)
     incumbent.assumed = given or assumed
     if "control" in arrays:

@@ -53,7 +53,8 @@ def _difference(given: Arrays, model: Model) -> str | None:
     further = [checker.EQUATION] * max(len(given["roles"]) - count, added)
     if added < 0 or not np.array_equal(given["roles"], np.append(own["roles"], further)):
         return "numbers of states and limits"
-    theirs, ours = (_rows(arrays, model) for arrays in (given, own))
+    ours = _rows(own, model)
+    theirs = _with_slacks_first(_rows(given, model), ours, statement)
     if not _have_same_terms(theirs[statement.slack_equations], ours[statement.slack_equations]):
         return "linear limits"
     defining = np.append(statement.slack_equations, count + np.arange(added))
@@ -64,10 +65,13 @@ def _difference(given: Arrays, model: Model) -> str | None:
     found = [at for control in controls if (at := evaluate(model, control))]
     is_equation = given["roles"] == checker.EQUATION
 
+    zero = np.zeros(model.num_states + len(defining) + model.num_controls)
+    factors = theirs[defining].jacobian(zero)[:, model.num_states :].diagonal()
+
     def extended(state: Floats, control: Floats, rows: Callable[[Floats], Floats]) -> Floats:
         point = np.concatenate([state, np.zeros(len(defining)), control])
         for _ in range(2):  # A strain may be that of another added state.
-            point[model.num_states : -model.num_controls] += rows(point)[defining]
+            point[model.num_states : -model.num_controls] += rows(point)[defining] / factors
         return point
 
     for at in sorted(found, key=lambda at: at.relative_error > RELIABLE)[:3]:
@@ -83,6 +87,17 @@ def _difference(given: Arrays, model: Model) -> str | None:
                 "objective" if wrong[0] == 0 else "equations" if is_equation[wrong[0]] else "limits"
             )
     return None if found else "equations, which are singular"
+
+
+def _with_slacks_first(theirs: Polynomials, ours: Polynomials, statement: Statement) -> Polynomials:
+    """Version 0.3.0 gave some energies further states, which come before the slacks."""
+    limit = statement.budget + 1 + np.arange(len(statement.slacks))
+    first, there = (rows[limit[:1]].factors.max(initial=0) for rows in (ours, theirs))
+    variables = np.arange(theirs.factors.max() + 1)
+    if there > first:
+        moved = variables[first : there + len(limit)]
+        moved[:] = np.roll(moved, -len(limit))
+    return theirs.substituted(variables, np.ones(len(variables)), theirs.num_controls)
 
 
 def _have_same_terms(first: Polynomials, second: Polynomials) -> bool:

@@ -13,6 +13,7 @@ from ufl import dx
 
 import dolfinx_mcc as mcc
 from benchmarks import structures
+from tests.energy_cases import Structure
 from tests.launch import started
 from tests.plain import boundary_dofs
 from tests.simple import Simple, assert_solved
@@ -399,3 +400,13 @@ def test_a_result_that_was_stored_with_alpha_on_a_real_control_opens_without_it(
     problem = s.problem(F=ufl.replace(s.F, {s.w: w}), w=w, partition=None, alpha=0)
     stored = mcc.load_result(DATA / "result-3-with_idle_alpha.mcc", problem)
     assert stored.status == "optimal" and mcc.verify(problem, stored)
+
+
+def test_files_of_an_energy_that_had_further_states_still_hold(tmp_path):
+    problem = Structure("mutual energy", void=0.1).problem()
+    stored = mcc.load_result(DATA / "result-3-with_mutual_energy.mcc", problem)
+    report = mcc.verify(problem, stored, certificate=DATA / "certificate-1-with_mutual_energy.npz")
+    assert report and report.checked_bound == pytest.approx(-12.175987)
+    shutil.copy(DATA / "checkpoint-3-with_mutual_energy.mcc", tmp_path / "search")
+    resumed = mcc.solve(problem, resume=tmp_path / "search")
+    assert resumed.status == "optimal" and resumed.upper_bound == pytest.approx(-11.383346)
