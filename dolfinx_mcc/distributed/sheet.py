@@ -170,7 +170,7 @@ class Sheet:
         def loss(logarithms: Floats) -> float:
             own, size = chosen(logarithms)
             function, cost = cuts.lagrangian(own, size), (1 + 8 * ROUNDING) * self._costs @ own**2
-            return cost - float(function[0] + np.sum(np.minimum(*(room * function[1:]))))
+            return float(cost - function[0] - np.sum(np.minimum(*(room * function[1:]))))
 
         start = np.zeros(len(weights))
         options: dict[str, object] = {"maxfev": 25 * len(start), "xatol": 3e-3, "fatol": np.inf}

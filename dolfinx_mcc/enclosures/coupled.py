@@ -8,8 +8,9 @@ only factorisations of the state equation's size.
 """
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, reduce
 from itertools import product
+from operator import add, mul
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,7 +18,7 @@ import scipy.sparse as sp
 from dolfinx_mcc.backends.factor import Factor, least_eigenvalue
 from dolfinx_mcc.bounds.least_value import LeastValue
 from dolfinx_mcc.enclosures.energy import coercive_part
-from dolfinx_mcc.model import Floats, Ints, Model, Polynomials, Quadratic, Sparse
+from dolfinx_mcc.model import Floats, Model, Polynomials, Quadratic, Sparse
 from dolfinx_mcc.model.arrays import TINY, entries_of, maxima_by, selection
 from dolfinx_mcc.model.rounding import FACTORISATION
 from dolfinx_mcc.runtime import Clock
@@ -85,14 +86,14 @@ def _with_mean_cases(model: Model) -> Model | None:
     return replace(model.without_responses(), objective=objective)
 
 
-def _depths(model: Model) -> Ints:
+def _depths(model: Model) -> Floats:
     """For each state, the length of the longest chain of systems that load its own."""
     each = selection(model.systems, model.num_systems)
     later, earlier, _ = entries_of(sp.csr_array(each.T @ model.pattern @ each))
     depths = np.zeros(model.num_systems)
     for _ in range(_DEEPEST):
         depths = maxima_by(later, depths[earlier] + (later != earlier), len(depths))
-    return depths[model.systems].astype(int)
+    return depths[model.systems]
 
 
 class _Lagrangian:
@@ -118,19 +119,17 @@ class _Lagrangian:
 
     def least(self, factors: Floats, clock: Clock) -> float:
         """The bound at some multiples of the typical multipliers."""
-        pairs = list(zip((1.0, *(factors * self._typical)), self._parts, strict=True))
-        hessian, sizes, linear, errors, constant, noise = map(
-            sum,
-            zip(*((m * q.hessian, m * q.magnitudes, *_sized(m, q)) for m, q in pairs), strict=True),
+        weights, parts = np.append(1.0, factors * self._typical), self._parts
+        hessian, sizes = (
+            reduce(add, map(mul, matrices, weights))
+            for matrices in ([q.hessian for q in parts], [q.magnitudes for q in parts])
         )
+        slopes, constants = np.array([q.linear for q in parts]), [q.constant for q in parts]
+        errors, noise = weights @ np.abs(slopes), weights @ np.abs(constants)
+        linear, constant = weights @ slopes, float(weights @ constants)
         # The rounding of these sums is charged to the diagonal and to the constant.
         lowered = 2 * FACTORISATION * sizes.sum(axis=1)
         constant -= FACTORISATION * (noise + np.sum(errors**2 / sizes.diagonal()))
         objective = Quadratic.about_zero(hessian - sp.diags_array(lowered), linear, constant)
         model = replace(self._model, objective=objective)
         return LeastValue(model, clock).on(model.unbounded_box())
-
-
-def _sized(factor: float, part: Quadratic) -> tuple[Floats, Floats, float, float]:
-    linear, constant = factor * part.linear, factor * part.constant
-    return linear, np.abs(linear), constant, abs(constant)

@@ -99,7 +99,7 @@ def _without_fines(model: Model) -> tuple[Quadratic, Floats]:
     shifts, roots = objective.linear[sums] / curvatures[sums], np.sqrt(curvatures[sums] / 2)
     rows = np.column_stack([model.source[sums], -loads[sums].toarray()]) / diagonal[sums, None]
     rows[:, 0] += shifts - objective.anchor[sums]
-    kept = 1.0 * ~np.isin(np.arange(len(curvatures)), sums)
+    kept = np.where(np.isin(np.arange(len(curvatures)), sums), 0.0, 1.0)
     rest = replace(
         objective,
         hessian=scale_both(objective.hessian, kept, kept),

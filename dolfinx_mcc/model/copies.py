@@ -14,7 +14,6 @@ from dolfinx_mcc.model.arrays import (
     row_maxima,
     scale_both,
     scale_rows,
-    sum_by,
 )
 from dolfinx_mcc.model.model import Model
 
@@ -47,7 +46,7 @@ def copies_of(model: Model) -> list[Copies]:
     sizes = np.bincount(system)
     members = np.split(np.argsort(system, kind="stable"), np.cumsum(sizes)[:-1])
     # Only systems with the same size and the same controls are compared.
-    keys = sum_by(system[model.product_state], model.product_control, len(sizes))
+    keys = np.bincount(system[model.product_state], model.product_control, len(sizes))
     groups: dict[tuple[int, float], list[list[tuple[Ints, Floats, Floats]]]] = defaultdict(list)
     for number in np.flatnonzero(is_wanted):
         states, alike = members[number], groups[sizes[number], keys[number]]

@@ -129,7 +129,8 @@ class _Reader:
         self._is_number = np.bincount(model.systems)[model.systems] == 1
         self._is_number[model.product_state] = False
         self._is_known = np.isin(np.arange(model.num_states), model.sums)
-        self._groups, self._loads = [_Group(model, each) for each in copies_of(model)], []
+        self._groups = [_Group(model, each) for each in copies_of(model)]
+        self._loads: list[_Load] = []
         self._is_grouped = np.zeros(model.num_states, dtype=bool)
         for group in self._groups:
             self._is_grouped[group.copies.states] = True
@@ -156,7 +157,7 @@ class _Reader:
             if (found := group.compliances(slopes)) is None:
                 return None
             compliances += [(factor, self._load(group, weights)) for factor, weights in found]
-        for number in others:
+        for number in others.tolist():
             slope, square = float(slopes[number, 0]), float(squares[number])
             if not self._is_known[number]:  # Only its least value is known.
                 terms.append((0, np.array([-(1 + ROUNDING) * slope**2 / (4 * square)])))

@@ -1,7 +1,5 @@
 """One real vector for all states, one after another. A complex one has two parts in it."""
 
-from itertools import zip_longest
-
 import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
@@ -121,7 +119,7 @@ class States:
             given = [given] * len(self._shown)
         if len(given) != (count := len(self._shown)):
             raise ValueError(f"{name} must have one entry for each of the {count} states.")
-        pairs = zip_longest(self._own, given, fillvalue=0.0)
+        pairs = zip(self._own, [*given, *[0.0] * (len(self._own) - count)], strict=True)
         return self.parts([_array(name, space, field) for space, field in pairs])
 
 
