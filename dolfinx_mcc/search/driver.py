@@ -84,7 +84,10 @@ class Search:
         )
         box = context.incumbent.assumed or model.unbounded_box()
         tree.lower = max(tree.lower, min(context.least_value.on(box), context.incumbent.value))
-        next(opening := self._primal.begin(self._runtime))
+        # A field's first design is followed by the root, to say early if there is no bound.
+        for _ in (opening := self._primal.begin(self._runtime)):
+            if not model.has_few_controls:
+                break
         # A tree that was pruned for a wider target cannot prove this one.
         is_usable = tree.pruned_bound >= context.incumbent.value - context.allowed
         solver = (self._resume() if is_usable else None) or self._new_root(box)
