@@ -95,8 +95,9 @@ class Planner:
         if self._is_priced:
             return [first, Plan(120, (usual, usual / 4), (1, 24), (2, 3))]
         # Without a price on jumps, the finest patterns are best. They need a gentle start.
-        if self.has_limits:  # Rounding would upset those, unless a filter has kept members whole.
-            return [first, Plan(100, (usual, usual / 4), (1, 64), (1.1, 4))]
+        if self.has_limits:  # Rounding may upset those, unless a filter has kept members whole.
+            fine = Plan(150, (0, 0), (1, 8), (1.05, 2.5))
+            return [first, Plan(100, (usual, usual / 4), (1, 64), (1.1, 4)), fine]
         return [first, Plan(200, (0, 0), (1, 4), (1.2, 4))]
 
     def from_sheet(self) -> list[Plan]:
