@@ -8,6 +8,7 @@ from benchmarks.assembly import assembly
 from benchmarks.brackets import designs, dolphindes, limited, narrower, standard
 from benchmarks.buildable import features, features_3d
 from benchmarks.certificates import certificates
+from benchmarks.energies import energies
 from benchmarks.factorisations import factorisations
 from benchmarks.gaps import gaps
 from benchmarks.limits import limits
@@ -26,20 +27,8 @@ SECTIONS = {
     f.__name__: f
     for f in (
         *(sizes, designs, narrower, structures, standard, contrast, states, slip, limits),
-        *(
-            local,
-            real_sizes,
-            largest,
-            largest_wave,
-            limited,
-            features,
-            features_3d,
-            certificates,
-            dolphindes,
-            seeded,
-            ablation,
-            barrier,
-        ),
+        *(local, real_sizes, largest, largest_wave, energies, limited, features, features_3d),
+        *(certificates, dolphindes, seeded, ablation, barrier),
         *(gaps, tightening, assembly, scip, factorisations, ranks, memory, growth),
     )
 }

@@ -1,6 +1,7 @@
 """Random problems of a few hundred binary controls, to tell how the bound does on a whole kind.
 
-A seed fixes the physics, contrast, loss and price of jumps, what `J` sees, and its curvature.
+A seed fixes the physics, contrast, loss and price of jumps, what `J` sees, and its curvature. The
+seeds from 100 on have energies, squares and coupled states.
 """
 
 from collections.abc import Callable
@@ -18,11 +19,13 @@ from ufl import div, dS, ds, dx, grad, inner, jump, sym
 import dolfinx_mcc as mcc
 from benchmarks.designs import Fields, squares
 from benchmarks.measure import Table, isolated, side_by_side
-from benchmarks.standard.shapes import Point, indicator
+from benchmarks.standard.mechanics import Sheet, plane_stress
+from benchmarks.standard.shapes import Point, indicator, vertex
 from benchmarks.standard.waves import TIMES_I
 from dolfinx_mcc.settings import changed
 
 _WORK, _GAPS = 10, (0.01, 0.1, 0.5)
+_FIRST_ENERGY, _COUNT = 100, 130
 CURVATURES = ("linear", "convex", "concave", "indefinite")
 # The sides of the square that `J` sees, in a unit square.
 VIEWS = {"spot": 0.13, "patch": 0.35, "all": 2.0}
@@ -134,8 +137,68 @@ PHYSICS: dict[str, tuple[int, Callable[[Draw], Physics]]] = {
 }
 
 
-def kind_of(seed: int) -> tuple[str, str, str]:
-    """Its physics, curvature and view. Any 72 seeds in a row have all combinations."""
+def _moved(d: Draw, sign: int) -> mcc.ControlProblem:
+    """The greatest or the least energy of a square whose top is moved."""
+    s = Sheet(d.f, float(d.number(1e-9 if sign < 0 else 1e-3, 0.3)))
+    s.hold(s.line(1, 0), 0, 1)
+    top = fem.locate_dofs_topological(s.space, 0, s.line(1, 1))
+    s.bcs.append(fem.dirichletbc(d.rng.normal(size=2), top, s.space))
+    residual, volume = s.stiffness(s.u), d.rng.uniform(0.3, 0.6)
+    limit = mcc.Constraint(d.f.w * dx, **{"upper" if sign < 0 else "lower": volume})
+    energy, options = ufl.action(residual, s.u), {"bcs": s.bcs, "constraints": [limit]}
+    return mcc.ControlProblem(residual, sign * energy, s.u, d.f.w, levels=[0, 1], **options)
+
+
+def _cell(d: Draw) -> mcc.ControlProblem:
+    """A combination of a periodic cell's moduli under two strains, of which some have no sign."""
+    s, void = Sheet(d.f, 0.0), d.number(1e-9, 0.1)
+    s.hold(vertex(d.f, (0, 0)), 0, 1)
+    states, means = (
+        [s.u, s.u.copy()],
+        [fem.Constant(d.f.mesh, e) for e in d.rng.normal(size=(2, 2, 2))],
+    )
+    stresses = [
+        (void + d.f.w) * plane_stress(sym(e + grad(u))) for e, u in zip(means, states, strict=True)
+    ]
+    cross = fem.Constant(d.f.mesh, d.rng.uniform(-3, 3))
+    moduli = inner(stresses[0], means[0] + cross * means[1]) + inner(stresses[1], means[1])
+    options = {"bcs": s.bcs, "constraints": d.volume(), "periodic": [(1, 0), (0, 1)]}
+    residuals = [inner(stress, grad(s.v)) * dx for stress in stresses]
+    return mcc.ControlProblem(residuals, -moduli * dx, states, d.f.w, levels=[0, 1], **options)
+
+
+def _heated(d: Draw) -> mcc.ControlProblem:
+    """The motion of a patch of an elastic body that a temperature expands."""
+    heat, body = _conduction(d), _elasticity(d)
+    (test,) = body.residual.arguments()
+    residual = body.residual - d.number(1e-3, 1) * d.f.w * heat.state * div(test) * dx
+    options = body.options | {"bcs": body.options["bcs"] + heat.options["bcs"], "levels": [0, 1]}
+    motion, states = d.square((0.87, 0.5), 0.35) * body.state[1] * dx, [body.state, heat.state]
+    return mcc.ControlProblem([residual, heat.residual], motion, states, d.f.w, **options)
+
+
+def _port(d: Draw) -> mcc.ControlProblem:
+    """The power in the mean of a wave over a spot."""
+    wave, spot = _wave(d, ("Lagrange", 1, (2,))), d.square((0.87, d.rng.uniform(0.25, 0.75)), 0.13)
+    power = sum(mcc.Squared(spot * part * dx) for part in wave.state)
+    return mcc.ControlProblem(
+        wave.residual, -power, wave.state, d.f.w, levels=[0, 1], **wave.options
+    )
+
+
+ENERGIES: dict[str, tuple[int, Callable[[Draw], mcc.ControlProblem]]] = {
+    "prescribed motion": (16, lambda d: _moved(d, -1)),
+    "least energy": (16, lambda d: _moved(d, 1)),
+    "periodic cell": (16, _cell),
+    "heated body": (16, _heated),
+    "power in a port": (26, _port),
+}
+
+
+def kind_of(seed: int) -> tuple[str, ...]:
+    """Its physics, curvature and view. Any 72 of the first hundred have all combinations."""
+    if seed >= _FIRST_ENERGY:
+        return (list(ENERGIES)[seed % len(ENERGIES)],)
     physics, turn = list(PHYSICS)[seed % 6], seed // 6
     return physics, CURVATURES[turn % 4], list(VIEWS)[(turn + seed) % 3]
 
@@ -146,6 +209,9 @@ def problem_of(seed: int) -> mcc.ControlProblem:
     A convex `J` aims at up to three times the size that the field has for a random design. It pays
     for the perimeter, since no relative gap exists at an optimum of zero. So do half of the others.
     """
+    if seed >= _FIRST_ENERGY:
+        count, state = ENERGIES[kind_of(seed)[0]]
+        return state(Draw(seed, count))
     name, curvature, view = kind_of(seed)
     count, make = PHYSICS[name]
     d = Draw(seed, count)
@@ -190,12 +256,12 @@ def _gaps_of(seeds: list[int]) -> dict[str, Any]:
 
 
 def seeded() -> Table:
-    """How many of a hundred problems have a finite bound, and how many a gap below some limits."""
-    groups = [list(range(first, 100, len(PHYSICS))) for first in range(len(PHYSICS))]
+    """How many problems have a finite bound, and how many a gap below some limits."""
+    groups = [[s for s in range(_COUNT) if kind_of(s)[0] == kind] for kind in (*PHYSICS, *ENERGIES)]
     runs = side_by_side(lambda seeds: isolated(_gaps_of, seeds)["gaps"], groups)
     found = [pair for both in zip(groups, runs, strict=True) for pair in zip(*both, strict=True)]
     rows = [["Kind", "Problems", "Finite bound", *(f"Gap under {gap:.0%}" for gap in _GAPS)]]
-    for kind in (*PHYSICS, *CURVATURES, "All"):
+    for kind in (*PHYSICS, *CURVATURES, *ENERGIES, "All"):
         gaps = np.array([gap for seed, gap in found if kind in (*kind_of(seed), "All")])
         counts = len(gaps), np.sum(gaps < np.inf), *(np.sum(gaps <= most) for most in _GAPS)
         rows.append([kind, *map(str, counts)])

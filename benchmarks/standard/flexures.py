@@ -33,6 +33,18 @@ def flexure(count: int = 40, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProb
     return mcc.ControlProblem(residuals, -energies[0], [sideways.u, upwards.u], fields.w, **options)
 
 
+def sheared(count: int = 40, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
+    """The greatest energy of a block in plane strain whose left side moves up. Half is solid."""
+    s = Sheet(cells(count, count, 1, comm), 1e-9)
+    s.hold(s.line(0, count), 0, 1)
+    moved = fem.locate_dofs_topological(s.space, 0, s.line(0, 0))
+    s.bcs.append(fem.dirichletbc(np.array([0.0, 1.0]), moved, s.space))
+    strain = sym(grad(s.u))
+    stress = (1e-9 + s.f.w) / 1.3 * (strain + 0.75 * tr(strain) * ufl.Identity(2))
+    residual, energy = (inner(stress, each) * dx for each in (grad(s.v), strain))
+    return mcc.ControlProblem(residual, -energy, s.u, s.f.w, **s.options(0.5))
+
+
 def periodic_cell(aim: str, count: int = 30, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
     """A material that is half solid, with features of 2.5 cells.
 

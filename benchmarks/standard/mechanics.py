@@ -151,6 +151,41 @@ def inverter(rows: int = 20, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProb
     return mcc.ControlProblem(residual, s.u[0] * outlet, s.u, s.f.w, **s.options(0.3))
 
 
+def heated(rows: int = 20, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
+    """A clamped beam that is loaded and heated at one point. Its solid conducts and expands."""
+    s = Sheet(cells(2 * rows, rows, 1, comm), 1e-3)
+    s.hold(ends := np.union1d(s.line(0, 0), s.line(0, 2 * rows)), 0, 1)
+    f, (middle,) = s.f, ports(s.f, [(rows, 0)])
+    cooled = fem.locate_dofs_topological(f.u.function_space, 0, ends)
+    s.bcs.append(fem.dirichletbc(0.0, cooled, f.u.function_space))
+    stress = plane_stress(sym(grad(s.u)) - 0.02 * f.u * ufl.Identity(2))
+    residuals = [
+        (1e-3 + f.w) * inner(stress, grad(s.v)) * dx + s.v[1] * middle,
+        (1e-3 + f.w) * f.laplacian * dx - f.v * middle,
+    ]
+    options = s.options(0.4) | {"min_feature": 2}
+    return mcc.ControlProblem(residuals, -s.u[1] * middle, [s.u, f.u], f.w, **options)
+
+
+def fined(count: int = 8, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
+    """A 3D cantilever after dolfinx-adjoint's demo. It pays for a volume that is not one half."""
+    kind = mesh.CellType.hexahedron
+    box = mesh.create_box(comm, [(0, 0, 0), (2, 1, 1)], (2 * count, 2, count), kind)
+    space, w = fem.functionspace(box, ("Lagrange", 1, (3,))), Fields(box).w
+    u, v = fem.Function(space), ufl.TestFunction(space)
+    patch = mesh.locate_entities_boundary(
+        box, 2, lambda x: (x[0] > 2 - 1e-9) & (x[1] < 0.51) & (x[2] < 1.01 / count)
+    )
+    loaded = ufl.Measure("ds", box, subdomain_data=mesh.meshtags(box, 2, patch, 1))(1)
+    stress = 7e4 / 1.3 * (sym(grad(u)) + 0.75 * div(u) * ufl.Identity(3))
+    load, work = (2 * count * each[2] * loaded for each in (v, u))
+    residual = (1e-3 + 0.999 * w) * inner(stress, grad(v)) * dx - load
+    wall = fem.locate_dofs_geometrical(space, lambda x: x[0] < 1e-9)
+    objective, held = work + 12.5 * mcc.Squared((w - 0.5) * dx), np.zeros(3)
+    bcs = [fem.dirichletbc(held, wall, space)]
+    return mcc.ControlProblem(residual, objective, u, w, bcs=bcs, levels=[0, 1])
+
+
 def diffuser(count: int = 20, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
     """Borrvall and Petersson's diffuser: the least dissipation of a Stokes flow. Half is fluid."""
     f, cell = squares(count, comm), "quadrilateral"

@@ -1,8 +1,7 @@
-"""Two published devices without loss. The amplitude of a mode is a state in the Real space."""
+"""Two published devices without loss, whose objective is the power in a mode."""
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -13,31 +12,31 @@ import dolfinx_mcc as mcc
 from benchmarks.designs import Fields
 from benchmarks.standard.shapes import cells, indicator
 from benchmarks.standard.waves import TIMES_I
+from dolfinx_mcc.api.objective import Objective
 
 type Expr = ufl.core.expr.Expr
 
 ONE = ufl.Identity(2)
 
 
-def _integral(
-    f: Fields, integrand: Expr, area: float, degree: int
-) -> tuple[ufl.Form, fem.Function]:
-    """An equation that makes a further state the integral of a complex field, and that state."""
-    space = fem.functionspace(f.mesh, basix.ufl.real_element(f.mesh.basix_cell(), (2,)))
-    value = fem.Function(space)
-    return inner(value / area - integrand, ufl.TestFunction(space)) * dx(degree=degree), value
+def _squared(field: Expr, measure: ufl.Measure) -> Objective:
+    """The squared magnitude of the integral of a field with a real and an imaginary part."""
+    return mcc.Squared(field[0] * measure) + mcc.Squared(field[1] * measure)
 
 
 def _turn(angle: Expr) -> Expr:
     return ufl.cos(angle) * ONE + ufl.sin(angle) * TIMES_I
 
 
-def converter(split: int = 1, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
+def converter(
+    split: int = 1, comm: MPI.Comm = MPI.COMM_WORLD, loss: float = 0.0
+) -> mcc.ControlProblem:
     """The light mode converter of the Ceviche challenges.
 
     A square of 1.6 µm should turn the first mode of a silicon guide into its second, at the worse
     of two wavelengths. It has finite differences, in units of a cell of 40 nm over
-    `split`. At a split of four, which is the published size, features have ten cells.
+    `split`. At a split of four, which is the published size, features have ten cells. `loss` is
+    the imaginary part of the permittivity of the silicon that the control adds.
     """
     size, layer, volume = np.array([76, 60]) * split + 40, 20, dx(degree=1)
     f = cells(*size, 1, comm)
@@ -74,7 +73,8 @@ def converter(split: int = 1, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlPro
             * jump(u)
             for j in (0, 1)
         )
-        displacement = (2.25 + 10 * guides) * stretches[0] * stretches[1] * u + 10 * f.w * u
+        displacement = (2.25 + 10 * guides) * stretches[0] * stretches[1] * u
+        displacement += f.w * (10 * ONE - loss * TIMES_I) * u
         source = unit_power * on_column(layer + split, modes[:, -1]) * v[1]
         wave = (
             inner(flux, jump(v)) * dS(degree=1) - (k**2 * inner(displacement, v) + source) * volume
@@ -84,9 +84,8 @@ def converter(split: int = 1, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlPro
             on_column(size[0] - layer - 2 * split - back, modes[:, -2]) for back in (1, 0)
         )
         outgoing = ((ahead + behind) / 2 * u + (ahead - behind) / second * TIMES_I * u) / 2
-        port, amplitude = _integral(f, outgoing * float(np.sqrt(second)), size.prod(), 1)
-        residuals, states = [*residuals, wave, port], [*states, u, amplitude]
-        losses.append(-inner(amplitude, amplitude) / size.prod() * volume)
+        residuals, states = [*residuals, wave], [*states, u]
+        losses.append(-second * _squared(outgoing, volume))
     options = {
         "levels": [0, 1],
         "region": np.flatnonzero(square.x.array),
@@ -118,17 +117,16 @@ def grating(comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
     unit_power = 2 * k / 1.45**0.5 / h * rows(-8, 1) * _turn(1.45 * k * x[1])[:, 0]
     wave = (inverse * (along + up) - inner(k**2 * stretch * u + unit_power, v)) * dx(degree=3)
     deflected = _turn(-k * (np.sin(angle) * x[0] + np.cos(angle) * x[1])) * u
-    area, weight = period * 53 * h, np.sqrt(np.cos(angle)) / (period * h)
-    port, amplitude = _integral(f, rows(20, 1) * weight * deflected, area, 3)
+    power = np.cos(angle) * _squared(rows(20, 1) / (period * h) * deflected, dx(degree=3))
 
     labels = f.w.copy()
     labels.interpolate(lambda x: 1 + x[0] * strips // period)
     tags = (labels.x.array * slab.x.array).astype(np.int32)
     parts = mesh.meshtags(f.mesh, 2, np.arange(len(tags), dtype=np.int32), tags)
     return mcc.ControlProblem(
-        [wave, port],
-        -inner(amplitude, amplitude) / area * dx,
-        [u, amplitude],
+        wave,
+        -power,
+        u,
         f.w,
         levels=[0, 1],
         bounds=(0, slab),
