@@ -90,7 +90,8 @@ def test_a_periodic_cell_under_three_strains_has_the_voigt_bound_at_once(change)
     change(switched_off=("semidefinite",), heuristics=(Constants,))
     cells = (flexures.periodic_cell(aim, 12, MPI.COMM_SELF) for aim in ("bulk", "auxetic"))
     bulk, auxetic = (mcc.solve(cell, node_limit=1).lower_bound for cell in cells)
-    assert bulk == pytest.approx(-0.5005 / 1.4, rel=1e-4) and -0.26 < auxetic < -0.19
+    assert bulk == pytest.approx(-0.5005 / 1.4, rel=1e-4)
+    assert auxetic == pytest.approx(-0.4995 / 2.6 + 3e-4 / 0.91, rel=1e-4)
 
 
 def test_without_a_proof_certify_warns_once_and_returns(change):

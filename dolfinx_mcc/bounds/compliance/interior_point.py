@@ -43,6 +43,7 @@ class InteriorPoint:
         control: The present `w`.
         field: The state of that control.
         size: The order of magnitude of the objective.
+        typical_weights: Those that give each working response that size.
         scaled: The program of the first tangent's responses.
     """
 
@@ -81,7 +82,10 @@ class InteriorPoint:
         self._first = self._rows, self._limits, self._cuts()
         # Each working response begins with a good part of the objective's size.
         own = self._to_responses[structure.working]
-        weights = self.size / np.maximum(works[1:], TINY) / max(len(works) - 1, 1)
+        # In a periodic cell, the loads of an even control cancel and do no work.
+        others = model.responses.rows.term_sizes(point)[structure.working]
+        self.typical_weights = self.size / np.maximum(works[1:], others + TINY)
+        weights = self.typical_weights / max(len(works) - 1, 1)
         centre = self._multipliers[own.indices] * self._slacks[own.indices]
         self._multipliers[own.indices] = np.minimum(self._scale * weights / own.data, 1e6)
         self._slacks[own.indices] = 30 * centre / self._multipliers[own.indices]

@@ -11,7 +11,7 @@ from dolfinx_mcc.bounds.semidefinite.solver import Solver
 from dolfinx_mcc.bounds.semidefinite.start import Start
 from dolfinx_mcc.bounds.semidefinite.switches import extents
 from dolfinx_mcc.model import Box, Floats
-from dolfinx_mcc.model.arrays import TINY, largest
+from dolfinx_mcc.model.arrays import largest
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.settings import settings
 
@@ -95,10 +95,11 @@ def _with_weights(
     sheet = InteriorPoint(structure, box.without_state())
     works = structure.load_of(box.control_centre) * sheet.field
     sheet.run(1 / _RANGE, clock.part(settings().time_for_preparation))
-    weights, usual = sheet.weights, sheet.size / (np.abs(structure.shares[1:] @ works) + TINY)
+    weights, usual = sheet.weights, sheet.typical_weights
     weights[structure.working] = np.clip(weights[structure.working], usual / _RANGE, _RANGE * usual)
     weights = structure.rest.responses.valid_weights(weights)
     energy = float(structure.total_shares(weights) @ works)
+    energy += float(structure.local_works(box.control_centre) @ (box.control_width / 4) ** 2)
     return replace(start, scale=energy / _extent(formulation, box) or 1.0, weights=weights)
 
 
