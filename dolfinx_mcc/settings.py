@@ -77,9 +77,9 @@ class Settings:
     # for one that only prepares them, such as a box of states on a large mesh.
     time_for_step: float = 0.7
     time_for_preparation: float = 1 / 3
-    # Where there may be no proof, the search for one ends at this fraction of the limits, or at so
-    # many seconds or units of work if that is later.
-    first_proof_by: tuple[float, float] = (0.08, 4.0)
+    # Where there may be no proof, the search for one ends at this fraction of the limits, but has
+    # at least so many seconds or units of work.
+    first_proof_by: tuple[float, float] = (0.08, 2.0)
     # The fraction of the time and of the work for a certificate, and the least work. Half is for
     # a bound on the whole problem, if the search has fixed controls too early for a good one.
     share_of_certificate: float = 0.08

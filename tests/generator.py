@@ -297,7 +297,9 @@ def check_energy(seed):
     model = discretisation_of(problem).model
     assert kind in COUPLED or (compliance_below if kind in RELAXED else compliance_of)(model), kind
     for off in (("McCormick", "semidefinite"), ("McCormick",)):
-        with changed(few_controls=0, switched_off=off, work_limit=1, enumerated_switches=0):
+        with changed(
+            few_controls=0, parameters=0, switched_off=off, work_limit=1, enumerated_switches=0
+        ):
             root = mcc.solve(problem, node_limit=1)
         assert -np.inf < root.lower_bound <= optimum + noise, (kind, root, optimum)
     with TemporaryDirectory() as folder:

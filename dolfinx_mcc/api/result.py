@@ -31,8 +31,9 @@ class Result:
         upper_bound: The objective of `control`, total variation included.
         status: `"optimal"` if the gap asked for is met, `"infeasible"` if no control is
             admissible, and otherwise why the search stopped: `"time_limit"`, `"node_limit"`,
-            `"memory_limit"`, `"precision_limit"` or `"interrupted"`. From `certify` also
-            `"suboptimal"`: the gap cannot be met, and the search has ended on a better design.
+            `"memory_limit"`, `"precision_limit"`, `"interrupted"`, or `"no_bound"` if no
+            relaxation gives one. From `certify` also `"suboptimal"`: the gap cannot be met, and
+            the search has ended on a better design.
         control: The best control found, or None. The lower bound holds without one too.
         state: Its state, or None. A list, if the problem has a list of states.
         constraint_values: Each constraint's value at that design, or None. Of a pointwise one, the

@@ -119,9 +119,10 @@ class Clock:
         return Clock(fraction * self.remaining, self, fraction * self.work_left)
 
     def until(self, fraction: float, least: float) -> "Clock":
-        """A clock that expires at a fraction of this one's limits, or at so many of their units."""
-        seconds, budget = (max(fraction * limit, least) for limit in (self._limit, self._budget))
-        return Clock(seconds - self.elapsed, self, budget - self.spent)
+        """A clock that expires at a fraction of this one's limits, but has some of their units."""
+        pairs = (self._limit, self.elapsed), (self._budget, self.spent)
+        seconds, budget = (max(fraction * limit - gone, least) for limit, gone in pairs)
+        return Clock(seconds, self, budget)
 
     def before(self, cost: Cost) -> "Clock":
         """A clock that leaves room for a last step of this cost."""

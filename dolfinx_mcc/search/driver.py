@@ -157,15 +157,15 @@ class Search:
         """A few nodes cannot move a wide gap on a large mesh, nor an infinite one on any."""
         model, gap = self._context.model, self._context.relative_gap
         is_stuck = model.has_large_mesh and gap > settings().wide_gap
-        is_stuck |= self._is_without_relaxation or self._context.tree.lower == -np.inf
-        return is_stuck and not model.has_few_controls and self._primal.may_improve
+        is_stuck = (is_stuck or self._context.tree.lower == -np.inf) and not model.has_few_controls
+        return (is_stuck or self._is_without_relaxation) and self._primal.may_improve
 
     @property
     def _is_without_relaxation(self) -> bool:
         """Whether only enumeration is left, and there are too many controls for that."""
         context = self._context
         is_last = context.tree.method == LeastValueRelaxator.name and bool(context.tree.open)
-        return is_last and not context.model.has_few_controls
+        return is_last and not context.model.has_only_parameters
 
     @property
     def _obstacle(self) -> Obstacle:

@@ -95,7 +95,7 @@ def test_a_periodic_cell_under_three_strains_has_the_voigt_bound_at_once(change)
 
 
 def test_without_a_proof_certify_warns_once_and_returns(change):
-    change(few_controls=0, first_proof_by=(0.0, 0.0), work_limit=50)
+    change(first_proof_by=(0.0, 0.0), work_limit=50)
     s = Structure("heated", shape=(12, 6), void=1e-3)
     problem = s.problem(constraints=[])
     with pytest.warns(UserWarning, match="Only a crude lower bound.*stiffer void") as caught:

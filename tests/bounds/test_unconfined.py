@@ -178,7 +178,7 @@ def test_without_any_bound_a_warning_says_why_and_the_design_gets_the_work(chang
     model = lossy_chain(0, loss=0.0, integer=False)
     operator = np.kron(np.eye(5, k=1) + np.eye(5, k=-1), np.eye(2))
     model = replace(model, operator=sp.csr_array(operator))
-    change(few_controls=0)
+    change(few_controls=0, parameters=0)
     with pytest.warns(UserWarning, match="No lower bound.*resonate") as caught:
         _, incumbent, tree = search(model, runtime=Runtime(clock=Clock(budget=5)))
     assert tree.lower == -np.inf and incumbent.value < -1e3

@@ -34,11 +34,12 @@ class Subspace:
         """Add the directions of the last factorisation that the last change weakens most."""
         forms, block, new = self._proof.forms, self._softest, []
         for depth in range(_DEPTH):
-            loads = np.einsum("fv,frv->rv", self._changes, [form @ block for form in forms])
+            changes = self._changes[:, : block.shape[1]]
+            loads = np.einsum("fv,frv->rv", changes, [form @ block for form in forms])
             # The first solve also gives the least point of the form.
             solutions = self._proof.solve(np.hstack([loads, np.eye(len(loads), int(depth == 0))]))
             new.append(np.linalg.qr(solutions)[0])
-            block = new[-1][:, :_WIDTH]
+            block = new[-1][:, : block.shape[1]]
         count, self._basis = self._basis.shape[1], np.hstack([self._basis, *new])
         border = np.array([self._basis.T @ (form @ self._basis[:, count:]) for form in forms])
         self._restricted = np.block([[self._restricted, border[:, :count]], [border.mT]])
@@ -63,7 +64,7 @@ class Subspace:
         step = _highest(np.array([*map(block_diag, slopes, map(np.diag, limits))]))
         lowest = np.linalg.eigh(np.tensordot(step[:3], slopes[:3], 1))[1][:, :_WIDTH]
         self._softest, parts = self._basis @ (root @ lowest), parts + step[:3] @ moves
-        self._changes = np.outer(step[:3] @ moves, np.ones(_WIDTH))
+        self._changes = np.outer(step[:3] @ moves, np.ones(lowest.shape[1]))
         return parts[1:] / parts[0], gap * (step[3] - 1)
 
 

@@ -25,8 +25,8 @@ from dolfinx_mcc.settings import settings
 logger = logging.getLogger("dolfinx_mcc")
 
 _RESONANT = (
-    "a mixture of designs may resonate, and no loss limits its state. Give the material that the "
-    "control adds a little loss, or narrow the control's bounds"
+    "a mixture of designs may resonate, since the material that the control adds has no loss, or "
+    "less than a matched layer gains. Give it some loss, or narrow the control's bounds"
 )
 _FALLS_APART = (
     "a design may fall apart, and its state then grows almost without limit. A stiffer void or "
@@ -160,7 +160,7 @@ class SemidefiniteRelaxator(Relaxator[_Solution]):
         if not self._bound.may_be_infinite:
             return -np.inf, None, None
         bound, start = self._bound.without_solver(box, self._design, runtime.clock), None
-        if bound > -np.inf or self.model.has_few_controls:  # Branching soon bounds those.
+        if bound > -np.inf or self.model.has_only_parameters:  # Branching soon bounds those.
             return bound, None, None
         clock = runtime.clock.until(*settings().first_proof_by)
         for _ in range(settings().idle_calls[0]):
