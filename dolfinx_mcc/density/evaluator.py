@@ -54,6 +54,7 @@ class Evaluator[T: Trial](Protocol):
             like a constraint, and so must not be linearised.
         stiffening: For each control, 1 if raising it stiffens the equation, and otherwise −1.
         is_stiffness: Whether the control multiplies derivatives of the state.
+        has_limits: Whether it has any on the state.
         dimension: About that of the mesh. It sets the filter's width.
         is_dear: Whether the mesh is so large that only one rounding of a run is worth a solve.
     """
@@ -64,6 +65,7 @@ class Evaluator[T: Trial](Protocol):
     fines: Floats
     stiffening: Floats
     is_stiffness: bool
+    has_limits: bool
     dimension: int
     is_dear: bool
 

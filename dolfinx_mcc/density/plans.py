@@ -5,6 +5,7 @@ designs on the benchmarks.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
@@ -56,11 +57,7 @@ class Plan:
 
 
 class Planner:
-    """Makes the plans and the starts for one problem.
-
-    Attributes:
-        has_limits: Whether it has any on the state.
-    """
+    """Makes the plans and the starts for one problem."""
 
     def __init__(self, evaluator: Evaluator, chain: Chain, seed: int) -> None:
         self._admissible, self._is_stiffness = evaluator.admissible, evaluator.is_stiffness
@@ -69,12 +66,7 @@ class Planner:
         # The usual filter is as wide as the smallest feature, or a fixed part of the domain.
         features, across = self._admissible.features, len(chain.free) ** (1 / evaluator.dimension)
         self._passes = features.cells_across**2 / 5 if features else max((across / 28) ** 2, 1.0)
-        control = chain.interpolated(self._chain.even())[0]
-        analysis = evaluator.analyse(control, control)
-        gains = analysis.by_material[:, chain.free] if analysis else np.zeros((1, 1))
-        self.has_limits = len(gains) > 1
-        # No step leaves even densities that all gain alike, as in a periodic cell.
-        self._gains_evenly = np.all(np.ptp(gains, axis=1) <= 1e-3 * np.abs(gains).max(axis=1))
+        self._evaluator = evaluator
 
     def opening(self) -> list[Plan]:
         """The plans that are tried first. The first is short, and suits most problems."""
@@ -95,7 +87,7 @@ class Planner:
         if self._is_priced:
             return [first, Plan(120, (usual, usual / 4), (1, 24), (2, 3))]
         # Without a price on jumps, the finest patterns are best. They need a gentle start.
-        if self.has_limits:  # Rounding may upset those, unless a filter has kept members whole.
+        if len(self._gains) > 1:  # Rounding may upset limits, unless a filter keeps members whole.
             fine = Plan(150, (0, 0), (1, 8), (1.05, 2.5))
             return [first, Plan(100, (usual, usual / 4), (1, 64), (1.1, 4)), fine]
         return [first, Plan(200, (0, 0), (1, 4), (1.2, 4))]
@@ -144,12 +136,16 @@ class Planner:
         """Nearly even densities, unless the plan reshapes those that the last run has left."""
         if plan.reshapes and last is not None:
             return np.clip(last, 0.01, 0.99)
-        if not self._gains_evenly:  # A symmetric design may be a saddle point.
-            return self._uneven(self._chain.even(plan.mean), 0.03, is_fine=False, most=1)
+        if not self._gains_evenly:
+            return self.nearly_even(plan)
         # One pore suits a stiff cell, and many suit one whose stiffness is limited.
         return self._uneven(
             self._chain.even(), 0.5 if last is None else 0.3, is_fine=last is not None, most=1
         )
+
+    def nearly_even(self, plan: Plan) -> Floats:
+        """A symmetric design may be a saddle point."""
+        return self._uneven(self._chain.even(plan.mean), 0.03, is_fine=False, most=1)
 
     def drawn_start(self, plan: Plan, near: Floats) -> Floats:
         """Some densities, blurred, mixed with even ones or replaced by those, and made uneven."""
@@ -160,6 +156,18 @@ class Planner:
         mixed = even + kept * (self._chain.filtered(near, draw(0.5, 4))[0] - even)
         amplitude = draw(0.1, 0.6) * np.sqrt(1 - kept) * (1 if generator.random() < 0.7 else -1)
         return self._uneven(mixed, amplitude, is_fine=generator.random() < 0.6, most=6)
+
+    @cached_property
+    def _gains(self) -> Floats:
+        """The slopes of the objective and of each limit on the state, at even densities."""
+        control = self._chain.interpolated(self._chain.even())[0]
+        analysis = self._evaluator.analyse(control, control)
+        return analysis.by_material[:, self._chain.free] if analysis else np.zeros((1, 1))
+
+    @property
+    def _gains_evenly(self) -> bool:
+        """No step leaves even densities that all gain alike, as in a periodic cell."""
+        return bool(np.all(np.ptp(self._gains, axis=1) <= 1e-3 * np.abs(self._gains).max(axis=1)))
 
     @property
     def _reshaping(self) -> Plan:

@@ -168,6 +168,7 @@ class FormEvaluator:
         self._ask_all, self.energies = ask_all, server.energies.factors
         self.fines = server.energies.fines
         self.limits, self.step = Limits(outline), server.first_step
+        self.has_limits = len(self.limits.ends) > 0
         self.admissible, self.volumes = outline.admissible, outline.parts.volumes
         self.alpha, self.stiffening = outline.conditions.alpha, server.stiffening
         self.is_stiffness, self.is_dear = outline.is_stiffness, True

@@ -26,7 +26,8 @@ class ModelEvaluator:
         self.stiffening = model.stiffening if model.num_products else np.ones(model.num_controls)
         self.is_stiffness, self.dimension = model.multiplies_derivatives, 2 + model.is_3d
         self._model, responses, rows = model, model.responses, model.responses.rows
-        self.volumes, self.is_dear = model.volumes, model.has_huge_mesh and not responses.has_limits
+        self.volumes, self.has_limits = model.volumes, responses.has_limits
+        self.is_dear = model.has_huge_mesh and not self.has_limits
         limits = np.unique(responses.names[responses.limits], return_inverse=True)[1] % _MOST_LIMITS
         self._group = np.append(responses.maximum, len(responses.prices) + limits)
         groups = np.arange(self._group.max(initial=-1) + 1)

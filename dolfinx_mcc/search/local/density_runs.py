@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -44,7 +45,6 @@ class DensityRuns[T: Trial]:
         report: Gets each admissible design that is met.
 
     Attributes:
-        planned: The plans of the opening that have not run yet.
         usual_work: That of the steps of recent runs.
         steps_left: How many more steps all runs together may take.
     """
@@ -53,13 +53,18 @@ class DensityRuns[T: Trial]:
         self._evaluator, self._report = evaluator, report
         self._chain = Chain(evaluator.admissible, evaluator.stiffening)
         self._planner = Planner(evaluator, self._chain, seed)
-        self.planned, self.steps_left = self._planner.opening(), np.inf
+        self.steps_left = np.inf
         # The best design, the end of each run, and the plan that led from the one to the other.
         self._rank, self._control = (np.inf, np.inf), evaluator.admissible.centre
         self._values: list[float] = []
         self._winner: Plan | None = None
         self._last, self._has_just_won = self._chain.densities(self._control), False
         self._most_polished, self.usual_work = _POLISHED, 0.0
+
+    @cached_property
+    def planned(self) -> list[Plan]:
+        """The plans of the opening that have not run yet. Choosing them takes a solve."""
+        return self._planner.opening()
 
     def opening(self, clock: Clock, most: int, start: Floats | None = None) -> Iterator[None]:
         """The planned runs, and more until a design is sound. It pauses after each design."""
@@ -71,8 +76,9 @@ class DensityRuns[T: Trial]:
 
     def from_sheet(self, control: Floats, clock: Clock, *, is_short: bool) -> Iterator[None]:
         """A run from the best mixture. A short one is only for a first design."""
-        self.planned.insert(0, self._planner.from_sheet()[not is_short])
-        yield from self._course(*self._next(control), clock, is_final=not is_short)
+        plan = self._planner.from_sheet()[not is_short]
+        start = self._near(control, self._planner.nearly_even(plan))
+        yield from self._course(plan, start, clock, is_final=not is_short)
 
     def run(self, clock: Clock, start: Floats | None = None) -> None:
         """The next plan of the opening, or else a restart. Either may be given a start."""
@@ -106,8 +112,11 @@ class DensityRuns[T: Trial]:
             densities = planner.drawn_start(plan, chain.densities(self._control))
         if start is not None:
             plan = replace(plan, sharpness=(1, plan.sharpness[1]))
-            densities += _FAITHFUL * (chain.densities(start) - densities)
+            densities = self._near(start, densities)
         return replace(plan, steps=int(min(plan.steps, self.steps_left))), densities
+
+    def _near(self, control: Floats, densities: Floats) -> Floats:
+        return densities + _FAITHFUL * (self._chain.densities(control) - densities)
 
     def _course(
         self, plan: Plan, start: Floats, clock: Clock, *, is_final: bool = True
@@ -160,7 +169,7 @@ class DensityRuns[T: Trial]:
                 for control in others
                 if not (clock.expired or admissible.violation(control))
             ]
-        if evaluator.is_dear and self._planner.has_limits and found[0]:
+        if evaluator.is_dear and evaluator.has_limits and found[0]:
             found.append(self._refilled(found[0], densities, brief))
         if not (designs := [design for design in found if design]):
             return None
