@@ -5,12 +5,15 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem, mesh
+from ufl import dx, grad, inner
 
 import dolfinx_mcc as mcc
 from benchmarks import standard
 from benchmarks.standard import flexures
 from dolfinx_mcc.api.problem import discretisation_of
 from dolfinx_mcc.bounds.compliance.responses import compliance_of
+from dolfinx_mcc.bounds.compliance.superposition import superposed
 from dolfinx_mcc.search.heuristics import Constants
 from dolfinx_mcc.settings import changed
 from tests.energy_cases import Structure
@@ -61,13 +64,46 @@ def test_a_dissipation_becomes_a_work_though_it_lacks_the_pressure():
     assert source.model.num_states == len(source.discrete.free)
 
 
-@pytest.mark.parametrize("void", [1e-2, 1e-9])
-def test_no_design_dissipates_less_than_the_softest(void, change):
+@pytest.mark.parametrize("void", [0.3, 1e-2, 1e-9])
+def test_no_design_dissipates_less_than_a_mixture_in_series(void, change):
     change(few_controls=0, switched_off=("McCormick", "semidefinite"))
     s = Structure("dissipation", void=void)
     softest, solid = (s.values(np.full(s.size, w), [s.J])[0] for w in (0.0, 1.0))
     bound = mcc.solve(s.problem(), node_limit=1).lower_bound
-    assert softest - 1e-6 * solid < bound <= softest
+    assert 1.5 * softest - 1e-6 * solid < bound <= s.optimum()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_complementary_energy_lies_below_that_of_every_control(seed):
+    shape = (2, 2, 1) if seed % 4 == 3 else (4, 3)
+    s = Structure("dissipation", seed, shape, void=10.0 ** (0.5 - seed))
+    source = discretisation_of(s.problem())
+    below = superposed(source.model, may_relax=True).model
+    for number, mixture in enumerate(s.rng.random((30, s.size))):
+        (energy,) = s.values(mixture if number % 3 == 0 else mixture < number / 30, [s.J])
+        control = source.model.frame.own_control(source.control_values("w", s.w))
+        assert below.objective(np.append(np.zeros(below.num_states), control)) <= energy
+
+
+@pytest.mark.parametrize("void", [1.0, 1e-1, 1e-4])
+@pytest.mark.parametrize("is_limit", [False, True])
+def test_the_least_conductance_is_that_of_layers_across_the_flow(void, is_limit, change):
+    change(switched_off=("McCormick", "semidefinite"), heuristics=(Constants,))
+    square = mesh.create_unit_square(MPI.COMM_SELF, 12, 12, mesh.CellType.quadrilateral)
+    V = fem.functionspace(square, ("Lagrange", 1))
+    u, w = fem.Function(V), fem.Function(fem.functionspace(square, ("DG", 0)))
+    bcs = [
+        fem.dirichletbc(at, fem.locate_dofs_geometrical(V, lambda x, a=at: np.isclose(x[0], a)), V)
+        for at in (0.0, 1.0)
+    ]
+    F, J = ((void + w) * inner(grad(u), grad(v)) * dx for v in (ufl.TestFunction(V), u))
+    layers = 1 / (0.25 / void + 0.75 / (1 + void))
+    limits = [mcc.Constraint(w * dx, lower=0.75), mcc.Constraint(J, upper=0.98 * layers)]
+    problem = mcc.ControlProblem(
+        F, J, u, w, bcs=bcs, levels=[0, 1], constraints=limits[: 1 + is_limit]
+    )
+    bound = mcc.solve(problem, node_limit=1).lower_bound
+    assert bound == np.inf if is_limit else 0.99 * layers < bound <= layers
 
 
 @pytest.mark.parametrize("kind", ["bulk", "mutual energy", "worst sum", "fined"])
@@ -91,7 +127,7 @@ def test_a_periodic_cell_under_three_strains_has_the_voigt_bound_at_once(change)
     cells = (flexures.periodic_cell(aim, 12, MPI.COMM_SELF) for aim in ("bulk", "auxetic"))
     bulk, auxetic = (mcc.solve(cell, node_limit=1).lower_bound for cell in cells)
     assert bulk == pytest.approx(-0.5005 / 1.4, rel=1e-4)
-    assert auxetic == pytest.approx(-0.4995 / 2.6 + 3e-4 / 0.91, rel=1e-4)
+    assert auxetic == pytest.approx(-0.4995 / 2.6 + 3e-4 / 0.91 + 5e-4 / 1.4, rel=1e-4)
 
 
 def test_without_a_proof_certify_warns_once_and_returns(change):

@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_mcc.bounds.compliance.complementary import upper_bounds
+from dolfinx_mcc.bounds.compliance.complementary import upper_bound
 from dolfinx_mcc.bounds.compliance.structure import ROUNDING
 from dolfinx_mcc.model import Floats, Frame, Ints, Model, Polynomials, Responses, Sparse
 from dolfinx_mcc.model.arrays import entries_of, from_entries, largest, row_maxima, scale_rows
@@ -224,23 +224,23 @@ def superposed(model: Model, *, may_relax: bool) -> Superposition | None:
 
 
 def _without_negatives(model: Model, energies: dict[int, _Energy]) -> dict[int, _Energy] | None:
-    """With a bound in place of each compliance that has a negative factor, where one is found."""
-    pairs = [pair for energy in energies.values() for pair in energy.compliances]
-    if not (loads := _distinct(load for factor, load in pairs if factor < 0)):
-        return energies if pairs else None
-    loaded, _, works = _loaded(model, loads)
-    total = Polynomials.of(1, model.num_controls, (0, *works.terms()[1:]))
-    sizes = [len(load.group.first) for load in loads]
-    bounds = upper_bounds(replace(loaded, objective=total.quadratic(loaded.num_states)), sizes)
-    if bounds is None:
+    """With a bound in place of the compliances that have a negative factor, where one is found."""
+    if not (factors := [factor for e in energies.values() for factor, _ in e.compliances]):
         return None
-    token, lowered = _TOKEN * all(factor < 0 for factor, _ in pairs), {}
+    token, lowered, count = _TOKEN * (max(factors) < 0), {}, model.num_controls
     for row, energy in energies.items():
-        rest, positive = energy.rest, []
-        for factor, load in energy.compliances:
-            if factor < 0:
-                rest += bounds[np.array([loads.index(load)])].times(factor * (1 + 2 * token))
-            positive.append((factor if factor > 0 else -token * factor, load))
+        rest, negative = energy.rest, [pair for pair in energy.compliances if pair[0] < 0]
+        if negative:
+            loaded, _, works = _loaded(model, [load for _, load in negative])
+            works = works.times(-np.array([factor for factor, _ in negative]))
+            total = Polynomials.of(1, count, (0, *works.terms()[1:])).quadratic(loaded.num_states)
+            # Beside a positive compliance, the best mixture is the sheet's and is not known yet.
+            is_alone = len(negative) == len(energy.compliances)
+            prices = rest.quadratic(0).linear if is_alone else None
+            if (bound := upper_bound(replace(loaded, objective=total), prices)) is None:
+                return None
+            rest += bound.times(-1 - 2 * token)
+        positive = [(max(factor, -token * factor), load) for factor, load in energy.compliances]
         lowered[row] = replace(energy, rest=rest, compliances=[p for p in positive if p[0]])
     return lowered
 
