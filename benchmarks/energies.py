@@ -18,6 +18,7 @@ PROBLEMS: dict[str, tuple[Callable[[], mcc.ControlProblem], float]] = {
     "mode converter, loss 0.01": (partial(photonics.converter, loss=0.01), 20),
     "auxetic cell": (partial(flexures.periodic_cell, "auxetic"), 10),
     "heated beam": (mechanics.heated, 10),
+    "insulator, 7,200 cells": (flexures.insulator, 10),
     "flexure": (flexures.flexure, 10),
     "sheared block": (flexures.sheared, 5),
 }

@@ -45,6 +45,19 @@ def sheared(count: int = 40, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProb
     return mcc.ControlProblem(residual, -energy, s.u, s.f.w, **s.options(0.5))
 
 
+def insulator(rows: int = 60, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
+    """The least conductance from a warm patch to a cold side. 30% conducts a tenth as well."""
+    f = cells(2 * rows, rows, 1 / rows, comm)
+    space, ends = f.u.function_space, (lambda x: x[0] + x[1] < 0.3, lambda x: x[0] > 2 - 1e-9)
+    bcs = [
+        fem.dirichletbc(value, fem.locate_dofs_geometrical(space, end), space)
+        for value, end in zip((1.0, 0.0), ends, strict=True)
+    ]
+    residual, energy = ((0.1 + 0.9 * f.w) * inner(grad(f.u), grad(v)) * dx for v in (f.v, f.u))
+    most = [mcc.Constraint((1 - f.w) * dx, upper=0.6)]
+    return mcc.ControlProblem(residual, energy, f.u, f.w, bcs=bcs, levels=[0, 1], constraints=most)
+
+
 def periodic_cell(aim: str, count: int = 30, comm: MPI.Comm = MPI.COMM_WORLD) -> mcc.ControlProblem:
     """A material that is half solid, with features of 2.5 cells.
 
