@@ -124,7 +124,8 @@ class Search:
         """Make a new root with the first relaxation that applies, unless the search is over."""
         context, tree = self._context, self._context.tree
         tree.open, tree.pruned_bound = [], -np.inf
-        if context.incumbent.best is None and not context.model.admissible.is_box:
+        has_control = self._runtime.team.any(context.incumbent.start is not None)
+        if not (has_control or context.model.admissible.is_box):
             self._settle_feasibility()
         if context.incumbent.best is None and context.model.responses.has_limits:
             clock = self._runtime.clock.part(settings().time_for_preparation)
