@@ -1,7 +1,7 @@
 """Random problems of a few hundred binary controls, to tell how the bound does on a whole kind.
 
 A seed fixes the physics, contrast, loss and price of jumps, what `J` sees, and its curvature. The
-seeds from 100 on have energies, squares and coupled states.
+seeds 100 to 129 have energies, squares and coupled states.
 """
 
 from collections.abc import Callable
@@ -197,7 +197,7 @@ ENERGIES: dict[str, tuple[int, Callable[[Draw], mcc.ControlProblem]]] = {
 
 def kind_of(seed: int) -> tuple[str, ...]:
     """Its physics, curvature and view. Any 72 of the first hundred have all combinations."""
-    if seed >= _FIRST_ENERGY:
+    if _FIRST_ENERGY <= seed < _COUNT:
         return (list(ENERGIES)[seed % len(ENERGIES)],)
     physics, turn = list(PHYSICS)[seed % 6], seed // 6
     return physics, CURVATURES[turn % 4], list(VIEWS)[(turn + seed) % 3]
@@ -209,7 +209,7 @@ def problem_of(seed: int) -> mcc.ControlProblem:
     A convex `J` aims at up to three times the size that the field has for a random design. It pays
     for the perimeter, since no relative gap exists at an optimum of zero. So do half of the others.
     """
-    if seed >= _FIRST_ENERGY:
+    if _FIRST_ENERGY <= seed < _COUNT:
         count, state = ENERGIES[kind_of(seed)[0]]
         return state(Draw(seed, count))
     name, curvature, view = kind_of(seed)
