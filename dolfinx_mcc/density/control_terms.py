@@ -19,6 +19,14 @@ def long_rows(admissible: AdmissibleSet) -> Ints:
     return np.argsort(-np.diff(admissible.rows.indptr), kind="stable")[:_LONG_ROWS]
 
 
+def long_limits(admissible: AdmissibleSet) -> Floats:
+    """A row for each finite side of those, whose product with `(1, w)` is at most zero."""
+    rows = long_rows(admissible)
+    ends = np.append(admissible.row_upper[rows], -admissible.row_lower[rows])
+    ends, dense = ends + np.tile(admissible.row_slack[rows], 2), admissible.rows[rows].toarray()
+    return np.column_stack([-ends, np.vstack([dense, -dense])])[np.isfinite(ends)]
+
+
 class ControlTerms:
     """Keeps the multipliers of the short constraints from step to step."""
 

@@ -87,7 +87,7 @@ class Planner:
         if self._is_priced:
             return [first, Plan(120, (usual, usual / 4), (1, 24), (2, 3))]
         # Without a price on jumps, the finest patterns are best. They need a gentle start.
-        if len(self._gains) > 1:  # Rounding may upset limits, unless a filter keeps members whole.
+        if self._evaluator.has_limits:  # Rounding may upset those, unless members are filtered.
             fine = Plan(150, (0, 0), (1, 8), (1.05, 2.5))
             return [first, Plan(100, (usual, usual / 4), (1, 64), (1.1, 4)), fine]
         return [first, Plan(200, (0, 0), (1, 4), (1.2, 4))]

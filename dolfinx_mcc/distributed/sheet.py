@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from dolfinx_mcc.bounds.compliance.structure import ROUNDING
-from dolfinx_mcc.density.control_terms import long_rows
+from dolfinx_mcc.density.control_terms import long_limits
 from dolfinx_mcc.distributed.evaluator import ACCURACY, FormEvaluator, Server
 from dolfinx_mcc.model import Floats
 from dolfinx_mcc.model.arrays import TINY, sum_by
@@ -67,11 +67,7 @@ class Sheet:
         self.applies, self._count = bool(is_kept[: len(own)].all()), len(own)
         self._picks, self._factors = picks[is_kept], factors[is_kept]
         self._ends = limits.ends[is_kept[len(own) :]]
-        rows = long_rows(admissible)
-        ends = np.append(admissible.row_upper[rows], -admissible.row_lower[rows])
-        ends, dense = ends + np.tile(admissible.row_slack[rows], 2), admissible.rows[rows].toarray()
-        self._rows = np.column_stack([-ends, np.vstack([dense, -dense])])[np.isfinite(ends)]
-        self._rows = np.vstack([self._rows, evaluator.fines, -evaluator.fines])
+        self._rows = np.vstack([long_limits(admissible), evaluator.fines, -evaluator.fines])
         self._multipliers = np.ones(count := len(self._picks) + len(self._rows) - 1)
         # A fine `s²` is at least `λ·s − λ²/4`, so it is two limits whose multipliers have a cost.
         self._costs = (np.arange(1 + count) > count - 2 * len(evaluator.fines)) / 4

@@ -17,7 +17,7 @@ from scipy.optimize import minimize
 from dolfinx_mcc.backends.factor import Factor, is_positive_definite
 from dolfinx_mcc.backends.lu import factorise
 from dolfinx_mcc.bounds.compliance.structure import ROUNDING, Compliance
-from dolfinx_mcc.density.control_terms import long_rows
+from dolfinx_mcc.density.control_terms import long_limits
 from dolfinx_mcc.model import Floats, Model, Polynomials, Sparse
 from dolfinx_mcc.model.arrays import TINY, entries_of, sum_by
 
@@ -117,11 +117,8 @@ class _Cells:
     def best_mixture(self, own: Floats, prices: Floats) -> Floats:
         """The thicknesses of the best one in series, by the optimality criteria."""
         structure, admissible, span = self._structure, self._model.admissible, self._span
-        which = long_rows(admissible)
-        rows = admissible.rows[which].toarray()
-        ends = np.append(admissible.row_upper[which], -admissible.row_lower[which])
-        rows, ends = np.vstack([rows, -rows])[ends < np.inf], ends[ends < np.inf]
-        ends, rows = ends - rows @ structure.soft, rows * structure.signs * span
+        sides = long_limits(admissible)
+        ends, rows = -sides @ np.append(1.0, structure.soft), sides[:, 1:] * structure.signs * span
         sizes = np.abs(rows).sum(axis=1) + TINY
         ends, rows, multipliers = ends / sizes, rows / sizes[:, None], np.ones(len(ends))
         # With a share θ of the stiff material, one over the stiffness is `1/ε − θ·fall`.
