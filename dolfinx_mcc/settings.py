@@ -83,7 +83,7 @@ class Settings:
     # The fraction of the time and of the work for a certificate, and the least work. Half is for
     # a bound on the whole problem, if the search has fixed controls too early for a good one.
     share_of_certificate: float = 0.08
-    least_certificate_work: float = 0.5
+    least_certificate_work: float = 1.0
 
     # ---- The tree ----
     # Beyond this gap at the root, a relaxation gives way to the next one.

@@ -13,6 +13,7 @@ from ufl import dx
 import dolfinx_mcc as mcc
 from benchmarks import designs, standard, structures
 from benchmarks.standard import control, mechanics
+from benchmarks.standard.control import capped_state
 from dolfinx_mcc import checker
 from dolfinx_mcc.search.target import rounded_down
 from dolfinx_mcc.settings import changed
@@ -288,6 +289,7 @@ def test_the_elimination_is_just_below_the_exact_one_in_fractions(seed):
 def test_two_ranks_write_one_that_a_single_rank_accepts(tmp_path):
     program = f"""
 import dolfinx_mcc as mcc
+from benchmarks.standard.control import capped_state
 problem = mcc.reference.inclusion(8, alpha=1e-2)
 result = mcc.solve(problem, rel_gap=0.05, certificate={str(path := tmp_path / "proof.npz")!r})
 assert mcc.verify(problem, result, samples=1).checked_bound > 0.8 * result.upper_bound
@@ -295,3 +297,10 @@ assert mcc.verify(problem, result, samples=1).checked_bound > 0.8 * result.upper
     run("-c", program, ranks=2)
     problem = mcc.reference.inclusion(8, alpha=1e-2)
     assert mcc.verify(problem, mcc.solve(problem, node_limit=0), certificate=path).checked_bound > 0
+
+
+@pytest.mark.slow
+def test_a_quick_search_leaves_its_certificate_enough_work(tmp_path):
+    problem = capped_state()
+    result = mcc.solve(problem, certificate=tmp_path / "proof.npz")
+    assert 0.99 * result.lower_bound < mcc.verify(problem, result, samples=0).checked_bound
