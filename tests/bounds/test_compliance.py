@@ -19,7 +19,7 @@ from dolfinx_mcc.bounds.semidefinite.by_low_rank import Effort
 from dolfinx_mcc.bounds.semidefinite.stresses import Springs, StressLifting
 from dolfinx_mcc.bounds.semidefinite.terms import BaseTerms, Terms
 from dolfinx_mcc.model import Levels, Quadratic
-from dolfinx_mcc.runtime import Clock, Runtime
+from dolfinx_mcc.runtime import Clock, Cost, OutOfTimeError, Runtime
 from dolfinx_mcc.search.context import Context
 from dolfinx_mcc.search.incumbent import Incumbent
 from dolfinx_mcc.search.relaxators.sheet import SheetRelaxator
@@ -187,6 +187,14 @@ def test_stresses_prove_more_than_the_sheet_and_never_too_much():
         assert outcome.bound <= values.min()
         gains.append((outcome.bound - sheet) / (values.min() - sheet))
     assert np.median(gains) > 0.3 and max(gains) > 0.8
+
+
+def test_the_first_proof_is_not_begun_if_it_would_end_late():
+    model, clock = springs(0), Clock(100)
+    bound, box = SemidefiniteBound(model, Compliance.of(model)), model.unbounded_box()
+    clock.begin(Cost(0.0, 2.0))
+    with pytest.raises(OutOfTimeError):
+        bound.on(box, bound.first_start(box, None, clock), np.inf, Effort(2), clock)
 
 
 @pytest.mark.slow

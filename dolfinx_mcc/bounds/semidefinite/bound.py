@@ -63,11 +63,16 @@ class SemidefiniteBound:
 
     def has_time_to_start(self, clock: Clock) -> bool:
         """Whether a first bound is in reach. A small model's steps are too short to matter."""
+        return clock.allows_solves(self._first_solves, self._formulation.condensation.whole)
+
+    @property
+    def _first_solves(self) -> float:
+        """What a first bound costs, in factorisations of the state equation."""
         whole, model = self._formulation.condensation.whole, self._formulation.model
         # The solver works on the condensed model, whose factors in 3D cost the square of its part.
         part, policy = (model.num_states / whole.num_states) ** (1 + whole.is_3d), settings()
         solves = part * policy.solves_for_semidefinite[whole.is_3d]
-        return clock.allows_solves(max(solves, policy.solves_for_first_proof), whole)
+        return max(solves, policy.solves_for_first_proof)
 
     def mean_state(self, outcome: Outcome) -> Floats:
         """The mean state of the designs that the relaxation mixes."""
@@ -94,7 +99,9 @@ class SemidefiniteBound:
         if by_interior_point.terms_if_small(self._formulation, box, start):
             return start
         start = scales.refined(self._formulation, box, start, clock)
-        seconds = max(start.proof_cost.seconds, self._proof_seconds)
+        # Where nothing has been timed yet, the proof is about half of a first bound.
+        timed = max(start.proof_cost.seconds, self._proof_seconds)
+        seconds = timed or clock.solves(self._first_solves / 2).seconds
         return replace(start, proof_cost=Cost(start.proof_cost.work, seconds))
 
     @np.errstate(all="ignore")
