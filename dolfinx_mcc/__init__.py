@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from dolfinx_mcc import checker, plot, reference
     from dolfinx_mcc.api.apriori import AprioriEstimates
     from dolfinx_mcc.api.certifying import certify
+    from dolfinx_mcc.api.continuum import ContinuumRelaxation
     from dolfinx_mcc.api.derivatives import ReducedFunctional, taylor_test
     from dolfinx_mcc.api.designs import read_design, solid_mesh, write_stl
     from dolfinx_mcc.api.local import solve_local, solve_slip_subproblem
@@ -37,6 +38,7 @@ __version__ = "0.3.0"
 __all__ = [
     "AprioriEstimates",
     "Constraint",
+    "ContinuumRelaxation",
     "ControlProblem",
     "Maximum",
     "Partition",
@@ -65,6 +67,7 @@ __all__ = [
 _MODULES = {
     "AprioriEstimates": "api.apriori",
     "Constraint": "api.problem",
+    "ContinuumRelaxation": "api.continuum",
     "ControlProblem": "api.problem",
     "Maximum": "api.objective",
     "Squared": "api.objective",

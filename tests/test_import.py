@@ -11,6 +11,7 @@ LAYERS = [
         "certificates",
         "fem",
         "distributed",
+        "continuum",
         "files",
         "theory",
         "verification",

@@ -1,7 +1,7 @@
 """One operator as a PETSc matrix, and its solver."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from itertools import count
 from typing import Any
 
@@ -24,7 +24,7 @@ _DIRECT = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
 # The first interpolation serves all later matrices. Gauss and Seidel's smoother needs no estimate
 # of eigenvalues, so the cycle stays definite with coarse matrices that are out of date.
 # Those keep Chebyshev's, since an aggregate of one or two nodes leaves zeros on their diagonal.
-_MULTIGRID = {
+MULTIGRID = {
     "pc_gamg_reuse_interpolation": True,
     "pc_gamg_coarse_eq_limit": 500,
     "mg_levels_ksp_max_it": 3,
@@ -92,12 +92,12 @@ class Solver:
         if is_lagrange and space.value_shape == (space.mesh.geometry.dim,):
             matrix.setNearNullSpace(_rigid_motions(space, self._in))
         self._ksp = PETSc.KSP().create(space.mesh.comm)
-        self._ksp.setOptionsPrefix(f"dolfinx_mcc_{next(_numbers)}_")
+        self._ksp.setOptionsPrefix(unique_prefix())
         self._ksp.setOperators(matrix)
         self._ksp.setTolerances(max_it=_MOST_ITERATIONS)
         self._diagonal, self._may_lag = (
             matrix.createVecLeft(),
-            _MULTIGRID.items() <= self._options.items(),
+            MULTIGRID.items() <= self._options.items(),
         )
         # Whether the preconditioner is for an older matrix, and the iterations that this has cost.
         self._is_stale, self._lost, self._usual = True, np.inf, 0
@@ -211,22 +211,29 @@ class Solver:
     def _norm(self, values: Floats) -> float:
         return float(np.sqrt(self.dot(values, values)))
 
-    @contextmanager
-    def _with_options(self) -> Iterator[None]:
-        """The solvers within a solver read theirs as late as they can."""
-        database = PETSc.Options(self._ksp.getOptionsPrefix())
+    def _with_options(self) -> AbstractContextManager[None]:
         self._team.check()
-        for name, value in self._options.items():
-            database[name] = value
-        try:
-            yield
-        except PETSc.Error as error:
-            raise SolverError(
-                f"PETSc cannot solve with the options {self._options}: {error}"
-            ) from None
-        finally:
-            for name in self._options:
-                del database[name]
+        return options_in_force(self._ksp, self._options)
+
+
+def unique_prefix() -> str:
+    """For the options of a new solver."""
+    return f"dolfinx_mcc_{next(_numbers)}_"
+
+
+@contextmanager
+def options_in_force(ksp: PETSc.KSP, options: Mapping[str, object]) -> Iterator[None]:
+    """For every call on a solver, since the solvers within it read theirs as late as they can."""
+    database = PETSc.Options(ksp.getOptionsPrefix())
+    for name, value in options.items():
+        database[name] = value
+    try:
+        yield
+    except PETSc.Error as error:
+        raise SolverError(f"PETSc cannot solve with the options {options}: {error}") from None
+    finally:
+        for name in options:
+            del database[name]
 
 
 def _options(kind: str, given: dict[str, Any], *, is_definite: bool) -> dict[str, Any]:
@@ -234,7 +241,7 @@ def _options(kind: str, given: dict[str, Any], *, is_definite: bool) -> dict[str
     kind = given.get("pc_type", kind)
     is_direct = kind in ("lu", "cholesky")
     method = "preonly" if is_direct else "cg" if is_definite else "gmres"
-    details = _DIRECT if is_direct else _MULTIGRID if kind == "gamg" else {}
+    details = _DIRECT if is_direct else MULTIGRID if kind == "gamg" else {}
     return {"ksp_type": method, "pc_type": kind} | details | given
 
 

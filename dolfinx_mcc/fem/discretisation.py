@@ -169,6 +169,18 @@ class Discretisation:
         self.admissible = last.admissible
         return last
 
+    def without_mesh(self) -> tuple[Layout, Conditions, Floats]:
+        """The present statement, and each site's own bounds, which no partition has narrowed."""
+        conditions, labels = self._conditions(), self.parts.labels
+        bounds = np.array(
+            bounds_and_levels(self.statement, Parts(self.sites, np.arange(self.sites.size)), None)[
+                :2
+            ]
+        )
+        is_outside = (labels == labels.max()) & self._has_outside
+        bounds[:, is_outside] = [[conditions.lower[-1]], [conditions.upper[-1]]]
+        return self.layout, conditions, bounds
+
     def distributed(self) -> Outline | None:
         """The outline if calls should begin on that. If not, the model is brought up to date."""
         policy, fits = settings(), self._memory_for_model <= self._memory_budget
