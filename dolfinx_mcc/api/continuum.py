@@ -27,7 +27,8 @@ class ContinuumSolution:
     Attributes:
         lower_bound: For the exact state of every measurable control within the bounds and limits.
         status: `"optimal"` if the tolerance seems to be met. Otherwise `"time_limit"`,
-            `"memory_limit"`, `"degree_limit"`, `"interrupted"`, `"infeasible"` or `"no_bound"`.
+            `"memory_limit"`, `"degree_limit"`, `"precision_limit"`, `"interrupted"`,
+            `"infeasible"` or `"no_bound"`.
         is_rigorous: Whether all data is polynomial on affine cells. If not, the bound rests on the
             estimate `data_error`.
         data_error: What has been subtracted for integrating other data.

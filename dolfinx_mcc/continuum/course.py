@@ -19,7 +19,14 @@ from dolfinx_mcc.runtime import Clock, Cost, OutOfTimeError, Runtime, memory
 logger = logging.getLogger("dolfinx_mcc")
 
 type Status = Literal[
-    "optimal", "infeasible", "degree_limit", "time_limit", "memory_limit", "interrupted", "no_bound"
+    "optimal",
+    "infeasible",
+    "degree_limit",
+    "precision_limit",
+    "time_limit",
+    "memory_limit",
+    "interrupted",
+    "no_bound",
 ]
 
 _MOST_LEVEL, _MOST_STEPS = 8, 100
@@ -104,12 +111,12 @@ class Course:
                 self.best = proved._replace(bound=np.inf, data_error=0.0)
                 return "infeasible"
         self._prove(newton, spaces, vector, is_cut=is_cut)
-        if self.discretisation_loss <= self._allowed(self.best.bound) < np.inf and not is_cut:
-            return "optimal"
         if is_cut:
             return self._runtime.stop_reason() or "time_limit"
         if not newton.path:
-            return "degree_limit" if self.best.bound > -np.inf else "no_bound"
+            return "precision_limit" if self.best.bound > -np.inf else "no_bound"
+        if max(self.discretisation_loss, newton.gap) <= self._allowed(self.best.bound) < np.inf:
+            return "optimal"
         self._start = spaces, newton.path[-_BACK:][0]
         return None
 
@@ -149,7 +156,7 @@ class Course:
         if proved.bound > self.best.bound:
             self.best, self.level, self.control = proved, level, newton.mean_control()
             self.solver_loss = proved.integration_loss + (newton.gap if newton.path else np.inf)
-        if not is_cut:
+        if newton.path and not is_cut:
             # Near a corner or a change of the boundary's kind, the error falls like the degree^−2.
             value = proved.bound + proved.integration_loss
             loss = abs(value - self._before) * (level - 1) ** 2 / (2 * level - 1)

@@ -7,9 +7,11 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.core.expr import Expr
 
-from dolfinx_mcc.continuum.degrees import degree_of, is_affine
+from dolfinx_mcc.continuum.degrees import degree_of
+from dolfinx_mcc.continuum.geometry import from_jacobian, is_affine, remoteness
 from dolfinx_mcc.continuum.shapes import Shape, conversion
 from dolfinx_mcc.continuum.symbols import DS, DX, Polynomial, Symbol, array_of
 from dolfinx_mcc.fem.assembling.compiler import Compiler
@@ -34,9 +36,20 @@ class Datum(Symbol):
         degree: As a polynomial on each cell, or None if it is none.
     """
 
-    def __init__(self, source: Expr | np.ndarray, degree: int | None = 0) -> None:
+    def __init__(self, source: Expr | np.ndarray | None, degree: int | None = 0) -> None:
         super().__init__()
         self.source, self.degree = source, degree
+
+
+class Geometric(Datum):
+    """An entry of one of `from_jacobian`'s quantities.
+
+    It is never projected, since a divergence must integrate to a flux exactly.
+    """
+
+    def __init__(self, jacobian: np.ndarray, name: str, index: tuple[int, ...]) -> None:
+        super().__init__(None, None if jacobian[0, 0].degree else 0)
+        self.jacobian, self.name, self.index = jacobian, name, index
 
 
 class Patch:
@@ -52,6 +65,7 @@ class Patch:
         self.facet, self.cells, self._degree = facet, cells, degree
         corners, dim = basix.geometry(cell), len(basix.topology(cell)) - 1
         self.measure, self.shape = DX, Shape(cell)
+        self.side = basix.cell.facet_outward_normals(cell)[facet]
         if facet >= 0:
             self.measure, self.shape = DS, Shape(basix.cell.subentity_types(cell)[dim - 1][facet])
             corners = corners[basix.topology(cell)[dim - 1][facet]]
@@ -75,9 +89,12 @@ class Patch:
 
     def projected(self, points: Floats, degree: int, rows: Ints | slice = slice(None)) -> Values:
         """The values of polynomials. Other data is projected on a degree, or if rough on zero."""
+        geometry = self.geometry(lambda datum: values(datum))
 
         @cache
         def values(datum: Datum) -> Floats:
+            if isinstance(datum, Geometric) and datum.degree is None:
+                return geometry(datum)
             samples, top = self.samples[datum][:, rows], self._degree
             if datum.degree is not None:
                 return self._fit(samples, datum.degree, points) if datum.degree else samples
@@ -87,6 +104,18 @@ class Patch:
             return np.where(is_rough[..., None], mean, self._fit(samples, min(degree, top), points))
 
         return values
+
+    def geometry(self, values: Values) -> Callable[[Geometric], Floats]:
+        """The values that follow from those of the Jacobian."""
+        found: dict[str, Floats] = {}
+
+        def derived(datum: Geometric) -> Floats:
+            if not found:
+                jacobian = np.array([[values(entry) for entry in row] for row in datum.jacobian])
+                found.update(from_jacobian(jacobian, None if self.facet < 0 else self.side))
+            return found[datum.name][datum.index]
+
+        return derived
 
     def _fit(self, samples: Floats, degree: int, points: Floats) -> Floats:
         (places, weights), basis = self.rule, self.shape.orthonormal
@@ -111,34 +140,41 @@ class Data:
         self.is_affine, dim = not self.team.any(not is_affine(mesh)), mesh.topology.dim
         self._compiler = Compiler(layout, [layout.statement.control], np.float64)
         self.most_degree = _MOST_DEGREE[dim == 3]
-        corners = layout.cells.local_corners
-        edges = np.diff(corners[:, basix.topology(mesh.basix_cell())[1]], axis=2)
-        ratios = np.abs(corners).max(axis=(1, 2)) / np.linalg.norm(edges, axis=3).min(axis=(1, 2))
-        self.remoteness = float(max(self.team.gather(ratios.max(initial=1.0))))
+        self.remoteness = max(self.team.gather(remoteness(layout.cells)))
         self._known: dict[Expr, Datum] = {}
         self._expressions: dict[tuple[Expr, bytes], fem.Expression] = {}
         self._patches: list[Patch] = []
         self._read_degree = 0
         self.candidates = np.zeros((0, layout.cells.num_owned))
         self._side = fem.Constant(mesh, np.zeros(dim))
-        inverse, determinant = ufl.JacobianInverse(mesh), ufl.JacobianDeterminant(mesh)
-        across = ufl.dot(self._side, inverse)
-        self._normal = across / (length := ufl.sqrt(ufl.dot(across, across)))
-        self._densities = {DX: self.of(abs(determinant)), DS: self.of(abs(determinant) * length)}
-        self.to_physical = array_of((dim, dim), lambda i, j: self.of(inverse[i, j]))
-        jacobian = array_of(
-            (dim, dim), lambda i, j: self.of(ufl.Jacobian(mesh)[i, j] / determinant)
-        )
-        self.piola = jacobian, self.of(1 / determinant)
-        self.normal = array_of((dim,), lambda i: self.of(ufl.FacetNormal(mesh)[i]))
+        across = ufl.dot(self._side, ufl.JacobianInverse(mesh))
+        self._normal = across / ufl.sqrt(ufl.dot(across, across))
+        jacobian = array_of((dim, dim), lambda i, j: self.of(ufl.Jacobian(mesh)[i, j]))
+        ranks = {"inverse": 2, "piola": 2, "reciprocal": 0, "normal": 1, "density": 0}
+        made = [
+            array_of((dim,) * rank, lambda *i, name=name: Geometric(jacobian, name, i))
+            for name, rank in ranks.items()
+        ]
+        self.to_physical, piola, reciprocal, self.normal, density = (each[()] for each in made)
+        self.piola, self._density = (piola, reciprocal), density
+        self._geometric = [datum for each in made for datum in each.flat]
 
-    def of(self, expression: Expr) -> Datum:
-        """The symbol for a scalar expression."""
+    def of(self, expression: Expr, degree: int | None = None) -> Datum:
+        """The symbol for a scalar expression, whose degree may be known."""
         if expression not in self._known:
-            degree = degree_of(expression, self.mesh, is_affine=self.is_affine)
+            degree = degree or degree_of(expression, self.mesh, is_affine=self.is_affine)
             is_low = degree is not None and degree <= self.most_degree
             self._known[expression] = Datum(expression, degree if is_low else None)
         return self._known[expression]
+
+    def gradient(self, component: Expr) -> np.ndarray:
+        """That of a component of a Function, whose reference gradient is a polynomial."""
+        degree = None if self.is_affine else self.of(component).degree
+        along = ufl.dot(ufl.grad(component), ufl.Jacobian(self.mesh))
+        return (
+            np.array([self.of(expand_derivatives(each), degree) for each in along])
+            @ self.to_physical
+        )
 
     def place(self) -> list[Datum]:
         """The coordinates."""
@@ -146,7 +182,7 @@ class Data:
 
     def density(self, patch: Patch) -> Polynomial:
         """An integral over one of a patch's cells or facets is the mean of this times a value."""
-        return patch.stretch * self._densities[patch.measure]
+        return patch.stretch * self._density
 
     def try_values(self, candidates: Floats) -> None:
         """Set the candidates."""
@@ -154,7 +190,11 @@ class Data:
 
     def patches(self, *needed: Polynomial) -> list[Patch]:
         """The cells and then the facets, with the samples of all data so far and in some forms."""
-        data = [*self._known.values(), *(d for each in needed for d in each.symbols(Datum))]
+        data = [
+            *self._known.values(),
+            *self._geometric,
+            *(d for each in needed for d in each.symbols(Datum)),
+        ]
         if not self._patches or self._degree(data) > self._read_degree:
             self._read_degree, cell = self._degree(data), self.mesh.basix_cell()
             cells, places = self._boundary.T
@@ -184,6 +224,15 @@ class Data:
             values = np.abs(values) if of_magnitude else values
             found += np.sum(values.sum(axis=1) * patch.rule[1], axis=1)
         return self.team.total(found)
+
+    def without_zeros(self, form: Polynomial) -> Polynomial:
+        """A form without the terms of polynomial data that vanishes, as a Constant may."""
+        patches, data = self.patches(form), [d for d in form.symbols(Datum) if d.degree is not None]
+        counts = [sum(np.count_nonzero(patch.samples[d]) for patch in patches) for d in data]
+        zeros = [
+            d for d, n in zip(data, self.team.total(np.array(counts, float)), strict=True) if not n
+        ]
+        return form.of_degree(0, zeros)
 
     def on_each(self, form: Polynomial) -> list[tuple[Patch, Floats, Floats]]:
         """For each patch and each of its cells, the least and the greatest of a form's integrand.
@@ -216,6 +265,7 @@ class Data:
             if isinstance(datum.source, np.ndarray):
                 for patch in self._patches:
                     patch.samples[datum] = 1.0 * datum.source[None, patch.cells, patch.facet, None]
+        geometric = [datum for datum in data if isinstance(datum, Geometric)]
         data = [datum for datum in data if isinstance(datum.source, Expr)]
         if flat := [datum for datum in data if datum.degree == 0]:
             for patch in self._patches:
@@ -226,6 +276,9 @@ class Data:
             points, count = [each.in_cell(each.rule[0]) for each in facets], len(facets[0].rule[1])
             for k, patch in enumerate(facets):
                 self._evaluate(varying, patch, np.vstack(points), slice(k * count, (k + 1) * count))
+        for patch in self._patches:
+            geometry = patch.geometry(patch.true())
+            patch.samples |= {datum: geometry(datum) for datum in geometric}
 
     def _evaluate(self, data: list[Datum], patch: Patch, points: Floats, own: slice) -> None:
         control, mesh = self._layout.statement.control, self.mesh
@@ -233,8 +286,8 @@ class Data:
         if (key := (vector, points.tobytes())) not in self._expressions:
             vector = ufl.replace(vector, {ufl.FacetNormal(mesh): self._normal})
             self._expressions[key] = self._compiler.expression(vector, points, mesh)
-        self._side.value = basix.cell.facet_outward_normals(mesh.basix_cell())[patch.facet]
-        has_control = [control in ufl.algorithms.extract_coefficients(d.source) for d in data]
+        self._side.value = patch.side
+        has_control = [control in extract_coefficients(d.source) for d in data]
         stand_in, found = self._compiler.stand_ins[control], []
         for values in self.candidates[: None if any(has_control) else 1]:
             stand_in.x.array[control.function_space.dofmap.list[: len(values), 0]] = values

@@ -1,25 +1,12 @@
-"""Whether the cells are affine, and whether an expression is a polynomial on each."""
+"""Whether an expression is a polynomial on each cell."""
 
 import basix
-import numpy as np
 from dolfinx.mesh import Mesh
 from ufl import classes
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from dolfinx_mcc.fem.stating.terms import LINEAR
-from dolfinx_mcc.model.rounding import EXPRESSION
-
-
-def is_affine(mesh: Mesh) -> bool:
-    """Whether this rank's cells are affine images of the reference cell, up to rounding."""
-    cmap, corners = mesh.geometry.cmaps[0], basix.geometry(mesh.basix_cell())
-    variant = basix.LagrangeVariant(cmap.variant)
-    places = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), cmap.degree, variant)
-    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0]]
-    edges = nodes - nodes[:, :1]
-    errors = places.points @ edges[:, np.flatnonzero(corners.sum(axis=1) == 1)] - edges
-    return bool(np.all(np.abs(errors) <= EXPRESSION * np.abs(nodes).max(initial=0.0)))
 
 
 def degree_of(expression: Expr, mesh: Mesh, *, is_affine: bool) -> int | None:
@@ -35,6 +22,8 @@ def degree_of(expression: Expr, mesh: Mesh, *, is_affine: bool) -> int | None:
 def _degree(node: Expr, operands: list[int], mesh: Mesh, is_affine: bool) -> int | None:
     if isinstance(node, classes.SpatialCoordinate):
         return 1 if is_affine else mesh.geometry.cmaps[0].degree
+    if isinstance(node, classes.Jacobian):
+        return 0 if is_affine else mesh.geometry.cmaps[0].degree
     if isinstance(node, classes.GeometricQuantity):
         return 0 if is_affine else None
     if isinstance(node, classes.Coefficient):

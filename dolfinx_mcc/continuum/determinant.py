@@ -89,11 +89,10 @@ def _mean_stress(lagrangian: Lagrangian, stress: np.ndarray, stiffness: float) -
     mean, own = array_of((3,), lambda _: Unknown(size)), stress.ravel()[[0, 1, 3]]
     strain = array_of((3,), lambda _: size * lagrangian.number())
     found = (strain + mean @ lagrangian.symmetric(3, _START)) @ (mean - own)
-    for slack, is_zero in lagrangian.slacks:
+    for slack in lagrangian.slacks:
         weights = lagrangian.symmetric(3, _START / 4 / len(lagrangian.slacks))
         found += slack * (mean @ weights @ mean)
-        if not is_zero:
-            lagrangian.require_definite(weights)
+        lagrangian.require_definite(weights)
     lagrangian.form += found / stiffness * DX
     return mean[[[0, 1], [1, 2]]]
 

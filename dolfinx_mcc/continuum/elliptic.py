@@ -19,10 +19,11 @@ from dolfinx_mcc.continuum.lagrangian import Field, Lagrangian
 from dolfinx_mcc.continuum.problem import Problem
 from dolfinx_mcc.continuum.reading import RefusalError
 from dolfinx_mcc.continuum.symbols import DS, DX, Polynomial, total
-from dolfinx_mcc.model.features import point
 
 # From a small `θ`, the objective's own curvature often makes the integrand convex.
 _FIRST_THETA = 0.01
+# Without a price, `θ` would grow for ever if the elements held the exact state.
+_PRICE = 1e-7
 # This part of the diffusion stays unused, so that the integrand is nowhere nearly flat.
 _SPARE = 0.01
 
@@ -35,7 +36,9 @@ def elliptic_lagrangian(problem: Problem) -> Lagrangian:
     _check(problem)
     lagrangian = Lagrangian(problem)
     energy = problem.size(state.residual.replaced(state.tests.flat, jets).of_degree(2, jets))
-    theta = lagrangian.size / energy * lagrangian.number(_FIRST_THETA)
+    lagrangian.require_definite([[number := lagrangian.number(_FIRST_THETA)]])
+    lagrangian.form -= _PRICE * number * lagrangian.unit(DX) * DX
+    theta = lagrangian.size / energy * number
     test = lagrangian.nodal(Field("nodal", is_held=supports.is_held))[0]
     form = state.residual.replaced(state.tests.flat, test + theta * (jets - state.lifting[0]))
     form += total(weight * functional.form for weight, functional in lagrangian.weighted)
@@ -67,7 +70,7 @@ def _check(problem: Problem) -> None:
     (state,) = problem.states
     if len(pins := state.supports.places[1]):
         raise RefusalError(
-            f"bcs fix the state at {point(pins[0, : problem.dim])} but on no facet around it, and "
+            f"bcs fix the state at {problem.text(pins[0])} but on no facet around it, and "
             "that does not hold an exact state. Fix it on a stretch of the boundary."
         )
     if state.supports.is_inside:

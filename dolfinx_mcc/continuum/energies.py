@@ -24,7 +24,7 @@ from dolfinx_mcc.continuum.reading import RefusalError
 from dolfinx_mcc.continuum.supports import moved, rigid_motions
 from dolfinx_mcc.continuum.symbols import DS, DX, Polynomial, array_of, total
 from dolfinx_mcc.model import Floats
-from dolfinx_mcc.model.features import point
+from dolfinx_mcc.model.arrays import TINY
 
 # Loads balance, and an eigenvalue is zero, to this part of the whole.
 BALANCE = 1e-9
@@ -63,7 +63,7 @@ def energy_lagrangian(problem: Problem) -> Lagrangian:
             found += [(weight, body, load) for load in _loads(problem, body, functional, form)]
             own = {jet for state in body.states for jet in state.jets.flat}
             parts = {monomial: part for monomial, part in parts.items() if not own >= set(monomial)}
-        if parts or (functional.limits[0] == functional.limits[1] and form.symbols(Unknown)):
+        if parts:
             raise _no_energy(functional)
     for weight, body, load in found:
         _add_energy(lagrangian, body, weight, load)
@@ -173,7 +173,8 @@ def _stiffened(problem: Problem, body: Body) -> np.ndarray:
         (DX, DS), (np.diag(1.0 * values), of_gradients.reshape(found.shape))
     ):
         trace = total(np.diag(body.operator)[np.diag(unit) > 0]).derivative(measure) * measure
-        found = found + unit * (2 * ROUNDING * problem.data.extremes(trace)[1] * measure)
+        least = 2 * ROUNDING * problem.data.extremes(trace)[1] + TINY * bool(trace)
+        found = found + unit * (least * measure)
     return found
 
 
@@ -191,7 +192,7 @@ def _motions(
     free = np.tensordot(null_space(np.linalg.qr(np.vstack(rows), "r"), BALANCE).T, motions, 1)
     for pins in (each.supports.places[1] for each in body.states):
         if len(pins) > len(free) or np.linalg.matrix_rank(moved(free, pins)) < len(pins):
-            raise _loaded_pin(pins[0, :dim])
+            raise _loaded_pin(problem.text(pins[0]))
     for motion in free:
         place = (
             np.array([1.0, *problem.data.place()]) if motion[:, 1:].any() else np.eye(1 + dim)[0]
@@ -199,13 +200,13 @@ def _motions(
         work = load @ np.column_stack([motion @ place, motion[:, 1:]]).ravel()
         net, whole = (problem.data.integral(work, of_magnitude=each) for each in (False, True))
         if np.abs(net).max() > BALANCE**0.5 * whole.max():
-            raise _loaded_pin(next(iter(state.supports.places[1]), cells.points[0])[:dim])
+            raise _loaded_pin(problem.text(next(iter(state.supports.places[1]), cells.points[0])))
     return motions, free
 
 
-def _loaded_pin(place: Floats) -> RefusalError:
+def _loaded_pin(place: str) -> RefusalError:
     return RefusalError(
-        f"The support at {point(place)} bears a load, but holds no whole facet. A point, or a line "
+        f"The support at {place} bears a load, but holds no whole facet. A point, or a line "
         "in three dimensions, bears none in the equation itself. Hold a stretch of the boundary, "
         "or replace the support by its force, spread over a stretch with ds."
     )

@@ -74,9 +74,9 @@ class Lagrangian:
     Attributes:
         form: So far. For the exact state of an admissible control, its integral with the weighted
             functionals is at most the objective.
-        weighted: Each functional after its weight, which is positive if it has one limit or none.
-        slacks: The limits on the control alone, as integrands whose mean is not positive. Each
-            has a size of about one, and is followed by whether its mean is zero.
+        weighted: Each functional after its weight, which is positive.
+        slacks: The limits on the control alone, as integrands of a size of about one, whose mean
+            is not positive.
         of_slacks: Their part of the form.
         prices: The multipliers of all inequalities.
         spare: A part of the curvature that the search for multipliers must not count on.
@@ -106,9 +106,11 @@ class Lagrangian:
             raise ValueError("J has NaN or infinite values. Check its data.")
         self.size = self.size or 1.0
         self.weighted: list[tuple[Polynomial, Functional]] = [(total([1.0]), problem.objective)]
-        self.slacks: list[tuple[Polynomial, bool]] = []
+        self.slacks: list[Polynomial] = []
         for limit in problem.limits:
-            self._add_limit(limit)
+            for sign, value in zip((-1, 1), limit.limits, strict=True):
+                if np.isfinite(value):
+                    self._add_limit(limit, sign, value)
         for cases in problem.maxima:
             shifts = [self.number() for _ in cases[1:]]
             for shift, case in zip([*shifts, -total(shifts)], cases, strict=True):
@@ -118,7 +120,10 @@ class Lagrangian:
         unit = conditions.alpha or self.size / (variation or 1.0)
         if conditions.budget < np.inf:
             price = unit * self.positive_number()
-            radius, self.form = radius + price, self.form - price * conditions.budget / volume * DX
+            radius, self.form = (
+                radius + price,
+                self.form - price * _loosened(conditions.budget, variation) / volume * DX,
+            )
         if radius:
             self._add_variation(radius, unit)
         if problem.curvature:
@@ -194,23 +199,21 @@ class Lagrangian:
             )
         return Integrand(polynomial, measure, unknowns, self.signed in unknowns)
 
-    def _add_limit(self, limit: Functional) -> None:
-        problem, (lower, upper) = self.problem, limit.limits
-        is_equal, volume = lower == upper, problem.measures[DX]
-        for sign, value in [(1, upper)] + [(-1, lower)] * (not is_equal):
-            if not np.isfinite(value):
-                continue
-            size = max(problem.size(limit.form), abs(value)) or 1.0
-            if not np.isfinite(size):
-                raise ValueError("A constraint has NaN or infinite values. Check its data.")
-            weight = self.size / size * (self.number(1.0) if is_equal else self.positive_number())
-            side = Functional(sign * limit.form, limit.text, limit.limits)
-            self.weighted.append((weight, side))
-            self.form -= weight * sign * value / volume * DX
-            if not (limit.form.symbols(Unknown) or limit.form.derivative(DS)):
-                slack = sign * (limit.form.derivative(DX) * volume - value) / size
-                self.slacks.append((slack, is_equal))
-                self.of_slacks += weight * size / volume * slack * DX
+    def _add_limit(self, limit: Functional, sign: int, value: float) -> None:
+        size, volume = (
+            max(self.problem.size(limit.form), abs(value)) or 1.0,
+            self.problem.measures[DX],
+        )
+        if not np.isfinite(size):
+            raise ValueError("A constraint has NaN or infinite values. Check its data.")
+        weight = self.size / size * self.positive_number()
+        self.weighted.append((weight, Functional(sign * limit.form, limit.text)))
+        most = _loosened(sign * value, size) / volume
+        self.form -= weight * most * DX
+        if not (limit.form.symbols(Unknown) or limit.form.derivative(DS)):
+            slack = sign * limit.form.derivative(DX) - most
+            self.slacks.append(slack * volume / size)
+            self.of_slacks += weight * slack * DX
 
     def _add_variation(self, radius: Polynomial, unit: float) -> None:
         """`radius·TV(w) ≥ ∫ w·div φ`, if `|φ| ≤ radius` and no flux leaves the domain."""
@@ -235,3 +238,8 @@ class Lagrangian:
             centre, copy = Multiplier(Field("broken"), 0), Unknown(size or 1.0)
             # The least of `copy² − 2·centre·copy` is `−centre²`.
             self.form += factor * (copy * copy + 2 * centre * (control - copy) - control * control)
+
+
+def _loosened(limit: float, size: float) -> float:
+    """An upper limit with a little room. Without any, its multiplier could grow for ever."""
+    return limit + 1e-6 * abs(limit) + 1e-9 * size

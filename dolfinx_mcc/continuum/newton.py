@@ -15,7 +15,7 @@ from dolfinx_mcc.model import Floats
 from dolfinx_mcc.runtime import Clock
 
 # A step goes this part of the way to the boundary of a cone.
-_TO_BOUNDARY, _SHORTEST = 0.75, 1e-6
+_TO_BOUNDARY, _SHORTEST = 0.75, 1e-10
 # The barrier parameter falls by this factor once a step promises only that part of the gap.
 _FALL, _CENTRED = 4.0, 0.5
 # The first gap is at least this part of what the first step promises.
@@ -124,12 +124,15 @@ class Newton:
 
     def _widen(self, tau: float) -> None:
         """Far from the optimum, a small barrier would allow only short steps."""
-        # The objective is larger than was guessed, and so the limits' prices are too.
-        for price in self._lagrangian.prices if self._is_cold else ():
-            self.vector[self._spaces.place(price)] *= max(tau / self._lagrangian.size, 1.0)
         for term in self._terms:
             term.dual = None
-        self._tau = tau
+        self._tau, dearer = tau, self.vector.copy()
+        if self._is_cold:
+            # The objective may be far larger than was guessed, and so may the limits' prices.
+            dearer[[*map(self._spaces.place, self._lagrangian.prices)]] *= (
+                tau / self._lagrangian.size
+            )
+            self.vector = max(self.vector, dearer, key=self._try)
         self._value = self._try(self.vector)
 
     def _direction(self, clock: Clock) -> Step:

@@ -19,6 +19,7 @@ from dolfinx_mcc.fem.assembling.layout import Layout
 from dolfinx_mcc.fem.modelling.conditions import Conditions
 from dolfinx_mcc.fem.numbering.components import is_nodal
 from dolfinx_mcc.model import Floats, Ints, Levels
+from dolfinx_mcc.model.features import point
 
 # With more levels than these, the control counts as continuous.
 _MOST_LEVELS = 16
@@ -117,7 +118,8 @@ class Problem:
         self.states = []
         for k, (state, form) in enumerate(zip(statement.states, forms.residuals, strict=True)):
             jets, tests = self._jets[state], self._jets[form.arguments()[0]]
-            residual = residuals[k] * self._sized(jets, tests, residuals[k], supports[k].largest)
+            residual = self.data.without_zeros(residuals[k])
+            residual *= self._sized(jets, tests, residual, supports[k].largest)
             text = reader.text(form)
             self.states.append(State(jets, tests, residual, supports[k], liftings[k], text))
 
@@ -129,6 +131,11 @@ class Problem:
     def patches(self, integrand: Polynomial, measure: Symbol) -> list[Patch]:
         """Those of a measure, with the samples of some data."""
         return [patch for patch in self.data.patches(integrand) if patch.measure is measure]
+
+    def text(self, place: Floats) -> str:
+        """A point for a message, without the noise of rounding."""
+        own = place[: self.dim]
+        return point(np.where(np.abs(own) < 1e-12 * self.length, 0.0, own))
 
     def size(self, form: Polynomial) -> float:
         """A typical magnitude of a form in data and unknowns."""
@@ -160,7 +167,7 @@ class Problem:
         if function is None:
             return array_of(shape, lambda *_: Polynomial())
         parts = [function[i] for i in range(shape[0])] if function.ufl_shape else [function]
-        return array_of(shape, lambda i, j: self.data.of(parts[i].dx(j - 1) if j else parts[i]))
+        return np.array([[self.data.of(part), *self.data.gradient(part)] for part in parts])
 
     def _check_forms(self, residuals: list[Polynomial], periodic: Ints) -> None:
         whole = total([*residuals, *(each.form for each in self.functionals)])

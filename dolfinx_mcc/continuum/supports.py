@@ -79,8 +79,9 @@ class Supports:
         is_inner = is_set & ~touched(space, is_whole & is_outer)
         self.is_held = is_whole & (is_outer | has_any(is_inner))
         self.is_inside = space.team.any(bool(np.any(self.is_held & ~is_outer)))
-        is_on, places = touched(space, self.is_held), np.column_stack([space.points, space.labels])
-        self.places: tuple[Floats, Floats] = places[is_on], places[is_set & ~is_on]
+        is_on = touched(space, self.is_held)
+        places: Floats = np.column_stack([space.points, 1.0 * space.labels])
+        self.places = places[is_on], places[is_set & ~is_on]
         self.largest = float(np.abs(prescribed[is_on]).max(initial=0.0))
         self.lifting = None
         if self.largest:

@@ -8,13 +8,13 @@ from petsc4py import PETSc
 
 from dolfinx_mcc.continuum.sampling import Contribution
 from dolfinx_mcc.continuum.spaces import Part, Spaces
-from dolfinx_mcc.distributed.solver import MULTIGRID, options_in_force, unique_prefix
+from dolfinx_mcc.distributed.solver import DIRECT, MULTIGRID, options_in_force, unique_prefix
 from dolfinx_mcc.model import Floats
 from dolfinx_mcc.model.arrays import TINY
 from dolfinx_mcc.model.rounding import FACTORISATION
 from dolfinx_mcc.runtime import Clock, OutOfTimeError
 
-_DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+_DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky"} | DIRECT
 # Any iterate of conjugate gradients is a direction of ascent, so a rough one will do.
 _ITERATIVE = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 1e-2, "ksp_max_it": 200}
 

@@ -20,7 +20,7 @@ from dolfinx_mcc.model.rounding import FACTORISATION
 from dolfinx_mcc.runtime import Clock, OutOfTimeError, memory, work
 from dolfinx_mcc.settings import settings
 
-_DIRECT = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+DIRECT = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
 # The first interpolation serves all later matrices. Gauss and Seidel's smoother needs no estimate
 # of eigenvalues, so the cycle stays definite with coarse matrices that are out of date.
 # Those keep Chebyshev's, since an aggregate of one or two nodes leaves zeros on their diagonal.
@@ -241,7 +241,7 @@ def _options(kind: str, given: dict[str, Any], *, is_definite: bool) -> dict[str
     kind = given.get("pc_type", kind)
     is_direct = kind in ("lu", "cholesky")
     method = "preonly" if is_direct else "cg" if is_definite else "gmres"
-    details = _DIRECT if is_direct else MULTIGRID if kind == "gamg" else {}
+    details = DIRECT if is_direct else MULTIGRID if kind == "gamg" else {}
     return {"ksp_type": method, "pc_type": kind} | details | given
 
 
