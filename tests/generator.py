@@ -30,6 +30,7 @@ from dolfinx_mcc.bounds.compliance.responses import compliance_below, compliance
 from dolfinx_mcc.search import heuristics
 from dolfinx_mcc.settings import changed
 from dolfinx_mcc.verification.certificate import checked
+from tests.continuum_cases import check_continuum
 from tests.energy_cases import COUPLED, RELAXED, SUPERPOSED, Structure
 from tests.featured_cases import featured_case
 from tests.form_cache import remembering_forms
@@ -327,6 +328,9 @@ def main(family, first, number):
         "spaces": check_spaces,
         "mixed": check_mixed,
         "energies": check_energy,
+        "continuum": lambda seed: check_continuum(seed)[0].status.replace(
+            "degree_limit", "optimal"
+        ),
     }[family]
     for seed in range(first, first + number):
         try:

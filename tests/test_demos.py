@@ -50,6 +50,8 @@ def check_paper_1d(folder, _):
     assert column(values, "(McC_h)") == pytest.approx(column(values, "(McC_hh)"), rel=1e-5)
     assert max(column(values, "lower_bound")) < solved[2]
     assert column(table(folder, "table_5"), "relative")[-1] < 1e-5
+    ours, theirs = column(table(folder, "table_8"), "value")
+    assert theirs == pytest.approx(0.0826, abs=1e-5) and 0.995 * solved[2] < ours < slip
     return ["figure"]
 
 
@@ -63,6 +65,7 @@ def check_paper_2d(folder, _):
     slip, _, tight, _, upper, lower = column(table(folder, "table_6"), "ours")
     assert tight < lower < upper <= slip * (1 + 1e-6)
     assert upper == pytest.approx(3.417443, rel=2e-6)
+    assert column(table(folder, "table_9"), "value") == pytest.approx([upper, upper], rel=0.05)
     return ["envelope", "control"]
 
 

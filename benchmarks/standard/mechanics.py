@@ -75,6 +75,25 @@ def beam(
     return mcc.ControlProblem(residual, work, s.u, s.f.w, alpha=alpha, **s.options(fraction))
 
 
+def padded_beam(
+    rows: int = 20, fraction: float = 0.5, comm: MPI.Comm = MPI.COMM_WORLD
+) -> mcc.ControlProblem:
+    """The MBB beam of height one, with its load and its support's force spread over a tenth."""
+    s = Sheet(cells(3 * rows, rows, 1 / rows, comm), 1e-9)
+    s.hold(s.line(0, 0), 0)
+    s.hold(vertex(s.f, (3, 0)), 1)
+    pads = mesh.locate_entities_boundary(
+        s.f.mesh, 1, lambda x: np.isclose(x[1], x[0] < 1) & (np.abs(x[0] - 1.5) > 1.399)
+    )
+    on_pads = ufl.ds(
+        1, domain=s.f.mesh, subdomain_data=mesh.meshtags(s.f.mesh, 1, np.sort(pads), 1)
+    )
+    load, work = (-10 * ufl.FacetNormal(s.f.mesh)[1] * x[1] * on_pads for x in (s.v, s.u))
+    volume = mcc.Constraint(s.f.w * dx, upper=3 * fraction)
+    options = {"bcs": s.bcs, "levels": [0, 1], "constraints": [volume]}
+    return mcc.ControlProblem(s.stiffness(s.u) - load, work, s.u, s.f.w, **options)
+
+
 def thin_beam() -> mcc.ControlProblem:
     """So little solid that the usual truss does not fit the rule."""
     problem = beam(fraction=0.3)

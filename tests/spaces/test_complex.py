@@ -149,3 +149,13 @@ def test_a_real_state_in_a_complex_equation_is_refused():
     s = Wave(np.float64)
     with pytest.raises(TypeError, match="complex build"):
         s.problem(F=inner(1j * s.u - s.w, s.v) * dx)
+
+
+def test_the_equation_itself_has_one_bound_in_either_build():
+    mesh = unit_mesh("triangle", 2)
+    u, w = (fem.Function(fem.functionspace(mesh, each)) for each in (("P", 1), ("DG", 0)))
+    v, source = ufl.TestFunction(u.function_space), fem.Constant(mesh, u.dtype.type(2))
+    F = (inner(grad(u), grad(v)) + inner(u.dx(0) + w * u - source, v)) * dx
+    problem = mcc.ControlProblem(F, inner(u, u) * dx, u, w, bounds=(1, 4), jit_options=QUICK_JIT)
+    found = mcc.ContinuumRelaxation(problem).solve()
+    assert found.uses == ("sign",) and 0.249 < found.lower_bound <= 0.25
