@@ -8,6 +8,7 @@ from benchmarks.assembly import assembly
 from benchmarks.brackets import designs, dolphindes, limited, narrower, standard
 from benchmarks.buildable import features, features_3d
 from benchmarks.certificates import certificates
+from benchmarks.continuum import continuum
 from benchmarks.energies import energies
 from benchmarks.factorisations import factorisations
 from benchmarks.gaps import gaps
@@ -28,7 +29,7 @@ SECTIONS = {
     for f in (
         *(sizes, designs, narrower, structures, standard, contrast, states, slip, limits),
         *(local, real_sizes, largest, largest_wave, energies, limited, features, features_3d),
-        *(certificates, dolphindes, seeded, ablation, barrier),
+        *(continuum, certificates, dolphindes, seeded, ablation, barrier),
         *(gaps, tightening, assembly, scip, factorisations, ranks, memory, growth),
     )
 }

@@ -176,6 +176,16 @@ table(
     "The paper's differences below 1e-7 are solver noise.",
 )
 
+# Not in the paper: a bound for the equation itself, beside the paper's best a priori one.
+exact = mcc.ContinuumRelaxation(integer).solve()
+bounds = {
+    "ContinuumRelaxation": exact.lower_bound,
+    "the paper's (McC_hh) - c_quad h²": COARSE["yes"][-1] - C_QUAD["tight"] / CELLS[-1] ** 2,
+}
+rows = [[name, value, (slip - value) / value] for name, value in bounds.items()]
+note = f"Our finite elements lose about {exact.discretisation_loss:.1g} of this bound."
+table(8, "bounds for the equation itself", ["bound", "value", "gap to SLIP"], rows, note)
+
 # The figure: (a) both relaxed states, and (b) the finest envelope before and after tightening.
 figure, (left, right) = plt.subplots(1, 2, figsize=(12, 4.5), layout="constrained")
 nodes = np.linspace(0, 1, cells + 1)

@@ -138,3 +138,11 @@ header = [
 ]
 table(6, "upper and lower bounds", header, rows, caveat)
 mcc.plot.control(result, output / "control.png")
+
+# Not in the paper, which has no bound for the equation itself in 2D. The mesh's own optimum is for
+# the discretised equation, and may lie on either side of it.
+exact = mcc.ContinuumRelaxation(integer).solve(tolerance=0.05 if small else 1e-3)
+rows = [["ContinuumRelaxation", exact.lower_bound], ["the mesh's optimum", result.upper_bound]]
+note = f"""The finite elements lose about {exact.discretisation_loss:.1g} of this bound.
+{exact.data_error:.1g} has been subtracted for the sines in the data."""
+table(9, "a bound for the equation itself", ["bound", "value"], rows, note)
