@@ -388,7 +388,7 @@ def stated(case, comm=MPI.COMM_SELF):
     """The problem on the coarse mesh, the objective of an admissible design, and its error."""
     fine, values = (16, 5, 3)[case.dim - 1], []
     control, alpha = design_of(case, fine)
-    for degree in (1, 2) if case.dim == 3 else (2, 4):
+    for degree in (2, 4) if case.dim < 3 else (1, 2) if case.physics == "elastic" else (2, 3):
         analysis = Analysis(forms := case.forms(fine, degree))
         analysis.solve(control)
         worst = max(map(analysis.value, forms.cases))

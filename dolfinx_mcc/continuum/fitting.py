@@ -1,6 +1,7 @@
 """Compare arrays of forms in data by their values, at each point and for each candidate."""
 
 import numpy as np
+from scipy.linalg import orth
 
 from dolfinx_mcc.bounds.compliance.structure import ROUNDING
 from dolfinx_mcc.continuum.data import Data
@@ -8,6 +9,8 @@ from dolfinx_mcc.continuum.quadratics import cholesky
 from dolfinx_mcc.continuum.symbols import total
 from dolfinx_mcc.model import Floats
 from dolfinx_mcc.model.arrays import TINY
+
+_NOISE = 1e-9
 
 
 def combination(
@@ -26,13 +29,18 @@ def combination(
     rows = np.vstack(
         [np.zeros(len(arrays)), *(r for own in data.team.gather(squares) for r in own)]
     )
-    inverse = np.linalg.pinv(rows[:, :-1], rtol=ROUNDING)
-    factors = data.team.agree(inverse @ rows[:, -1])
+    factors = np.linalg.lstsq(rows[:, :-1], rows[:, -1], ROUNDING)[0]
+    # Noise in a factor would count where its array is the only one.
+    is_used = np.abs(factors) > _NOISE * np.abs(factors).max()
+    factors = data.team.agree(
+        np.linalg.lstsq(rows[:, :-1] * is_used, rows[:, -1], ROUNDING)[0] * is_used
+    )
     for each in patches:
         terms = each * np.append(factors, -1.0).reshape(-1, 1, 1, 1, 1)
         if data.team.any(bool(np.any(np.abs(terms.sum(axis=0)) > ROUNDING * _largest(terms, 0.0)))):
             return None
-    return factors, data.team.agree(inverse @ rows[:, :-1])
+    basis = orth(rows[:, :-1].T, ROUNDING)
+    return factors, data.team.agree(basis @ basis.T)
 
 
 def is_equal(data: Data, first: np.ndarray, second: np.ndarray) -> bool:

@@ -63,7 +63,7 @@ class Reader:
     def text(self, term: Expr | ufl.Form) -> str:
         """An expression or a form, about as the user wrote it."""
         if isinstance(term, ufl.Form):
-            return " + ".join(self.text(integral.integrand()) for integral in term.integrals())
+            return " + ".join({self.text(each.integrand()): 0 for each in term.integrals()})
         return as_written(term, self._names)
 
     def form(self, form: ufl.Form, name: str) -> Polynomial:

@@ -11,6 +11,10 @@ from dolfinx_mcc.fem.assembling.integrals import with_entities
 from dolfinx_mcc.fem.assembling.layout import Layout
 from dolfinx_mcc.fem.numbering.spaces import NumberedSpace
 from dolfinx_mcc.model import Floats, Ints, Mask
+from dolfinx_mcc.model.arrays import entries_of, from_entries
+
+# Facets whose normals have a smaller cosine lie on different faces.
+_CREASE = 0.85
 
 
 def boundary_of(layout: Layout) -> tuple[Ints, Ints]:
@@ -52,8 +56,8 @@ def touched(space: NumberedSpace, is_held: Mask) -> Mask:
 class Supports:
     """The Dirichlet conditions of one state. Construction is collective.
 
-    A facet of the boundary is held if all its nodes are. So is any other facet or a cell, unless
-    it only joins such facets, as one across a corner does.
+    A facet or a cell is held if all its nodes are, unless it only joins held facets of the
+    boundary across a corner.
 
     Attributes:
         is_held: By cell, by facet with the whole cell last, and by component.
@@ -76,6 +80,10 @@ class Supports:
 
         is_whole, is_outer = ~has_any(~is_set), np.zeros((count, len(on_entities), 1), dtype=bool)
         is_outer[*boundary.T] = True
+        if space.space.mesh.basix_cell() == basix.CellType.tetrahedron:
+            nodes = np.array([np.flatnonzero(row) for row in on_entities[:-1]])[boundary[:, 1]]
+            own = numbers[boundary[:, :1], nodes]
+            is_whole[*boundary.T] &= ~_are_in_corners(space, own, is_set)
         is_inner = is_set & ~touched(space, is_whole & is_outer)
         self.is_held = is_whole & (is_outer | has_any(is_inner))
         self.is_inside = space.team.any(bool(np.any(self.is_held & ~is_outer)))
@@ -87,6 +95,31 @@ class Supports:
         if self.largest:
             self.lifting = fem.Function(space.space, dtype=np.float64)
             self.lifting.x.array[:] = space.local(np.where(is_on, prescribed, 0.0))
+
+
+def _are_in_corners(space: NumberedSpace, numbers: Ints, is_set: Mask) -> Mask:
+    """Which triangles only fill the corner of a free face between two held ones. Collective.
+
+    Args:
+        space: The state's.
+        numbers: Those on each of this rank's outer facets, by node and by component.
+        is_set: Which numbers have a Dirichlet value.
+    """
+    every = space.team.gather(numbers)
+    start, whole = sum(map(len, every[: space.team.rank])), np.concatenate(every)
+    edges = np.diff(space.points[whole[:, :3, 0]], axis=1)
+    normals = np.cross(edges[:, 0], edges[:, 1])
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    facets, found = np.arange(len(whole)).repeat(whole.shape[1]), []
+    for nodes in whole.transpose(2, 0, 1):
+        has = from_entries((len(whole), space.size), (facets, nodes.ravel(), 1.0))
+        first, second, _ = entries_of(has @ has.T)
+        is_across = np.abs(np.sum(normals[first] * normals[second], axis=1)) < _CREASE
+        is_held = is_set[nodes].all(axis=1)[second]
+        pairs = from_entries((len(whole),) * 2, (first, second, 1.0 * (is_across & is_held)))
+        is_covered = ((pairs @ has) * has > 0).sum(axis=1) == nodes.shape[1]
+        found.append(is_covered & np.isin(np.arange(len(whole)), first[~(is_across | is_held)]))
+    return np.transpose(found)[start : start + len(numbers)]
 
 
 def rigid_motions(width: int, dim: int, *, may_turn: bool) -> Floats:

@@ -18,6 +18,9 @@ from tests.launch import run
 from tests.plain import QUICK_JIT
 from tests.test_generated import seeds
 
+NEARLY_EQUAL_LOADS = pytest.param(76, marks=pytest.mark.slow)
+TWO_HELD_FACES = pytest.param(187, marks=pytest.mark.extended)
+
 
 class Plate:
     """`−Δu + w·u = f` between two walls."""
@@ -58,9 +61,11 @@ def test_the_reference_problems(make, least, most, uses):
     assert found.discretisation_loss < 1e-3 * abs(most) and found.solver_loss < 1e-3 * abs(most)
 
 
-@pytest.mark.parametrize("seed", seeds(30, quick=(2, 3, 10, 54, 56)))
+@pytest.mark.parametrize(
+    "seed", [*seeds(30, quick=(2, 3, 10, 21)), NEARLY_EQUAL_LOADS, TWO_HELD_FACES]
+)
 def test_a_generated_problem_has_no_better_design_on_a_finer_mesh(seed):
-    assert check_continuum(seed)[1] < (0.7 if seed in (6, 16, 25) else 0.12)
+    assert check_continuum(seed)[1] < (0.5 if seed in (16, 25) else 0.15)
 
 
 def test_the_loss_of_the_discretisation_is_about_what_higher_degrees_gain():
@@ -211,6 +216,19 @@ def test_a_corner_cell_between_two_walls_is_not_held():
     problem = mcc.ControlProblem(F, u * dx, u, w, bcs=bcs, bounds=(0.5, 1), jit_options=QUICK_JIT)
     # A quarter of the square of side 2, whose torsion constant is Saint-Venant's.
     assert 0.1403 < bound_of(problem, tolerance=1e-3).lower_bound < 0.140578
+
+
+@pytest.mark.parametrize("sides", [(0, 3), (0, 2), (1, 2, 4), (0, 1, 2)])
+@pytest.mark.parametrize("counts", [(2, 2, 2), (3, 2, 2)])
+def test_the_corner_of_a_free_face_between_two_held_ones_is_not_held(sides, counts):
+    box = Box("tetrahedron", counts)
+    u = fem.Function(space := fem.functionspace(box.mesh, ("P", 1)))
+    F = (inner(grad(u), grad(v := ufl.TestFunction(space))) + (box.w - 1) * v) * dx
+    bcs = [box.hold(space, side) for side in sides]
+    options = {"bcs": bcs, "bounds": (0, 1), "jit_options": QUICK_JIT}
+    problem = mcc.ControlProblem(F, (u * u + box.w) * dx, u, box.w, **options)
+    (state,) = mcc.ContinuumRelaxation(problem)._lagrangian().problem.states
+    assert state.supports.is_held.sum() == np.isin(box.tags.values, sides).sum()
 
 
 @pytest.mark.slow
