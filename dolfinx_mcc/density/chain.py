@@ -4,7 +4,6 @@ A *density* goes from 0 at a free control's soft bound to 1 at its stiff one. Wi
 levels, the projection and the interpolation act between each level and the next.
 """
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -12,9 +11,7 @@ import scipy.sparse as sp
 
 from dolfinx_mcc.model import AdmissibleSet, Floats, Sparse
 from dolfinx_mcc.model.arrays import TINY, scale_rows
-
-# Values, and what takes gradients in those, as rows, to gradients in the link's argument.
-type Link = tuple[Floats, Callable[[Floats], Floats]]
+from dolfinx_mcc.model.rule import Link
 
 # The slope of a power is taken no nearer to zero than this, so that a void can fill again.
 _FAINTEST = 1e-3

@@ -76,7 +76,7 @@ def warn_of_hinges(
     stars = stars_of(source.partition, is_stiff)
     if len(hinges := np.unique(stars.star[stars.hinged(is_stiff) & is_stiff[stars.part]])):
         warnings.warn(
-            f"The design rests on {len(hinges)} hinges, where cells meet only at a vertex or "
+            f"The design rests on {len(hinges)} hinge{'s' * (len(hinges) > 1)}, where cells meet only at a vertex or "
             f"an edge, such as at {point(stars.places[hinges[0]])}. The elements overrate "
             "those, and they cannot be built. Give min_feature, or alpha.",
             stacklevel=stacklevel,

@@ -6,14 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_mcc.model.arrays import Floats, Ints, Sparse, from_entries, sum_by, with_entries
+from dolfinx_mcc.model.box import Box
 from dolfinx_mcc.model.features import Features
 from dolfinx_mcc.model.levels import INTEGERS, Levels
 from dolfinx_mcc.model.rounding import NESTED_SUM, rounding_factor
+from dolfinx_mcc.model.rule import Rule
 
 # A constraint may be violated by this fraction of its own size, and by its rounding.
 FEASIBILITY_TOLERANCE = 1e-9
 # Usual bounds are this much wider than a step that changes the objective by its own size.
 WIDE = 256.0
+_MOST_ROUNDS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,9 +87,24 @@ class AdmissibleSet:
     features: Features | None = None
 
     @property
+    def rules(self) -> tuple[Rule, ...]:
+        """All rules of manufacture."""
+        return (self.features,) if self.features else ()
+
+    def within_rules(self, box: Box) -> Box:
+        """A part of a box that has all of its controls that keep the rules. It may be empty."""
+        for _ in range(_MOST_ROUNDS if self.rules else 0):
+            before = box
+            for rule in self.rules:
+                box = rule.propagated(box, self.levels)
+            if box.is_empty or np.array_equal(before.control_width, box.control_width):
+                break
+        return box
+
+    @property
     def is_box(self) -> bool:
         """Whether the bounds and integrality are the only conditions."""
-        return not (self.has_sums or self.features)
+        return not (self.has_sums or self.rules)
 
     @property
     def has_sums(self) -> bool:
@@ -236,4 +254,4 @@ class AdmissibleSet:
             return f"it switches too often: {count} times, with max_switches={self.most_switches}"
         if (total := self.variation(control)) > self.budget + self.budget_slack:
             return f"its total variation exceeds the budget {self.budget:.10g}: it is {total:.10g}"
-        return self.features.violation(control) if self.features else None
+        return next(filter(None, (rule.violation(control) for rule in self.rules)), None)

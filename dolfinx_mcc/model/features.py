@@ -14,6 +14,12 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from dolfinx_mcc.model.arrays import Floats, Ints, Mask, Sparse
+from dolfinx_mcc.model.box import Box
+from dolfinx_mcc.model.levels import Levels
+from dolfinx_mcc.model.rule import Rule
+
+# Propagation looks at so many values of the fixed cells.
+_MOST_VALUES = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +54,7 @@ class Stars:
 
 
 @dataclass(frozen=True, eq=False)
-class Features:
+class Features(Rule):
     """The rule in this module's docstring.
 
     Attributes:
@@ -110,6 +116,45 @@ class Features:
                 f"{len(hinges)} times, such as at {point(self.stars.places[hinges[0]])}"
             )
         return None
+
+    def propagated(self, box: Box, levels: Levels) -> Box:
+        """By the discs, and then by the stars."""
+        return self._by_stars(self._by_discs(box), levels)
+
+    def _by_stars(self, box: Box, levels: Levels) -> Box:
+        """A cell cannot take the value of a fixed one if no cells of their star could link them."""
+        stars, bounds = self.stars, (box.control_lower.copy(), box.control_upper.copy())
+        lower, upper = map(self.values, bounds)
+        is_fixed = np.all(lower == upper, axis=1)
+        for value in np.unique(lower[is_fixed], axis=0)[:_MOST_VALUES]:
+            may_have = np.all((lower <= value) & (value <= upper), axis=1)
+            pieces, taken = stars.pieces(may_have), np.full(len(stars.places), -1)
+            has_it = (is_fixed & may_have)[stars.part]
+            taken[stars.star[has_it]] = pieces[has_it]
+            is_cut_off = (
+                may_have[stars.part] & (taken[stars.star] >= 0) & (taken[stars.star] != pieces)
+            )
+            parts = np.unique(stars.part[is_cut_off])
+            # Bounds can leave out a value only at an end of the one control that is still free, if any.
+            widths = upper[parts] > lower[parts]
+            is_last = widths.sum(axis=1, keepdims=True) - widths == 0
+            for ends, way in ((lower, 1), (upper, -1)):
+                beyond = levels.nearest(levels.moved(value, way))
+                beyond = np.where(beyond == value, way * np.inf, beyond)
+                ends[parts] = np.where(is_last & (ends[parts] == value), beyond, ends[parts])
+        return box.with_controls(*bounds)
+
+    def _by_discs(self, box: Box) -> Box:
+        """Each cell has a value that some disc of it can have throughout."""
+        least, most = self.common_bounds(box.control_lower, box.control_upper)
+        is_possible = np.all(least <= most, axis=1, keepdims=True)
+        discs, starts = self.needs.indices, self.needs.indptr[:-1]
+        least = np.minimum.reduceat(np.where(is_possible, least, np.inf)[discs], starts)
+        most = np.maximum.reduceat(np.where(is_possible, most, -np.inf)[discs], starts)
+        lower, upper = box.control_lower.copy(), box.control_upper.copy()
+        np.maximum.at(self.values(lower), self.needy, least)
+        np.minimum.at(self.values(upper), self.needy, most)
+        return box.with_controls(lower, upper)
 
 
 def point(coordinates: Floats) -> str:
