@@ -27,6 +27,11 @@ if TYPE_CHECKING:
     from dolfinx_mcc.api.semidefinite import SemidefiniteRelaxation
     from dolfinx_mcc.api.solving import solve
     from dolfinx_mcc.api.verifying import verify
+    from dolfinx_mcc.fem.rules.casting import Casting
+    from dolfinx_mcc.fem.rules.extrusion import Extrusion
+    from dolfinx_mcc.fem.rules.mirror import Mirror
+    from dolfinx_mcc.fem.rules.overhang import Overhang
+    from dolfinx_mcc.fem.rules.rotation import Rotation
 
 # The checker needs no DOLFINx. Every other name says what is missing when it is used.
 with _suppress(ImportError):
@@ -37,15 +42,20 @@ __version__ = "0.3.0"
 
 __all__ = [
     "AprioriEstimates",
+    "Casting",
     "Constraint",
     "ContinuumRelaxation",
     "ControlProblem",
+    "Extrusion",
     "Maximum",
+    "Mirror",
+    "Overhang",
     "Partition",
     "Readings",
     "ReducedFunctional",
     "Relaxation",
     "Result",
+    "Rotation",
     "SemidefiniteRelaxation",
     "Squared",
     "certify",
@@ -67,6 +77,11 @@ __all__ = [
 _MODULES = {
     "AprioriEstimates": "api.apriori",
     "Constraint": "api.problem",
+    "Casting": "fem.rules.casting",
+    "Extrusion": "fem.rules.extrusion",
+    "Mirror": "fem.rules.mirror",
+    "Overhang": "fem.rules.overhang",
+    "Rotation": "fem.rules.rotation",
     "ContinuumRelaxation": "api.continuum",
     "ControlProblem": "api.problem",
     "Maximum": "api.objective",

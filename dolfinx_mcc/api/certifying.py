@@ -122,6 +122,8 @@ def _control(source: Discretisation, design: object, *, rounds: bool) -> Floats:
     within = np.clip(control, admissible.lower, admissible.upper)
     nearest = admissible.clip(within)
     noise = _noise(admissible, nearest, source.sites.width)
+    if rule := source.rules.broken(on_sites, noise[labels]):
+        raise ValueError(f"The design breaks {rule!r}. {_CURE}")
     checks = {
         "is not constant on the parts of the partition": (
             on_sites - control[labels],

@@ -19,6 +19,7 @@ from dolfinx_mcc.fem.advice import require_quadratic
 from dolfinx_mcc.fem.arguments import Control
 from dolfinx_mcc.fem.discretisation import Discretisation
 from dolfinx_mcc.fem.modelling.export import exact_model
+from dolfinx_mcc.fem.rules.base import Rule
 from dolfinx_mcc.fem.stating import well_formed
 from dolfinx_mcc.fem.stating.forms import Forms
 from dolfinx_mcc.fem.stating.quantities import Quantity
@@ -136,6 +137,8 @@ class ControlProblem(Sealed):
             all cells whose midpoints lie within half of that of one cell's midpoint. Each free cell
             must lie in a disc of its own value, and no cells of one value may be joined only by a
             vertex, or in 3D by an edge.
+        rules: Of manufacture: `Mirror`, `Rotation`, `Extrusion`, `Casting` and `Overhang`. The
+            first three tie cells into the parts of `.partition`. With a region, all apply to it.
         periodic: Translations, such as `[(Lx, 0), (0, Ly)]`, under which the states and the cells'
             neighbours repeat. Opposite sides must be meshed alike.
         entity_maps: As for `dolfinx.fem.form`, if the control or any data is on a submesh.
@@ -170,6 +173,7 @@ class ControlProblem(Sealed):
         tv_budget: float | fem.Constant | None = None,
         max_switches: int | None = None,
         min_feature: float | None = None,
+        rules: Sequence[Rule] = (),
         periodic: Sequence[Sequence[float]] | None = None,
         entity_maps: Sequence[EntityMap] | None = None,
         memory_budget: float | None = None,
@@ -202,6 +206,7 @@ class ControlProblem(Sealed):
                 tv_budget=tv_budget,
                 max_switches=max_switches,
                 min_feature=min_feature,
+                rules=arguments.items("rules", rules, Rule),
                 region=region,
                 outside=outside,
                 submeshes=Submeshes(mesh, entity_maps),

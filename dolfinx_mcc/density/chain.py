@@ -4,6 +4,7 @@ A *density* goes from 0 at a free control's soft bound to 1 at its stiff one. Wi
 levels, the projection and the interpolation act between each level and the next.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -31,8 +32,9 @@ class Chain:
 
     def __init__(self, admissible: AdmissibleSet, stiffening: Floats) -> None:
         self._admissible, self._levels = admissible, admissible.levels
-        self.free = free = np.flatnonzero(admissible.lower < admissible.upper)
-        ends = self._levels.position(np.array([admissible.lower, admissible.upper])[:, free])
+        self._lower, upper = admissible.borne_bounds
+        self.free = free = np.flatnonzero(self._lower < upper)
+        ends = self._levels.position(np.array([self._lower, upper])[:, free])
         self._signs, self._steps = stiffening[free], np.round(ends[1] - ends[0])
         self._soft = np.where(self._signs > 0, *ends)
         self.neighbours = admissible.variation.adjacency(len(stiffening))[free][:, free]
@@ -67,6 +69,28 @@ class Chain:
         slopes = sharpness * (1 - turned**2) / height
         return (whole + fraction) / self._steps, lambda rows: rows * slopes
 
+    def ruled(self, densities: Floats) -> Link:
+        """After the links of the rules, which see each control from the void."""
+        if not (admissible := self._admissible).precedences:
+            return densities, np.asarray
+        ends = self._levels.position(np.array([admissible.lower.min(), admissible.upper.max()]))
+        values = (self._levels.position(self.at_level(0 * densities)) - ends[0]) / np.ptp(ends)
+        soft, slopes = values[self.free], self._signs * self._steps / np.ptp(ends)
+        adjoints: list[Callable[[Floats], Floats]] = []
+        values[self.free] += slopes * densities
+        for rule in admissible.rules:
+            values, own = rule.link(values.clip(0, 1))
+            adjoints.insert(0, own)
+
+        def through_all(rows: Floats) -> Floats:
+            whole = np.zeros((len(rows), len(values)))
+            whole[:, self.free] = rows / slopes
+            for own in adjoints:
+                whole = own(whole)
+            return whole[:, self.free] * slopes
+
+        return np.clip((values[self.free] - soft) / slopes, 0, 1), through_all
+
     def interpolated(self, densities: Floats, exponent: float = 1.0) -> Link:
         """All controls. A mixture gets a power of its fraction, as in SIMP."""
         whole, fraction = self.split(densities)
@@ -86,7 +110,8 @@ class Chain:
         admissible, ones = self._admissible, np.ones(len(self.free))
         soft, stiff = (admissible.rows @ self.interpolated(e * ones)[0] for e in (0, 1))
         limits = np.array([admissible.row_lower, admissible.row_upper]) - soft
-        least, most = np.sort(limits[:, soft != stiff] / (stiff - soft)[soft != stiff], axis=0)
+        own = np.flatnonzero((soft != stiff)[: admissible.num_limits])
+        least, most = np.sort(limits[:, own] / (stiff - soft)[own], axis=0)
         return ones * np.clip(wanted, least.max(initial=0.02), max(most.min(initial=0.98), 0.02))
 
     def split(self, densities: Floats) -> tuple[Floats, Floats]:
@@ -96,7 +121,7 @@ class Chain:
 
     def at_level(self, counts: Floats) -> Floats:
         """All controls, with each free one so many levels from its soft bound."""
-        control = self._admissible.lower.copy()
+        control = self._lower.copy()
         control[self.free] = self._levels.at(self._soft + self._signs * counts)
         return control
 

@@ -16,7 +16,8 @@ _SMOOTHING = 0.1
 
 def long_rows(admissible: AdmissibleSet) -> Ints:
     """The few constraints with the most controls."""
-    return np.argsort(-np.diff(admissible.rows.indptr), kind="stable")[:_LONG_ROWS]
+    lengths = np.diff(admissible.rows.indptr)[: admissible.num_limits]
+    return np.argsort(-lengths, kind="stable")[:_LONG_ROWS]
 
 
 def long_limits(admissible: AdmissibleSet) -> Floats:

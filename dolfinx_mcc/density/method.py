@@ -1,6 +1,6 @@
 """One run: moving asymptotes on densities that are led to be discrete.
 
-    variables → filter → projection → interpolation → evaluator
+    variables → filter → rules → projection → interpolation → evaluator
 
 The filter, the projection and the interpolation change from step to step, as a plan says.
 """
@@ -50,10 +50,11 @@ def run(
         timer, (passes, sharpness, exponent, firmness, erosion) = Clock(), plan.at(progress)
         painted, to_variables = chain.painted(variables) if plan.paints else (variables, np.asarray)
         smooth, to_painted = chain.filtered(painted, passes)
-        densities, of_densities = chain.projected(smooth, sharpness, threshold)
+        ruled, to_smooth = chain.ruled(smooth) if plan.is_ruled else (smooth, np.asarray)
+        densities, of_densities = chain.projected(ruled, sharpness, threshold)
         eroded, of_eroded = densities, of_densities
         if erosion:
-            eroded, of_eroded = chain.projected(smooth, sharpness, threshold + erosion)
+            eroded, of_eroded = chain.projected(ruled, sharpness, threshold + erosion)
         material, of_material = chain.interpolated(eroded, exponent)
         amount, of_amount = chain.interpolated(densities)
         if (analysis := evaluator.analyse(material, amount)) is None:
@@ -69,12 +70,12 @@ def run(
         # The slopes limit the objective's size, which may have any offset.
         size = min(abs(analysis.values[0]), np.abs(by_material[0] + of_amount(by_amount[:1])).sum())
         price = size / len(densities) * _GREY[0] ** (1 - progress) * _GREY[1] ** progress
-        slopes[0] += of_densities(price * (1 - 2 * chain.split(densities)[1]))
+        slopes[:1] += of_densities(price * (1 - 2 * chain.split(densities)[1])[None])
         slopes[: len(analysis.values)] += of_eroded(by_material)
         variables = asymptotes.step(
             variables,
             np.append(analysis.values, excess),
-            to_variables(to_painted(slopes)),
+            to_variables(to_painted(to_smooth(slopes))),
             min(plan.move, _REACH / sharpness),
             np.append(np.where(analysis.is_pointwise, firmness, _CAP), np.full(len(excess), _CAP)),
             len(evaluator.fines),

@@ -35,6 +35,8 @@ class Plan:
             bears no load, so that few are left, as a small volume may need. It changes linearly.
         mean: That of the densities at a fresh start, if the constraints allow it.
         move: The longest step of a variable. A short one follows a resonance.
+        is_ruled: Whether the rules have links. Without those, only a penalty draws the densities
+            towards them, which finds other layouts.
     """
 
     steps: int
@@ -47,6 +49,7 @@ class Plan:
     erosion: Ends = (0.0, 0.0)
     mean: float = 0.5
     move: float = 0.2
+    is_ruled: bool = True
 
     def at(self, progress: float) -> Floats:
         """The passes, sharpness, exponent, firmness and erosion at a fraction of the run."""
@@ -70,6 +73,11 @@ class Planner:
 
     def opening(self) -> list[Plan]:
         """The plans that are tried first. The first is short, and suits most problems."""
+        first, *others = self._usual_plans()
+        unruled = [replace(first, is_ruled=False)] if self._admissible.precedences else []
+        return [first, *unruled, *others]
+
+    def _usual_plans(self) -> list[Plan]:
         usual, has_features = self._passes, bool(self._admissible.features)
         if not self._is_stiffness:
             linear = Plan(60, (usual * has_features,) * 2, (2, 200), (1, 1))
@@ -126,7 +134,8 @@ class Planner:
                 2 * steps, (first, last), sharpness, exponent, firmness, mean=mean, move=move
             )
         sharpness, exponent = (draw(1, 6), draw(12, 64)), (draw(1.5, 5), draw(3, 6))
-        plan = Plan(steps, (first, last), sharpness, exponent, firmness)
+        is_ruled = not self._admissible.precedences or chance() < 0.6
+        plan = Plan(steps, (first, last), sharpness, exponent, firmness, is_ruled=is_ruled)
         kinds = [plan, self._varied(self._reshaping), plan]
         if has_features:
             kinds[2] = replace(plan, passes=(first * (chance() < 0.5), 0), paints=True)

@@ -14,6 +14,8 @@ def thresholded(
 
     Each rounds up about as many as the fractions add up to, and a part of that more.
     """
+    if admissible.precedences:  # Then every threshold keeps them.
+        densities = chain.densities(admissible.repaired(chain.interpolated(densities)[0]))
     whole, fraction = chain.split(densities)
     order, below = np.argsort(-fraction, kind="stable"), chain.at_level(whole)
     longest = long_rows(admissible)
@@ -24,4 +26,4 @@ def thresholded(
     misfits = len(values) * ~np.all((least <= values) & (values <= most), axis=1)
     wanted = (1 + np.array(shifts)) * fraction.sum()
     counts = {int(np.argmin(np.abs(np.arange(len(values)) - each) + misfits)): 0 for each in wanted}
-    return [chain.at_level(whole + (np.argsort(order) < count)) for count in counts]
+    return [admissible.repaired(chain.at_level(whole + (np.argsort(order) < n))) for n in counts]

@@ -2,8 +2,8 @@
 
 Any fields give each energy an affine function below it. Any multipliers of the limits turn those
 into one, whose least value within the control's bounds is a bound. Good fields are the states of
-the best sheet, which the optimality criteria approach in a few steps. Jumps and features are left
-out.
+the best sheet, which the optimality criteria approach in a few steps. It keeps a casting, and
+leaves out jumps, features, overhangs and all but the longest constraints.
 """
 
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from scipy.optimize import minimize
 from dolfinx_mcc.bounds.compliance.structure import ROUNDING
 from dolfinx_mcc.density.control_terms import long_limits
 from dolfinx_mcc.distributed.evaluator import ACCURACY, FormEvaluator, Server
+from dolfinx_mcc.distributed.forest import Forest
 from dolfinx_mcc.model import Floats
 from dolfinx_mcc.model.arrays import TINY, sum_by
 
@@ -56,7 +57,9 @@ class Sheet:
     def __init__(self, evaluator: FormEvaluator, start: Floats) -> None:
         self._evaluator, admissible, limits = evaluator, evaluator.admissible, evaluator.limits
         self.control, self.bound, self.hope, self._bounds = start, -np.inf, np.inf, (-np.inf,) * 3
-        self._soft = np.where(evaluator.stiffening > 0, admissible.lower, admissible.upper)
+        (self._lower, upper), self._forest = admissible.borne_bounds, Forest(admissible)
+        self._soft = np.where(evaluator.stiffening > 0, self._lower, upper)
+        self._span = upper - self._lower
         own = np.eye(len(evaluator.energies))[[0, *evaluator.cases]]
         picks = np.vstack([own, limits.sides])
         factors = picks @ np.nan_to_num(evaluator.energies)
@@ -119,21 +122,21 @@ class Sheet:
 
     def _moved(self, cuts: _Cuts, values: Floats) -> tuple[Floats, Floats]:
         """The next control and the weights, if a cell's energy went as one over its thickness."""
-        signs, span, count = (
-            self._evaluator.stiffening,
-            self._evaluator.admissible.span,
-            self._count,
-        )
+        signs, span, count = self._evaluator.stiffening, self._span, self._count
         now = np.maximum(signs * (self.control - self._soft), _THINNEST * span + TINY)
         prices = signs * (cuts.rest + 2 * cuts.load)[:, 1:] * now
         energies = np.maximum(signs * cuts.energy[:, 1:], 0) * now
         units = np.sum(np.abs(prices) + energies, axis=1) + TINY
         units[:count], ends = units[:count].max(), (_THINNEST * span / now, span / now)
+        last = self._valid(np.append(1.0, self._multipliers)) / units
+        full = np.where(span > 0, ends[1], 1.0)
+        pools = self._forest.pools(last @ prices * full, last @ energies / full, signs)
 
         def growth(weights: Floats) -> Floats:
-            price, energy = weights @ prices, weights @ energies
-            best = np.sqrt(np.divide(energy, price, out=np.full(len(now), np.inf), where=price > 0))
-            return np.where(span > 0, np.clip(best, *ends), 1.0)
+            price = np.bincount(pools, weights @ prices * full)
+            energy = np.bincount(pools, weights @ energies / full)
+            best = np.sqrt(np.divide(energy, price, out=np.ones(len(price)), where=price > 0))
+            return np.where(span > 0, np.clip(best[pools] * full, *ends), 1.0)
 
         def dual(multipliers: Floats) -> tuple[float, Floats]:
             weights = self._valid(given := np.append(1.0, multipliers))
@@ -156,8 +159,7 @@ class Sheet:
 
     def _best_bound(self, cuts: _Cuts, weights: Floats) -> float:
         """Over weights near some, and the size of the fields, which takes the first's place."""
-        admissible = self._evaluator.admissible
-        room = np.array([admissible.lower, admissible.upper]) - self.control
+        room = np.array([self._lower, self._lower + self._span]) - self.control
 
         def chosen(logarithms: Floats) -> tuple[Floats, float]:
             factors = np.exp(np.clip(logarithms, -20, 20))
@@ -166,7 +168,8 @@ class Sheet:
         def loss(logarithms: Floats) -> float:
             own, size = chosen(logarithms)
             function, cost = cuts.lagrangian(own, size), (1 + 8 * ROUNDING) * self._costs @ own**2
-            return float(cost - function[0] - np.sum(np.minimum(*(room * function[1:]))))
+            least = function[1:] @ room[0] + self._forest.least(function[1:] * self._span)
+            return float(cost - function[0] - least)
 
         start = np.zeros(len(weights))
         options: dict[str, object] = {"maxfev": 25 * len(start), "xatol": 3e-3, "fatol": np.inf}

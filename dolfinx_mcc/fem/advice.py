@@ -34,7 +34,7 @@ def require_no_pairs(source: Discretisation, what: str) -> None:
 def require_papers_class(source: Discretisation, what: str) -> None:
     """Raise unless the problem is of the kind whose products the paper averages."""
     require_quadratic(source, what)
-    if source.model.responses or source.model.admissible.features:
+    if source.model.responses or source.model.admissible.rules:
         raise ValueError(
             f"{what} is for constraints that are linear in w alone. solve and the kind 'exact' "
             "take this problem."
@@ -76,8 +76,8 @@ def warn_of_hinges(
     stars = stars_of(source.partition, is_stiff)
     if len(hinges := np.unique(stars.star[stars.hinged(is_stiff) & is_stiff[stars.part]])):
         warnings.warn(
-            f"The design rests on {len(hinges)} hinge{'s' * (len(hinges) > 1)}, where cells meet only at a vertex or "
-            f"an edge, such as at {point(stars.places[hinges[0]])}. The elements overrate "
-            "those, and they cannot be built. Give min_feature, or alpha.",
+            f"The design rests on {len(hinges)} hinge{'s' * (len(hinges) > 1)}, where cells meet "
+            f"only at a vertex or an edge, such as at {point(stars.places[hinges[0]])}. The "
+            "elements overrate those, and they cannot be built. Give min_feature, or alpha.",
             stacklevel=stacklevel,
         )

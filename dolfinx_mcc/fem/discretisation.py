@@ -32,6 +32,7 @@ from dolfinx_mcc.fem.outline import (
     sizes_of,
 )
 from dolfinx_mcc.fem.refinement import solved_anew
+from dolfinx_mcc.fem.rules.applied import Applied
 from dolfinx_mcc.fem.stating import well_formed
 from dolfinx_mcc.fem.stating.forms import Forms
 from dolfinx_mcc.fem.stating.magnitudes import without_magnitudes
@@ -58,6 +59,7 @@ class Discretisation:
         cells: The numbering of the control's cells: the same cells, or those of a submesh.
         sites: The numbering of the control's degrees of freedom.
         partition: The cells on which the control is constant.
+        rules: The rules of manufacture, whose symmetries have tied that.
         parts: The sites on which it is. Each part is one control of the model.
         admissible: The user's controls, as of the last `refresh` or `outline`.
         discrete: The assembled problem, as of the last `refresh`. A large one has none before that.
@@ -112,6 +114,8 @@ class Discretisation:
                 Parts(self.cells, labels),
                 bool(labels.max() == np.inf),
             )
+        self.rules = Applied(statement.rules, self.partition, has_outside=self._has_outside)
+        self.partition = self.rules.partition
         self._lay_out(statement, Sites(self.cells, statement.control))
         self._given = statement.control, statement.forms, self.sites
         self.distributed()
@@ -261,7 +265,7 @@ class Discretisation:
             self._lay_out(self.statement, self.sites)
             if self._suits:
                 self._compile(self._forms)
-        return Conditions.read(self.layout, self._values())
+        return Conditions.read(self.layout, self._values(), self.rules.precedences)
 
     def _partition(self, given: Parts | None) -> Parts:
         is_real = arguments.is_real(self.statement.control.function_space)

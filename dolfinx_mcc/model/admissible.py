@@ -9,6 +9,7 @@ from dolfinx_mcc.model.arrays import Floats, Ints, Sparse, from_entries, sum_by,
 from dolfinx_mcc.model.box import Box
 from dolfinx_mcc.model.features import Features
 from dolfinx_mcc.model.levels import INTEGERS, Levels
+from dolfinx_mcc.model.precedence import Precedence
 from dolfinx_mcc.model.rounding import NESTED_SUM, rounding_factor
 from dolfinx_mcc.model.rule import Rule
 
@@ -69,6 +70,8 @@ class AdmissibleSet:
         most_switches: How many jumps a discrete control may have. The budget must allow no more
             variation than those can have, since the relaxations know only that.
         features: The rule of a smallest feature, if there is one.
+        precedences: The rules of casting and printing.
+        num_rule_rows: So many of the last constraints are the linear conditions of those.
     """
 
     lower: Floats
@@ -85,11 +88,13 @@ class AdmissibleSet:
     row_names: Ints | None = None
     most_switches: float = np.inf
     features: Features | None = None
+    precedences: tuple[Precedence, ...] = ()
+    num_rule_rows: int = 0
 
     @property
     def rules(self) -> tuple[Rule, ...]:
         """All rules of manufacture."""
-        return (self.features,) if self.features else ()
+        return (*self.precedences, self.features) if self.features else self.precedences
 
     def within_rules(self, box: Box) -> Box:
         """A part of a box that has all of its controls that keep the rules. It may be empty."""
@@ -101,6 +106,26 @@ class AdmissibleSet:
                 break
         return box
 
+    @cached_property
+    def borne_bounds(self) -> tuple[Floats, Floats]:
+        """What the precedences leave of the bounds, unless that is nothing."""
+        box = Box(self.lower[:0], self.lower[:0], self.lower, self.upper)
+        if (left := replace(self, features=None).within_rules(box)).is_empty:
+            return self.lower, self.upper
+        return left.control_lower, left.control_upper
+
+    def repaired(self, control: Floats) -> Floats:
+        """A control near one within the bounds, which keeps the precedences if that is easy."""
+        for _ in self.precedences:
+            for rule in self.precedences:
+                control = rule.repaired(np.clip(control, *self.borne_bounds), *self.borne_bounds)
+        return control
+
+    @property
+    def num_limits(self) -> int:
+        """How many of the first constraints come from no rule."""
+        return len(self.row_lower) - self.num_rule_rows
+
     @property
     def is_box(self) -> bool:
         """Whether the bounds and integrality are the only conditions."""
@@ -109,7 +134,7 @@ class AdmissibleSet:
     @property
     def has_sums(self) -> bool:
         """Whether any sum of the controls or of their jumps is limited."""
-        return self.rows.shape[0] > 0 or min(self.budget, self.most_switches) < np.inf
+        return self.num_limits > 0 or min(self.budget, self.most_switches) < np.inf
 
     @property
     def has_two_values(self) -> bool:
@@ -150,6 +175,8 @@ class AdmissibleSet:
             row_lower=self.row_lower - moved,
             row_upper=self.row_upper - moved,
             row_rounding=self.row_rounding + rounding * abs(origin),
+            features=self.features and self.features.counted_from(origin),
+            precedences=tuple(rule.counted_from(origin) for rule in self.precedences),
         )
 
     @property
@@ -243,6 +270,8 @@ class AdmissibleSet:
             return "it is not integer" if self.levels.listed is None else "it is not on the levels"
         if self.is_box:
             return None
+        if reason := next(filter(None, (rule.violation(control) for rule in self.rules)), None):
+            return reason
         values = self.rows @ control
         excess = np.maximum(self.row_lower - values, values - self.row_upper) - self.row_slack
         if np.any(excess > 0):
@@ -254,4 +283,4 @@ class AdmissibleSet:
             return f"it switches too often: {count} times, with max_switches={self.most_switches}"
         if (total := self.variation(control)) > self.budget + self.budget_slack:
             return f"its total variation exceeds the budget {self.budget:.10g}: it is {total:.10g}"
-        return next(filter(None, (rule.violation(control) for rule in self.rules)), None)
+        return None

@@ -41,6 +41,7 @@ def coarsened(model: Model, labels: Ints) -> Model:
         usual=fine.usual and (fine.usual[0][some], fine.usual[1][some]),
         variation=Variation(edges.col, edges.row, edges.data),
         rows=fine.rows @ spread,
+        precedences=tuple(replace(rule, parts=labels[rule.parts]) for rule in fine.precedences),
     )
     to_point = sp.block_diag([sp.eye_array(states), spread], format="csr")
     responses = model.responses

@@ -122,7 +122,7 @@ class Features(Rule):
         return self._by_stars(self._by_discs(box), levels)
 
     def _by_stars(self, box: Box, levels: Levels) -> Box:
-        """A cell cannot take the value of a fixed one if no cells of their star could link them."""
+        """A cell cannot take the value of a fixed one that their star could not link it to."""
         stars, bounds = self.stars, (box.control_lower.copy(), box.control_upper.copy())
         lower, upper = map(self.values, bounds)
         is_fixed = np.all(lower == upper, axis=1)
@@ -135,7 +135,7 @@ class Features(Rule):
                 may_have[stars.part] & (taken[stars.star] >= 0) & (taken[stars.star] != pieces)
             )
             parts = np.unique(stars.part[is_cut_off])
-            # Bounds can leave out a value only at an end of the one control that is still free, if any.
+            # Bounds can leave out a value only at an end of the one control that is still free.
             widths = upper[parts] > lower[parts]
             is_last = widths.sum(axis=1, keepdims=True) - widths == 0
             for ends, way in ((lower, 1), (upper, -1)):

@@ -104,7 +104,9 @@ def check_claim(
     if claim.control is not None and claim.state is not None:
         on_cells = source.sites.read("The result's control", claim.control)
         control = source.parts.cell_means(on_cells)
-        if not np.array_equal(on_cells, control[source.parts.labels]):
+        if rule := source.rules.broken(on_cells):
+            failures.append(f"The control breaks {rule!r}.")
+        elif not np.array_equal(on_cells, control[source.parts.labels]):
             failures.append("The control is not constant on the parts of the partition.")
         control = source.completed(control)
         state = source.dofs.values("The result's state", claim.state)

@@ -1,6 +1,7 @@
 """The conditions on the control alone, as the model's admissible set."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -14,8 +15,11 @@ from dolfinx_mcc.fem.modelling.values import Values
 from dolfinx_mcc.fem.numbering.discs import features_of
 from dolfinx_mcc.fem.numbering.pairs import linking_rows, num_compared
 from dolfinx_mcc.fem.numbering.parts import Parts
+from dolfinx_mcc.fem.rules.base import Directed, Rule
+from dolfinx_mcc.fem.rules.overhang import Overhang
 from dolfinx_mcc.fem.stating.statement import check_without_variation, constraint_limits
 from dolfinx_mcc.model import AdmissibleSet, Floats, Levels
+from dolfinx_mcc.model.precedence import Precedence
 from dolfinx_mcc.model.rounding import rounding_factor
 
 
@@ -36,10 +40,11 @@ class Conditions:
     limits: Floats
     switches: float
     feature: float | None
+    precedences: tuple[Precedence, ...]
     digest: bytes
 
     @classmethod
-    def read(cls, layout: Layout, values: Values) -> Self:
+    def read(cls, layout: Layout, values: Values, precedences: Sequence[Precedence]) -> Self:
         """From the statement, and the control's bounds and levels. Collective."""
         statement, (lower, upper, levels) = layout.statement, values
         alpha = arguments.number("alpha", statement.alpha, least=0)
@@ -53,7 +58,9 @@ class Conditions:
         listed = [levels.listed] if levels and levels.listed is not None else []
         for data in (*listed, lower, upper, limits, *layout.refresh_readings(), *statement.data()):
             digest.update(np.ascontiguousarray(data).data)
-        return cls(*values, alpha, budget, limits, switches, feature, digest.digest())
+        _check_levels(statement.rules, values)
+        own = tuple(replace(rule, void=float(lower.min())) for rule in precedences)
+        return cls(*values, alpha, budget, limits, switches, feature, own, digest.digest())
 
     def admissible(
         self, layout: Layout, parts: Parts, partition: Parts, linear: LinearRows, memory: float
@@ -62,6 +69,9 @@ class Conditions:
         lower, upper, budget, (rows, offsets, entries) = self.lower, self.upper, self.budget, linear
         numbers = np.array([quantity.number for quantity in layout.statement.forms.quantities], int)
         names, (links, most) = numbers[entries[0]], linking_rows(layout.sites, lower, upper)
+        of_rules = [rule.rows(lower, upper) for rule in self.precedences]
+        links = sp.vstack([links, *(each for each, _ in of_rules)], format="csr")
+        most = np.concatenate([most, *(each for _, each in of_rules)])
         variation = parts.variation() if self.switches == np.inf else layout.sites.series()
         if self.switches < np.inf:
             ends = variation.head, variation.tail
@@ -81,8 +91,20 @@ class Conditions:
             row_rounding=np.append(rounding, 0 * most),
             row_names=np.append(names, np.full(len(most), -1)),
             most_switches=self.switches,
+            precedences=self.precedences,
+            num_rule_rows=sum(len(each) for _, each in of_rules),
         )
         if self.feature is None:
             return admissible
         given = self.feature, lower < upper, num_compared(layout.sites, admissible)
         return replace(admissible, features=features_of(partition, *given, memory))
+
+
+def _check_levels(rules: Sequence[Rule], values: Values) -> None:
+    lower, upper, levels = values
+    for rule in rules:
+        if isinstance(rule, Directed) and not (levels and np.isfinite([lower, upper]).all()):
+            raise ValueError(f"{rule!r} needs levels, or integer=True with finite bounds.")
+        ends = np.array([lower.min(), upper.max()])
+        if isinstance(rule, Overhang) and levels and np.ptp(levels.position(ends)) > 1:
+            raise ValueError(f"{rule!r} needs a control with two levels: void and solid.")

@@ -36,6 +36,13 @@ def bounds_and_levels(statement: Statement, parts: Parts, with_outside: Parts | 
     if with_outside:
         for bounds in of_parts:
             bounds[-sites.width :] = _outside(statement, sites, with_outside, lower, upper, levels)
+    if np.all(lower <= upper) and len(crossed := np.flatnonzero(of_parts[0] > of_parts[1])):
+        cell = np.argmax(parts.labels == crossed[0]) // sites.width
+        raise ValueError(
+            "The control bounds are crossed on a part: they fix cells at different values that a "
+            "partition or a symmetry ties together, such as the one at "
+            f"{point(sites.cells.points[cell, : sites.cells.mesh.geometry.dim])}."
+        )
     return *control_bounds(*of_parts, levels), levels
 
 

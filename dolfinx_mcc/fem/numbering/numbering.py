@@ -49,7 +49,7 @@ class Numbering:
         self.size, self.num_owned = width * index_map.size_global, width * index_map.size_local
         points, labels, *ties = map(self._by_global, (points, labels, *ties))
         tolerance = 1e-11 * np.ptp(points, axis=0).max() + 1e-14 * np.abs(points).max()
-        self._order = np.lexsort([*ties, labels, *(_ranks(axis, tolerance) for axis in points.T)])
+        self._order = np.lexsort([*ties, labels, *(ranks(axis, tolerance) for axis in points.T)])
         self.points, self.labels = points[self._order], labels[self._order]
         self.of_global = np.argsort(self._order)
         blocks = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
@@ -116,9 +116,9 @@ def unrolled(blocks: Ints, width: int) -> Ints:
     return entries.reshape(*blocks.shape[:-1], blocks.shape[-1] * width)
 
 
-def _ranks(coordinates: Floats, tolerance: float) -> Ints:
+def ranks(coordinates: Floats, tolerance: float) -> Ints:
     """Rank coordinates so that those which differ only by rounding are equal."""
     order = np.argsort(coordinates)
-    ranks = np.zeros(len(order), dtype=np.int64)
-    ranks[order[1:]] = np.cumsum(np.diff(coordinates[order]) > tolerance)
-    return ranks
+    found = np.zeros(len(order), dtype=np.int64)
+    found[order[1:]] = np.cumsum(np.diff(coordinates[order]) > tolerance)
+    return found

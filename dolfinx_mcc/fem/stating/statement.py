@@ -15,6 +15,7 @@ from dolfinx_mcc._gradients import was_differentiated
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.assembling.integrals import untagged_subdomains
 from dolfinx_mcc.fem.compat import compiled, scalar_type
+from dolfinx_mcc.fem.rules.base import Directed, Rule
 from dolfinx_mcc.fem.stating import well_formed
 from dolfinx_mcc.fem.stating.forms import Forms
 from dolfinx_mcc.fem.stating.quantities import Measured
@@ -54,6 +55,7 @@ class Statement:
     tv_budget: object
     max_switches: object
     min_feature: object
+    rules: Sequence[Rule]
     region: object
     outside: object
     submeshes: Submeshes
@@ -66,6 +68,12 @@ class Statement:
             raise ValueError("outside is the control beyond a region, so give region too.")
         if isinstance(self.outside, fem.Function):
             raise TypeError("outside must be numbers. To fix varying values, use equal bounds.")
+        space = self.control.function_space
+        for rule in self.rules:
+            if arguments.is_real(space):
+                raise ValueError(f"{rule!r} is for a control on cells. The Real space has none.")
+            if isinstance(rule, Directed) and space.dofmap.bs > 1:
+                raise ValueError(f"{rule!r} needs a scalar control, whose higher value is solid.")
         self.forms = well_formed.checked_forms(
             self.forms, self.states, self.control, self.submeshes
         )

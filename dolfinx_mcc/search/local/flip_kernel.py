@@ -12,7 +12,6 @@ from dolfinx_mcc.search.local.window_kernel import (
     Condensed,
     Watched,
     Window,
-    add,
     change_by,
     new_trial,
     responses_after,
@@ -28,7 +27,8 @@ class Cells(NamedTuple):
     Attributes:
         neighbours: The places of each cell's neighbours in `control`, padded with −1.
         weights: The weights of the edges to them.
-        rows: The constraints that have any of these controls, by cell.
+        rows: The places of each cell's constraints in `room`, and then at least one −1.
+        entries: Its entries in those.
         levels: The listed ones, if there are any.
         control: The window's controls, and then their other neighbours.
         room: How far the constraints and the total variation may rise, and in a second row fall.
@@ -36,7 +36,8 @@ class Cells(NamedTuple):
 
     neighbours: Ints
     weights: Floats
-    rows: Floats
+    rows: Ints
+    entries: Floats
     lower: Floats
     upper: Floats
     levels: Floats
@@ -87,8 +88,11 @@ def anneal(
             take(window, at, watched, trial)
             for n in range(count):
                 control[pair[n]] = _on_level(cells.levels, control[pair[n]] + deltas[n], 0)
-            add(cells.room[0], -1.0, changes)
-            add(cells.room[1], 1.0, changes)
+            for cell in pair[:count]:
+                for row in cells.rows[cell]:
+                    cells.room[0, row] -= changes[row]
+                    cells.room[1, row] += changes[row]
+                    changes[row] = 0
             level, accepted, now = level + change, accepted + 1, after
             if level + now[0] - first[0] < least[0]:
                 least[0], best[0] = level + now[0] - first[0], control[:size]
@@ -140,11 +144,14 @@ def _on_level(levels: Floats, value: float, offset: int) -> float:
 
 @_compiled
 def _is_admissible(cells: Cells, pair: Ints, deltas: Floats, changes: Floats) -> bool:
-    """Note by how much each constraint and the total variation change."""
-    changes[:] = 0
+    """Note by how much the pair's constraints change, and at −1 the total variation."""
+    for cell in pair:
+        for row in cells.rows[cell]:
+            changes[row] = 0
+    changes[-1] = 0
     for n, cell in enumerate(pair):
-        for row in range(cells.rows.shape[1]):
-            changes[row] += cells.rows[cell, row] * deltas[n]
+        for slot in range(cells.rows.shape[1]):
+            changes[cells.rows[cell, slot]] += cells.entries[cell, slot] * deltas[n]
         for slot in range(cells.neighbours.shape[1]):
             other = cells.neighbours[cell, slot]
             if other >= 0:
@@ -154,7 +161,8 @@ def _is_admissible(cells: Cells, pair: Ints, deltas: Floats, changes: Floats) ->
                     - (n == 1 and other == pair[0]) * deltas[0]
                 )
                 changes[-1] += cells.weights[cell, slot] * (abs(jump + deltas[n]) - abs(jump))
-    for row in range(len(changes)):
-        if changes[row] > cells.room[0, row] or -changes[row] > cells.room[1, row]:
-            return False
+    for cell in pair:
+        for row in cells.rows[cell]:
+            if changes[row] > cells.room[0, row] or -changes[row] > cells.room[1, row]:
+                return False
     return True

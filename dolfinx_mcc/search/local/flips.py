@@ -159,6 +159,7 @@ class Annealer:
         place = np.full(len(control) + 1, -1)
         place[controls] = np.arange(len(controls))
         touched = np.unique(admissible.columns[window].indices)
+        own = admissible.columns[window][:, touched]
         values = np.append(admissible.rows @ control, admissible.variation(control))
         slack = np.append(admissible.row_slack, 0.0) / 2
         above = np.append(admissible.row_upper, admissible.budget) - values + slack
@@ -168,7 +169,8 @@ class Annealer:
         return Cells(
             place[neighbours],
             self._weights[window],
-            admissible.columns[window][:, touched].toarray(),
+            np.pad(_padded(own, own.indices, -1), ((0, 0), (0, 1)), constant_values=-1),
+            np.pad(_padded(own, own.data, 0.0), ((0, 0), (0, 1))),
             admissible.lower[window],
             admissible.upper[window],
             np.empty(0) if (listed := admissible.levels.listed) is None else listed,

@@ -176,7 +176,7 @@ class Subproblem:
 
     def nearest_admissible(self, control: Floats, clock: Clock) -> Floats | None:
         """An admissible control near a given one, or None if none was found."""
-        start = self.admissible.clip(control)
+        start = self.admissible.repaired(self.admissible.clip(control))
         if self.admissible.violation(start) is None:
             return start
         if self.admissible.features:
