@@ -124,6 +124,9 @@ def _control(source: Discretisation, design: object, *, rounds: bool) -> Floats:
     noise = _noise(admissible, nearest, source.sites.width)
     if rule := source.rules.broken(on_sites, noise[labels]):
         raise ValueError(f"The design breaks {rule!r}. {_CURE}")
+    for precedence in admissible.precedences:
+        if reason := precedence.violation(admissible.levels.nearest(control)):
+            raise ValueError(f"The design is not admissible: {reason}. {_CURE}")
     checks = {
         "is not constant on the parts of the partition": (
             on_sites - control[labels],

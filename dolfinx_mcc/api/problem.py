@@ -1,6 +1,6 @@
 """The user's statement of a problem."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
@@ -133,9 +133,9 @@ class ControlProblem(Sealed):
         tv_budget: An upper limit on the total variation.
         max_switches: Makes a discrete Real control a series along its first axis, in which at most
             so many numbers differ from the one before.
-        min_feature: For a discrete control, the least width of its regions, as a length. A disc is
-            all cells whose midpoints lie within half of that of one cell's midpoint. Each free cell
-            must lie in a disc of its own value, and no cells of one value may be joined only by a
+        min_feature: For a discrete control, the least width of its regions, as a length, or a
+            dict with that of each level. Each free cell must lie under a round brush of that width
+            that covers only its own value, and no cells of one value may be joined only by a
             vertex, or in 3D by an edge.
         rules: Of manufacture: `Mirror`, `Rotation`, `Extrusion`, `Casting` and `Overhang`. The
             first three tie cells into the parts of `.partition`. With a region, all apply to it.
@@ -172,7 +172,7 @@ class ControlProblem(Sealed):
         constraints: Sequence[Constraint] = (),
         tv_budget: float | fem.Constant | None = None,
         max_switches: int | None = None,
-        min_feature: float | None = None,
+        min_feature: float | Mapping[float, float] | None = None,
         rules: Sequence[Rule] = (),
         periodic: Sequence[Sequence[float]] | None = None,
         entity_maps: Sequence[EntityMap] | None = None,

@@ -259,7 +259,9 @@ class Relaxation(Sealed):
                 "operator. Narrow them, or pass state_bounds, or use solve(problem) or "
                 "SemidefiniteRelaxation, which need none."
             )
-        self._subject = Subject(source.discrete, source.model, kind.build, kind.identity)
+        self._subject = Subject(
+            source.discrete, source.model, kind.build, kind.identity, source.former_features
+        )
         self._model, self._first_box, self._box, self._solution = model, box, box, None
         self._assumed, self._assumes = assumed, assumed is not None
 

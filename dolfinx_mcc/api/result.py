@@ -1,5 +1,6 @@
 """What `solve` returns, and how it is stored."""
 
+import warnings
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -44,6 +45,8 @@ class Result:
         history: Records of `time`, `nodes`, `lower_bound` and `upper_bound`.
         better: From `certify`, the result for a better design that it has met, or None.
         unrounded_objective: From `certify`, that of the design before it was rounded, or None.
+        former: From a file for the smallest feature of version 0.3.0, the result as it was stored.
+            This one then has only its design, and the status `"former_rule"`.
     """
 
     lower_bound: float
@@ -57,6 +60,7 @@ class Result:
     constraint_values: list[float] | None = field(default=None, kw_only=True)
     better: "Result | None" = field(default=None, kw_only=True)
     unrounded_objective: float | None = field(default=None, kw_only=True)
+    former: "Result | None" = field(default=None, kw_only=True)
     _source: Discretisation = field(kw_only=True)
     _record: Record = field(kw_only=True)
 
@@ -83,6 +87,7 @@ class Result:
     def __repr__(self) -> str:
         notes = ", assuming the given state bounds" if self.assumes_state_bounds else ""
         notes += f", beaten by {self.better.upper_bound:.8g}" if self.better else ""
+        notes += ", for the rule of version 0.3.0" if self._record.is_former else ""
         if self.unrounded_objective is not None:
             notes += f", rounded from {self.unrounded_objective:.8g}"
         return (
@@ -149,10 +154,19 @@ def load_result(path: PathLike, problem: ControlProblem) -> Result:
         if is_signed_by_forms(source.team, path):
             return make_result(source, load_on_forms(source, path))
         model = source.refresh()
-        record = Record.load(source.team, path, Subject(source.discrete, model))
+        subject = Subject(source.discrete, model, former=source.former_features)
+        record = Record.load(source.team, path, subject)
         if "control" in record.arrays and "state" not in record.arrays:
             record = _with_state(source, record)
-        return make_result(source, record)
+        if not record.is_former:
+            return make_result(source, record)
+        warnings.warn(
+            f"{path} is for the smallest feature of version 0.3.0, so its bound is not one of this "
+            "problem, and its design may break the rule. The result's .former has all that was "
+            "stored. Use certify(problem, result.control, round=True) to go on from it.",
+            stacklevel=2,
+        )
+        return replace(make_result(source, record.unproved()), former=make_result(source, record))
 
 
 def load_on_forms(source: Discretisation, path: PathLike, *kinds: str) -> Record:

@@ -166,7 +166,7 @@ class Call:
         if given and given.is_stated:
             control = model.frame.own_control(given.control)
             given = runtime.lead(lambda: Design.of(Evaluation(model, control), "given"))
-        subject = Subject(source.discrete, model)
+        subject = Subject(source.discrete, model, former=source.former_features)
         target = replace(self._target, given=given.value if given else None)
         if model.has_large_mesh:  # It can do without any QP.
             entries = model.factor_entries / (source.team.size if model.has_huge_mesh else 1)

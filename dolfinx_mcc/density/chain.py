@@ -32,9 +32,8 @@ class Chain:
 
     def __init__(self, admissible: AdmissibleSet, stiffening: Floats) -> None:
         self._admissible, self._levels = admissible, admissible.levels
-        self._lower, upper = admissible.borne_bounds
-        self.free = free = np.flatnonzero(self._lower < upper)
-        ends = self._levels.position(np.array([self._lower, upper])[:, free])
+        self.free = free = np.flatnonzero(admissible.lower < admissible.upper)
+        ends = self._levels.position(np.array([admissible.lower, admissible.upper])[:, free])
         self._signs, self._steps = stiffening[free], np.round(ends[1] - ends[0])
         self._soft = np.where(self._signs > 0, *ends)
         self.neighbours = admissible.variation.adjacency(len(stiffening))[free][:, free]
@@ -121,7 +120,7 @@ class Chain:
 
     def at_level(self, counts: Floats) -> Floats:
         """All controls, with each free one so many levels from its soft bound."""
-        control = self._lower.copy()
+        control = self._admissible.lower.copy()
         control[self.free] = self._levels.at(self._soft + self._signs * counts)
         return control
 
@@ -129,7 +128,8 @@ class Chain:
     def _disc_means(self) -> tuple[Sparse, Sparse]:
         features = self._admissible.features
         assert features is not None
-        discs = sp.kron(features.discs, sp.eye_array(features.width), format="csr")[:, self.free]
+        stiff = features.discs_for(self.at_level(self._steps))
+        discs = sp.kron(stiff, sp.eye_array(features.width), format="csr")[:, self.free]
         discs = discs[np.flatnonzero(discs.sum(axis=1))]
         return _averaging(discs), _averaging(discs.T)
 

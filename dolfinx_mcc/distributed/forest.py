@@ -14,10 +14,10 @@ _BISECTIONS = 16
 
 
 class Forest:
-    """It leaves out a cell's second parent, circles, and conditions between different bounds."""
+    """It leaves out a cell's second parent, and conditions between different bounds."""
 
     def __init__(self, admissible: AdmissibleSet) -> None:
-        bounds, size = np.array(admissible.borne_bounds), len(admissible.lower)
+        bounds, size = np.array([admissible.lower, admissible.upper]), len(admissible.lower)
         rows = admissible.rows[admissible.num_limits :]
         rows = rows[np.diff(rows.indptr) == 2]
         cells, parents = rows.indices[rows.data > 0], rows.indices[rows.data < 0]
@@ -26,6 +26,11 @@ class Forest:
         # The roots hang from one more node.
         self._parent = np.full(size, size)
         self._parent[cells] = parents[is_alike][first]
+        tree = from_entries((size + 1, size + 1), (self._parent, np.arange(size), 1.0))
+        # Where parents lead round in a circle, one of them becomes a root.
+        circles = connected_components(tree, connection="strong")[1]
+        _, first, counts = np.unique(circles, return_index=True, return_counts=True)
+        self._parent[first[counts > 1]] = size
         tree = from_entries((size + 1, size + 1), (self._parent, np.arange(size), 1.0))
         order = breadth_first_order(tree, size, return_predecessors=False)[1:]
         self._cells = order[self._parent[order] < size]

@@ -57,9 +57,8 @@ class Sheet:
     def __init__(self, evaluator: FormEvaluator, start: Floats) -> None:
         self._evaluator, admissible, limits = evaluator, evaluator.admissible, evaluator.limits
         self.control, self.bound, self.hope, self._bounds = start, -np.inf, np.inf, (-np.inf,) * 3
-        (self._lower, upper), self._forest = admissible.borne_bounds, Forest(admissible)
-        self._soft = np.where(evaluator.stiffening > 0, self._lower, upper)
-        self._span = upper - self._lower
+        self._soft = np.where(evaluator.stiffening > 0, admissible.lower, admissible.upper)
+        self._span, self._forest = admissible.upper - admissible.lower, Forest(admissible)
         own = np.eye(len(evaluator.energies))[[0, *evaluator.cases]]
         picks = np.vstack([own, limits.sides])
         factors = picks @ np.nan_to_num(evaluator.energies)
@@ -159,7 +158,8 @@ class Sheet:
 
     def _best_bound(self, cuts: _Cuts, weights: Floats) -> float:
         """Over weights near some, and the size of the fields, which takes the first's place."""
-        room = np.array([self._lower, self._lower + self._span]) - self.control
+        admissible = self._evaluator.admissible
+        room = np.array([admissible.lower, admissible.upper]) - self.control
 
         def chosen(logarithms: Floats) -> tuple[Floats, float]:
             factors = np.exp(np.clip(logarithms, -20, 20))

@@ -20,6 +20,7 @@ from dolfinx_mcc.fem.modelling.responses import stated_point, typical_point
 from dolfinx_mcc.fem.modelling.values import Values, bounds_and_levels
 from dolfinx_mcc.fem.numbering import partitioning
 from dolfinx_mcc.fem.numbering.cells import Cells
+from dolfinx_mcc.fem.numbering.discs import features_of
 from dolfinx_mcc.fem.numbering.lattice import Lattice
 from dolfinx_mcc.fem.numbering.pairs import SitesWithPairs, completed, widened
 from dolfinx_mcc.fem.numbering.parts import Parts
@@ -41,6 +42,7 @@ from dolfinx_mcc.fem.stating.statement import (
 )
 from dolfinx_mcc.fem.stating.terms import UnsupportedTermError
 from dolfinx_mcc.model import AdmissibleSet, Floats, Levels, Model
+from dolfinx_mcc.model.features import Features
 from dolfinx_mcc.runtime import Clock, Cost, Runtime, Team, memory
 from dolfinx_mcc.search.incumbent import Design
 from dolfinx_mcc.settings import settings
@@ -123,6 +125,14 @@ class Discretisation:
     def runtime(self, time_limit: float | None = None) -> Runtime:
         """The ranks and the memory of this problem, with a clock that starts now."""
         return Runtime(self.team, Clock(time_limit), self._memory_budget)
+
+    def former_features(self) -> Features | None:
+        """The smallest feature as version 0.3.0 had it, if it has one width. Collective."""
+        admissible, width = self.admissible, self.statement.smallest_feature(is_discrete=True)
+        if not (admissible.features and isinstance(width, float)):
+            return None
+        given = width, admissible.lower < admissible.upper, admissible.features.compared
+        return features_of(self.partition, *given, self._memory_budget, sees_grids=False)
 
     def model_within(self, clock: Clock) -> Model:
         """`refresh`, and then let a clock begin to count the work on this problem."""

@@ -94,6 +94,8 @@ def outline_of(
     plain.move_to(np.zeros(layout.dofs.size), np.zeros(layout.sites.size))
     rows = linear_rows(linear, layout.sites.size)
     admissible = conditions.admissible(layout, parts, partition, rows, memory)
+    if np.array_equal(admissible.lower, admissible.upper):
+        raise NeedsModelError("a control without a free cell")
     is_stiffness = any(term.control and term.differentiated for term in terms)
     given = layout, parts, conditions, admissible, forms, plain
     return Outline(*given, order, responses, prescribed, is_stiffness, memory)
@@ -164,7 +166,6 @@ def _affine_forms(layout: Layout, parts: Parts, conditions: Conditions) -> Forms
     obstacles = {
         "a continuous control": not levels,
         "an infinite bound": not np.isfinite(ends).all(),
-        "a control without a free cell": np.array_equal(*ends),
         "a control with components, or in the Real space": sites.width > 1 or sites.is_real,
         "complex numbers": any(np.dtype(each).kind == "c" for each in types),
         "a periodic cell": layout.cells.lattice,

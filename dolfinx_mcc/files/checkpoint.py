@@ -83,8 +83,17 @@ def restore(team: Team, path: storage.PathLike, subject: Subject, incumbent: Inc
     arrays |= {k: v[..., : incumbent.model.num_states] for k, v in arrays.items() if ".state_" in k}
     assumed = storage.unpack_box("assumed", arrays, frame)
     incumbent.assumed = given or assumed
-    if "control" in arrays:
-        incumbent.offer(frame.own_control(arrays["control"]), "checkpoint")
+    control = frame.own_control(arrays["control"]) if "control" in arrays else None
+    is_refused = control is not None and not incumbent.offer(control, "checkpoint")
+    if storage.FORMER_RULE in header:
+        warnings.warn(
+            f"{path} is for the smallest feature of version 0.3.0. The search starts from its "
+            "design, and proves its bound anew.",
+            stacklevel=1,
+        )
+        if is_refused and control is not None:
+            incumbent.offer_repaired(control, Clock(), "checkpoint")
+        return Tree()
     history = unpack_history(arrays["history"])
     if given and assumed and not assumed.holds_states_of(given):
         history = [record._replace(lower_bound=-np.inf) for record in history]

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
+import numpy as np
+
 from dolfinx_mcc.files import storage
 from dolfinx_mcc.files.checkpoint import pack_history, unpack_history
 from dolfinx_mcc.files.signature import Arrays
@@ -26,6 +28,7 @@ class Record:
         target: The gap that was asked for. A file of format 1 does not say.
         better: If the design was given, the record of any better one.
         certificate: The file that this search has written, if any. Its name is not stored.
+        is_former: Whether it is for the smallest feature of version 0.3.0.
     """
 
     subject: storage.AnySubject
@@ -35,6 +38,7 @@ class Record:
     arrays: Arrays
     better: "Record | None" = None
     certificate: Path | None = None
+    is_former: bool = False
 
     @classmethod
     def load(
@@ -42,18 +46,28 @@ class Record:
     ) -> Self:
         """Read a result or a checkpoint, whose control may have no state yet. Collective."""
         header, arrays = storage.load(team, path, subject, *kinds or ("result", "checkpoint"))
+        is_former = storage.FORMER_RULE in header
         if header["kind"] == "checkpoint":
             own = {k: v for k, v in arrays.items() if k.startswith(_OF_CHECKPOINT)}
-            return cls(subject, "interrupted", "assumed.state_lower" in arrays, None, own)
+            return cls(
+                subject,
+                "interrupted",
+                "assumed.state_lower" in arrays,
+                None,
+                own,
+                is_former=is_former,
+            )
         target = Target(**header["target"]) if header.get("target") else None
         names = [name for name in arrays if name.startswith(_BETTER)]
         others = {name.removeprefix(_BETTER): arrays.pop(name) for name in names}
         record = cls(subject, header["status"], header["assumes_state_bounds"], target, arrays)
         better = replace(record, status=header["better"], arrays=others) if others else None
-        return replace(record, better=better)
+        return replace(record, better=better, is_former=is_former)
 
     def save(self, team: Team, path: storage.PathLike) -> None:
         """Write a file. Collective."""
+        if self.is_former:
+            raise ValueError("A result for the rule of version 0.3.0 is not saved. Keep its file.")
         header = {
             "status": self.status,
             "assumes_state_bounds": self.assumes_state_bounds,
@@ -64,6 +78,12 @@ class Record:
         others = self.better.arrays if self.better else {}
         arrays = self.arrays | {_BETTER + name: values for name, values in others.items()}
         storage.save(team, path, "result", self.subject, header, arrays)
+
+    def unproved(self) -> Self:
+        """Only the design, for a problem whose smallest feature has changed."""
+        arrays = {name: self.arrays[name] for name in ("control", "state") if name in self.arrays}
+        history = pack_history([record._replace(lower_bound=-np.inf) for record in self.history])
+        return type(self)(self.subject, "former_rule", False, None, arrays | {"history": history})
 
     def overruled(self, value: float, allowed: float) -> Self:
         """The record with another upper bound, since the user's expressions chose another design.

@@ -10,6 +10,7 @@ import secrets
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -38,12 +39,14 @@ class Subject:
         model: Its working model.
         build: Makes the model whose states the file holds.
         relaxation: For a file of bounds, numbers that tell its relaxation from others.
+        former: Makes the smallest feature as version 0.3.0 had it, if it could. Collective.
     """
 
     problem: Discrete
     model: Model
     build: Callable[[Discrete], Model] = exact_model
     relaxation: Floats = field(default_factory=lambda: np.zeros(0))
+    former: Callable[[], Features | None] = lambda: None
 
     @cached_property
     def signature(self) -> Arrays:
@@ -65,6 +68,11 @@ class Subject:
     def difference(self, stored: Arrays) -> str | None:
         """The first part in which a stored signature differs, if any."""
         return first_difference(self._parts(stored), stored)
+
+    def under(self, features: Features) -> Self:
+        """The subject with another smallest feature."""
+        admissible = replace(self.problem.admissible, features=features)
+        return replace(self, problem=replace(self.problem, admissible=admissible))
 
     @property
     def beyond_format_1(self) -> str | None:
@@ -281,9 +289,12 @@ def of_features(features: Features | None, seed: np.ndarray) -> Floats:
         return np.zeros(0)
     size, stars = features.discs.shape[1], features.stars
     values = numbers(seed, b"features", size)
-    of_needs = np.sqrt(features.needs @ np.sqrt(features.discs @ values))
+    # Without necks and levels, the sums are those of format 3.
+    ranks = np.unique(features.wanted, return_inverse=True)[1]
+    of_needs = np.sqrt(features.needs @ np.sqrt(features.discs @ values * (1 + ranks)))
     of_stars = sum_by(stars.star, values[stars.part], 0)[stars.star]
     sums = sum_by(features.needy, of_needs, size) + sum_by(stars.part, of_stars, size)
+    sums += np.bincount(features.necks.parts.ravel(), minlength=size)
     return sums * (features.compared / features.width)
 
 

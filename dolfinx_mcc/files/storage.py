@@ -17,6 +17,8 @@ from dolfinx_mcc.model import Box, Frame
 from dolfinx_mcc.runtime import Team
 
 FORMAT = 4
+# A key that a header gains if its file is for the smallest feature of version 0.3.0.
+FORMER_RULE = "former rule"
 BOX_FIELDS = ("state_lower", "state_upper", "control_lower", "control_upper")
 _POINTS_OF_LIMITS = (
     " If it is from version 0.3.0, a limit without a space held only at the cells' midpoints: give "
@@ -93,6 +95,9 @@ def load(
         )
     else:
         part = team.on_first(lambda: subject.difference(signature))
+        if part == "smallest feature" and header["format"] < 4 and (former := subject.former()):
+            part = team.on_first(lambda: subject.under(former).difference(signature))
+            header[FORMER_RULE] = True
     if part:
         hint = _POINTS_OF_LIMITS if part == "responses" else ""
         raise ValueError(f"{path} was made for another problem: they differ in the {part}.{hint}")

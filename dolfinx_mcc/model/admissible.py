@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from dolfinx_mcc.model.arrays import Floats, Ints, Sparse, from_entries, sum_by, with_entries
 from dolfinx_mcc.model.box import Box
@@ -106,19 +107,32 @@ class AdmissibleSet:
                 break
         return box
 
-    @cached_property
-    def borne_bounds(self) -> tuple[Floats, Floats]:
-        """What the precedences leave of the bounds, unless that is nothing."""
-        box = Box(self.lower[:0], self.lower[:0], self.lower, self.upper)
-        if (left := replace(self, features=None).within_rules(box)).is_empty:
-            return self.lower, self.upper
-        return left.control_lower, left.control_upper
+    def borne(self) -> "AdmissibleSet":
+        """With what the precedences leave of the bounds, unless that is nothing, and their rows."""
+        left = self.within_rules(Box(self.lower[:0], self.lower[:0], self.lower, self.upper))
+        bounds = (
+            (self.lower, self.upper) if left.is_empty else (left.control_lower, left.control_upper)
+        )
+        rows, limits = zip(*(rule.rows(*bounds) for rule in self.precedences), strict=True)
+        most = np.concatenate(limits)
+        assert self.row_names is not None
+        return replace(
+            self,
+            lower=bounds[0],
+            upper=bounds[1],
+            rows=sp.vstack([self.rows, *rows], format="csr"),
+            row_lower=np.append(self.row_lower, np.full(len(most), -np.inf)),
+            row_upper=np.append(self.row_upper, most),
+            row_rounding=np.append(self.row_rounding, 0 * most),
+            row_names=np.append(self.row_names, np.full(len(most), -1)),
+            num_rule_rows=len(most),
+        )
 
     def repaired(self, control: Floats) -> Floats:
         """A control near one within the bounds, which keeps the precedences if that is easy."""
         for _ in self.precedences:
             for rule in self.precedences:
-                control = rule.repaired(np.clip(control, *self.borne_bounds), *self.borne_bounds)
+                control = rule.repaired(control, self.lower, self.upper)
         return control
 
     @property
@@ -265,7 +279,9 @@ class AdmissibleSet:
     def violation(self, control: Floats) -> str | None:
         """Why a control is not admissible, or None if it is."""
         if not ((self.lower <= control) & (control <= self.upper)).all():
-            return "it lies outside the bounds"
+            # Those may come from a precedence.
+            reasons = (rule.violation(control) for rule in self.precedences)
+            return next(filter(None, reasons), "it lies outside the bounds")
         if self.integer and (control != self.levels.nearest(control)).any():
             return "it is not integer" if self.levels.listed is None else "it is not on the levels"
         if self.is_box:

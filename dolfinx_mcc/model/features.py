@@ -3,11 +3,13 @@
 A *disc* is the parts of all cells near one cell. Each free cell has a *need*: one of the discs that
 hold it must have one value throughout. A *star* is the cells around a vertex, or in 3D around an
 edge. Those of one value must hang together through the star's facets, or else they form a *hinge*.
+Where discs have square corners, they must not touch along a single facet, which is a *neck*.
 The value of a part is that of all its components together.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -54,6 +56,31 @@ class Stars:
 
 
 @dataclass(frozen=True, eq=False)
+class Necks:
+    """The facets of a square grid that must be no necks.
+
+    Attributes:
+        parts: For each, its two parts, the two others at one end, and the two at the other end.
+        levels: The values that may have no neck. NaN stands for all.
+        places: A point of each, for messages.
+    """
+
+    parts: Ints
+    levels: Floats
+    places: Floats
+
+    def applies_to(self, values: Ints | Floats) -> Mask:
+        """Whether each of some values may have no neck."""
+        return np.isin(values, self.levels) | np.isnan(self.levels).any()
+
+    def formed(self, values: Ints | Floats) -> Mask:
+        """Whether each facet joins cells of one value, and has another value at both its ends."""
+        own = values[self.parts]
+        is_other = (own != own[:, :1]).reshape(-1, 3, 2).any(axis=2)
+        return np.all(is_other == [False, True, True], axis=1) & self.applies_to(own[:, 0])
+
+
+@dataclass(frozen=True, eq=False)
 class Features(Rule):
     """The rule in this module's docstring.
 
@@ -62,6 +89,7 @@ class Features(Rule):
         compared: How many of those make up its value. The others are hidden products.
         cells_across: About how many parts lie across a disc. A hint for filters.
         discs: For each, a row with ones at its parts.
+        wanted: The value that each disc is for, or NaN for any.
         needs: For each, a row with ones at its discs.
         needy: For each requirement to lie in a disc, the part that it applies to.
         places: The midpoint of each need's cell, for messages.
@@ -71,10 +99,12 @@ class Features(Rule):
     compared: int
     cells_across: float
     discs: Sparse
+    wanted: Floats
     needs: Sparse
     needy: Ints
     places: Floats
     stars: Stars
+    necks: Necks
 
     @cached_property
     def discs_of_parts(self) -> Sparse:
@@ -86,6 +116,11 @@ class Features(Rule):
         """The mean number of parts in a disc."""
         return float(self.discs.nnz / self.discs.shape[0])
 
+    def discs_for(self, control: Floats) -> Sparse:
+        """The discs that may have the value that a control has on their first part."""
+        values = control[self.discs.indices[self.discs.indptr[:-1]] * self.width]
+        return self.discs[np.isnan(self.wanted) | (self.wanted == values)]
+
     def controls(self, parts: Ints) -> Ints:
         """The numbers of the controls on some parts."""
         return (parts[:, None] * self.width + np.arange(self.width)).ravel()
@@ -95,10 +130,13 @@ class Features(Rule):
         return control.reshape(-1, self.width)[:, : self.compared]
 
     def common_bounds(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-        """For each disc, a row with the bounds that hold on all of its parts."""
+        """For each disc, a row with the bounds that hold on all of its parts and its level."""
         members, starts = self.discs.indices, self.discs.indptr[:-1]
         least, most = (self.values(ends)[members] for ends in (lower, upper))
-        return np.maximum.reduceat(least, starts), np.minimum.reduceat(most, starts)
+        return (
+            np.fmax(np.maximum.reduceat(least, starts), self.wanted[:, None]),
+            np.fmin(np.minimum.reduceat(most, starts), self.wanted[:, None]),
+        )
 
     def violation(self, control: Floats) -> str | None:
         """How a control breaks the rule, if it does."""
@@ -115,7 +153,17 @@ class Features(Rule):
                 f"it breaks min_feature: cells of one value meet only at a vertex or an edge, "
                 f"{len(hinges)} times, such as at {point(self.stars.places[hinges[0]])}"
             )
+        if len(necks := np.flatnonzero(self.necks.formed(values))):
+            return (
+                f"it breaks min_feature: cells of one value meet along a single facet, "
+                f"{len(necks)} times, such as at {point(self.necks.places[necks[0]])}"
+            )
         return None
+
+    def counted_from(self, origin: float) -> Self:
+        """The rule for `w − origin`."""
+        necks = replace(self.necks, levels=self.necks.levels - origin)
+        return replace(self, wanted=self.wanted - origin, necks=necks)
 
     def propagated(self, box: Box, levels: Levels) -> Box:
         """By the discs, and then by the stars."""

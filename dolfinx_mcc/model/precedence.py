@@ -154,7 +154,7 @@ class Precedence(Rule):
     def _lowered(self, control: Floats, lower: Floats | float) -> Floats:
         """The greatest padded control below one, with no cell above its supporters and a bound."""
         (own, others), found = self._of_parts, self._padded(control)
-        least, before = np.broadcast_to(lower, len(control))[own], found + np.inf
+        least, before = np.broadcast_to(lower, len(control))[own], np.full(len(found), np.nan)
         while not np.array_equal(before, found):
             before = found.copy()
             for layer in self.layers:

@@ -1,18 +1,24 @@
 import warnings
 from dataclasses import replace
+from pathlib import Path
 
 import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from imageruler.imageruler import kernel_for_length_scale, minimum_length_scale
+from scipy.ndimage import gaussian_filter
 
 import dolfinx_mcc as mcc
 from benchmarks.standard import beam
 from benchmarks.structures import heat_sink
+from tests.former_rule import blob
 from tests.plain import Plain
 from tests.rule import hinges, keep_the_rule
 from tests.simple import Simple, assert_solved
+
+DATA = Path(__file__).parents[1] / "data"
 
 
 def waves():
@@ -127,3 +133,79 @@ def test_the_rule_does_not_compare_a_hidden_product():
     optimum = Plain(F, J, s.u, w, s.bcs).objective(wanted.x.array)
     assert_solved(result := mcc.solve(problem), optimum)
     assert mcc.verify(problem, result) and mcc.certify(problem, wanted).status == "optimal"
+
+
+def on_grid(count, width):
+    s = Simple("quadrilateral", count)
+    return s.problem(partition=None, bounds=(0, 1), min_feature=width)
+
+
+@pytest.mark.parametrize("cells", [2, 4, 5, 6, 7, 10])
+def test_a_design_that_is_drawn_with_a_round_brush_passes_at_its_width(cells):
+    offsets = np.arange(cells) - (cells - 1) / 2
+    brushes = np.hypot(*np.meshgrid(offsets, offsets)) < cells / 2, kernel_for_length_scale(cells)
+    problem = on_grid(32, cells / 32)
+    designs = [mcc.read_design(problem, np.pad(each, (11, 21 - cells))) for each in brushes]
+    assert all(mcc.certify(problem, design, node_limit=0).control for design in designs)
+    problem.min_feature = (cells + 0.1) / 32
+    with pytest.raises(ValueError, match="in no disc"):
+        mcc.certify(problem, designs[0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("widths", [(2, 2), (3, 3), (4, 4), (6, 6), (3, 5), (4, 1)])
+def test_rounded_noise_measures_the_widths_that_were_asked_for(widths):
+    problem = on_grid(32, {1: widths[0] / 32, 0: widths[1] / 32})
+    noise = gaussian_filter(np.random.default_rng(0).normal(size=(32, 32)), max(widths) / 3) > 0
+    found = mcc.certify(problem, mcc.read_design(problem, noise), round=True, node_limit=0)
+    picture = problem.partition.means(found.control).reshape(32, 32)[::-1] > 0.5
+    assert np.all(np.less(minimum_length_scale(noise), max(widths)))
+    assert np.all(np.greater_equal(minimum_length_scale(picture), widths))
+    assert np.mean(picture == noise) > 0.75
+
+
+def test_two_blocks_may_not_touch_along_a_single_facet():
+    problem, picture = on_grid(12, 3 / 12), np.zeros((12, 12))
+    picture[3:6, 3:6] = picture[6:9, 5:8] = 1
+    with pytest.raises(ValueError, match="meet along a single facet, 1 times"):
+        mcc.certify(problem, mcc.read_design(problem, picture))
+    picture[6:9, 4] = 1
+    assert mcc.certify(problem, mcc.read_design(problem, picture), node_limit=0).control
+
+
+def test_each_level_has_its_own_width():
+    s = waves()
+    s.target.interpolate(lambda x: 0.25 + 0.2 * np.sin(25 * x[0]))
+    problem, plain, optima = s.problem(bounds=(0, 1), alpha=0), s.plain(0), set()
+    every = (np.arange(2**12)[:, None] >> np.arange(12)) % 2
+    for widths in ({1: 4 / 12, 0: 2 / 12}, {0: 8 / 12}):
+        problem.min_feature = widths
+        kept = every[keep_the_rule(s.mesh, widths, every)]
+        optima.add(optimum := min(map(plain.objective, kept)))
+        assert_solved(mcc.solve(problem, rel_gap=1e-7), optimum)
+    assert len(optima) == 2
+    with pytest.raises(ValueError, match=r"a width for 0.5, which is none of \[0.0, 1.0\]"):
+        s.problem(bounds=(0, 1), min_feature={0.5: 0.2})
+
+
+def test_a_bound_for_the_former_rule_is_not_taken_for_the_present_one(tmp_path):
+    optimum = mcc.solve(problem := blob(2), rel_gap=1e-6).upper_bound
+    with pytest.warns(UserWarning, match="version 0.3.0"):
+        stored = mcc.load_result(DATA / "result-3-with_feature_2.mcc", problem)
+    assert stored.former.status == "optimal" and stored.former.state_bounds
+    assert stored.former.lower_bound == pytest.approx(0.015333753) and optimum < 0.011
+    assert (stored.status, stored.lower_bound) == ("former_rule", -np.inf)
+    assert np.array_equal(stored.control.x.array, stored.former.control.x.array)
+    with pytest.raises(ValueError, match="is not saved"):
+        stored.former.save(tmp_path / "result")
+    with pytest.warns(UserWarning, match="proves its bound anew"):
+        resumed = mcc.solve(problem, resume=DATA / "checkpoint-3-with_feature_2.mcc", rel_gap=1e-6)
+    assert_solved(resumed, optimum)
+    report = mcc.verify(problem, resumed, certificate=DATA / "certificate-1-with_feature_2.npz")
+    assert "another problem" in str(report)
+    (relaxation := mcc.Relaxation(problem)).load_bounds(DATA / "bounds-3-with_feature_2.mcc")
+    assert relaxation.solve().lower_bound == pytest.approx(2.459957e-4, rel=1e-3)
+    with pytest.raises(ValueError, match="differ in the smallest feature"):
+        mcc.load_result(DATA / "result-3-with_feature_2.mcc", blob(3))
+    # A brush of five cells has not changed.
+    assert mcc.load_result(DATA / "result-3-with_feature_5.mcc", blob(5)).status == "optimal"

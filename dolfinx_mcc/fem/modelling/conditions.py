@@ -22,6 +22,8 @@ from dolfinx_mcc.model import AdmissibleSet, Floats, Levels
 from dolfinx_mcc.model.precedence import Precedence
 from dolfinx_mcc.model.rounding import rounding_factor
 
+_MOST_WIDTHS = 16
+
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
@@ -39,7 +41,7 @@ class Conditions:
     budget: float
     limits: Floats
     switches: float
-    feature: float | None
+    feature: float | dict[float, float] | None
     precedences: tuple[Precedence, ...]
     digest: bytes
 
@@ -52,6 +54,8 @@ class Conditions:
         limits = constraint_limits(statement.limits)
         switches = statement.most_switches(is_discrete=levels is not None)
         feature = statement.smallest_feature(is_discrete=levels is not None)
+        if isinstance(feature, dict):
+            feature = _for_all_levels(feature, values)
         if layout.sites.is_real and switches == np.inf:
             check_without_variation(alpha, budget)
         digest = hashlib.blake2b(repr((alpha, budget, switches, feature, bool(levels))).encode())
@@ -69,9 +73,6 @@ class Conditions:
         lower, upper, budget, (rows, offsets, entries) = self.lower, self.upper, self.budget, linear
         numbers = np.array([quantity.number for quantity in layout.statement.forms.quantities], int)
         names, (links, most) = numbers[entries[0]], linking_rows(layout.sites, lower, upper)
-        of_rules = [rule.rows(lower, upper) for rule in self.precedences]
-        links = sp.vstack([links, *(each for each, _ in of_rules)], format="csr")
-        most = np.concatenate([most, *(each for _, each in of_rules)])
         variation = parts.variation() if self.switches == np.inf else layout.sites.series()
         if self.switches < np.inf:
             ends = variation.head, variation.tail
@@ -92,12 +93,29 @@ class Conditions:
             row_names=np.append(names, np.full(len(most), -1)),
             most_switches=self.switches,
             precedences=self.precedences,
-            num_rule_rows=sum(len(each) for _, each in of_rules),
         )
+        admissible = admissible.borne() if self.precedences else admissible
         if self.feature is None:
             return admissible
         given = self.feature, lower < upper, num_compared(layout.sites, admissible)
         return replace(admissible, features=features_of(partition, *given, memory))
+
+
+def _for_all_levels(widths: dict[float, float], values: Values) -> float | dict[float, float]:
+    """Levels that are left out have no width. Equal widths become one."""
+    lower, upper, levels = values
+    assert levels is not None
+    first, last = levels.position(np.array([lower.min(), upper.max()]))
+    if last - first >= _MOST_WIDTHS:
+        raise ValueError(
+            f"min_feature takes a width for each level only up to {_MOST_WIDTHS} levels."
+        )
+    every = levels.at(np.arange(first, last + 1)).tolist()
+    for level in widths:
+        if levels.nearest(np.array(level)) != level:
+            raise ValueError(f"min_feature has a width for {level:g}, which is none of {every}.")
+    found = {level: widths.get(level, 0.0) for level in every}
+    return found if len(set(found.values())) > 1 else found[every[0]]
 
 
 def _check_levels(rules: Sequence[Rule], values: Values) -> None:

@@ -7,52 +7,60 @@ import basix
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
+from dolfinx_mcc.fem.numbering.brushes import Brush, Grid, PixelBrush
 from dolfinx_mcc.fem.numbering.cells import Cells
 from dolfinx_mcc.fem.numbering.parts import Parts
 from dolfinx_mcc.model import Ints, Mask, Sparse
 from dolfinx_mcc.model.arrays import compact, selection
-from dolfinx_mcc.model.features import Features, Stars
-from dolfinx_mcc.runtime import memory
-
-# Bytes for each cell of each disc.
-_PER_MEMBER = 100.0
+from dolfinx_mcc.model.features import Features, Necks, Stars
 
 
-def features_of(parts: Parts, size: float, is_free: Mask, compared: int, budget: float) -> Features:
-    """The rule for discs of a diameter, from whether each control is free. Collective."""
+def features_of(
+    parts: Parts,
+    widths: float | dict[float, float],
+    is_free: Mask,
+    compared: int,
+    budget: float,
+    *,
+    sees_grids: bool = True,
+) -> Features:
+    """The rule for one width, or for one of each level, from which controls are free. Collective.
+
+    Version 0.3.0 saw no grids, and its files are signed by that rule.
+    """
     cells, width = cast(Cells, parts.cells), len(is_free) // parts.size
-    tree, dim = KDTree(cells.points), cells.mesh.topology.dim
-    # A midpoint on the rim belongs to the disc, however it was rounded.
-    radius = size / 2 * (1 + 1e-9) + 1e-14 * np.abs(cells.points).max()
-    needed = _PER_MEMBER * tree.count_neighbors(tree, radius)
-    memory.require(needed, budget, f"min_feature={size:g}")
-    near = _near(tree, tree, radius)
-    if lattice := cells.lattice:
-        most = 1 + int(radius / np.linalg.norm(lattice.translations, axis=1).min())
-        for shift in lattice.shifts(min(most, 3)):
-            across = _near(KDTree(cells.points + shift), tree, radius)
-            near = sp.csr_array(near + across + across.T)
-
-    discs, disc = _distinct(near @ parts.indicator())
-    is_needy = is_free.reshape(-1, width).any(axis=1)[parts.labels]
-    is_needy &= near @ (np.diff(discs.indptr) == 1)[disc] == 0
+    grid, dim = Grid.of(cells) if sees_grids else None, cells.mesh.topology.dim
+    is_free = is_free.reshape(-1, width).any(axis=1)[parts.labels]
+    is_needy, families, cornered = is_free, [], []
+    for level, size in widths.items() if isinstance(widths, dict) else [(np.nan, widths)]:
+        brush = PixelBrush(grid, size, budget) if grid else Brush(cells, size, budget)
+        discs, disc = _distinct((places := brush.discs()) @ parts.indicator())
+        holding = sp.csr_array(places.T @ selection(disc, discs.shape[0]))
+        families.append((discs, holding, np.full(discs.shape[0], level)))
+        cornered += [level] * brush.has_corners
+        if np.isnan(level):  # A disc of one part always has one value.
+            is_needy = is_free & (holding @ (np.diff(discs.indptr) == 1) == 0)
+    of_discs, of_cells, wanted = zip(*families, strict=True)
     needy = np.flatnonzero(is_needy)
     # With its part in the first columns, a need stays apart from those of other parts.
-    rows = sp.hstack([parts.indicator(), near @ selection(disc, discs.shape[0])], format="csr")
-    needs, need = _distinct(rows[needy])
+    needs, need = _distinct(sp.hstack([parts.indicator(), *of_cells], format="csr")[needy])
     first = needy[np.unique(need, return_index=True)[1]]
-    members = np.median(np.diff(discs.indptr)) * gamma(dim / 2 + 1) / pi ** (dim / 2)
+    members = max(np.median(np.diff(discs.indptr)) for discs in of_discs)
+    necks = grid.sides_of_facets() if grid and cornered else np.zeros((0, 6), int)
+    necks = necks[is_free[necks[:, :2]].all(axis=1)]
+    places = cells.points[:, : cells.mesh.geometry.dim]
     return Features(
         width,
         compared,
-        float(2 * members ** (1 / dim)),
-        discs,
+        float(2 * (members * gamma(dim / 2 + 1) / pi ** (dim / 2)) ** (1 / dim)),
+        sp.vstack(of_discs, format="csr"),
+        np.concatenate(wanted),
         needs[:, parts.size :],
         parts.labels[first],
-        cells.points[first, : cells.mesh.geometry.dim],
+        places[first],
         stars_of(parts),
+        Necks(parts.labels[necks], np.array(cornered), places[necks[:, 0]]),
     )
 
 
@@ -99,11 +107,6 @@ def stars_of(parts: Parts, only_for: Mask | None = None) -> Stars:
     cell, entity = np.divmod(kept[some], max(len(ends), 1))
     places = corners[cell[:, None], ends[entity], : cells.mesh.geometry.dim].mean(axis=1)
     return Stars(compact(star), part[kept], links[:, np.argsort(links[0], kind="stable")], places)
-
-
-def _near(first: KDTree, second: KDTree, radius: float) -> Sparse:
-    pairs = first.sparse_distance_matrix(second, radius, output_type="ndarray")
-    return sp.csr_array((np.ones(len(pairs)), (pairs["i"], pairs["j"])), (first.n, second.n))
 
 
 def _distinct(matrix: Sparse) -> tuple[Sparse, Ints]:

@@ -1,7 +1,7 @@
 """A problem as the user stated it."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -130,8 +130,8 @@ class Statement:
             )
         return arguments.count("max_switches", self.max_switches)
 
-    def smallest_feature(self, *, is_discrete: bool) -> float | None:
-        """The smallest feature's diameter, or None if the problem has none."""
+    def smallest_feature(self, *, is_discrete: bool) -> float | dict[float, float] | None:
+        """The smallest feature's width, those of some levels, or None if the problem has none."""
         if self.min_feature is None:
             return None
         if arguments.is_real(self.control.function_space):
@@ -144,7 +144,16 @@ class Statement:
                 "min_feature needs levels or integer=True: a continuous control has no regions of "
                 "one value. Give it some levels, or smooth it with alpha."
             )
-        return arguments.number("min_feature", self.min_feature, least=0)
+        if not isinstance(self.min_feature, Mapping):
+            return arguments.number("min_feature", self.min_feature, least=0)
+        if self.control.ufl_shape:
+            raise ValueError("min_feature takes a width for each level only if w is a scalar.")
+        return {
+            arguments.number("A level of min_feature", level): arguments.number(
+                f"min_feature[{level}]", width, least=0
+            )
+            for level, width in self.min_feature.items()
+        }
 
     def data(self) -> list[np.ndarray]:
         """This rank's values of everything that assembly reads."""

@@ -22,7 +22,7 @@ def canvas_of(
     admissible: AdmissibleSet, features: Features, control: Floats, may_move: Mask
 ) -> tuple[Floats, Canvas]:
     """The palette, and a design in its colours."""
-    shape, stars = (-1, features.width), features.stars
+    shape, stars, necks = (-1, features.width), features.stars, features.necks
     own, ends = (
         control.reshape(shape),
         np.reshape([*map(admissible.clip, admissible.scale_bounds)], shape),
@@ -37,21 +37,28 @@ def canvas_of(
             free[:, : features.compared], axis=0, return_index=True, return_inverse=True
         )
         own[is_still] = free[first[label[-len(own) :]]][is_still]
-    palette, colours = np.unique(np.vstack([own, ends, others]), axis=0, return_inverse=True)
+    has_level = ~np.isnan(features.wanted)
+    levels = features.wanted[has_level].reshape(shape)
+    palette, colours = np.unique(
+        np.vstack([own, ends, others, np.unique(levels, axis=0)]), axis=0, return_inverse=True
+    )
     lower = np.where(may_move, admissible.lower, control).reshape(shape)[:, None]
     upper = np.where(may_move, admissible.upper, control).reshape(shape)[:, None]
-    faults = len(features.needy) + len(stars.places)
+    faults = len(features.needy) + len(stars.places) + len(necks.parts)
+    most_stars = np.bincount(np.append(stars.part, necks.parts)).max(initial=0)
     changes = _DISCS * np.diff(features.discs.indptr).max() + 2
     return palette, Canvas(
         colours=colours[: len(own)].astype(np.int64),
         is_allowed=np.all((lower <= palette) & (palette <= upper), axis=2),
+        wanted=np.where(has_level, np.searchsorted(palette[:, 0], features.wanted), -1),
+        is_neckless=necks.applies_to(palette[:, 0]),
         sums=np.zeros((features.discs.shape[0], 2), np.int64),
         tally=np.zeros(faults, np.int64),
         fines=np.ones(faults + 1),
         counts=np.zeros(5, np.int64),
         changes=np.zeros((changes, 2), np.int64),
         suspects=np.zeros(_SUSPECTS, np.int64),
-        recounted=np.zeros((changes * np.bincount(stars.part).max(initial=0), 2), np.int64),
+        recounted=np.zeros((changes * most_stars, 2), np.int64),
         roots=np.zeros(np.bincount(stars.star).max(initial=0), np.int64),
     )
 
@@ -59,9 +66,11 @@ def canvas_of(
 @lru_cache(maxsize=1)
 def rule_of(features: Features, edges: Variation) -> Rule:
     """The edges say which parts are neighbours."""
-    stars, size, count = features.stars, features.discs.shape[1], len(features.stars.places)
-    members = from_entries((count, size), (stars.star, stars.part, 1.0))
-    starts, of_links = np.searchsorted(stars.star, np.arange(count + 1)), stars.star[stars.links[0]]
+    stars, necks, size = features.stars, features.necks.parts, features.discs.shape[1]
+    count, slots = len(stars.places) + len(necks), np.append(stars.part, necks)
+    star = np.append(stars.star, np.arange(len(stars.places), count).repeat(necks.shape[1]))
+    members = from_entries((count, size), (star, slots, 1.0))
+    starts, of_links = np.searchsorted(star, np.arange(count + 1)), stars.star[stars.links[0]]
     link_starts = 2 * np.searchsorted(of_links, np.arange(count + 1))
     owner = selection(np.arange(size * features.width) // features.width, size)
     return Rule(
@@ -71,7 +80,7 @@ def rule_of(features: Features, edges: Variation) -> Rule:
         # A hinge may be mended by any disc of one of its parts.
         cures=_table(sp.vstack([features.needs, members @ features.discs_of_parts], format="csr")),
         stars=_table(members.T.tocsr()),
-        slots=_listed(starts, stars.part),
+        slots=_listed(starts, slots),
         links=_listed(link_starts, (stars.links - starts[of_links]).T.ravel()),
         neighbours=_table(sp.csr_array(owner.T @ edges.adjacency(owner.shape[0]) @ owner)),
     )

@@ -1,7 +1,7 @@
 """Moves that paint discs with one value, and the count of what they leave against the rule.
 
-A value is a *colour*, its number in a palette. A *fault* is a need that is not met, or a hinge.
-Needs come first wherever both are numbered.
+A value is a *colour*, its number in a palette. A *fault* is a need that is not met, a hinge or a
+neck. Needs come first wherever all are numbered. A neck counts as a star that has no links.
 """
 
 from random import random
@@ -51,6 +51,8 @@ class Canvas(NamedTuple):
     Attributes:
         colours: The colour of each part.
         is_allowed: For each part and colour.
+        wanted: The colour that each disc is for, or −1 for any.
+        is_neckless: Whether each colour may have no neck.
         sums: The sums of each disc's colours and of their squares, which tell whether all are
             equal.
         tally: For each need its discs of one colour, and then for each star its hinges.
@@ -66,6 +68,8 @@ class Canvas(NamedTuple):
 
     colours: Ints
     is_allowed: Mask
+    wanted: Ints
+    is_neckless: Mask
     sums: Ints
     tally: Ints
     fines: Floats
@@ -87,11 +91,13 @@ def recount(rule: Rule, canvas: Canvas) -> Ints:
             colour = canvas.colours[parts[k]]
             canvas.sums[disc, 0] += colour
             canvas.sums[disc, 1] += colour * colour
-        if (parts[disc + 1] - parts[disc]) * canvas.sums[disc, 1] == canvas.sums[disc, 0] ** 2:
+        if _is_even(canvas.sums, canvas.wanted, disc, parts[disc + 1] - parts[disc]):
             for k in range(needs[disc], needs[disc + 1]):
                 tally[needs[k]] += 1
     for star in range(len(tally) - first):
-        tally[first + star] = _hinges(rule.slots, rule.links, canvas.colours, canvas.roots, star)
+        tally[first + star] = _hinges(
+            rule.slots, rule.links, canvas.colours, canvas.roots, canvas.is_neckless, star
+        )
     return faults_of(rule, canvas)
 
 
@@ -151,6 +157,12 @@ def _any(table: Ints, row: int) -> int:
 
 
 @_inlined
+def _is_even(sums: Ints, wanted: Ints, disc: int, size: int) -> bool:
+    is_wanted = (wanted[disc] < 0) | (sums[disc, 0] == size * wanted[disc])
+    return (size * sums[disc, 1] == sums[disc, 0] ** 2) & is_wanted
+
+
+@_inlined
 def _is_open(slots: Ints, tally: Ints, fault: int) -> bool:
     return (tally[fault] > 0) == (fault >= len(tally) - (slots[0] - 1))
 
@@ -164,6 +176,7 @@ def _paint(rule: Rule, canvas: Canvas, table: Ints, row: int, given: int) -> Non
         canvas.is_allowed,
         canvas.changes,
     )
+    wanted = canvas.wanted
     best, chosen, least = -1, -1, len(changes) - canvas.counts[CHANGES]
     for _ in range(1 + int(random() * min(table[row + 1] - table[row], 12))):
         disc, count = _any(table, row), 0
@@ -171,6 +184,10 @@ def _paint(rule: Rule, canvas: Canvas, table: Ints, row: int, given: int) -> Non
         source = _any(parts, disc) if parts[disc + 1] > parts[disc] + 1 else -1
         colour = colours[source] if source >= 0 else int(random() * is_allowed.shape[1])
         colour = colour if given < 0 else given
+        if wanted[disc] >= 0:
+            if given >= 0 and given != wanted[disc]:
+                continue
+            colour = wanted[disc]
         for k in range(parts[disc], parts[disc + 1]):
             if colours[parts[k]] != colour:
                 count += 1 if is_allowed[parts[k], colour] else least
@@ -187,16 +204,16 @@ def _paint(rule: Rule, canvas: Canvas, table: Ints, row: int, given: int) -> Non
 
 @_inlined
 def _set(rule: Rule, canvas: Canvas, part: int, colour: int) -> None:
-    parts, discs, needs = rule.parts, rule.discs, rule.needs
+    parts, discs, needs, wanted = rule.parts, rule.discs, rule.needs, canvas.wanted
     sums, tally, fines, counts = canvas.sums, canvas.tally, canvas.fines, canvas.counts
     before, canvas.colours[part] = canvas.colours[part], colour
     for k in range(discs[part], discs[part + 1]):
         disc = discs[k]
         size = parts[disc + 1] - parts[disc]
-        step = -int(size * sums[disc, 1] == sums[disc, 0] ** 2)
+        step = -int(_is_even(sums, wanted, disc, size))
         sums[disc, 0] += colour - before
         sums[disc, 1] += colour * colour - before * before
-        step += size * sums[disc, 1] == sums[disc, 0] ** 2
+        step += _is_even(sums, wanted, disc, size)
         for n in range(needs[disc], needs[disc + 1] if step else 0):
             tally[needs[n]] += step
             if tally[needs[n]] == (step > 0):
@@ -209,7 +226,9 @@ def _settle(rule: Rule, canvas: Canvas) -> None:
     stars, counts, first = rule.stars, canvas.counts, len(canvas.tally) - (rule.slots[0] - 1)
     for part in canvas.changes[counts[SETTLED] : counts[CHANGES], 0]:
         for k in range(stars[part], stars[part + 1]):
-            count = _hinges(rule.slots, rule.links, canvas.colours, canvas.roots, stars[k])
+            count = _hinges(
+                rule.slots, rule.links, canvas.colours, canvas.roots, canvas.is_neckless, stars[k]
+            )
             if count != canvas.tally[first + stars[k]]:
                 canvas.recounted[counts[RECOUNTED], 0] = first + stars[k]
                 canvas.recounted[counts[RECOUNTED], 1] = canvas.tally[first + stars[k]]
@@ -235,9 +254,13 @@ def _note(fines: Floats, counts: Ints, suspects: Ints, fault: int, step: int) ->
 
 
 @_inlined
-def _hinges(slots: Ints, links: Ints, colours: Ints, roots: Ints, star: int) -> int:
+def _hinges(
+    slots: Ints, links: Ints, colours: Ints, roots: Ints, is_neckless: Mask, star: int
+) -> int:
     """How many more pieces a star has than colours, by union and find."""
     start, size = slots[star], slots[star + 1] - slots[star]
+    if links[star] == links[star + 1]:
+        return _is_neck(slots, start, colours, is_neckless)
     count = 0
     for a in range(size):
         roots[a] = a
@@ -257,3 +280,12 @@ def _hinges(slots: Ints, links: Ints, colours: Ints, roots: Ints, star: int) -> 
             count -= a != b
             roots[a] = b
     return count
+
+
+@_inlined
+def _is_neck(slots: Ints, start: int, colours: Ints, is_neckless: Mask) -> int:
+    own = colours[slots[start]]
+    for end in (start + 2, start + 4):
+        if own == colours[slots[end]] == colours[slots[end + 1]]:
+            return 0
+    return int(own == colours[slots[start + 1]] and is_neckless[own])

@@ -5,12 +5,12 @@ more than their surfaces, and so do the cells of any break that an analysis then
 """
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
 from dolfinx_mcc.density.evaluator import Evaluator, Trial
-from dolfinx_mcc.model import Floats, Mask, Variation
+from dolfinx_mcc.model import Floats, Mask, Sparse, Variation
 from dolfinx_mcc.model.arrays import row_maxima, with_entries
-from dolfinx_mcc.model.features import Features
 from dolfinx_mcc.runtime import Clock
 from dolfinx_mcc.search.local.brush import BrushAnnealer
 from dolfinx_mcc.search.local.subproblem import Subproblem
@@ -57,13 +57,13 @@ def rounded[T: Trial](
                 break
             is_kept = gains > 0.1 * gains.max()
             weights = weights + _BREAK * is_kept
-        target = np.where(_widened(features, is_kept, softness), stiff, target)
+        target = np.where(_widened(features.discs_for(stiff), is_kept, softness), stiff, target)
     return best
 
 
-def _widened(features: Features, is_kept: Mask, softness: Floats) -> Mask:
+def _widened(discs: Sparse, is_kept: Mask, softness: Floats) -> Mask:
     """Some cells, each with the stiffest of its discs. The brush would sooner wipe a thin line."""
-    discs, own = features.discs, features.discs_of_parts[np.flatnonzero(is_kept)]
+    own = sp.csr_array(discs[:, np.flatnonzero(is_kept)].T)
     stiffness = 2 - discs @ softness / discs.sum(axis=1)
     return discs[with_entries(own, stiffness[own.indices]).argmax(axis=1)].sum(axis=0) > 0
 
