@@ -71,6 +71,10 @@ class Rule:
                 max(1.25 * self.size, distances[1]),
             )
 
+    @property
+    def arguments(self):
+        return {"min_feature": self.size}
+
     def are_kept(self, designs):
         """For an array by design, cell and component."""
         places = np.searchsorted(self._values, designs)

@@ -364,7 +364,7 @@ def general_case(seed, indefinite=False, kinds=PHYSICS, extras=None, rule=None):
         ends = (np.nan_to_num(fixed, nan=end)[parts] for end in d.values[[0, -1]])
         arguments["bounds"] = [d.piecewise(lambda _, end=end: end) for end in ends]
     designs = rule.designs(d, parts, choices) if rule else None
-    arguments |= {"min_feature": rule.size} if rule else {}
+    arguments |= rule.arguments if rule else {}
     labels = (parts[:, None] * d.width + np.arange(d.width)).ravel()
     enumerated = plain.enumerate(labels, choices, admissible, designs)
     value, state = min(enumerated, key=lambda entry: entry[0]) if enumerated else (0, flat(u))

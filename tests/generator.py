@@ -4,10 +4,11 @@ Run many with `python -m tests.generator FAMILY FIRST_SEED NUMBER`. The family `
 state, `general` has the other kinds of state, control and objective, and `indefinite` adds terms to
 those objectives that are not convex. `large` and `condensed` lower the sizes from which the methods
 of those names apply. `limited` adds limits on the state, worst cases, `abs`, switches, and products
-of components. `featured` has a smallest feature. `spaces` has complex numbers, edge elements, Real
-states, periodic cells and submeshes, and may run under `mpirun`. `mixed` draws each of its features
-independently. `energies` has energies of either sign, squares and coupled states. A last argument
-`once` leaves out the restatements, which take half of the time.
+of components. `featured` has a smallest feature, and `ruled` mixes all rules of manufacture.
+`spaces` has complex numbers, edge elements, Real states, periodic cells and submeshes, and may run
+under `mpirun`. `mixed` draws each of its features independently. `energies` has energies of either
+sign, squares and coupled states. A last argument `once` leaves out the restatements, which take
+half of the time.
 """
 
 import sys
@@ -39,6 +40,7 @@ from tests.limited_cases import limited_case
 from tests.mixed_cases import mixed_case
 from tests.plain import flat
 from tests.restating import WAYS, restated
+from tests.ruled_cases import ruled_case
 from tests.scalar_cases import random_case
 from tests.sizes import as_if_large
 from tests.space_cases import space_case, stated
@@ -230,6 +232,33 @@ def check_featured(seed):
     return outcome
 
 
+def check_ruled(seed):
+    """Also: each solver's design keeps the rules, a file opens, and `certify` refuses a breach."""
+    case, rules = ruled_case(seed)
+    try:
+        assert case.problem
+    except ValueError as error:
+        # A symmetry may tie cells that are fixed at different values.
+        assert "tie" in str(error) and case.optimum == np.inf
+        return "infeasible"
+    check_semidefinite(case, in_tree=seed % 4 == 0)
+    with changed(work_limit=np.inf):
+        result = check_solve(case, {"rel_gap": 1e-6})
+    if result.control is None:
+        return result.status
+    with TemporaryDirectory() as folder:
+        result.save(path := f"{folder}/result")
+        loaded = mcc.load_result(path, case.problem)
+    assert (report := mcc.verify(case.problem, loaded, samples=5)), report
+    for found in (result, mcc.solve_local(case.problem, start=result.control)):
+        assert rules.are_kept(found.control.x.array.reshape(1, -1, 1))
+    design = result.control.copy()
+    for design.x.array[:] in rules.breaches:
+        with pytest.raises(ValueError, match=r"breaks|constraint|budget"):
+            mcc.certify(case.problem, design, node_limit=0)
+    return result.status
+
+
 def check_spaces(seed):
     """Also: `verify`, the local solver, `certify`, and files across numberings and ranks."""
     case, comm = space_case(seed), MPI.COMM_WORLD
@@ -325,6 +354,7 @@ def main(family, first, number):
         "condensed": check_condensed,
         "limited": partial(check_case, make=limited_case),
         "featured": check_featured,
+        "ruled": check_ruled,
         "spaces": check_spaces,
         "mixed": check_mixed,
         "energies": check_energy,

@@ -12,6 +12,7 @@ from tests.generator import (
     check_energy,
     check_featured,
     check_mixed,
+    check_ruled,
     semidefinite_bound,
 )
 from tests.limited_cases import limited_case
@@ -72,6 +73,11 @@ def test_limits_on_the_state_and_worst_cases_agree_with_enumeration(seed):
 @pytest.mark.parametrize("seed", seeds(9, quick=(0,)))
 def test_a_smallest_feature_agrees_with_enumeration(seed):
     assert check_featured(seed) in {"optimal", "infeasible"}
+
+
+@pytest.mark.parametrize("seed", seeds(20, quick=(2, 13)))
+def test_mixed_rules_of_manufacture_agree_with_enumeration(seed):
+    assert check_ruled(seed) in {"optimal", "infeasible", "precision_limit"}
 
 
 @pytest.mark.parametrize("seed", seeds(6, quick=(1,)))
