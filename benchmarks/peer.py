@@ -30,6 +30,7 @@ class Layout:
     fraction: float
     void: float
     physics: Physics
+    is_printed: bool = False
 
 
 def pictures(layout: Layout, radius: float, seconds: float) -> Iterator[tuple[float, np.ndarray]]:
@@ -58,6 +59,8 @@ def _run(layout: Layout, radius: float) -> Iterator[np.ndarray]:
         smooth = pym.DensityFilter(domain, radius=radius)(variables)
         step = "0.5 + tanh(inp1*(inp0 - 0.5))/(2*tanh(inp1/2))"
         densities = pym.MathExpression(step)(smooth, sharpness)
+        if layout.is_printed:
+            densities = pym.OverhangFilter(domain, direction=(0, 1, 0))(densities)
         stiffness = pym.MathExpression(f"{layout.void} + {1 - layout.void}*inp0^3")(densities)
         objective, *limits = layout.physics(domain, stiffness)
         volume = pym.EinSum("i->")(densities)

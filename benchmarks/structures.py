@@ -41,6 +41,7 @@ def cantilever(
     rows: int = 32,
     loads: int = 1,
     comm: MPI.Comm = MPI.COMM_WORLD,
+    **options: object,
 ) -> mcc.ControlProblem:
     """Plane stress on (0, 2)×(0, 1), clamped on the left and loaded on the right. Half is solid.
 
@@ -71,7 +72,15 @@ def cantilever(
         work += inner(traction, u) / loads * on_tip
     volume = mcc.Constraint(w * dx, upper=1)
     return mcc.ControlProblem(
-        residuals, work, states, w, bcs=[clamp], levels=[0, 1], alpha=alpha, constraints=[volume]
+        residuals,
+        work,
+        states,
+        w,
+        bcs=[clamp],
+        levels=[0, 1],
+        alpha=alpha,
+        constraints=[volume],
+        **options,
     )
 
 
@@ -85,7 +94,7 @@ def _stiffest(
     load: float,
     volume: float,
     material: tuple[float, ...],
-    memory_budget: float | None = None,
+    **options: object,
 ) -> mcc.ControlProblem:
     """A solid that is clamped, and pulled down. The material has `E`, `ν` and the void's part."""
     space = fem.functionspace(domain, ("Lagrange", 1, (3,)))
@@ -99,21 +108,19 @@ def _stiffest(
     stress = (strain + poisson / (1 - 2 * poisson) * tr(strain) * ufl.Identity(3)) / (1 + poisson)
     traction, stiffness = fem.Constant(domain, (0.0, 0.0, -load)), young * (void + (1 - void) * w)
     residual = stiffness * inner(stress, grad(v)) * dx(degree=2) - inner(traction, v) * on_tip
-    options = {
+    options |= {
         "bcs": [clamp],
         "levels": [0, 1],
         "constraints": [mcc.Constraint(w * dx, upper=volume)],
     }
-    return mcc.ControlProblem(
-        residual, inner(traction, u) * on_tip, u, w, **options, memory_budget=memory_budget
-    )
+    return mcc.ControlProblem(residual, inner(traction, u) * on_tip, u, w, **options)
 
 
 def cantilever_3d(
     rows: int = 16,
     comm: MPI.Comm = MPI.COMM_WORLD,
     void: float = 1e-3,
-    memory_budget: float | None = None,
+    **options: object,
 ) -> mcc.ControlProblem:
     """Hexahedra in (0, 2)×(0, 1)², clamped at `x = 0` and pulled down at the tip. 30% is solid."""
     corners, half_width = [[0, 0, 0], [2, 1, 1]], max(0.125, 1 / rows) + 1e-9
@@ -124,7 +131,7 @@ def cantilever_3d(
         16.0,
         0.6,
         (1.0, 0.3, void),
-        memory_budget,
+        **options,
     )
 
 

@@ -66,13 +66,16 @@ def beam(
     weight: float = 0.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
     fraction: float = 0.5,
+    **options: object,
 ) -> mcc.ControlProblem:
     """The stiffest MBB beam with a fraction of solid. Each solid cell may have a weight."""
     s, middle = _half_beam(rows, comm)
     gravity = fem.Constant(s.f.mesh, weight)
     load, work = (-x[1] * middle - gravity * s.f.w * x[1] * dx for x in (s.v, s.u))
     residual = s.stiffness(s.u) - load
-    return mcc.ControlProblem(residual, work, s.u, s.f.w, alpha=alpha, **s.options(fraction))
+    return mcc.ControlProblem(
+        residual, work, s.u, s.f.w, alpha=alpha, **s.options(fraction), **options
+    )
 
 
 def padded_beam(
