@@ -45,7 +45,8 @@ class Evidence:
 
     def note_proof(self, box: Box, bound: float, proof: Proof, shifts: Floats) -> None:
         """Keep a semidefinite bound if it is the best."""
-        if self._is_whole(box) and bound > (self.lifted.bound if self.lifted else -np.inf):
+        is_best = bound > (self.lifted.bound if self.lifted else -np.inf)
+        if is_best and self._is_whole(box) and not proof.terms.lifting.is_stiffened:
             self.lifted = Lifted(bound, proof.terms, proof.multipliers, proof.adjoint_size, shifts)
 
     def note_sheet(self, box: Box, structure: Compliance, sheet: Sheet) -> None:

@@ -51,6 +51,8 @@ class Lifting:
         slack_sides: For each `ζ`, its place among all lower limits, and then all upper ones.
         slack_units: What it was divided by, to have about unit spread.
         is_perturbed: Whether the solver perturbs the objective, and has all pairs on a cell.
+        is_stiffened: Whether the equation is stiffer than the model's, so that no checker takes it.
+        weight_of_states: That of `ξ` in the norm of a proof's margin.
         responses: The responses that get conditions.
         weights: Typical ones for those.
     """
@@ -58,7 +60,8 @@ class Lifting:
     to_y: Sparse
     reference: Floats
     unit: Floats | float
-    is_perturbed = False
+    is_perturbed = is_stiffened = False
+    weight_of_states = 1.0
 
     def __init__(
         self, model: Model, switches: Switches, owner: Ints, slots: Ints, num_factors: int

@@ -7,7 +7,7 @@ solutions of `Ev = 0`, no admissible control has an objective below `β/(1 + θ)
 
 Lowering a matrix cannot add a positive eigenvalue. So the one that is factorised has its diagonal
 lowered by more than the rounding of all its entries, and by many times the backward error of the
-factorisation, which is measured.
+factorisation, which is measured. Both are in a norm in which the lifting may weigh its states less.
 
 A solver's multipliers leave `H` a little indefinite. They are moved by shifts, in directions that
 add `σ² − 1`, `s² − y²` and some of the objective, or of the `power` if the objective is perturbed.
@@ -89,6 +89,8 @@ class Proof:
         # margin in that direction.
         self._nodal_shift = 4 * np.append(lifting.never_positive, np.zeros(equation.shape[0]))
         self._nodal_shift *= lifting.model.multiplies_derivatives
+        self._norm = np.ones((size, 1))
+        self._norm[lifting.xi] = lifting.weight_of_states
         self._factor, self._cost = counting_factors(size, "inertia", lifting.model.is_3d), Cost()
         work.count("proof set-up", len(pattern))
 
@@ -134,10 +136,13 @@ class Proof:
     def _backward_error(self) -> float:
         # Solutions for random loads lean towards the directions in which the test is closest.
         random = np.random.default_rng(0).normal(size=(self._matrix.shape[0], 4))
-        loads = np.hstack([random, self._matrix @ random])
-        solutions = self._factor.solve(loads)
-        residuals = np.linalg.norm(self._matrix @ solutions - loads, axis=0)
-        return float(np.max(residuals / np.linalg.norm(solutions, axis=0)))
+        loads = np.hstack([self._norm * random, self._matrix @ (random / self._norm)])
+        return float(self._errors(self._factor.solve(loads), loads).max())
+
+    def _errors(self, solutions: Floats, loads: Floats) -> Floats:
+        """The backward error of each column."""
+        residuals = np.linalg.norm((self._matrix @ solutions - loads) / self._norm, axis=0)
+        return residuals / np.linalg.norm(self._norm * solutions, axis=0)
 
     def part_below(
         self, cutoff: float, box: Box, shifts: Floats, bound: float, clock: Clock
@@ -179,8 +184,7 @@ class Proof:
             forms = unit_vectors(sigma[block], size)
             forms[0] = -centres[block]
             solutions = self._factor.solve(forms)
-            residuals = np.linalg.norm(self._matrix @ solutions - forms, axis=0)
-            is_sure = residuals <= self._margin / 4 * np.linalg.norm(solutions, axis=0)
+            is_sure = self._errors(solutions, forms) <= self._margin / 4
             inverse = np.sum(forms * solutions, axis=0) + EXPRESSION * np.sum(
                 np.abs(forms * solutions), axis=0
             )
@@ -197,7 +201,9 @@ class Proof:
     def _is_definite(self, shifts: Floats, bound: float, fraction: float = 1.0) -> bool:
         factors = np.array([1, *shifts, max(self._growth * shifts[-1], 1)])
         entries, level = factors @ self._entries, bound * self.weight(shifts)
-        entries[self._diagonal] += self._margin * (self._nodal_shift - fraction)
+        entries[self._diagonal] += self._margin * (
+            self._nodal_shift - fraction * self._norm[:, 0] ** 2
+        )
         entries[0] -= level + EXPRESSION * abs(level)
         self._matrix.data, timer = entries, Clock()
         count, self._cost = self._factor.count_positive(self._matrix), timer.cost

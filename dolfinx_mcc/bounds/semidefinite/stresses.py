@@ -17,6 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from dolfinx_mcc.backends.factor import is_positive_definite
 from dolfinx_mcc.bounds.compliance.structure import Compliance
 from dolfinx_mcc.bounds.semidefinite import neighbours
 from dolfinx_mcc.bounds.semidefinite.families import (
@@ -41,6 +42,8 @@ _WIDEST = 200
 _RIGID = 1e-10
 # If more controls meet at a typical state, listing their pairs would take too long.
 _MOST_SHARING = 32
+# A proof's margin grows with the states. For each, this part of the solid's stiffness outweighs it.
+_MOORING = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +93,22 @@ class Springs:
         stiffness = structure.stiffness(structure.thickness(control))
         return sp.csr_array(stiffness + sp.diags_array(remainder))
 
+    def mooring(self, softest: Sparse, box: Box) -> Sparse | None:
+        """A little more stiffness everywhere, if a fixed solid floats in a very soft void.
+
+        Its rigid motions would cost less than a proof's margin. More stiffness keeps a bound valid.
+        """
+        structure, diagonal = self.structure, softest.diagonal()
+        part, is_3d = _MOORING * len(diagonal), structure.model.is_3d
+        if diagonal.min() > part * diagonal.max() or is_positive_definite(
+            softest, -part / 100, is_3d
+        ):
+            return None
+        most = np.max(
+            [structure.thickness(box.control_lower), structure.thickness(box.control_upper)]
+        )
+        return part * structure.stiffness(np.full(len(structure.signs), most))
+
     @cached_property
     def neighbours(self) -> tuple[Ints, Ints]:
         """The controls whose products may get rows."""
@@ -115,6 +134,8 @@ class StressLifting(Lifting):
     """
 
     unit: Floats
+    # A smooth `ξ` has little energy, and little of a factorisation's error.
+    weight_of_states = 1 / 32
 
     def __init__(
         self,
@@ -150,6 +171,8 @@ class StressLifting(Lifting):
         self.to_y = sp.csr_array((0, len(self.xi) + len(self.zeta)))
 
         self._stiffness, self.springs, self.modes = springs.softest(box), springs, modes
+        if (mooring := springs.mooring(self._stiffness, box)) is not None:
+            self._stiffness, self.is_stiffened = self._stiffness + mooring, True
         self.reference, self.unit = (
             np.zeros(len(self.xi)),
             np.sqrt(energies / self._stiffness.diagonal()),
