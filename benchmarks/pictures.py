@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import matplotlib as mpl
+
 import dolfinx_mcc as mcc
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
@@ -9,6 +11,7 @@ IMAGES = Path(__file__).parents[1] / "docs" / "images"
 
 def save_design(result: mcc.Result, path: str | Path, height: int = 320) -> None:
     """The first panel of the summary, without its labels, and so many pixels high."""
+    mpl.use("Agg")  # pyMOTO asks for a window when it is imported.
     figure = mcc.plot.summary(result)
     figure.draw_without_rendering()
     figure.set_layout_engine("none")

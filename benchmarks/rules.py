@@ -8,7 +8,7 @@ import numpy as np
 
 import dolfinx_mcc as mcc
 from benchmarks import peer
-from benchmarks.brackets import bracket, solved
+from benchmarks.brackets import bracket
 from benchmarks.measure import Found, Table, isolated, side_by_side
 from benchmarks.pictures import IMAGES, save_design
 from benchmarks.standard import beam, plates
@@ -26,7 +26,12 @@ _CASES: dict[str, tuple[Callable[..., mcc.ControlProblem], object, str]] = {
     "3D cantilever, cast upwards": (_BLOCK, mcc.Casting((0, 0, 1)), "casting"),
     "cantilever, cast upwards": (_CANTILEVER, mcc.Casting((0, 1)), ""),
     "cantilever, cast lengthwise": (_CANTILEVER, mcc.Casting((1, 0)), ""),
-    "beam, printed upwards": (beam, mcc.Overhang((0, 1)), "overhang"),
+    "beam, printed upwards": (beam, mcc.Overhang((0, 1)), ""),
+    "the same, with solids of 3 cells": (
+        partial(beam, min_feature={1: 3}),
+        mcc.Overhang((0, 1)),
+        "overhang",
+    ),
 }
 
 
@@ -34,10 +39,12 @@ def ours(name: str, is_ruled: bool) -> Found:
     """The bracket."""
     make, rule, picture = _CASES[name]
     with warnings.catch_warnings(action="ignore"):
-        found, result = solved(make(rules=[rule] * is_ruled), 1e-4, _SECONDS, samples=3)
+        result = mcc.solve(problem := make(rules=[rule] * is_ruled), time_limit=_SECONDS)
+    if not (check := mcc.verify(problem, result, samples=3)):
+        raise RuntimeError(check.failures)
     if picture and is_ruled:
         save_design(result, IMAGES / f"{picture}.png", 240)
-    return found
+    return {"lower": result.lower_bound, "upper": result.upper_bound}
 
 
 def printed() -> Found:

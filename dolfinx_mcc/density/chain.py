@@ -6,6 +6,7 @@ levels, the projection and the interpolation act between each level and the next
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +14,8 @@ import scipy.sparse as sp
 from dolfinx_mcc.model import AdmissibleSet, Floats, Sparse
 from dolfinx_mcc.model.arrays import TINY, scale_rows
 from dolfinx_mcc.model.rule import Link
+
+type Links = Literal["own", "plainest", "none"]
 
 # The slope of a power is taken no nearer to zero than this, so that a void can fill again.
 _FAINTEST = 1e-3
@@ -68,9 +71,9 @@ class Chain:
         slopes = sharpness * (1 - turned**2) / height
         return (whole + fraction) / self._steps, lambda rows: rows * slopes
 
-    def ruled(self, densities: Floats) -> Link:
+    def ruled(self, densities: Floats, links: Links) -> Link:
         """After the links of the rules, which see each control from the void."""
-        if not (admissible := self._admissible).precedences:
+        if links == "none" or not (admissible := self._admissible).precedences:
             return densities, np.asarray
         ends = self._levels.position(np.array([admissible.lower.min(), admissible.upper.max()]))
         values = (self._levels.position(self.at_level(0 * densities)) - ends[0]) / np.ptp(ends)
@@ -78,7 +81,7 @@ class Chain:
         adjoints: list[Callable[[Floats], Floats]] = []
         values[self.free] += slopes * densities
         for rule in admissible.rules:
-            values, own = rule.link(values.clip(0, 1))
+            values, own = (rule.plainest if links == "plainest" else rule).link(values.clip(0, 1))
             adjoints.insert(0, own)
 
         def through_all(rows: Floats) -> Floats:

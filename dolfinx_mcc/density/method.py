@@ -50,7 +50,7 @@ def run(
         timer, (passes, sharpness, exponent, firmness, erosion) = Clock(), plan.at(progress)
         painted, to_variables = chain.painted(variables) if plan.paints else (variables, np.asarray)
         smooth, to_painted = chain.filtered(painted, passes)
-        ruled, to_smooth = chain.ruled(smooth) if plan.is_ruled else (smooth, np.asarray)
+        ruled, to_smooth = chain.ruled(smooth, plan.links)
         densities, of_densities = chain.projected(ruled, sharpness, threshold)
         eroded, of_eroded = densities, of_densities
         if erosion:

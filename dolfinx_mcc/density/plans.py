@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from dolfinx_mcc.density.chain import Chain
+from dolfinx_mcc.density.chain import Chain, Links
 from dolfinx_mcc.density.evaluator import Evaluator
 from dolfinx_mcc.model import Floats
 
@@ -35,8 +35,8 @@ class Plan:
             bears no load, so that few are left, as a small volume may need. It changes linearly.
         mean: That of the densities at a fresh start, if the constraints allow it.
         move: The longest step of a variable. A short one follows a resonance.
-        is_ruled: Whether the rules have links. Without those, only a penalty draws the densities
-            towards them, which finds other layouts.
+        links: Those of the rules. With none, only a penalty draws the densities towards the rules,
+            which finds other layouts.
     """
 
     steps: int
@@ -49,7 +49,7 @@ class Plan:
     erosion: Ends = (0.0, 0.0)
     mean: float = 0.5
     move: float = 0.2
-    is_ruled: bool = True
+    links: Links = "own"
 
     def at(self, progress: float) -> Floats:
         """The passes, sharpness, exponent, firmness and erosion at a fraction of the run."""
@@ -74,7 +74,7 @@ class Planner:
     def opening(self) -> list[Plan]:
         """The plans that are tried first. The first is short, and suits most problems."""
         first, *others = self._usual_plans()
-        unruled = [replace(first, is_ruled=False)] if self._admissible.precedences else []
+        unruled = [replace(first, links="none")] if self._admissible.precedences else []
         return [first, *unruled, *others]
 
     def _usual_plans(self) -> list[Plan]:
@@ -112,7 +112,9 @@ class Planner:
         if not (self._admissible.features and self._is_stiffness):
             return []
         passes = 9 * self._passes, 2.5 * self._passes
-        return [Plan(25, passes, (6, 16), (3, 3), erosion=(0.25, 0.05)), self._reshaping]
+        plainest = [replace(self._usual_plans()[0], links="plainest")]
+        eroded = Plan(25, passes, (6, 16), (3, 3), erosion=(0.25, 0.05))
+        return [*plainest * bool(self._admissible.precedences), eroded, self._reshaping]
 
     def drawn(self, winner: Plan | None, *, has_just_won: bool) -> Plan:
         """A plan at random. Some are near the one that has given the best design."""
@@ -134,8 +136,9 @@ class Planner:
                 2 * steps, (first, last), sharpness, exponent, firmness, mean=mean, move=move
             )
         sharpness, exponent = (draw(1, 6), draw(12, 64)), (draw(1.5, 5), draw(3, 6))
-        is_ruled = not self._admissible.precedences or chance() < 0.6
-        plan = Plan(steps, (first, last), sharpness, exponent, firmness, is_ruled=is_ruled)
+        plan = Plan(steps, (first, last), sharpness, exponent, firmness)
+        if self._admissible.precedences and chance() < 0.4:
+            plan = replace(plan, links="none")
         kinds = [plan, self._varied(self._reshaping), plan]
         if has_features:
             kinds[2] = replace(plan, passes=(first * (chance() < 0.5), 0), paints=True)

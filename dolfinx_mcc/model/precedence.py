@@ -5,16 +5,28 @@ With more than two levels, a cell's value is at most the greatest of its support
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_mcc.model.arrays import TINY, Floats, Ints, Sparse, from_entries, selection, sum_by
+from dolfinx_mcc.model.arrays import (
+    TINY,
+    Floats,
+    Ints,
+    Sparse,
+    from_entries,
+    row_indices,
+    selection,
+    sum_by,
+)
 from dolfinx_mcc.model.box import Box
 from dolfinx_mcc.model.features import point
 from dolfinx_mcc.model.levels import Levels
 from dolfinx_mcc.model.rule import Link, Rule
+
+if TYPE_CHECKING:
+    from dolfinx_mcc.model.columns import Columns
 
 # The power of Langelaar's smooth maximum, and the width of his smooth minimum.
 _POWER, _WIDTH = 40.0, 1e-2
@@ -28,7 +40,8 @@ class Precedence(Rule):
         text: The rule as the user gave it.
         parts: The control of each cell.
         needy: The cells that need a supporter, layer by layer.
-        supporters: A row of cells for each of those, padded with −1. They lie in earlier layers.
+        supporters: A row of cells for each of those, padded with −1. They lie in earlier layers,
+            and the first is the most direct.
         layers: Where each layer is among the needy.
         places: The midpoints of the needy, for messages.
         void: The least value of the control.
@@ -44,7 +57,7 @@ class Precedence(Rule):
 
     @classmethod
     def of(cls, text: str, parts: Ints, needy: Ints, supporters: Sparse, places: Floats) -> Self:
-        """From a matrix with a row of supporters for each cell, which has no cycle."""
+        """From a matrix without a cycle, whose rows say how directly each cell is supported."""
         waiting, dependents = np.diff(supporters.indptr), sp.csr_array(supporters.T)
         depths, layer, depth = np.zeros(len(parts), int), np.flatnonzero(waiting == 0), 0
         while len(layer):
@@ -55,7 +68,8 @@ class Precedence(Rule):
         needy = needy[np.argsort(depths[needy], kind="stable")]
         counts = np.diff((own := supporters[needy]).indptr)
         table = np.full((len(needy), counts.max(initial=1)), -1)
-        table[np.arange(table.shape[1]) < counts[:, None]] = own.indices
+        order = np.lexsort((-own.data, row_indices(own)))
+        table[np.arange(table.shape[1]) < counts[:, None]] = own.indices[order]
         ends = np.searchsorted(depths[needy], np.arange(depth + 1))
         return cls(text, parts, needy, table, [*map(slice, ends[:-1], ends[1:])], places[needy])
 
@@ -92,6 +106,15 @@ class Precedence(Rule):
         entries = (np.arange(len(own)), own, 1.0), (row, others[row, place], -1.0)
         rows = from_entries((len(own), len(lower)), *entries)
         return rows, self.void * rows.sum(axis=1)
+
+    @cached_property
+    def plainest(self) -> "Columns":
+        """A casting. It has no holes, whose roofs a smallest feature makes too flat to print."""
+        from dolfinx_mcc.model.columns import Columns
+
+        # A cell without any supporter is fixed as void, so it may stand for its own.
+        supporters = np.where(self.supporters >= 0, self.supporters, self.needy[:, None])[:, :1]
+        return Columns(self.text, self.parts, self.needy, supporters, self.layers, self.places)
 
     def link(self, densities: Floats) -> Link:
         """Langelaar's filter: layer by layer, the lesser of a cell and its best supporter."""

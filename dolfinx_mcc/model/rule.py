@@ -32,6 +32,11 @@ class Rule:
         """For the lower bounds: conditions `rows·w ≤ limits`, for controls within some bounds."""
         return sp.csr_array((0, len(lower))), np.zeros(0)
 
+    @property
+    def plainest(self) -> "Rule":
+        """A stricter rule with simple designs, for when those of this one cannot be rounded."""
+        return self
+
     def link(self, densities: Floats) -> Link:
         """For the density method: a smooth map of densities in [0, 1] towards the rule."""
         return densities, np.asarray

@@ -6,6 +6,7 @@ import ufl
 from dolfinx import mesh
 
 import dolfinx_mcc as mcc
+from benchmarks.standard import beam, plates
 from benchmarks.structures import cantilever, cantilever_3d
 from dolfinx_mcc.api.problem import discretisation_of
 from tests import manufacture
@@ -143,3 +144,20 @@ def test_verify_files_and_certificates_know_a_rule(rule, tmp_path):
 def test_bad_input_is_named(cell, rule, changes, message):
     with pytest.raises(ValueError, match=message):
         square(cell, rules=[rule], **changes)
+
+
+@pytest.mark.slow
+def test_a_fixed_ring_in_a_soft_void_does_not_cost_the_semidefinite_bound(change):
+    change(work_limit=4)
+    problem = plates.lug(4e-3, rules=[mcc.Mirror((0, 1), (0, 0))])
+    bound = mcc.SemidefiniteRelaxation(problem).solve().lower_bound
+    change(switched_off=("semidefinite",))
+    sheet = mcc.solve(problem, node_limit=1)
+    assert 1.02 * sheet.lower_bound < bound < sheet.upper_bound
+
+
+@pytest.mark.extended
+def test_a_printed_beam_whose_holes_cannot_have_roofs_is_still_whole(change):
+    change(work_limit=12)
+    # A casting has 583, and a beam in pieces has thousands.
+    assert mcc.solve(beam(rules=[mcc.Overhang((0, 1))], min_feature=3)).upper_bound < 650

@@ -89,5 +89,5 @@ class Directed(Rule):
     precedence: ClassVar[type[Precedence]] = Precedence
 
     def supporters(self, domain: Domain, direction: Floats) -> tuple[Mask, Sparse]:
-        """Which cells need a supporter, and a row with those of each cell. Collective."""
+        """Which cells need a supporter, and for each how directly others bear it. Collective."""
         raise NotImplementedError

@@ -33,7 +33,7 @@ class Overhang(Directed):
             own = np.flatnonzero(near < len(places))
             cell, other, _ = entries_of(has[:, own] @ has[:, near[own]].T)
             way = domain.middles[cell] - domain.middles[other] - shift
-            is_below = 2**0.5 * way @ direction > np.linalg.norm(way, axis=1) - domain.tolerance
-            is_below &= is_needy[cell] & (cell != other)
-            found.append((cell[is_below], other[is_below], 1.0))
+            rise, length = way @ direction, np.linalg.norm(way, axis=1)
+            kept = (2**0.5 * rise > length - domain.tolerance) & is_needy[cell] & (cell != other)
+            found.append((cell[kept], other[kept], rise[kept] / length[kept]))
         return is_needy, from_entries((size, size), *found)
