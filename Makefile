@@ -68,6 +68,7 @@ fuzz: setup
 	$(BIN)/python -m tests.generator mixed 0 600
 	$(BIN)/python -m tests.generator energies 0 600
 	$(BIN)/python -m tests.generator ruled 0 300
+	$(BIN)/python -m tests.generator modal 0 200
 	$(BIN)/python -m tests.generator continuum 0 200
 	$(BIN)/python -m tests.generator spaces 0 900
 	$(MPIRUN) -n 2 $(BIN)/python -m tests.generator spaces 900 100

@@ -11,6 +11,7 @@ from benchmarks.certificates import certificates
 from benchmarks.continuum import continuum
 from benchmarks.energies import energies
 from benchmarks.factorisations import factorisations
+from benchmarks.frequencies import frequencies
 from benchmarks.gaps import gaps
 from benchmarks.limits import limits
 from benchmarks.local import local
@@ -30,7 +31,7 @@ SECTIONS = {
     for f in (
         *(sizes, designs, narrower, structures, standard, contrast, states, slip, limits),
         *(local, real_sizes, largest, largest_wave, energies, limited, features, features_3d),
-        *(rules, continuum, certificates, dolphindes, seeded, ablation, barrier),
+        *(rules, frequencies, continuum, certificates, dolphindes, seeded, ablation, barrier),
         *(gaps, tightening, assembly, scip, factorisations, ranks, memory, growth),
     )
 }

@@ -139,6 +139,40 @@ def flexure(domain: pym.VoxelDomain, stiffness: pym.Signal) -> list[pym.Signal]:
     return [pym.MathExpression("-inp0")(energies[0]), pym.MathExpression("inp0 - 1")(energies[1])]
 
 
+def _least_eigenvalue(
+    domain: pym.VoxelDomain, stiffness: pym.Signal, held: np.ndarray, lump: np.ndarray
+) -> pym.Signal:
+    """A smooth least of three. Below a density of 0.1 the mass fades, as Du and Olhoff's does."""
+    density = pym.MathExpression("inp0^(7/3)/(inp0^2 + 1e-6)")(stiffness)
+    mass = pym.AssembleMass(domain, bc=held, ndof=2, add_constant=sp.diags(lump, format="csr"))(
+        density
+    )
+    matrix = pym.AssembleStiffness(domain, bc=held, plane="stress")(stiffness)
+    values, _ = pym.EigenSolve(hermitian=True, nmodes=3)(matrix, mass)
+    return pym.MathExpression("1/inp0")(pym.PNorm(p=16)(pym.MathExpression("1/inp0")(values)))
+
+
+def ringing(domain: pym.VoxelDomain, stiffness: pym.Signal) -> list[pym.Signal]:
+    """Minus the first eigenvalue of a clamped beam with a mass."""
+    held = np.append(*(_dofs(domain, end, slice(None), 0, 1) for end in (0, -1)))
+    lump = _unit(domain, _dofs(domain, domain.nelx // 2, 0, 0, 1), 0.1 * domain.nel)
+    return [pym.MathExpression("-inp0")(_least_eigenvalue(domain, stiffness, held, lump))]
+
+
+def tuned(limit: float, domain: pym.VoxelDomain, stiffness: pym.Signal) -> list[pym.Signal]:
+    """A cantilever's compliance, and a limit on its first eigenvalue."""
+    held, load = (
+        _dofs(domain, 0, slice(None), 0, 1),
+        _unit(domain, _dofs(domain, -1, domain.nely // 2, 1)),
+    )
+    lump = _unit(domain, _dofs(domain, 3 * domain.nelx // 4, -1, 0, 1), 0.2 * domain.nel)
+    work = pym.EinSum("i,i->")(_displacement(domain, stiffness, [held], load), load)
+    return [
+        work,
+        pym.MathExpression(f"1 - inp0/{limit}")(_least_eigenvalue(domain, stiffness, held, lump)),
+    ]
+
+
 def seconds_per_iteration(cells: tuple[int, ...], count: int = 4) -> float:
     """Of a cantilever on a grid, with pyMOTO's conjugate gradients and geometric multigrid."""
     domain = pym.VoxelDomain(*cells)

@@ -11,7 +11,7 @@ from benchmarks.pictures import save_design
 _OUTPUT = Path(__file__).parents[1] / "demos" / "output"
 _FIRST = (
     *("mbb_beam", "cantilever", "block", "inverter", "diffuser", "complex_lens", "material_cell"),
-    *("lens", "sources", "gmsh", "3d", "inclusion", "1d"),
+    *("frequency", "lens", "sources", "gmsh", "3d", "inclusion", "1d"),
 )
 # `make paper` runs this one in full, which takes many minutes.
 _ALWAYS_SMALL = "paper_2d"

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from dolfinx_mcc.api.continuum import ContinuumRelaxation
     from dolfinx_mcc.api.derivatives import ReducedFunctional, taylor_test
     from dolfinx_mcc.api.designs import read_design, solid_mesh, write_stl
+    from dolfinx_mcc.api.eigenvalue import Eigenvalue
     from dolfinx_mcc.api.local import solve_local, solve_slip_subproblem
     from dolfinx_mcc.api.objective import Maximum, Squared
     from dolfinx_mcc.api.partition import Partition
@@ -46,6 +47,7 @@ __all__ = [
     "Constraint",
     "ContinuumRelaxation",
     "ControlProblem",
+    "Eigenvalue",
     "Extrusion",
     "Maximum",
     "Mirror",
@@ -78,6 +80,7 @@ _MODULES = {
     "AprioriEstimates": "api.apriori",
     "Constraint": "api.problem",
     "Casting": "fem.rules.casting",
+    "Eigenvalue": "api.eigenvalue",
     "Extrusion": "fem.rules.extrusion",
     "Mirror": "fem.rules.mirror",
     "Overhang": "fem.rules.overhang",

@@ -7,8 +7,8 @@ of those names apply. `limited` adds limits on the state, worst cases, `abs`, sw
 of components. `featured` has a smallest feature, and `ruled` mixes all rules of manufacture.
 `spaces` has complex numbers, edge elements, Real states, periodic cells and submeshes, and may run
 under `mpirun`. `mixed` draws each of its features independently. `energies` has energies of either
-sign, squares and coupled states. A last argument `once` leaves out the restatements, which take
-half of the time.
+sign, squares and coupled states, and `modal` has eigenvalues. A last argument `once` leaves out the
+restatements, which take half of the time.
 """
 
 import sys
@@ -38,6 +38,7 @@ from tests.form_cache import remembering_forms
 from tests.general_cases import LOCAL_PHYSICS, general_case
 from tests.limited_cases import limited_case
 from tests.mixed_cases import mixed_case
+from tests.modal_cases import check_modal
 from tests.plain import flat
 from tests.restating import WAYS, restated
 from tests.ruled_cases import ruled_case
@@ -355,6 +356,7 @@ def main(family, first, number):
         "limited": partial(check_case, make=limited_case),
         "featured": check_featured,
         "ruled": check_ruled,
+        "modal": check_modal,
         "spaces": check_spaces,
         "mixed": check_mixed,
         "energies": check_energy,

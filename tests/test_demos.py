@@ -114,6 +114,12 @@ def check_inverter(_, found):
     return ["summary"]
 
 
+def check_frequency(_, found):
+    lower, upper = bracket(found)
+    assert 1.6 * upper <= lower < upper < -1.4e-4
+    return ["summary"]
+
+
 def check_diffuser(_, found):
     lower, upper = bracket(found)
     assert 0.4 * upper <= lower <= upper < 50

@@ -17,6 +17,7 @@ from tests.generator import (
 )
 from tests.limited_cases import limited_case
 from tests.mixed_cases import CHANCES, RIVALS, features_of
+from tests.modal_cases import check_modal
 from tests.scalar_cases import random_case
 
 WIDE_WITH_A_PRODUCT = 18
@@ -78,6 +79,11 @@ def test_a_smallest_feature_agrees_with_enumeration(seed):
 @pytest.mark.parametrize("seed", seeds(20, quick=(2, 13)))
 def test_mixed_rules_of_manufacture_agree_with_enumeration(seed):
     assert check_ruled(seed) in {"optimal", "infeasible", "precision_limit"}
+
+
+@pytest.mark.parametrize("seed", seeds(21, quick=(0, 3, 5)))
+def test_eigenvalues_agree_with_enumeration(seed):
+    assert check_modal(seed) in {"optimal", "infeasible"}
 
 
 @pytest.mark.parametrize("seed", seeds(6, quick=(1,)))

@@ -11,6 +11,7 @@ LAYERS = [
         "certificates",
         "fem",
         "distributed",
+        "spectral",
         "continuum",
         "files",
         "theory",

@@ -6,6 +6,7 @@ from dolfinx_mcc.api.partition import Partition, parts_of
 from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.api.sealed import Sealed
 from dolfinx_mcc.fem import arguments
+from dolfinx_mcc.fem.advice import require_no_eigenvalue
 from dolfinx_mcc.fem.arguments import Field
 from dolfinx_mcc.theory.estimates import Estimates
 
@@ -37,6 +38,7 @@ class AprioriEstimates(Sealed):
     kappa: float
 
     def __init__(self, problem: ControlProblem) -> None:
+        require_no_eigenvalue(discretisation_of(problem), "AprioriEstimates")
         self._source = source = discretisation_of(problem)
         with source.team.guard():
             self._model = source.refresh()

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dolfinx_mcc.api.on_modes import design_of, spectral_evaluator
 from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.api.result import Result, make_result, with_design
 from dolfinx_mcc.api.searching import Call, Callback
@@ -13,6 +14,7 @@ from dolfinx_mcc.density.evaluator import Evaluator, Trial
 from dolfinx_mcc.equation.densities import ModelEvaluator
 from dolfinx_mcc.fem.arguments import Control, Field
 from dolfinx_mcc.fem.discretisation import Discretisation
+from dolfinx_mcc.fem.judge import Breach
 from dolfinx_mcc.files import storage
 from dolfinx_mcc.files.results import Record
 from dolfinx_mcc.model import AdmissibleSet, Floats
@@ -23,7 +25,9 @@ from dolfinx_mcc.search.incumbent import Design
 from dolfinx_mcc.search.local.load_paths import admissible_near
 from dolfinx_mcc.search.local.restoration import restored
 from dolfinx_mcc.settings import changed, settings
+from dolfinx_mcc.spectral.course import designed
 from dolfinx_mcc.verification.checks import plain_problem
+from dolfinx_mcc.verification.modes import breach_of
 
 # Another program's value may miss a level or a bound by this fraction of its own scale.
 _NOISE = 1e-9
@@ -202,7 +206,17 @@ def _design(source: Discretisation, call: Call, stated: Floats, *, rounds: bool)
         found = solved(ModelEvaluator(source.model), source.model.frame.own_control(stated))
         return Design.of(restored(found, clock) if rounds else found, "given")
 
-    if evaluator := call.evaluator:
+    def with_modes() -> tuple[Design, Breach | None]:
+        own = spectral_evaluator(source, evaluator)
+        found = solved(own, stated - own.origin)
+        breach = breach_of(source, found.modes) or (found.rest.breach if evaluator else None)
+        return designed(found, design_of, "given"), breach
+
+    evaluator = call.evaluator
+    if source.modals:
+        design, breach = source.runtime().lead(with_modes)
+        breach = breach or (None if evaluator else source.breach(design))
+    elif evaluator:
         found = source.runtime().lead(lambda: solved(evaluator, stated))
         design, breach = found.design("given"), found.breach
     else:

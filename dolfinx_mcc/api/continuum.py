@@ -12,6 +12,7 @@ from dolfinx_mcc.continuum.course import Course, lagrangian_of
 from dolfinx_mcc.continuum.lagrangian import Lagrangian
 from dolfinx_mcc.continuum.problem import Problem
 from dolfinx_mcc.fem import arguments
+from dolfinx_mcc.fem.advice import require_no_eigenvalue
 
 _NOT_CONVEX = (
     "No bound on the equation itself was found, since no multipliers made the objective convex in "
@@ -77,6 +78,7 @@ class ContinuumRelaxation(Sealed):
     """
 
     def __init__(self, problem: ControlProblem) -> None:
+        require_no_eigenvalue(discretisation_of(problem), "ContinuumRelaxation")
         self._source = discretisation_of(problem)
         with self._source.team.guard():
             self._lagrangian()

@@ -11,7 +11,12 @@ from dolfinx_mcc.api.problem import ControlProblem, discretisation_of
 from dolfinx_mcc.api.sealed import Sealed
 from dolfinx_mcc.equation.evaluation import Evaluation, evaluate
 from dolfinx_mcc.fem import arguments
-from dolfinx_mcc.fem.advice import require_no_pairs, require_papers_class, warn_between_values
+from dolfinx_mcc.fem.advice import (
+    require_no_eigenvalue,
+    require_no_pairs,
+    require_papers_class,
+    warn_between_values,
+)
 from dolfinx_mcc.fem.arguments import Control
 from dolfinx_mcc.fem.functions import nodal_function, state_function
 from dolfinx_mcc.fem.modelling import export
@@ -34,6 +39,7 @@ class ReducedFunctional(Sealed):
     """
 
     def __init__(self, problem: ControlProblem, *, partition: Partition | None = None) -> None:
+        require_no_eigenvalue(discretisation_of(problem), "ReducedFunctional")
         self._source = source = discretisation_of(problem)
         self._guard = source.team.guard
         with self._guard():

@@ -12,7 +12,7 @@ from dolfinx_mcc.distributed.evaluator import Solved, evaluating
 from dolfinx_mcc.equation.densities import ModelEvaluator
 from dolfinx_mcc.equation.evaluation import evaluate
 from dolfinx_mcc.fem import arguments
-from dolfinx_mcc.fem.advice import warn_of_hinges
+from dolfinx_mcc.fem.advice import require_no_eigenvalue, warn_of_hinges
 from dolfinx_mcc.fem.arguments import Control
 from dolfinx_mcc.fem.discretisation import Discretisation
 from dolfinx_mcc.fem.functions import nodal_function
@@ -80,6 +80,7 @@ def solve_local(
         max_iterations: For each method.
         time_limit: In seconds.
     """
+    require_no_eigenvalue(discretisation_of(problem), "solve_local")
     source = discretisation_of(problem)
     with source.team.guard():
         runtime = source.runtime(arguments.limit("time_limit", time_limit))

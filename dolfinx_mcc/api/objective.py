@@ -11,10 +11,11 @@ from dolfinx_mcc.api.sealed import Sealed
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.stating.quantities import AtPoints, Measured, Quantity
 from dolfinx_mcc.fem.stating.squares import square_of
+from dolfinx_mcc.fem.stating.statement import Modal
 
 
 class Objective(Sealed):
-    """The sum of a UFL functional, some readings with their factors, and some maxima."""
+    """The sum of a UFL functional, some readings with their factors, maxima and eigenvalues."""
 
     # NumPy's numbers must leave a product to this class.
     __array_ufunc__ = None
@@ -22,30 +23,32 @@ class Objective(Sealed):
     form: ufl.Form
     readings: tuple[tuple[float, Measured], ...]
     maxima: tuple[list[Quantity], ...]
+    modals: tuple[Modal, ...]
 
     def __init__(
         self,
         form: ufl.Form,
         readings: tuple[tuple[float, Measured], ...] = (),
         maxima: tuple[list[Quantity], ...] = (),
+        modals: tuple[Modal, ...] = (),
     ) -> None:
-        self.form, self.readings, self.maxima = form, readings, maxima
+        self.form, self.readings, self.maxima, self.modals = form, readings, maxima, modals
 
     def __add__(self, other: object) -> "Objective":
         if isinstance(other, Objective):
             sums = self.readings + other.readings, self.maxima + other.maxima
-            return Objective(self.form + other.form, *sums)
+            return Objective(self.form + other.form, *sums, self.modals + other.modals)
         if isinstance(other, ufl.Form) or (isinstance(other, int) and other == 0):
-            return Objective(self.form + other, self.readings, self.maxima)
+            return Objective(self.form + other, self.readings, self.maxima, self.modals)
         return NotImplemented
 
     def __mul__(self, factor: float | fem.Constant) -> "Objective":
-        if isinstance(factor, fem.Constant) and not (self.readings or self.maxima):
+        if isinstance(factor, fem.Constant) and not (self.readings or self.maxima or self.modals):
             return Objective(factor * self.form)
         if isinstance(factor, fem.Constant):
             raise TypeError(
-                "Readings take only a number as a factor, and so does a Maximum. Their weights, "
-                "or the Constants in its forms, can change."
+                "Readings take only a number as a factor, and so does a Maximum or an Eigenvalue. "
+                "Their weights, or the Constants in its forms, can change."
             )
         factor = arguments.number("The factor of Readings, a Maximum or a Squared", factor)
         if factor < 0 and self.maxima:
@@ -55,7 +58,10 @@ class Objective(Sealed):
             )
         readings = tuple((factor * f, measured) for f, measured in self.readings)
         maxima = tuple([case.times(factor) for case in cases] for cases in self.maxima)
-        return Objective(factor * self.form, readings, maxima if factor else ())
+        modals = tuple(replace(modal, factor=factor * modal.factor) for modal in self.modals)
+        return Objective(
+            factor * self.form, readings, maxima if factor else (), modals if factor else ()
+        )
 
     def __truediv__(self, divisor: float) -> "Objective":
         return self * (1 / divisor)
@@ -126,6 +132,11 @@ def quantities_of(given: object, space: object) -> list[Quantity]:
         raise ValueError("space is for an expression without a measure. A form has one value.")
     if not isinstance(given, Objective):
         return [Quantity(given)]
+    if given.modals:
+        raise ValueError(
+            "An Eigenvalue can be limited only by itself or times a number, and cannot be a case "
+            "of a Maximum. Give each its own Constraint."
+        )
     if len(given.maxima) > 1:
         raise ValueError(
             "A sum of several Maximums can be J, but cannot be limited or compared. List the sums "

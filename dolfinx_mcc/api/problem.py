@@ -15,7 +15,7 @@ from dolfinx_mcc.api.objective import Objective, quantities_of
 from dolfinx_mcc.api.partition import Partition, parts_of
 from dolfinx_mcc.api.sealed import Sealed
 from dolfinx_mcc.fem import arguments
-from dolfinx_mcc.fem.advice import require_quadratic
+from dolfinx_mcc.fem.advice import require_no_eigenvalue, require_quadratic
 from dolfinx_mcc.fem.arguments import Control
 from dolfinx_mcc.fem.discretisation import Discretisation
 from dolfinx_mcc.fem.modelling.export import exact_model
@@ -24,7 +24,7 @@ from dolfinx_mcc.fem.stating import well_formed
 from dolfinx_mcc.fem.stating.forms import Forms
 from dolfinx_mcc.fem.stating.quantities import Quantity
 from dolfinx_mcc.fem.stating.squares import with_hidden_states
-from dolfinx_mcc.fem.stating.statement import Statement, warn_of_gradient
+from dolfinx_mcc.fem.stating.statement import Modal, Statement, warn_of_gradient
 from dolfinx_mcc.fem.stating.submeshes import Submeshes
 from dolfinx_mcc.model import Floats, Sparse
 from dolfinx_mcc.runtime import Team
@@ -111,7 +111,7 @@ class ControlProblem(Sealed):
         F: The residual, which is affine in `u` and affine in `w`. Or a list, with one per state.
         J: The objective: any quadratic in `u` whose coefficients are affine in `w`, plus a
             quadratic in `w`, from integrals, `Squared` and `Readings`. It may have a `Maximum`,
-            and a cost `abs(w)`. To maximise, write `-J`.
+            minus an `Eigenvalue`, and a cost `abs(w)`. To maximise, write `-J`.
         u: The state, real or complex, in a Lagrange, Nédélec, Raviart–Thomas, BDM, mixed or Real
             space. Or a list of such states.
         w: The control, with real values, in DG0 or the Real space. It may have components, and
@@ -183,13 +183,18 @@ class ControlProblem(Sealed):
     ) -> None:
         has_list = isinstance(u, list | tuple)
         first = u[0] if isinstance(u, list | tuple) and u else u
-        mesh = arguments.instance("u", first, fem.Function).function_space.mesh
+        objective = J if isinstance(J, Objective) else Objective(J)
+        modals, conditions = _modals(
+            objective, arguments.items("constraints", constraints, Constraint), w
+        )
+        if modals and has_list and not u:
+            first = fem.Function(modals[0].space)
+        like = arguments.instance("u", first, fem.Function)
+        mesh = like.function_space.mesh
         with Team(mesh.comm).guard():
             residuals, states = well_formed.listed(F, u)
-            objective = J if isinstance(J, Objective) else Objective(J)
-            conditions = arguments.items("constraints", constraints, Constraint)
             forms = Forms(residuals, objective.form, _quantities(objective, conditions))
-            forms, hidden = with_hidden_states(forms, states)
+            forms, hidden = with_hidden_states(forms, states, like)
             statement = Statement(
                 forms=forms,
                 readings=objective.readings,
@@ -215,6 +220,7 @@ class ControlProblem(Sealed):
                     "jit_options": jit_options,
                 },
                 petsc_options=dict(arguments.instance("petsc_options", petsc_options or {}, dict)),
+                modals=modals,
             )
             warn_of_gradient(statement.forms, w)
             parts = None if partition is None else parts_of(partition, w.function_space.mesh)
@@ -238,6 +244,7 @@ class ControlProblem(Sealed):
         """A copy of the problem as SciPy matrices. Controls go by part, and then by component."""
         source = self._discretisation
         with source.team.guard():
+            require_no_eigenvalue(source, "matrices()")
             source.refresh()
             require_quadratic(source, "matrices()")
             model = exact_model(source.discrete.as_stated())
@@ -262,6 +269,35 @@ class ControlProblem(Sealed):
             sp.csr_array(columns),
             embedding @ source.discrete.lifting,
         )
+
+
+def _modals(
+    objective: Objective, constraints: Sequence[Constraint], control: object
+) -> tuple[list[Modal], list[Constraint]]:
+    """The eigenvalues, and the constraints with one that always holds in the place of each."""
+    found, others = list(objective.modals), list(constraints)
+    if len(found) > 1 or any(modal.factor > 0 for modal in found):
+        raise ValueError(
+            "J is minimised, and may have one Eigenvalue with a negative factor: write "
+            "-Eigenvalue(a, m) to raise it. Give any other a lower limit in a Constraint."
+        )
+    for number, constraint in enumerate(constraints):
+        given = constraint.form
+        if not (isinstance(given, Objective) and given.modals):
+            continue
+        modal, limits = given.modals[0], (constraint.lower, constraint.upper)
+        limit, other = limits if modal.factor > 0 else limits[::-1]
+        has_more = given.readings or given.maxima or given.modals[1:] or not given.form.empty()
+        if has_more or limit is None or other not in (None, np.inf, -np.inf):
+            raise ValueError(
+                "An Eigenvalue can only have a lower limit, and no other term beside it."
+            )
+        found.append(replace(modal, number=number, limit=limit))
+        w = arguments.function("The control w", control)
+        mesh = w.function_space.mesh
+        zero = fem.Constant(mesh, 0.0) * w[(0,) * len(w.ufl_shape)] * ufl.dx(mesh)
+        others[number] = Constraint(zero, upper=1.0)
+    return found, others
 
 
 def _quantities(objective: Objective, constraints: Sequence[Constraint]) -> list[Quantity]:

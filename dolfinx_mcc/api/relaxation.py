@@ -14,6 +14,7 @@ from dolfinx_mcc.bounds.relaxed import ScaledRelaxation, plan_solvers, solve_acc
 from dolfinx_mcc.enclosures.first_bounds import complete_bounds, prove_bounds
 from dolfinx_mcc.enclosures.tightening import Tightener
 from dolfinx_mcc.fem import arguments
+from dolfinx_mcc.fem.advice import require_no_eigenvalue
 from dolfinx_mcc.fem.arguments import Field
 from dolfinx_mcc.fem.functions import assumed_box, bound_functions, state_function
 from dolfinx_mcc.fem.modelling.kinds import Kind
@@ -56,6 +57,7 @@ class Relaxation(Sealed):
         partition: Partition | None = None,
         state_bounds: Sequence[Field | Sequence[Field]] | None = None,
     ) -> None:
+        require_no_eigenvalue(discretisation_of(problem), "Relaxation")
         self._source = source = discretisation_of(problem)
         self._team, self._given = source.team, state_bounds
         runtime = source.runtime()

@@ -18,9 +18,11 @@ from dolfinx_mcc.files.form_signature import FormSubject
 from dolfinx_mcc.files.results import Record
 from dolfinx_mcc.files.signature import Subject
 from dolfinx_mcc.files.storage import PathLike, is_signed_by_forms
+from dolfinx_mcc.model import Floats
 from dolfinx_mcc.search.incumbent import Design
 from dolfinx_mcc.search.log import Progress
 from dolfinx_mcc.search.target import relative_gap, rounded_down
+from dolfinx_mcc.verification.modes import modes_of, term_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +47,8 @@ class Result:
         history: Records of `time`, `nodes`, `lower_bound` and `upper_bound`.
         better: From `certify`, the result for a better design that it has met, or None.
         unrounded_objective: From `certify`, that of the design before it was rounded, or None.
+        eigenvalues: With an `Eigenvalue`, the lowest few of the design, and as `modes` their
+            Functions with a mass of one. Of several, they are for that in `J`, or else the first.
         former: From a file for the smallest feature of version 0.3.0, the result as it was stored.
             This one then has only its design, and the status `"former_rule"`.
     """
@@ -60,6 +64,8 @@ class Result:
     constraint_values: list[float] | None = field(default=None, kw_only=True)
     better: "Result | None" = field(default=None, kw_only=True)
     unrounded_objective: float | None = field(default=None, kw_only=True)
+    eigenvalues: list[float] | None = field(default=None, kw_only=True)
+    modes: list[fem.Function] | None = field(default=None, kw_only=True)
     former: "Result | None" = field(default=None, kw_only=True)
     _source: Discretisation = field(kw_only=True)
     _record: Record = field(kw_only=True)
@@ -112,6 +118,12 @@ def make_result(source: Discretisation, record: Record) -> Result:
             values = problem.plain.nearest_values(problem.conditions.limits)
         else:
             values = source.judge.nearest_values(point)
+    eigenvalues, modes = [], []
+    for number, forms in enumerate(source.modals if values is not None else ()):
+        eigenvalues.append(record.arrays[f"eigenvalues.{number}"].tolist())
+        modes.append([*map(forms.function, record.arrays[f"modes.{number}"])])
+        if values and forms.modal.number is not None:
+            values[forms.modal.number] = forms.modal.factor * eigenvalues[-1][0]
     enclosure, history, unrounded = record.enclosure, record.history, record.arrays.get("unrounded")
     return Result(
         history[-1].lower_bound,
@@ -125,6 +137,8 @@ def make_result(source: Discretisation, record: Record) -> Result:
         constraint_values=values,
         better=make_result(source, record.better) if record.better else None,
         unrounded_objective=None if unrounded is None else float(unrounded),
+        eigenvalues=eigenvalues[0] if modes else None,
+        modes=modes[0] if modes else None,
         _source=source,
         _record=record,
     )
@@ -132,7 +146,23 @@ def make_result(source: Discretisation, record: Record) -> Result:
 
 def with_design(source: Discretisation, record: Record, design: Design | None) -> Record:
     """A record with any design, as the user's own forms have it. Collective."""
-    return record.with_design(design, *source.as_stated(design)) if design else record
+    if not design:
+        return record
+    value, control, state = source.as_stated(design)
+    if source.pencils:
+        record, term = _with_modes(source, record, control)
+        value += 0.0 if design.is_stated else term
+    return record.with_design(design, value, control, state)
+
+
+def _with_modes(source: Discretisation, record: Record, control: Floats) -> tuple[Record, float]:
+    """The record with a design's modes, and what those add to the objective."""
+    if (modes := modes_of(source, control)) is None:
+        raise ValueError("The forms of an Eigenvalue are singular for this design.")
+    arrays = dict(record.arrays)
+    for number, own in enumerate(modes):
+        arrays |= {f"eigenvalues.{number}": own.values, f"modes.{number}": own.vectors}
+    return replace(record, arrays=arrays), term_of(source, modes)
 
 
 def behind(result: object) -> tuple[Discretisation, Record]:
@@ -152,9 +182,14 @@ def load_result(path: PathLike, problem: ControlProblem) -> Result:
     source = discretisation_of(problem)
     with source.team.guard():
         if is_signed_by_forms(source.team, path):
-            return make_result(source, load_on_forms(source, path))
+            record = load_on_forms(source, path)
+            if source.pencils and "control" in record.arrays and "modes.0" not in record.arrays:
+                record = _with_modes(source, record, record.arrays["control"])[0]
+            return make_result(source, record)
         model = source.refresh()
-        subject = Subject(source.discrete, model, former=source.former_features)
+        subject = Subject(
+            source.discrete, model, former=source.former_features, pencils=source.pencils
+        )
         record = Record.load(source.team, path, subject)
         if "control" in record.arrays and "state" not in record.arrays:
             record = _with_state(source, record)
@@ -172,7 +207,7 @@ def load_result(path: PathLike, problem: ControlProblem) -> Result:
 def load_on_forms(source: Discretisation, path: PathLike, *kinds: str) -> Record:
     """A file that is signed by the forms. Collective."""
     try:
-        return Record.load(source.team, path, FormSubject(source.outline()), *kinds)
+        return Record.load(source.team, path, FormSubject(source.outline(), source.pencils), *kinds)
     except NeedsModelError as error:
         raise ValueError(f"{path} was made for another problem, without {error}.") from None
 
@@ -184,6 +219,9 @@ def _with_state(source: Discretisation, record: Record) -> Record:
     design = source.runtime().lead(lambda: Design.of(Evaluation(model, control)))
     if source.breach(design):
         return replace(record, arrays=arrays).overruled(np.inf, 0.0)
+    if source.pencils:
+        term = _with_modes(source, record, model.frame.stated_control(control))[1]
+        design = replace(design, value=design.value + term)
     history = pack_history(
         [*record.history[:-1], record.history[-1]._replace(upper_bound=design.value)]
     )

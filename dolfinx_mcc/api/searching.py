@@ -8,15 +8,18 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from dolfinx_mcc.api.on_forms import FormSearch, Found, Known
+from dolfinx_mcc.api.on_modes import ModalSearch, spectral_evaluator
 from dolfinx_mcc.api.progress import ProgressLine
 from dolfinx_mcc.api.result import Result, load_on_forms
 from dolfinx_mcc.bounds.evidence import Evidence
 from dolfinx_mcc.bounds.relaxed import plan_solvers, solvers_for
 from dolfinx_mcc.certificates.writing import certificate, complete
+from dolfinx_mcc.density.evaluator import Evaluator
 from dolfinx_mcc.distributed.evaluator import FormEvaluator, evaluating
 from dolfinx_mcc.equation.densities import ModelEvaluator
 from dolfinx_mcc.equation.evaluation import Evaluation
@@ -26,8 +29,10 @@ from dolfinx_mcc.fem.discretisation import Discretisation
 from dolfinx_mcc.fem.functions import assumed_box
 from dolfinx_mcc.files import storage
 from dolfinx_mcc.files.checkpoint import Checkpoints, restore, write_search
+from dolfinx_mcc.files.form_signature import FormSubject
 from dolfinx_mcc.files.results import Record, pack_tree
 from dolfinx_mcc.files.signature import Arrays, Subject
+from dolfinx_mcc.model import Model
 from dolfinx_mcc.runtime import Runtime, crew, memory, work
 from dolfinx_mcc.search.driver import Search
 from dolfinx_mcc.search.incumbent import Design, Incumbent
@@ -36,6 +41,8 @@ from dolfinx_mcc.search.stopping import Status
 from dolfinx_mcc.search.target import Target
 from dolfinx_mcc.search.tree import Tree
 from dolfinx_mcc.settings import settings
+from dolfinx_mcc.spectral.rest import OnMesh, OnModel
+from dolfinx_mcc.verification.modes import cuts_as_arrays
 
 _LOGGER = logging.getLogger("dolfinx_mcc")
 # A certificate that would prove nothing gets this much more work, if the time limit allows.
@@ -89,6 +96,8 @@ class Call:
         with self.runtime.running(), _printing_log(self._verbose), self._on_mesh:
             if resume is not None and storage.is_signed_by_forms(source.team, resume):
                 self._earlier = load_on_forms(source, resume, "checkpoint")
+            elif resume is not None and source.modals:
+                self._earlier = Record.load(source.team, resume, self._subject(), "checkpoint")
             elif resume is not None:
                 self._resume, needs_model = resume, True
             if outline := None if needs_model else source.distributed():
@@ -124,6 +133,12 @@ class Call:
             with work.uncounted():
                 return source.team.any(bool(callback and callback(result_of(*found))))
 
+        if source.modals:
+            if state_bounds is not None:
+                raise ValueError("With an Eigenvalue, state_bounds cannot be given.")
+            return self._with_modes(
+                known, tell if callback else None, solver, checkpoint, certificate
+            )
         on_model = partial(self._on_model, tell, state_bounds, solver, checkpoint, certificate)
         if not self.evaluator:
             return on_model(known)
@@ -145,12 +160,61 @@ class Call:
 
     def warn_of_hinges(self, design: Design) -> None:
         """Warn if stiff cells hang on a vertex or an edge."""
-        evaluator = self.evaluator or ModelEvaluator(self._source.model)
+        source = self._source
+        evaluator: Evaluator[Any] = self.evaluator or ModelEvaluator(source.model)
+        if source.modals:
+            evaluator = spectral_evaluator(source, self.evaluator)
         warn_of_hinges(self._source, evaluator, design.control, stacklevel=4)
 
     def _progress(self) -> ProgressLine:
         # The log says all that the line would, and the two would garble each other.
         return ProgressLine(self._source.team, is_wanted=not _LOGGER.isEnabledFor(logging.INFO))
+
+    def _subject(self) -> Subject:
+        source, model = self._source, self._source.refresh()
+        return Subject(
+            source.discrete, model, former=source.former_features, pencils=source.pencils
+        )
+
+    def _with_modes(
+        self,
+        known: Known,
+        tell: Callable[[Found], bool] | None,
+        solver: str | None,
+        checkpoint: tuple[storage.PathLike, float] | None,
+        path: storage.PathLike | None,
+    ) -> Found:
+        source, runtime, evaluator = self._source, self.runtime, self.evaluator
+        if path is not None and any(pencil.factor for pencil in source.pencils):
+            raise ValueError(
+                "A certificate cannot hold an Eigenvalue in J, but it can hold a limit on one. To "
+                "prove that a frequency is out of reach, ask for the least mass that has it."
+            )
+        subject: storage.AnySubject
+        rest: OnMesh | OnModel
+        if evaluator:
+            rest, subject = OnMesh(evaluator), FormSubject(evaluator.outline, source.pencils)
+        else:
+            solvers = solvers_for(source.model, solver, source.model.factor_entries)
+            rest, subject = (
+                OnModel(source.model, solvers, self._seed, path is not None),
+                self._subject(),
+            )
+        evidence = None if path is None else self._evidence(path, [*(checkpoint or ())][:1])
+        target = replace(self._target, given=known.given.value if known.given else None)
+        limits = runtime, target, self._nodes, self._seed, tell, checkpoint
+        record, design = ModalSearch(source, evaluator, rest, subject, *limits).run(
+            known, self._progress()
+        )
+        record = replace(record, target=self._target)
+        if path is None or evidence is None or not isinstance(rest, OnModel):
+            return record, design
+        proof, model, cuts = rest.proof or (evidence, source.model, ())
+        lower = record.history[-1].lower_bound
+        write = partial(
+            self._write, path, proof, model, design, lower, rest.solvers, cuts_as_arrays(cuts)
+        )
+        return self._with_certificate(record, path, write), design
 
     def _on_model(
         self,
@@ -166,7 +230,7 @@ class Call:
         if given and given.is_stated:
             control = model.frame.own_control(given.control)
             given = runtime.lead(lambda: Design.of(Evaluation(model, control), "given"))
-        subject = Subject(source.discrete, model, former=source.former_features)
+        subject = self._subject()
         target = replace(self._target, given=given.value if given else None)
         if model.has_large_mesh:  # It can do without any QP.
             entries = model.factor_entries / (source.team.size if model.has_huge_mesh else 1)
@@ -247,17 +311,25 @@ class Call:
             )
         if certificate is not None and evidence:
             lower = record.history[-1].lower_bound
-            try:
-                runtime.lead(lambda: self._write(certificate, evidence, design, lower, solvers))
-            except (OSError, MemoryError, ArithmeticError, ValueError) as error:
-                warnings.warn(
-                    f"The certificate {certificate} could not be written, and any older one is "
-                    f"left as it was. The result does not depend on it: {error!r}",
-                    stacklevel=3,
-                )
-            else:
-                record = replace(record, certificate=Path(certificate).resolve())
+            write = partial(
+                self._write, certificate, evidence, source.model, design, lower, solvers, {}
+            )
+            record = self._with_certificate(record, certificate, write)
         return record, design
+
+    def _with_certificate(
+        self, record: Record, path: storage.PathLike, write: Callable[[], None]
+    ) -> Record:
+        try:
+            self.runtime.lead(write)
+        except (OSError, MemoryError, ArithmeticError, ValueError) as error:
+            warnings.warn(
+                f"The certificate {path} could not be written, and any older one is left as it "
+                f"was. The result does not depend on it: {error!r}",
+                stacklevel=4,
+            )
+            return record
+        return replace(record, certificate=Path(path).resolve())
 
     def _evidence(self, path: storage.PathLike, searches: list[storage.PathLike]) -> Evidence:
         """Refuse a certificate now if none could be written, and set time aside for it."""
@@ -274,18 +346,20 @@ class Call:
         self,
         path: storage.PathLike,
         evidence: Evidence,
+        model: Model,
         best: Design | None,
         lower: float,
         solvers: list[str],
+        beside: Arrays,
     ) -> None:
-        model, before, policy = self._source.model, self.runtime.clock, settings()
+        before, policy = self.runtime.clock, settings()
         budget = max(policy.share_of_certificate * before.spent, policy.least_certificate_work)
         if not before.interrupted:
             clock = before.afterwards(max(self._seconds, before.remaining) / 2, budget / 2)
             spare = before.afterwards(max(self._seconds, before.remaining), budget + _SPARE_WORK)
             runtime = replace(self.runtime.alone(), clock=clock)
             complete(evidence, model, best, lower, solvers, runtime, spare)
-        storage.write_arrays(path, certificate(evidence, model))
+        storage.write_arrays(path, certificate(evidence, model) | beside)
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from dolfinx_mcc.bounds.semidefinite.bound import SemidefiniteBound
 from dolfinx_mcc.equation.condensation import Condensation
 from dolfinx_mcc.equation.evaluation import evaluate
 from dolfinx_mcc.fem import arguments
+from dolfinx_mcc.fem.advice import require_no_eigenvalue
 from dolfinx_mcc.fem.functions import control_function, state_function
 from dolfinx_mcc.fem.modelling.soundness import reference_state
 from dolfinx_mcc.model import Floats, Model
@@ -27,6 +28,7 @@ class SemidefiniteRelaxation(Sealed):
     """
 
     def __init__(self, problem: ControlProblem) -> None:
+        require_no_eigenvalue(discretisation_of(problem), "SemidefiniteRelaxation")
         self._source = discretisation_of(problem)
 
     def solve(self, *, tolerance: float = 1e-3, time_limit: float | None = None) -> RelaxedSolution:

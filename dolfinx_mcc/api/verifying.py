@@ -35,7 +35,8 @@ def verify(
         numbers = record.arrays.get("state", np.zeros(0))
         design = result.control, result.state
         integrals = numbers[len(numbers) - source.dofs.num_hidden :]
-        claim = Claim(*bounds, result.status, *design, record.target, path, integrals)
+        mode = result.modes[0] if result.modes else None
+        claim = Claim(*bounds, result.status, *design, record.target, path, integrals, mode)
         is_on_mesh = not path and source.distributed() is not None
         if path:
             source.refresh()

@@ -31,6 +31,12 @@ def require_no_pairs(source: Discretisation, what: str) -> None:
         )
 
 
+def require_no_eigenvalue(source: Discretisation, what: str) -> None:
+    """Raise if the problem has one."""
+    if source.statement.modals:
+        raise ValueError(f"{what} takes no Eigenvalue. solve and certify take this problem.")
+
+
 def require_papers_class(source: Discretisation, what: str) -> None:
     """Raise unless the problem is of the kind whose products the paper averages."""
     require_quadratic(source, what)

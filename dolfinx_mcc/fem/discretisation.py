@@ -1,10 +1,12 @@
 """The door of the finite element layer: it keeps a statement's model up to date."""
 
+import hashlib
 from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
+from dolfinx_mcc.equation.pencil import Pencil
 from dolfinx_mcc.fem import arguments
 from dolfinx_mcc.fem.assembling.assembler import Assembler
 from dolfinx_mcc.fem.assembling.integrals import as_given
@@ -12,6 +14,7 @@ from dolfinx_mcc.fem.assembling.layout import Layout
 from dolfinx_mcc.fem.assembling.plain import PlainForms
 from dolfinx_mcc.fem.assembling.secants import Secants
 from dolfinx_mcc.fem.judge import Breach, Judge, Point
+from dolfinx_mcc.fem.modal import ModalForms
 from dolfinx_mcc.fem.modelling import soundness
 from dolfinx_mcc.fem.modelling.conditions import Conditions
 from dolfinx_mcc.fem.modelling.expansion import expand
@@ -67,6 +70,7 @@ class Discretisation:
         discrete: The assembled problem, as of the last `refresh`. A large one has none before that.
         model: Its working model. Both are new objects whenever any data has changed.
         judge: Tells whether a design keeps the limits of that problem.
+        modals: The forms of each eigenvalue, and `pencils` their matrices as of the last of those.
         solve_cost: The cost of one factorisation of the state equation.
         reference: The design of some control within the bounds, if its state is reliable.
     """
@@ -120,6 +124,10 @@ class Discretisation:
         self.partition = self.rules.partition
         self._lay_out(statement, Sites(self.cells, statement.control))
         self._given = statement.control, statement.forms, self.sites
+        given = self.layout, self.parts, self._memory_budget
+        self.modals = [ModalForms(each, *given) for each in statement.modals]
+        self.pencils: list[Pencil] = []
+        self._modal_digest = b""
         self.distributed()
 
     def runtime(self, time_limit: float | None = None) -> Runtime:
@@ -168,6 +176,7 @@ class Discretisation:
             )
             self.judge, self._digest = self._new_judge(), conditions.digest
         self.admissible = self.discrete.admissible
+        self._refresh_pencils(conditions)
         return self.model
 
     def outline(self) -> Outline:
@@ -181,6 +190,7 @@ class Discretisation:
             given = self.layout, self.parts, self.partition, conditions, self._memory_budget
             self._outline = last = outline_of(*given)
         self.admissible = last.admissible
+        self._refresh_pencils(conditions)
         return last
 
     def without_mesh(self) -> tuple[Layout, Conditions, Floats]:
@@ -257,6 +267,21 @@ class Discretisation:
         plain.move_to(*self.point(control, state))
         jumps = model.alpha * model.variation(control)
         return self.team.agree(plain.whole_objective() + jumps), control, state
+
+    def _refresh_pencils(self, conditions: Conditions) -> None:
+        digest = hashlib.blake2b(conditions.digest)
+        for forms in self.modals:
+            limit = getattr(forms.modal.limit, "value", forms.modal.limit)
+            for data in (
+                *forms.statement.data(),
+                np.array(limit),
+            ):
+                digest.update(data.tobytes())
+        if self.modals and self.team.any(digest.digest() != self._modal_digest):
+            if isinstance(self.sites, SitesWithPairs):
+                raise ValueError("With an Eigenvalue, no form may multiply two components of w.")
+            self.pencils = [forms.pencil(self.admissible) for forms in self.modals]
+            self._modal_digest = digest.digest()
 
     def _new_judge(self) -> Judge:
         discrete, model, runtime = self.discrete, self.model, self.runtime()

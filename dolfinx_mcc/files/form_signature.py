@@ -5,10 +5,11 @@ entries nearby. The numbering does not depend on the ranks.
 """
 
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from dolfinx_mcc.equation.pencil import Pencil
 from dolfinx_mcc.fem.assembling import assembly
 from dolfinx_mcc.fem.outline import Outline
 from dolfinx_mcc.fem.stating.forms import derivatives
@@ -20,6 +21,7 @@ from dolfinx_mcc.files.signature import (
     numbers,
     of_conditions,
     of_features,
+    of_pencils,
 )
 from dolfinx_mcc.model import Floats
 
@@ -34,16 +36,19 @@ class FormSubject:
         signature: The arrays to store.
     """
 
-    def __init__(self, problem: Outline) -> None:
-        self.problem, team = problem, problem.layout.team
+    def __init__(self, problem: Outline, pencils: Sequence[Pencil] = ()) -> None:
+        self.problem, self._pencils, team = problem, pencils, problem.layout.team
         seed = team.agree(np.frombuffer(secrets.token_bytes(16), dtype=np.uint8))
-        self.signature = {"seed": seed} | {name: part for name, part, _ in self._parts(seed)}
+        self.signature = {"seed": seed} | {
+            name: part for name, part, _ in self._parts({"seed": seed})
+        }
 
     def difference(self, stored: Arrays) -> str | None:
         """The first part in which a stored signature differs, if any. Collective."""
-        return first_difference(iter([*self._parts(stored["seed"])]), stored)
+        return first_difference(iter([*self._parts(stored)]), stored)
 
-    def _parts(self, seed: np.ndarray) -> Iterator[Part]:
+    def _parts(self, stored: Arrays) -> Iterator[Part]:
+        seed = stored["seed"]
         problem, layout, admissible = self.problem, self.problem.layout, self.problem.admissible
         labels, lifting = problem.parts.labels, np.nan_to_num(problem.prescribed)
         yield "sizes", np.array([layout.dofs.size, len(labels), len(problem.free)], float), 0.0
@@ -69,6 +74,7 @@ class FormSubject:
         yield from of_conditions(admissible, numbers(seed, b"parts", problem.parts.size))
         sums = of_features(admissible.features, seed)
         yield "smallest feature", sums, SAME * sums
+        yield from of_pencils(self._pencils, stored)
 
     def _of_forms(self, points: list[tuple[Floats, Floats]]) -> Iterator[Part]:
         """`F`, and each functional's value and derivatives."""

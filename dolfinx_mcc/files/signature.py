@@ -7,7 +7,7 @@ vectors follow from a seed that each file draws anew, so no change can be made t
 
 import hashlib
 import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -15,6 +15,7 @@ from typing import Self
 import numpy as np
 
 from dolfinx_mcc.equation.evaluation import evaluate
+from dolfinx_mcc.equation.pencil import Pencil
 from dolfinx_mcc.fem.modelling.export import Discrete, exact_model
 from dolfinx_mcc.fem.modelling.responses import typical_point
 from dolfinx_mcc.model import AdmissibleSet, Floats, Ints, Model, Sparse
@@ -40,6 +41,7 @@ class Subject:
         build: Makes the model whose states the file holds.
         relaxation: For a file of bounds, numbers that tell its relaxation from others.
         former: Makes the smallest feature as version 0.3.0 had it, if it could. Collective.
+        pencils: Its eigenvalues.
     """
 
     problem: Discrete
@@ -47,6 +49,7 @@ class Subject:
     build: Callable[[Discrete], Model] = exact_model
     relaxation: Floats = field(default_factory=lambda: np.zeros(0))
     former: Callable[[], Features | None] = lambda: None
+    pencils: Sequence[Pencil] = ()
 
     @cached_property
     def signature(self) -> Arrays:
@@ -77,6 +80,8 @@ class Subject:
     @property
     def beyond_format_1(self) -> str | None:
         """A part of the problem that no file of that format was made for."""
+        if self.pencils:
+            return "eigenvalues"
         if self.problem.admissible.features:
             return "smallest feature"
         return "responses" if self.problem.quantities else None
@@ -126,6 +131,7 @@ class Subject:
         if problem.admissible.features or "smallest feature" in probes:
             sums = of_features(problem.admissible.features, probes["seed"])
             yield "smallest feature", sums, SAME * sums
+        yield from of_pencils(self.pencils, probes)
         frame = self.model.frame
         if evaluation := evaluate(self.model, frame.own_control(probes["control"])):
             state, error = frame.stated_state(evaluation.state), frame.unit * evaluation.state_error
@@ -260,6 +266,25 @@ def of_conditions(admissible: AdmissibleSet, w: Floats) -> Iterator[Part]:
     tolerance = SAME * np.abs(limits) + admissible.row_slack / 1e3 + admissible.row_rounding
     yield "constraints' limits", limits, tolerance
     yield "budget", np.array([admissible.budget]), SAME * admissible.budget
+
+
+def of_pencils(pencils: Sequence[Pencil], stored: Arrays) -> Iterator[Part]:
+    """The parts for the eigenvalues, if a problem or a file has any."""
+    if pencils or "eigenvalues" in stored:
+        roles = np.array([(each.factor, each.limit) for each in pencils])
+        yield "eigenvalues", roles, SAME * np.abs(roles)
+    for number, pencil in enumerate(pencils):
+        for name, matrix in (("stiffness", pencil.stiffness), ("mass", pencil.mass)):
+            vector = numbers(stored["seed"], b"mode", matrix.base.shape[0])
+            control = numbers(stored["seed"], b"w", matrix.num_controls)
+            # The base has its own turn, since any solid would hide a void.
+            for where, at in (("void", 0 * control), ("solid", control)):
+                sizes = matrix.magnitudes.at(at) @ vector
+                yield (
+                    f"{where}'s {name} of eigenvalue {number}",
+                    matrix.at(at) @ vector,
+                    SAME * sizes,
+                )
 
 
 def first_difference(parts: Iterator[Part], stored: Arrays) -> str | None:

@@ -29,6 +29,7 @@ def summary(result: Result, filename: PathLike | None = None) -> "Figure":
 
     In 2D and 3D it shows one field of each: the control's first component, and the last state's
     modulus, or a mixed space's first component. `control` and `envelope` show them all.
+    With an `Eigenvalue`, the first mode takes the state's place.
     """
     behind(result)
     fields = Fields(result)

@@ -32,6 +32,8 @@ class Fields:
         self._cells = cells or self._problem.domain
         self.mesh, self.team = self._cells.mesh, self._problem.team
         self.dim, self.is_scalar = self.mesh.topology.dim, self._problem.dofs.is_scalar
+        if (statement := self._problem.statement).modals and not statement.num_shown:
+            self.is_scalar = not statement.modals[0].space.value_shape
         self.is_facets_in_3d = self.dim < self._problem.mesh.topology.dim == 3
         self.has_real_control = self._problem.sites.is_real
 
@@ -55,8 +57,18 @@ class Fields:
         return self._present("control", self._solution().control)
 
     def state(self) -> State:
-        """The result's state, or the relaxation's."""
+        """The result's state, or the relaxation's. Without any, its first mode."""
+        if not self._problem.statement.num_shown:
+            return self._present("mode", self.mode())
         return self._present("state", self._solution().state)
+
+    def mode(self) -> fem.Function | None:
+        """The first one, if the result has any."""
+        return (
+            self._source.modes[0]
+            if isinstance(self._source, Result) and self._source.modes
+            else None
+        )
 
     def levels(self) -> Floats | None:
         """The values that a design may take, if it has a few. A relaxed control may take any."""
@@ -73,11 +85,13 @@ class Fields:
         return levels if np.isin(self.numbers(), levels).all() else None
 
     def leading_state(self) -> tuple[str, Floats]:
-        """A label and a field for the last state: its modulus, or that of its first component."""
+        """A label and a field for the first mode or the last state: a modulus or a component."""
         state = self.state()
         named = (
             {f"u_{k}": u for k, u in enumerate(state)} if isinstance(state, list) else {"u": state}
         )
+        if mode := self.mode():
+            named = {"mode": mode}
         varying = [name for name, u in named.items() if not u.ufl_element().is_real]
         last = named[name := (varying or [*named])[-1]]
         parts = self.scalars(last, name)
@@ -94,8 +108,9 @@ class Fields:
     @property
     def degree(self) -> int:
         """The highest degree of any component of a state."""
-        parts = (part for space in self._problem.dofs.spaces for part in space.components)
-        return max(1, *(part.space.ufl_element().embedded_superdegree for part in parts))
+        spaces = [part.space for space in self._problem.dofs.spaces for part in space.components]
+        spaces += [modal.space for modal in self._problem.statement.modals]
+        return max(1, *(space.ufl_element().embedded_superdegree for space in spaces))
 
     def scalars(self, functions: State, name: str) -> dict[str, Floats]:
         """Each component's values at `points`, by label. Of many states, a few evenly spaced."""

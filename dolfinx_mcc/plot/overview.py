@@ -41,10 +41,17 @@ def draw(result: Result, fields: Fields) -> "Figure":
     axes["w"].set_title(f"Design {label}")
     if fields.dim == 1:
         lines.envelope(fields, axes["u"])
+        if result.state == [] and result.eigenvalues:
+            axes["u"].set_title(f"First mode, λ = {result.eigenvalues[0]:.4g}")
     else:
         label, values = fields.leading_state()
         _field(axes["u"], fields, values, is_control=False, whole=fields)
-        axes["u"].set_title(f"State {label}")
+        title = (
+            f"First mode, λ = {result.eigenvalues[0]:.4g}"
+            if result.eigenvalues
+            else f"State {label}"
+        )
+        axes["u"].set_title(title)
     lines.history(result, axes["h"])
     axes["h"].set_title(f"Gap {100 * result.gap:.2g}% after {result.time:.3g} s")
     return figure

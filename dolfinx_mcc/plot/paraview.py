@@ -11,8 +11,9 @@ from dolfinx_mcc.plot.fields import Fields, interpolated
 def functions(fields: Fields) -> list[fem.Function]:
     """The states, the bounds, and last the control. All but that share one element. Collective."""
     listed = [f if isinstance(f, list) else [f] for f in (fields.state(), *fields.bounds())]
+    listed += [[mode] for mode in [fields.mode()] if mode and mode is not listed[0][0]]
     nodal = [part for group in listed for function in group for part in _unmixed(function)]
-    if not fields.is_scalar:
+    if fields.mode() or not fields.is_scalar:
         elements = (f.ufl_element() for f in nodal if not f.ufl_element().is_real)
         is_continuous = all(element.sobolev_space == ufl.H1 for element in elements)
         element = "Lagrange" if is_continuous else "DG", fields.degree

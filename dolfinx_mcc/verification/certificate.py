@@ -1,6 +1,6 @@
 """Tie a certificate's model to a problem's, which was compared with the user's own forms."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,18 +9,23 @@ from dolfinx_mcc import checker
 from dolfinx_mcc.certificates.statement import Statement
 from dolfinx_mcc.checker import Arrays
 from dolfinx_mcc.equation.evaluation import RELIABLE, evaluate
+from dolfinx_mcc.equation.pencil import Pencil
 from dolfinx_mcc.model import Floats, Model, Polynomials
 from dolfinx_mcc.model.arrays import largest
+from dolfinx_mcc.verification.modes import under_cuts
 
 # Of the terms of a row. A compliance's springs are up to a tenth of that stiffer than its matrices.
 _SAME = 1e-9
 _POLYNOMIALS = {"terms", "coefficients", "roles", "num_states"}
 
 
-def checked(path: Path, model: Model, memory: float) -> tuple[float, str | None]:
+def checked(
+    path: Path, model: Model, memory: float, pencils: Sequence[Pencil] = ()
+) -> tuple[float, str | None]:
     """The bound that a file proves for a model, or −∞ and why it is of no use."""
     try:
         arrays, bound = checker.read(path, memory), checker.check(path, memory=memory)
+        model = under_cuts(model, pencils, arrays) if pencils else model
         part = _difference(checker.with_prefix(arrays, "model_"), model)
         # The checker takes a smallest feature to hold for all components, also for hidden ones.
         pinched = (a[:, 3] for name, a in arrays.items() if name.endswith("_pinches"))

@@ -15,11 +15,14 @@ from dolfinx_mcc.model import Floats
 from dolfinx_mcc.model.arrays import TINY
 from dolfinx_mcc.search.target import Target, relative_gap, rounded_down
 from dolfinx_mcc.verification.certificate import checked
+from dolfinx_mcc.verification.modes import WithModes, is_first_mode
 from dolfinx_mcc.verification.on_mesh import PlainOnMesh
 from dolfinx_mcc.verification.plain import PlainProblem
 from dolfinx_mcc.verification.samples import sample_controls
 
 _NEGLIGIBLE = 1e-9
+
+type Plain = PlainProblem | PlainOnMesh | WithModes
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,7 @@ class Claim:
 
     Attributes:
         integrals: The hidden states, which are those of the problem's squares.
+        mode: The first one of the first eigenvalue.
     """
 
     lower_bound: float
@@ -38,6 +42,7 @@ class Claim:
     target: Target | None
     certificate: Path | None = None
     integrals: Floats | float = 0.0
+    mode: fem.Function | None = None
 
 
 @dataclass(frozen=True)
@@ -77,23 +82,21 @@ class Verification:
 
 
 @contextmanager
-def plain_problem(
-    source: Discretisation, *, is_on_mesh: bool
-) -> Iterator[PlainProblem | PlainOnMesh]:
+def plain_problem(source: Discretisation, *, is_on_mesh: bool) -> Iterator[Plain]:
     """The user's forms, with the whole matrix on one rank or else distributed. Collective."""
     if not is_on_mesh:
-        yield PlainProblem(source)
+        yield WithModes(source, PlainProblem(source)) if source.modals else PlainProblem(source)
         return
     plain = PlainOnMesh(source.outline())
     try:
-        yield plain
+        yield WithModes(source, plain) if source.modals else plain
     finally:
         plain.destroy()
 
 
 def check_claim(
     source: Discretisation,
-    plain: PlainProblem | PlainOnMesh,
+    plain: Plain,
     claim: Claim,
     count: int,
     generator: np.random.Generator,
@@ -123,6 +126,8 @@ def check_claim(
             )
         if not is_solution:
             failures.append("The state does not solve the state equation for the control.")
+        if claim.mode and not is_first_mode(source, control, claim.mode):
+            failures.append("The first mode is not one of the control's least eigenvalue.")
 
     samples = map(source.completed, sample_controls(admissible, control, count, generator))
     tried = (plain.objective(c) for c in samples if not admissible.violation(c))
@@ -141,7 +146,9 @@ def check_claim(
     proved = None
     if path := claim.certificate:
         runtime = source.runtime()
-        proved, fault = runtime.lead(lambda: checked(path, source.model, runtime.memory_budget))
+        proved, fault = runtime.lead(
+            lambda: checked(path, source.model, runtime.memory_budget, source.pencils)
+        )
         failures += [fault] if fault else []
         if least < proved - tolerance:
             failures.append(f"An admissible control is below the checked bound {proved:.10g}.")

@@ -40,7 +40,7 @@ def test_ranks_agree_with_each_other_and_with_one(serial, ranks):
 
 
 @pytest.mark.extended
-@pytest.mark.parametrize("program", ["limited", "buildable"])
+@pytest.mark.parametrize("program", ["limited", "buildable", "modes"])
 def test_limits_and_features_give_the_same_results_and_files_on_any_ranks(program, tmp_path):
     one, three = (
         same_on_all_ranks(run("-m", f"tests.mpi.{program}", str(tmp_path), ranks=ranks), ranks)

@@ -30,19 +30,26 @@ def square_of(form: ufl.Form) -> ufl.Form:
 
 
 def with_hidden_states(
-    forms: Forms, states: Sequence[fem.Function]
+    forms: Forms, states: Sequence[fem.Function], like: fem.Function
 ) -> tuple[Forms, list[fem.Function]]:
-    """The forms with an equation for each squared integral, and its state. Collective."""
+    """The forms with an equation for each squared integral, and its state. Collective.
+
+    The states have the mesh and the type of some Function. A problem without any gets one of zero.
+    """
     given = [form for form in forms if isinstance(form, ufl.Form)]
     values = [f for form in given for f in form.coefficients() if isinstance(f, _Value)]
-    if not values:
+    if states and not values:
         return forms, []
-    mesh = states[0].function_space.mesh
+    mesh = like.function_space.mesh
     space = fem.functionspace(mesh, basix.ufl.real_element(mesh.basix_cell(), ()))
-    hidden = {value: fem.Function(space, dtype=states[0].dtype) for value in values}
+    hidden = {value: fem.Function(space, dtype=like.dtype) for value in values}
     test, dx = ufl.TestFunction(space), ufl.dx(mesh)
     volume = mesh.comm.allreduce(fem.assemble_scalar(fem.form(1 * dx, dtype=np.float64)))
     mean = fem.Constant(mesh, 1 / volume)
+
+    if not values:
+        state = fem.Function(space, dtype=like.dtype)
+        return replace(forms, residuals=[mean * ufl.inner(state, test) * dx]), [state]
 
     def stated(integral: ufl.Integral) -> ufl.Integral:
         if not hidden.keys() & set(ufl.Form([integral]).coefficients()):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_type
 from ufl.classes import ComplexValue, Imag
@@ -24,6 +25,29 @@ from dolfinx_mcc.fem.stating.terms import is_differentiated
 from dolfinx_mcc.model import Floats, Levels, Mask
 
 
+@dataclass(frozen=True, eq=False)
+class Modal:
+    """An `Eigenvalue` as the user gave it.
+
+    Attributes:
+        factor: Its factor in `J` or in its constraint.
+        number: That of its constraint, or None in `J`.
+        limit: The constraint's, with the sign of the factor.
+    """
+
+    stiffness: ufl.Form
+    mass: ufl.Form
+    bcs: Any
+    factor: float = 1.0
+    number: int | None = None
+    limit: object = None
+
+    @property
+    def space(self) -> fem.FunctionSpace:
+        """That of the modes."""
+        return self.stiffness.arguments()[0].ufl_function_space()
+
+
 @dataclass(eq=False)
 class Statement:
     """A problem as the user gave it. Construction checks all that cannot change afterwards.
@@ -38,6 +62,7 @@ class Statement:
         submeshes: The submeshes that the forms may use.
         options: For `dolfinx.fem.form`.
         petsc_options: For the states' solvers on the distributed mesh.
+        modals: The eigenvalues. A zero stands in the constraint of each, which keeps its number.
     """
 
     forms: Forms
@@ -61,6 +86,7 @@ class Statement:
     submeshes: Submeshes
     options: dict[str, Any]
     petsc_options: dict[str, Any]
+    modals: Sequence[Modal] = ()
 
     def __post_init__(self) -> None:
         well_formed.check_unknowns(self.states, self.control, self.submeshes)
@@ -77,6 +103,14 @@ class Statement:
         self.forms = well_formed.checked_forms(
             self.forms, self.states, self.control, self.submeshes
         )
+        used = [
+            *self.forms,
+            *(form for each in self.modals for form in (each.stiffness, each.mass)),
+        ]
+        if not any(self.control in form.coefficients() for form in used):
+            raise ValueError(
+                "Neither F nor J depends on the control w. Pass the Function that they use."
+            )
         check_tags(self.forms)
         self.bcs = arguments.items("bcs", () if self.bcs is None else self.bcs, fem.DirichletBC)
         self._bcs = [[bc for bc in self.bcs if self._is_for(bc, state)] for state in self.states]

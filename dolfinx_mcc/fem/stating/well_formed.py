@@ -89,10 +89,6 @@ def checked_forms(
         raise ValueError(
             "F does not depend on the state u. Pass the Function that F is written in."
         )
-    if control not in {f for form in forms for f in form.coefficients()}:
-        raise ValueError(
-            "Neither F nor J depends on the control w. Pass the Function that they use."
-        )
     unknowns = dict.fromkeys(states, "u") | {control: "w"}
     for data in {f for form in forms for f in form.coefficients()}:
         for unknown, name in unknowns.items():
