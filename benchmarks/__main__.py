@@ -16,6 +16,7 @@ from benchmarks.gaps import gaps
 from benchmarks.limits import limits
 from benchmarks.local import local
 from benchmarks.measure import prepare, side_by_side, store
+from benchmarks.parts import parts
 from benchmarks.real_sizes import largest, largest_wave, real_sizes
 from benchmarks.rules import rules
 from benchmarks.scaling import growth, memory, ranks
@@ -31,7 +32,17 @@ SECTIONS = {
     for f in (
         *(sizes, designs, narrower, structures, standard, contrast, states, slip, limits),
         *(local, real_sizes, largest, largest_wave, energies, limited, features, features_3d),
-        *(rules, frequencies, continuum, certificates, dolphindes, seeded, ablation, barrier),
+        *(
+            parts,
+            rules,
+            frequencies,
+            continuum,
+            certificates,
+            dolphindes,
+            seeded,
+            ablation,
+            barrier,
+        ),
         *(gaps, tightening, assembly, scip, factorisations, ranks, memory, growth),
     )
 }

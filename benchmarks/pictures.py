@@ -18,3 +18,12 @@ def save_design(result: mcc.Result, path: str | Path, height: int = 320) -> None
     inches = figure.axes[0].get_window_extent().transformed(figure.dpi_scale_trans.inverted())
     figure.axes[0].tick_params(length=0)
     figure.savefig(path, bbox_inches=inches.padded(0.01), dpi=height / inches.height)
+
+
+def save_part(part: mcc.Part, path: str | Path, height: int = 320) -> None:
+    """A smooth part, without any labels."""
+    mpl.use("Agg")
+    (ax := mcc.plot.part(part)).set_axis_off()
+    ax.figure.savefig(
+        path, bbox_inches="tight", pad_inches=0, dpi=height / ax.figure.get_figheight()
+    )

@@ -6,8 +6,8 @@ The stiffest beam on two rollers that fills half of its box, with a proof that a
 
 This is the right half of the beam. Members and holes must be three cells wide. The solver returns
 a design, and a bound that no such design can beat. It also writes a certificate, from which a
-short, separate program proves that bound again. To make this your own problem, change the mesh,
-the supports and the load.
+short, separate program proves that bound again. The design then gets a smooth outline. To make this
+your own problem, change the mesh, the supports and the load.
 """
 
 import sys
@@ -65,6 +65,10 @@ result = mcc.solve(
 # This recomputes the design with plain DOLFINx, and runs the checker on the certificate.
 report = mcc.verify(problem, result, samples=10)
 mcc.plot.summary(result, output / "summary.png")
-mcc.write_stl(result.control, output / "design.stl", thickness=2)
+
+# The part to print. The load acts at a point, so a finer analysis would only find a deeper dent.
+part = mcc.smooth(problem, result, analyse=False)
+part.write(output / "design.stl", thickness=2)
+mcc.plot.part(part, output / "part.png")
 if MPI.COMM_WORLD.rank == 0:
-    print(result, report, f"The picture is {output / 'summary.png'}", sep="\n")
+    print(result, report, f"The pictures and the STL file are in {output}", sep="\n")

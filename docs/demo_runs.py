@@ -15,7 +15,7 @@ _FIRST = (
 )
 # `make paper` runs this one in full, which takes many minutes.
 _ALWAYS_SMALL = "paper_2d"
-_SHOWN = ("summary", "figure", "state", "envelope")
+_SHOWN = ("summary", "part", "figure", "state", "envelope")
 
 
 def place(script: str) -> tuple[int, str]:

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from dolfinx_mcc.api.relaxation import Relaxation
     from dolfinx_mcc.api.result import Result, load_result
     from dolfinx_mcc.api.semidefinite import SemidefiniteRelaxation
+    from dolfinx_mcc.api.smoothing import Part, smooth
     from dolfinx_mcc.api.solving import solve
     from dolfinx_mcc.api.verifying import verify
     from dolfinx_mcc.fem.rules.casting import Casting
@@ -52,6 +53,7 @@ __all__ = [
     "Maximum",
     "Mirror",
     "Overhang",
+    "Part",
     "Partition",
     "Readings",
     "ReducedFunctional",
@@ -67,6 +69,7 @@ __all__ = [
     "read_at",
     "read_design",
     "reference",
+    "smooth",
     "solid_mesh",
     "solve",
     "solve_local",
@@ -89,6 +92,8 @@ _MODULES = {
     "ControlProblem": "api.problem",
     "Maximum": "api.objective",
     "Squared": "api.objective",
+    "Part": "api.smoothing",
+    "smooth": "api.smoothing",
     "Partition": "api.partition",
     "Readings": "api.readings",
     "ReducedFunctional": "api.derivatives",

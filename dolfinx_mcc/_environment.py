@@ -49,11 +49,11 @@ def check_version() -> None:
         )
 
 
-def library(name: str) -> ModuleType:
-    """Import a plotting library, or say how to get it."""
+def library(name: str, extra: str = "plot") -> ModuleType:
+    """Import the library of an extra, or say how to get it."""
     try:
         return import_module(name)
     except ImportError as error:
         raise ImportError(
-            f"Plots and STL files need {name.split('.')[0]}. Install the package's 'plot' extra."
+            f"This needs {name.split('.')[0]}. Install the package's {extra!r} extra."
         ) from error

@@ -13,6 +13,7 @@ LAYERS = [
         "distributed",
         "spectral",
         "continuum",
+        "smoothing",
         "files",
         "theory",
         "verification",

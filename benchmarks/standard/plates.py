@@ -55,11 +55,12 @@ def _stiffest(
     places: tuple[Where, Where, Where],
     tractions: list[ufl.core.expr.Expr],
     area: float,
+    degree: int = 1,
     **options: object,
 ) -> mcc.ControlProblem:
     """For the sum of some compliances. The places are the held, the loaded and the solid ones."""
     space, (stiffness, poisson), (held, loaded, solid) = (
-        fem.functionspace(domain, ("P", 1, (2,))),
+        fem.functionspace(domain, ("P", degree, (2,))),
         moduli,
         places,
     )
@@ -96,16 +97,31 @@ def lug(
         half = occ.cut([(2, occ.addRectangle(0, 0, 0, 0.12, 0.03))], discs(0))[0]
         occ.fragment(half, occ.intersect(discs(_RING), half, removeTool=False)[0])
         domain = _joined([np.eye(2), np.diag([1, -1])], comm)
+    return _loaded_lug(domain, 1, min_feature=6e-3, **options)
 
+
+def fitted_lug(loops: list[np.ndarray], size: float = 7e-4) -> mcc.ControlProblem:
+    """The lug on a mesh of a part's own outline, with elements of degree two. On one rank."""
+    with _drawing(size):
+        geo, rims = gmsh.model.geo, []
+        gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+        for loop in sorted(loops, key=lambda each: -np.ptp(each[:, 0])):
+            points = [geo.addPoint(x, y, 0) for x, y in loop]
+            rims.append(geo.addCurveLoop([*map(geo.addLine, points, points[1:] + points[:1])]))
+        geo.addPlaneSurface(rims)
+        geo.synchronize()
+        domain = _joined([np.eye(2)], MPI.COMM_SELF)
+    return _loaded_lug(domain, 2)
+
+
+def _loaded_lug(domain: mesh.Mesh, degree: int, **options: object) -> mcc.ControlProblem:
     def rings(x: np.ndarray) -> np.ndarray:
         return _within(_BOLT, _RING)(x) | _within(_PIN, _RING)(x)
 
     forces = np.array([(0, -2000), (4000, 1000)]) / (2 * np.pi * _PIN[2])
     places, moduli = (_within(_BOLT, 1e-5), _within(_PIN, 1e-5), rings), (5e-3 * 70e9, 0.33)
     tractions = [ufl.as_vector(force) for force in forces.tolist()]
-    return _stiffest(
-        domain, moduli, places, tractions, 0.4 * 0.12 * 0.06, min_feature=6e-3, **options
-    )
+    return _stiffest(domain, moduli, places, tractions, 0.4 * 0.12 * 0.06, degree, **options)
 
 
 def wheel(

@@ -222,6 +222,7 @@ class ControlProblem(Sealed):
                 petsc_options=dict(arguments.instance("petsc_options", petsc_options or {}, dict)),
                 modals=modals,
             )
+            statement.check_control()
             warn_of_gradient(statement.forms, w)
             parts = None if partition is None else parts_of(partition, w.function_space.mesh)
             if memory_budget is not None:

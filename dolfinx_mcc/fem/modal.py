@@ -41,8 +41,6 @@ class ModalForms:
         forms = [*map(ufl.action, (modal.stiffness, modal.mass), states)]
         if any(state in form.coefficients() for form in forms for state in stated.states):
             raise ValueError(f"The forms of an Eigenvalue must not have the state u. {_BUCKLING}")
-        if not any(stated.control in form.coefficients() for form in forms):
-            raise ValueError("Neither form of the Eigenvalue depends on the control w.")
         for form, state, name in zip(forms, states, "am", strict=True):
             try:
                 check_terms(form, "F", [state], stated.control)

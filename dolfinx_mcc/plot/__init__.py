@@ -12,8 +12,9 @@ from dolfinx import io
 
 from dolfinx_mcc.api.relaxation import Relaxation
 from dolfinx_mcc.api.result import Result, behind
+from dolfinx_mcc.api.smoothing import Part, shape_of
 from dolfinx_mcc.files.storage import PathLike
-from dolfinx_mcc.plot import lines, overview, paraview, scenes
+from dolfinx_mcc.plot import lines, overview, paraview, parts, scenes
 from dolfinx_mcc.plot.fields import Fields
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pyvista import Plotter
 
-__all__ = ["control", "envelope", "history", "summary", "to_paraview"]
+__all__ = ["control", "envelope", "history", "part", "summary", "to_paraview"]
 
 
 def summary(result: Result, filename: PathLike | None = None) -> "Figure":
@@ -64,6 +65,13 @@ def control(
     if fields.has_real_control:
         return _draw(fields, lines.numbers, None, filename, ax)
     return _draw(fields, lines.control, scenes.control, filename, ax)
+
+
+def part(smooth: Part, filename: PathLike | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw a smooth part within its domain: as a map in 2D, and as a rendering in 3D."""
+    simplices, surface = shape_of(smooth)
+    with (team := simplices.cells.team).guard():
+        return lines.save(parts.draw(simplices, surface, ax), filename if team.rank == 0 else None)
 
 
 def history(

@@ -13,7 +13,7 @@ from dolfinx_mcc.plot.fields import LOWER_COLOUR, NO_ENVELOPE, UPPER_COLOUR, Fie
 from dolfinx_mcc.plot.palette import Palette
 
 if TYPE_CHECKING:
-    from pyvista import DataSet, Plotter
+    from pyvista import DataSet, Plotter, PolyData
 
 _PANEL = 700  # Pixels.
 # Around a map, for its labels, its colour bar and its title: left, right, bottom and top.
@@ -88,6 +88,19 @@ def rendering(fields: Fields, palette: Palette, *, as_cells: bool) -> np.ndarray
         style = {"cmap": palette.colours, "clim": palette.limits, "show_scalar_bar": False}
         plotter.add_mesh(_slices(grid), scalars="w", lighting=False, **style)
     plotter.add_mesh(grid.outline(), color="grey")
+    _look_from(plotter, _DIRECTION, 1.0)
+    pixels = plotter.screenshot()
+    plotter.close()
+    return pixels
+
+
+def lit(surface: "PolyData", points: Floats, colour: str) -> np.ndarray:
+    """The pixels of a smooth surface, in the box around some points."""
+    plotter = _plotter((1, 1), True)
+    plotter.add_mesh(
+        surface, color=colour, smooth_shading=True, split_sharp_edges=True, feature_angle=50
+    )
+    plotter.add_mesh(library("pyvista").PolyData(points).outline(), color="grey")
     _look_from(plotter, _DIRECTION, 1.0)
     pixels = plotter.screenshot()
     plotter.close()

@@ -35,7 +35,13 @@ def numbers(cell, shape, size, rules, folder):
     given = mcc.certify(problem, half, round=True)
     solid = mcc.solid_mesh(given.control)
     mcc.write_stl(given.control, stl := folder / f"{cell}-{COMM.size}.stl")
+    part = mcc.smooth(
+        problem, mcc.read_design(problem, np.reshape([1, 0], [1] * (len(shape) - 1) + [2]))
+    )
+    part.write(folder / f"{cell}-part.stl")
     return [
+        part.volume,
+        part.objective,
         result.upper_bound,
         local.value,
         given.upper_bound,

@@ -103,6 +103,11 @@ class Cells(Numbering):
         """The coordinates of all cells' vertices. Collective."""
         return self.gather_by_cell(self.local_corners)
 
+    def mapped(self, reference: Floats) -> Floats:
+        """The places in all cells of some points of the reference cell. Collective."""
+        weights = self._element.tabulate(0, reference)[0, :, :, 0]
+        return self.gather_by_cell(weights @ self._geometry[self._nodes])
+
     def vertices(self) -> Ints:
         """The global indices of each cell's vertices. Collective."""
         topology = self.mesh.topology

@@ -103,14 +103,6 @@ class Statement:
         self.forms = well_formed.checked_forms(
             self.forms, self.states, self.control, self.submeshes
         )
-        used = [
-            *self.forms,
-            *(form for each in self.modals for form in (each.stiffness, each.mass)),
-        ]
-        if not any(self.control in form.coefficients() for form in used):
-            raise ValueError(
-                "Neither F nor J depends on the control w. Pass the Function that they use."
-            )
         check_tags(self.forms)
         self.bcs = arguments.items("bcs", () if self.bcs is None else self.bcs, fem.DirichletBC)
         self._bcs = [[bc for bc in self.bcs if self._is_for(bc, state)] for state in self.states]
@@ -120,6 +112,16 @@ class Statement:
                 "subspace of it."
             )
         self._has_imaginary_terms = self._finds_imaginary_terms()
+
+    def check_control(self) -> None:
+        """Raise unless the forms have it, and so do those of each eigenvalue."""
+        for modal in self.modals:
+            if self.control not in (*modal.stiffness.coefficients(), *modal.mass.coefficients()):
+                raise ValueError("Neither form of the Eigenvalue depends on the control w.")
+        if not (self.modals or any(self.control in form.coefficients() for form in self.forms)):
+            raise ValueError(
+                "Neither F nor J depends on the control w. Pass the Function that they use."
+            )
 
     @property
     def unknowns(self) -> list[fem.Function]:
