@@ -63,8 +63,9 @@ def _difference(given: Arrays, model: Model) -> str | None:
     if not _have_same_terms(theirs[statement.slack_equations], ours[statement.slack_equations]):
         return "linear limits"
     defining = np.append(statement.slack_equations, count + np.arange(added))
-    # Without a seed, no file can be made to agree at these controls alone.
-    fractions = np.random.default_rng().uniform(size=(8, model.num_controls))
+    # Without a seed, no file can be made to agree at these controls alone. They keep away from the
+    # bounds, where a void's terms are smaller than the rounding of the solid's.
+    fractions = np.random.default_rng().uniform(0.05, 0.95, size=(8, model.num_controls))
     lower, upper = model.admissible.lower, model.admissible.upper
     controls = lower + fractions * (upper - lower)
     found = [at for control in controls if (at := evaluate(model, control))]
