@@ -13,6 +13,7 @@ from dolfinx_mcc.fem import arguments, surfaces
 from dolfinx_mcc.fem.arguments import Control
 from dolfinx_mcc.fem.discretisation import Discretisation
 from dolfinx_mcc.fem.judge import Breach
+from dolfinx_mcc.fem.outline import Outline
 from dolfinx_mcc.fem.stating.statement import constraint_limits
 from dolfinx_mcc.files import storage
 from dolfinx_mcc.model import Floats, Mask
@@ -112,12 +113,12 @@ def smooth(problem: ControlProblem, design: Control | Result, *, analyse: bool =
     Args:
         problem: What the design is for. Its control is on the cells of a mesh in 2D or 3D.
         design: A control, or a result. Its greater value is the solid.
-        analyse: Whether to solve the forms again, with states of a higher degree. That takes a
-            direct solver, and in 3D much memory.
+        analyse: Whether to solve the forms again, with states of a higher degree. In 3D that
+            takes some twenty times the memory of a design's matrix.
     """
     source = discretisation_of(problem)
     with source.runtime().running_to_the_end():
-        source.distributed()
+        outline = source.distributed()
         is_solid, values = _two_values(
             source, design.control if isinstance(design, Result) else design
         )
@@ -136,7 +137,7 @@ def smooth(problem: ControlProblem, design: Control | Result, *, analyse: bool =
             volume, None, None, None, [], _simplices=simplices, _levels=levels, _surface=surface
         )
         if analyse:
-            part = _analysed(source, part, values)
+            part = _analysed(source, outline, part, values)
         for sentence in part.broken:
             warnings.warn(f"The smooth part breaks a limit: {sentence}.", stacklevel=2)
         return part
@@ -166,9 +167,9 @@ def _two_values(source: Discretisation, design: object) -> tuple[Mask, Floats]:
     return np.all(rows == values[1], axis=1), values
 
 
-def _analysed(source: Discretisation, part: Part, values: Floats) -> Part:
+def _analysed(source: Discretisation, outline: Outline | None, part: Part, values: Floats) -> Part:
     simplices, surface = shape_of(part)
-    *others, last = analyses(source, simplices, part._levels, values)  # noqa: SLF001
+    *others, last = analyses(source, outline, simplices, part._levels, values)  # noqa: SLF001
     variation, broken = np.abs(values[1] - values[0]).sum() * surface.inner_measure, []
     limits = constraint_limits(source.statement.limits)
     for modal in source.statement.modals:

@@ -1,5 +1,6 @@
 """A part's objective and limits, from the user's forms in a richer space on the user's mesh."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import basix
@@ -9,6 +10,7 @@ from dolfinx import fem
 
 from dolfinx_mcc.backends.factor import Factor
 from dolfinx_mcc.backends.lu import SingularMatrixError
+from dolfinx_mcc.distributed.equation import Equation
 from dolfinx_mcc.equation.pencil import Eigensolver
 from dolfinx_mcc.fem.assembling import assembly
 from dolfinx_mcc.fem.assembling.layout import Layout
@@ -16,11 +18,12 @@ from dolfinx_mcc.fem.assembling.plain import PlainForms
 from dolfinx_mcc.fem.discretisation import Discretisation
 from dolfinx_mcc.fem.modal import ModalForms
 from dolfinx_mcc.fem.numbering.components import leaves
+from dolfinx_mcc.fem.outline import Outline
 from dolfinx_mcc.fem.stating.forms import derivatives
 from dolfinx_mcc.fem.stating.statement import Statement, constraint_limits
 from dolfinx_mcc.model import Floats, Sparse
 from dolfinx_mcc.model.arrays import TINY, scale_both
-from dolfinx_mcc.runtime import memory
+from dolfinx_mcc.runtime import Runtime, memory
 from dolfinx_mcc.smoothing.richer import raised, richer
 from dolfinx_mcc.smoothing.simplices import Simplices
 
@@ -40,12 +43,17 @@ class Analysed(NamedTuple):
 
 
 def analyses(
-    source: Discretisation, simplices: Simplices, levels: Floats, values: Floats
+    source: Discretisation,
+    outline: Outline | None,
+    simplices: Simplices,
+    levels: Floats,
+    values: Floats,
 ) -> list[Analysed]:
     """In two spaces, the richer last. In one, if no state has a higher degree. Collective.
 
     Args:
         source: The problem.
+        outline: Its outline, if its states are solved on the distributed mesh. Then these are too.
         simplices: Its mesh.
         levels: The part's level set.
         values: The control of the void in one row, and that of the solid in another.
@@ -56,14 +64,16 @@ def analyses(
     degree = _degree(statement) + steps[-1]
     entries = sum(raised(each, steps[-1]).dim ** 2 for each in elements)
     task = "Analysing the part (which analyse=False leaves out)"
-    memory.require(
-        _PER_ENTRY[dim] * source.cells.size * entries, source.runtime().memory_budget, task
-    )
+    needed = _PER_ENTRY[dim] * source.cells.size * entries
+    if outline and dim == 3 and not statement.modals:
+        needed = memory.for_outline(source.cells.size, entries, source.team.size)
+    memory.require(needed, source.runtime().memory_budget, task)
     indicator = _indicator(simplices, levels, 2 * degree + _FINER[dim])
     control = values[(simplices.filled(levels) > 0.5).astype(int)].ravel()
     return [
         _analysed(
             source,
+            outline,
             Layout(richer(statement, each, indicator, values), source.domain, source.sites.own),
             control,
         )
@@ -100,23 +110,21 @@ def _indicator(simplices: Simplices, levels: Floats, degree: int) -> fem.Functio
     return indicator
 
 
-def _analysed(source: Discretisation, layout: Layout, control: Floats) -> Analysed:
+def _analysed(
+    source: Discretisation, outline: Outline | None, layout: Layout, control: Floats
+) -> Analysed:
     statement, runtime = layout.statement, source.runtime()
     layout.scalars.refresh()
     layout.refresh_readings()
     plain, prescribed = PlainForms(layout, statement.forms), layout.dofs.prescribed()
-    jacobian = {
-        (row, column): plain.parts.form(part)
-        for row, residual in enumerate(layout.scalars.equations(list(statement.forms.residuals)))
-        for column, part in derivatives(residual, layout.scalars.states).items()
-    }
-    free, state = np.flatnonzero(np.isnan(prescribed)), np.nan_to_num(prescribed)
-    plain.move_to(state, control)
-    matrix, residual = (
-        assembly.blocked(jacobian, layout.dofs.spaces)[free][:, free],
-        plain.residual()[free],
-    )
-    state[free] -= runtime.lead(lambda: _solved(matrix, residual, source.mesh.topology.dim == 3))
+    plain.move_to(np.nan_to_num(prescribed), control)
+    if outline:
+        outline = replace(
+            outline, layout=layout, forms=statement.forms, plain=plain, prescribed=prescribed
+        )
+        state = _distributed_state(outline, source.parts.cell_means(control))
+    else:
+        state = _direct_state(runtime, layout, plain, prescribed)
     plain.move_to(state, control)
     objective, constraints = (
         plain.whole_objective(),
@@ -132,6 +140,32 @@ def _analysed(source: Discretisation, layout: Layout, control: Floats) -> Analys
         else:
             constraints[modal.number] = modal.factor * float(modes.values[0])
     return Analysed(objective, constraints, _degree(statement))
+
+
+def _distributed_state(outline: Outline, control: Floats) -> Floats:
+    equation = Equation(outline)
+    try:
+        equation.solve(control, is_exact=True)
+        return equation.state()
+    finally:
+        equation.destroy()
+
+
+def _direct_state(
+    runtime: Runtime, layout: Layout, plain: PlainForms, prescribed: Floats
+) -> Floats:
+    """By one step of Newton's method from the Dirichlet values, where the forms are."""
+    residuals = layout.scalars.equations(list(layout.statement.forms.residuals))
+    jacobian = {
+        (row, column): plain.parts.form(part)
+        for row, residual in enumerate(residuals)
+        for column, part in derivatives(residual, layout.scalars.states).items()
+    }
+    free, state = np.flatnonzero(np.isnan(prescribed)), np.nan_to_num(prescribed)
+    matrix = assembly.blocked(jacobian, layout.dofs.spaces)[free][:, free]
+    residual, is_3d = plain.residual()[free], layout.cells.mesh.topology.dim == 3
+    state[free] -= runtime.lead(lambda: _solved(matrix, residual, is_3d))
+    return state
 
 
 def _solved(matrix: Sparse, load: Floats, is_3d: bool) -> Floats:

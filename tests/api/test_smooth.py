@@ -1,3 +1,4 @@
+import warnings
 from xml.etree import ElementTree as ET
 
 from mpi4py import MPI
@@ -15,8 +16,10 @@ from ufl import dx, grad, inner
 
 import dolfinx_mcc as mcc
 from benchmarks.parts import exported
-from benchmarks.standard import plates
+from benchmarks.standard import flexures, mechanics, plates
 from benchmarks.standard.mechanics import padded_beam
+from benchmarks.structures import cantilever_3d
+from dolfinx_mcc.api.problem import discretisation_of
 from tests.meshes import ring
 from tests.modal_cases import Vibration
 from tests.plain import QUICK_JIT, unit_mesh, unknowns
@@ -247,6 +250,38 @@ def test_a_part_in_3d_is_analysed_and_drawn(tmp_path):
         part.write(tmp_path / "part.svg")
     with pytest.raises(ValueError, match="analyse=False"):
         mcc.smooth(stated(s, memory_budget=1e7), design)
+
+
+def tuned():
+    s = Vibration("elastic", (8, 4))
+    return s.problem(s.work, mcc.Constraint(s.eigenvalue, lower=1e-9), has_state=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: cantilever_3d(3),
+        lambda: mechanics.heated(4),
+        lambda: mechanics.bridge(4, worst=True),
+        lambda: mechanics.fined(4),
+        lambda: flexures.sheared(8),
+        tuned,
+    ],
+    ids=["multigrid", "coupled", "worst case", "squared", "prescribed motion", "eigenvalue"],
+)
+def test_the_analysis_on_the_distributed_mesh_is_that_of_the_whole_matrices(make, change):
+    found = []
+    for size in (10**9, 0):
+        change(distributed_from=(size, size), multigrid_from=(10**9, 0), few_controls=0)
+        problem = make()
+        assert bool(discretisation_of(problem).distributed()) == (size == 0)
+        heights = problem.partition.function(np.zeros(problem.partition.num_parts))
+        heights.interpolate(lambda x: 1.0 * (x[1] < 0.4 * x[1].max()))
+        with warnings.catch_warnings(action="ignore"):
+            part = mcc.smooth(problem, heights)
+        found.append([part.objective, part.error, *part.constraint_values])
+    assert found[1] == pytest.approx(found[0], rel=1e-4) and found[0][1] > 0
 
 
 def test_bad_input_is_named(tmp_path):
