@@ -13,6 +13,7 @@ from benchmarks.energies import energies
 from benchmarks.factorisations import factorisations
 from benchmarks.frequencies import frequencies
 from benchmarks.gaps import gaps
+from benchmarks.large_parts import large_parts
 from benchmarks.limits import limits
 from benchmarks.local import local
 from benchmarks.measure import prepare, side_by_side, store
@@ -32,17 +33,8 @@ SECTIONS = {
     for f in (
         *(sizes, designs, narrower, structures, standard, contrast, states, slip, limits),
         *(local, real_sizes, largest, largest_wave, energies, limited, features, features_3d),
-        *(
-            parts,
-            rules,
-            frequencies,
-            continuum,
-            certificates,
-            dolphindes,
-            seeded,
-            ablation,
-            barrier,
-        ),
+        *(large_parts, parts, rules, frequencies, continuum),
+        *(certificates, dolphindes, seeded, ablation, barrier),
         *(gaps, tightening, assembly, scip, factorisations, ranks, memory, growth),
     )
 }

@@ -25,13 +25,12 @@ _PROBLEMS: dict[str, tuple[Callable[[int], mcc.ControlProblem], int, tuple[int, 
     "diffuser": (diffuser, 20, (3,)),
     "3D cantilever": (cantilever_3d, 16, (3, 0)),
 }
-# The README shows these designs beside the figures of the same runs.
+# The manual shows these designs beside the figures of the same runs.
 _PICTURES = {
     ("beam", 3): "beam.png",
     ("heat sink", 3): "heat_sink.png",
     ("focus", 3): "lens.png",
     ("diffuser", 3): "diffuser.png",
-    ("3D cantilever", 3): "cantilever_3d.png",
 }
 CASES = [(name, cells) for name, (_, _, features) in _PROBLEMS.items() for cells in features]
 

@@ -13,14 +13,13 @@ MANUAL, DETAILS = ROOT / "docs" / "performance.md", ROOT / "benchmarks" / "READM
 README = ROOT / "README.md"
 _writing = threading.Lock()
 
-# By caption: a picture, and a row by its table and its first cells.
+# By caption: a picture, and its row among the large parts.
 _SHOWN = {
-    "MBB beam": ("beam", "features", "beam", "3"),
-    "Heat sink": ("heat_sink", "features", "heat sink", "3"),
-    "Lens": ("lens", "features", "focus", "3"),
-    "Diffuser": ("diffuser", "features", "diffuser", "3"),
-    "3D cantilever": ("cantilever_3d", "features_3d", "3D cantilever", "3"),
+    "Cantilever, 65,536 cells": ("smooth_block", "3D cantilever, 64×32×32"),
+    "MBB beam, 43,200 cells": ("smooth_beam", "beam, 360×120"),
+    "Heat sink, 40,000 cells": ("smooth_sink", "heat sink, 200×200"),
 }
+# By caption: a row by its table and its first cells.
 _LISTED = {
     "Helmholtz resonator": ("designs", "resonator"),
     "The emission of a source beside a slab": ("standard", "emission"),
@@ -73,10 +72,13 @@ def read(page: Path, name: str) -> Table:
 
 def headlines() -> dict[str, Table]:
     """The README's tables."""
+    parts = [_row("large_parts", name) for _, name in _SHOWN.values()]
     shown = [
-        list(_SHOWN),
-        [f"![{name}](docs/images/{picture}.png)" for name, (picture, *_) in _SHOWN.items()],
-        ["Within **{Gap}**, in {Time}".format_map(_row(*place)) for _, *place in _SHOWN.values()],
+        ["", *_SHOWN],
+        ["", *(f"![{name}](docs/images/{picture}.png)" for name, (picture, _) in _SHOWN.items())],
+        ["Proved", *("Within **{Our gap}** of the best, in {Time}".format_map(p) for p in parts)],
+        ["Our design", *(row["Our design"] for row in parts)],
+        ["pyMOTO's, with no bound", *(row["pyMOTO's"] for row in parts)],
     ]
     listed = [["Problem", "The optimum lies in", "Gap", "Time", "For comparison"]]
     for label, place in _LISTED.items():

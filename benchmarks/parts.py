@@ -14,7 +14,6 @@ from benchmarks.measure import Found, Table, isolated, percent, side_by_side
 from benchmarks.pictures import IMAGES, save_part
 from benchmarks.standard import plates
 from benchmarks.standard.mechanics import padded_beam
-from benchmarks.structures import cantilever_3d
 
 _SECONDS, _FINER = 60, 8
 
@@ -57,17 +56,11 @@ def _lug() -> tuple[mcc.ControlProblem, Callable]:
     return plates.lug(rules=[mcc.Mirror((0, 1), (0, 0))]), fitted
 
 
-def _block() -> tuple[mcc.ControlProblem, Callable]:
-    (problem := cantilever_3d(24, void=1e-6)).min_feature = 3 / 24
-    return problem, lambda *_: (None, None)
-
-
 # Each with its picture.
 _CASES: dict[str, tuple[Callable[[], tuple[mcc.ControlProblem, Callable]], str]] = {
-    "beam, 240×80, feature 6": (lambda: _beam(80, 6), "smooth_beam"),
+    "beam, 240×80, feature 6": (lambda: _beam(80, 6), ""),
     "beam, 60×20, feature 3": (lambda: _beam(20, 3), ""),
     "lug, mirrored": (_lug, "smooth_lug"),
-    "block, 48×24×24, feature 3": (_block, "smooth_block"),
 }
 
 
@@ -76,7 +69,7 @@ def ours(name: str) -> Found:
     (problem, check), picture = _CASES[name][0](), _CASES[name][1]
     with warnings.catch_warnings(action="ignore"):
         result = mcc.solve(problem, time_limit=_SECONDS)
-    part = mcc.smooth(problem, result, analyse=problem.mesh.topology.dim == 2)
+    part = mcc.smooth(problem, result)
     if picture:
         save_part(part, IMAGES / f"{picture}.png")
     staircase, again = check(result, part)
@@ -103,14 +96,14 @@ def _row(name: str) -> list[str]:
         design,
         percent(own["gap"]),
         staircase,
-        part and f"{part} ± {own['error']:.1g}",
+        f"{part} ± {own['error']:.1g}",
         again,
         gap,
     ]
 
 
 def parts() -> Table:
-    """The part in 3D is too large to be analysed."""
+    """In 2D."""
     header = [
         "Problem",
         "Design",

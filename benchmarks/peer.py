@@ -23,7 +23,7 @@ type Physics = Callable[[pym.VoxelDomain, pym.Signal], list[pym.Signal]]
 
 @dataclass(frozen=True)
 class Layout:
-    """A problem on a grid of unit squares, with a limit on the fraction of solid."""
+    """A problem on a grid of unit squares or cubes, with a limit on the fraction of solid."""
 
     columns: int
     rows: int
@@ -31,6 +31,12 @@ class Layout:
     void: float
     physics: Physics
     is_printed: bool = False
+    layers: int = 0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of its picture."""
+        return (self.layers, self.rows, self.columns)[0 if self.layers else 1 :]
 
 
 def pictures(layout: Layout, radius: float, seconds: float) -> Iterator[tuple[float, np.ndarray]]:
@@ -47,11 +53,11 @@ def pictures(layout: Layout, radius: float, seconds: float) -> Iterator[tuple[fl
             if densities is None:
                 break
             if done % 10 == 0:
-                yield spent, densities.reshape(layout.rows, layout.columns)[::-1].copy()
+                yield spent, np.flip(densities.reshape(layout.shape), axis=-2).copy()
 
 
 def _run(layout: Layout, radius: float) -> Iterator[np.ndarray]:
-    domain = pym.VoxelDomain(layout.columns, layout.rows)
+    domain = pym.VoxelDomain(layout.columns, layout.rows, layout.layers)
     # A little noise lets it leave a symmetric saddle point, as our start does.
     noise = np.random.default_rng(0).uniform(0.98, 1.02, domain.nel)
     variables, sharpness = pym.Signal("x", layout.fraction * noise), pym.Signal("b", 1.0)
@@ -104,8 +110,7 @@ def beam(domain: pym.VoxelDomain, stiffness: pym.Signal) -> list[pym.Signal]:
 def cantilever(domain: pym.VoxelDomain, stiffness: pym.Signal) -> list[pym.Signal]:
     """With a unit force on the middle quarter of its tip."""
     heights = np.arange(3 * domain.nely // 8, 5 * domain.nely // 8 + 1)
-    shares = np.convolve(np.ones(len(heights) - 1), [0.5, 0.5]) / (len(heights) - 1)
-    load = _unit(domain, _dofs(domain, -1, heights, 1), shares)
+    load = _unit(domain, _dofs(domain, -1, heights, 1), _spread(len(heights) - 1))
     held = [_dofs(domain, 0, slice(None), 0, 1)]
     return [pym.EinSum("i,i->")(_displacement(domain, stiffness, held, load), load)]
 
@@ -173,13 +178,52 @@ def tuned(limit: float, domain: pym.VoxelDomain, stiffness: pym.Signal) -> list[
     ]
 
 
-def seconds_per_iteration(cells: tuple[int, ...], count: int = 4) -> float:
-    """Of a cantilever on a grid, with pyMOTO's conjugate gradients and geometric multigrid."""
-    domain = pym.VoxelDomain(*cells)
-    width, levels = domain.dim, [pym.solvers.GeometricMultigrid(domain)]
+def _multigrid(domain: pym.VoxelDomain) -> pym.LinSolve:
+    levels = [pym.solvers.GeometricMultigrid(domain)]
     while (coarse := levels[-1].sub_domain).nel > 2000 and not np.any(coarse.size % 2):
         levels.append(pym.solvers.GeometricMultigrid(coarse))
         levels[-2].inner_level = levels[-1]
+    return pym.LinSolve(hermitian=True, solver=pym.solvers.CG(preconditioner=levels[0], tol=1e-5))
+
+
+def _compliance(domain: pym.VoxelDomain, matrix: pym.Signal, load: np.ndarray) -> list[pym.Signal]:
+    return [pym.EinSum("i,i->")(_multigrid(domain)(matrix, load), load)]
+
+
+def _spread(cells: int) -> np.ndarray:
+    """The nodes' shares of an even load on a row of cells."""
+    return np.convolve(np.ones(cells), [0.5, 0.5]) / cells
+
+
+def padded_beam(domain: pym.VoxelDomain, stiffness: pym.Signal) -> list[pym.Signal]:
+    """Half of the MBB beam, with its two forces spread over a tenth of its height."""
+    pad, held = domain.nely // 10, [_dofs(domain, 0, slice(None), 0), _dofs(domain, -1, 0, 1)]
+    load = _unit(domain, _dofs(domain, slice(-pad - 1, None), 0, 1), _spread(pad))
+    load -= _unit(domain, _dofs(domain, slice(pad + 1), -1, 1), _spread(pad))
+    load[held[1]] = 0
+    assembly = pym.AssembleStiffness(domain, bc=np.concatenate(held), plane="stress")
+    return _compliance(domain, assembly(stiffness), load)
+
+
+def heat_sink(domain: pym.VoxelDomain, stiffness: pym.Signal) -> list[pym.Signal]:
+    """An evenly heated plate that is cooled on the middle quarter of its left side."""
+    cooled = domain.nodes[0, 3 * domain.nely // 8 : 5 * domain.nely // 8 + 1].ravel()
+    load = np.outer(_spread(domain.nely), _spread(domain.nelx)).ravel()
+    load[cooled] = 0
+    return _compliance(domain, pym.AssemblePoisson(domain, bc=cooled)(stiffness), load)
+
+
+def block(domain: pym.VoxelDomain, stiffness: pym.Signal) -> list[pym.Signal]:
+    """A cantilever in 3D, with a force on a square in the middle of its tip."""
+    held, side = np.add.outer(3 * domain.nodes[0].ravel(), np.arange(3)), domain.nely // 4
+    middle, load = slice(3 * side // 2, 5 * side // 2 + 1), np.zeros(3 * domain.nnodes)
+    load[3 * domain.nodes[-1, middle, middle] + 2] = np.outer(_spread(side), _spread(side))
+    return _compliance(domain, pym.AssembleStiffness(domain, bc=held.ravel())(stiffness), load)
+
+
+def seconds_per_iteration(cells: tuple[int, ...], count: int = 4) -> float:
+    """Of a cantilever on a grid, with pyMOTO's conjugate gradients and geometric multigrid."""
+    width = (domain := pym.VoxelDomain(*cells)).dim
     held = np.add.outer(width * domain.nodes[0].ravel(), np.arange(width)).ravel()
     load, variables = np.zeros(width * domain.nnodes), pym.Signal("x", np.full(domain.nel, 0.3))
     load[width * domain.nodes[-1].ravel() + width - 1] = 1
@@ -187,9 +231,7 @@ def seconds_per_iteration(cells: tuple[int, ...], count: int = 4) -> float:
         densities = pym.DensityFilter(domain, radius=2)(variables)
         stiffness = pym.MathExpression("1e-6 + inp0^3")(densities)
         matrix = pym.AssembleStiffness(domain, bc=held)(stiffness)
-        solver = pym.solvers.CG(preconditioner=levels[0], tol=1e-5)
-        motion = pym.LinSolve(hermitian=True, solver=solver)(matrix, load)
-        objective = pym.Scaling(scaling=_SIZE)(pym.EinSum("i,i->")(motion, load))
+        objective = pym.Scaling(scaling=_SIZE)(*_compliance(domain, matrix, load))
         volume = pym.EinSum("i->")(densities)
         limit = pym.MathExpression(f"{_SIZE}*(inp0/{0.3 * domain.nel} - 1)")(volume)
     optimiser, times = pym.MMA(variables, [objective, limit], network, verbosity=0), []
