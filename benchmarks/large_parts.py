@@ -14,6 +14,7 @@ from benchmarks.peer import Layout
 from benchmarks.pictures import IMAGES, save_part
 from benchmarks.standard.mechanics import padded_beam
 from benchmarks.structures import cantilever_3d, heat_sink
+from dolfinx_mcc.distributed.solver import SolverError
 
 
 class Case(NamedTuple):
@@ -71,7 +72,10 @@ def theirs(name: str) -> Found:
 
     def value(picture: np.ndarray) -> float:
         design = mcc.read_design(problem, picture.clip(0, 1))
-        return mcc.certify(problem, design, round=True, rel_gap=0.9).upper_bound
+        try:
+            return mcc.certify(problem, design, round=True, callback=lambda _: True).upper_bound
+        except SolverError:  # An early design is in pieces.
+            return np.inf
 
     with warnings.catch_warnings(action="ignore"):
         pictures = peer.pictures(case.layout, case.feature, case.time_limit)
