@@ -192,9 +192,11 @@ def _design(source: Discretisation, call: Call, stated: Floats, *, rounds: bool)
         found = (
             admissible_near(evaluator, control, clock) if rounds else evaluator.evaluate(control)
         )
+        if found is None and (failure := call.evaluator and call.evaluator.failure):
+            failure.add_note(f"The design may be in pieces{' once it is rounded' * rounds}.")
+            raise failure
         if found is None and not (rounds and admissible.violation(admissible.clip(control))):
-            failure = call.evaluator and call.evaluator.failure
-            raise failure or ValueError("The state equation is singular for this design.")
+            raise ValueError("The state equation is singular for this design.")
         if found is None:
             raise ValueError(
                 f"No admissible design was found near this one{' in time' * clock.expired}. "

@@ -194,6 +194,12 @@ def test_a_solver_that_fails_gives_an_error_and_no_value(options, message):
             call(problem)
 
 
+def test_a_rounded_design_that_cannot_be_solved_is_not_called_inadmissible():
+    _, problem = beam(petsc_options={"pc_type": "none", "ksp_max_it": 3})
+    with pytest.raises(RuntimeError, match=r"(?s)DIVERGED_MAX_IT.*in pieces once it is rounded"):
+        mcc.certify(problem, 0.3, round=True)
+
+
 def test_bad_input_is_named():
     s, _ = beam()
     with pytest.raises(RuntimeError, match="Check that bcs hold the state in place"):
