@@ -40,7 +40,7 @@ with _suppress(ImportError):
     _environment.check_installation()
     _import_module(f"{__name__}._gradients").watch()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "AprioriEstimates",
