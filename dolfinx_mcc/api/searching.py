@@ -2,23 +2,20 @@
 
 import logging
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dolfinx_mcc.api.certificate_file import CertificateFile
 from dolfinx_mcc.api.on_forms import FormSearch, Found, Known
 from dolfinx_mcc.api.on_modes import ModalSearch, spectral_evaluator
 from dolfinx_mcc.api.progress import ProgressLine
 from dolfinx_mcc.api.result import Result, load_on_forms
-from dolfinx_mcc.bounds.evidence import Evidence
 from dolfinx_mcc.bounds.relaxed import plan_solvers, solvers_for
-from dolfinx_mcc.certificates.writing import certificate, complete
 from dolfinx_mcc.density.evaluator import Evaluator
 from dolfinx_mcc.distributed.evaluator import FormEvaluator, evaluating
 from dolfinx_mcc.equation.densities import ModelEvaluator
@@ -32,7 +29,6 @@ from dolfinx_mcc.files.checkpoint import Checkpoints, restore, write_search
 from dolfinx_mcc.files.form_signature import FormSubject
 from dolfinx_mcc.files.results import Record, pack_tree
 from dolfinx_mcc.files.signature import Arrays, Subject
-from dolfinx_mcc.model import Model
 from dolfinx_mcc.runtime import Runtime, crew, memory, work
 from dolfinx_mcc.search.driver import Search
 from dolfinx_mcc.search.incumbent import Design, Incumbent
@@ -40,13 +36,10 @@ from dolfinx_mcc.search.presolve import narrowed
 from dolfinx_mcc.search.stopping import Status
 from dolfinx_mcc.search.target import Target
 from dolfinx_mcc.search.tree import Tree
-from dolfinx_mcc.settings import settings
 from dolfinx_mcc.spectral.rest import OnMesh, OnModel
 from dolfinx_mcc.verification.modes import cuts_as_arrays
 
 _LOGGER = logging.getLogger("dolfinx_mcc")
-# A certificate that would prove nothing gets this much more work, if the time limit allows.
-_SPARE_WORK = 5.0
 
 type Callback = Callable[[Result], object]
 # A search's status, whether it assumes state bounds, its candidates, its best value and its arrays.
@@ -200,21 +193,17 @@ class Call:
                 OnModel(source.model, solvers, self._seed, path is not None),
                 self._subject(),
             )
-        evidence = None if path is None else self._evidence(path, [*(checkpoint or ())][:1])
+        file = self._certificate_file(path, checkpoint)
         target = replace(self._target, given=known.given.value if known.given else None)
         limits = runtime, target, self._nodes, self._seed, tell, checkpoint
         record, design = ModalSearch(source, evaluator, rest, subject, *limits).run(
             known, self._progress()
         )
         record = replace(record, target=self._target)
-        if path is None or evidence is None or not isinstance(rest, OnModel):
+        if file is None or not isinstance(rest, OnModel):
             return record, design
-        proof, model, cuts = rest.proof or (evidence, source.model, ())
-        lower = record.history[-1].lower_bound
-        write = partial(
-            self._write, path, proof, model, design, lower, rest.solvers, cuts_as_arrays(cuts)
-        )
-        return self._with_certificate(record, path, write), design
+        file.evidence, model, cuts = rest.proof or (file.evidence, source.model, ())
+        return file.written(record, model, design, rest.solvers, cuts_as_arrays(cuts)), design
 
     def _on_model(
         self,
@@ -240,8 +229,7 @@ class Call:
             solvers = solvers_for(model, solver, model.factor_entries)
         else:
             solvers = plan_solvers(model, solver, runtime)
-        searches = [path for path in (checkpoint and checkpoint[0], resume) if path]
-        evidence = None if certificate is None else self._evidence(certificate, searches)
+        file = self._certificate_file(certificate, checkpoint)
         model = narrowed(model, runtime)
         assumed = None if state_bounds is None else assumed_box(source, model, state_bounds)
 
@@ -296,7 +284,7 @@ class Call:
                     self._nodes,
                     on_sync,
                     self._seed,
-                    evidence,
+                    file.evidence if file else None,
                 ).run()
             if saver:
                 saver.save()
@@ -309,57 +297,15 @@ class Call:
                 if model.has_huge_mesh
                 else search(runtime)
             )
-        if certificate is not None and evidence:
-            lower = record.history[-1].lower_bound
-            write = partial(
-                self._write, certificate, evidence, source.model, design, lower, solvers, {}
-            )
-            record = self._with_certificate(record, certificate, write)
-        return record, design
+        return file.written(record, source.model, design, solvers, {}) if file else record, design
 
-    def _with_certificate(
-        self, record: Record, path: storage.PathLike, write: Callable[[], None]
-    ) -> Record:
-        try:
-            self.runtime.lead(write)
-        except (OSError, MemoryError, ArithmeticError, ValueError) as error:
-            warnings.warn(
-                f"The certificate {path} could not be written, and any older one is left as it "
-                f"was. The result does not depend on it: {error!r}",
-                stacklevel=4,
-            )
-            return record
-        return replace(record, certificate=Path(path).resolve())
-
-    def _evidence(self, path: storage.PathLike, searches: list[storage.PathLike]) -> Evidence:
-        """Refuse a certificate now if none could be written, and set time aside for it."""
-        admissible, clock = self._source.model.admissible, self.runtime.clock
-        storage.check_writable(self.runtime.team, path)
-        if any(Path(path).resolve() == Path(other).resolve() for other in searches):
-            raise ValueError(f"The certificate would replace the checkpoint {path}. Rename one.")
-        if not admissible.is_finite:
-            raise ValueError("A certificate needs finite bounds. Give some, as narrow as you can.")
-        self._seconds = clock.set_aside(settings().share_of_certificate)
-        return Evidence(admissible)
-
-    def _write(
-        self,
-        path: storage.PathLike,
-        evidence: Evidence,
-        model: Model,
-        best: Design | None,
-        lower: float,
-        solvers: list[str],
-        beside: Arrays,
-    ) -> None:
-        before, policy = self.runtime.clock, settings()
-        budget = max(policy.share_of_certificate * before.spent, policy.least_certificate_work)
-        if not before.interrupted:
-            clock = before.afterwards(max(self._seconds, before.remaining) / 2, budget / 2)
-            spare = before.afterwards(max(self._seconds, before.remaining), budget + _SPARE_WORK)
-            runtime = replace(self.runtime.alone(), clock=clock)
-            complete(evidence, model, best, lower, solvers, runtime, spare)
-        storage.write_arrays(path, certificate(evidence, model) | beside)
+    def _certificate_file(
+        self, path: storage.PathLike | None, checkpoint: tuple[storage.PathLike, float] | None
+    ) -> CertificateFile | None:
+        if path is None:
+            return None
+        others = [each for each in (checkpoint and checkpoint[0], self._resume) if each]
+        return CertificateFile(path, self._source.model.admissible, self.runtime, others)
 
 
 @contextmanager
