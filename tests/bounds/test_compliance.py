@@ -189,7 +189,15 @@ def test_stresses_prove_more_than_the_sheet_and_never_too_much():
     assert np.median(gains) > 0.3 and max(gains) > 0.8
 
 
-def test_the_first_proof_is_not_begun_if_it_would_end_late():
+def test_a_small_models_first_proof_is_not_priced_by_its_solves():
+    model, clock = springs(0), Clock(100)
+    bound, box = SemidefiniteBound(model, Compliance.of(model)), model.unbounded_box()
+    clock.begin(Cost(0.0, 2.0))
+    assert bound.on(box, bound.first_start(box, None, clock), np.inf, Effort(2), clock).bound > 0
+
+
+def test_the_first_proof_is_not_begun_if_it_would_end_late(change):
+    change(large_mesh=(0, 0))
     model, clock = springs(0), Clock(100)
     bound, box = SemidefiniteBound(model, Compliance.of(model)), model.unbounded_box()
     clock.begin(Cost(0.0, 2.0))

@@ -99,9 +99,10 @@ class SemidefiniteBound:
         if by_interior_point.terms_if_small(self._formulation, box, start):
             return start
         start = scales.refined(self._formulation, box, start, clock)
-        # Where nothing has been timed yet, the proof is about half of a first bound.
-        timed = max(start.proof_cost.seconds, self._proof_seconds)
-        seconds = timed or clock.solves(self._first_solves / 2).seconds
+        seconds = max(start.proof_cost.seconds, self._proof_seconds)
+        if not seconds and self._formulation.condensation.whole.has_large_mesh:
+            # The proof is about half of a first bound. A small model's solves say nothing of it.
+            seconds = clock.solves(self._first_solves / 2).seconds
         return replace(start, proof_cost=Cost(start.proof_cost.work, seconds))
 
     @np.errstate(all="ignore")
