@@ -13,12 +13,15 @@ awk '/^```python/ {inside = 1; next} /^```/ && inside {exit} inside' source/READ
 rm -rf source
 
 try() {
+    script=$1 && shift
     "$root/.venv/bin/python" -m venv --clear environment
     environment/bin/python -m pip install --quiet --constraint "$root/constraints.txt" "$@"
-    environment/bin/python example.py | tee printed
-    grep -q optimal printed
+    environment/bin/python "$script" >printed
+    grep optimal printed
 }
 
-try "$(echo dist/*.whl)[wheel]"
+try example.py "$(echo dist/*.whl)[wheel,plot]"
 # Older versions of pip cannot ask for an extra of a git+file URL.
-try "git+file://$root" dolfinx-solver-real
+# Without the extra `plot`, all but the STL file must work.
+grep -v '\.stl' example.py >plain.py
+try plain.py "git+file://$root" dolfinx-solver-real
