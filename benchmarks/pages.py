@@ -36,7 +36,6 @@ _PEERS = {"Its gap": "SCIP's gap", "SIMP with MMA": "SIMP's design"}
 # By caption: a row of the comparison with pyMOTO.
 _COMPARED = {
     "A flexure with a limit on its stiffness": "flexure",
-    "MBB beam, 30% solid, with a smallest feature": "beam, 30% solid, feature 3",
     "Cantilever with a smallest feature": "cantilever, feature 3",
     "Bridge, in the worst of three load cases": "bridge, worst case",
     "Force inverter with a smallest feature": "inverter, feature 4",
